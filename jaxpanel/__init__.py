@@ -1,0 +1,48 @@
+"""Differentiable estimation for short panels. Importing it turns on float64 in JAX.
+
+The names here and in `jaxpanel.simulate` are the public interface. Other modules are internal.
+"""
+
+from jaxpanel import simulate
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    JaxpanelError,
+    JaxpanelWarning,
+    ModelError,
+)
+from jaxpanel.models.custom.covariance import fit_covariance
+from jaxpanel.models.custom.identification import identification
+from jaxpanel.models.custom.likelihood import fit_likelihood
+from jaxpanel.models.custom.moments import fit_moments
+from jaxpanel.models.measurement_error.model import measurement_error
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.identification import Identification
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "Identification",
+    "IdentificationWarning",
+    "JaxpanelError",
+    "JaxpanelWarning",
+    "ModelError",
+    "Panel",
+    "TestResult",
+    "fit_covariance",
+    "fit_likelihood",
+    "fit_moments",
+    "identification",
+    "measurement_error",
+    "simulate",
+]

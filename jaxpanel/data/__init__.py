@@ -1,0 +1,1 @@
+"""From tables to labelled arrays. All input is checked here, once."""

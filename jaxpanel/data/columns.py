@@ -1,0 +1,100 @@
+"""Read tables and their columns, with errors that name the column and the row."""
+
+import difflib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import DataError, listing
+
+Locate = Callable[[int], str]
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
+    """Convert a pandas, polars or pyarrow table."""
+    if not isinstance(frame, pd.DataFrame):
+        import narwhals
+
+        try:
+            frame = narwhals.from_native(frame, eager_only=True).to_pandas()
+        except TypeError:
+            raise DataError(
+                f"Expected a pandas, polars or pyarrow table, not {type(frame).__name__}."
+            ) from None
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise DataError(f"More than one column is named {listing(map(repr, repeated))}.")
+    if len(frame) == 0:
+        raise DataError("The table has no rows.")
+    return frame
+
+
+def unknown_name(name: object, names: Iterable[object], kind: str = "column") -> str:
+    """A message for a name that is not among `names`."""
+    known = [str(each) for each in names]
+    close = [each for each in known if each.strip().lower() == str(name).strip().lower()]
+    close = close or difflib.get_close_matches(str(name), known, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The {kind}s are {listing(known, 12)}."
+    return f"There is no {kind} {name!r}. {hint}"
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The column, or an error that suggests the nearest name."""
+    if name not in frame.columns:
+        raise DataError(unknown_name(name, frame.columns))
+    return frame[name]
+
+
+def is_number(column: pd.Series) -> bool:
+    """Whether the column's type is a real number or a boolean."""
+    return column.dtype.kind in "iufb"
+
+
+def is_category(column: pd.Series) -> bool:
+    """Whether the column is declared categorical, or is text that mostly is not numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if is_number(column) or column.dtype.kind in "mMc":
+        return False
+    text = pd.Series(column.dropna().unique()).astype(str).str.replace(",", ".")
+    return bool(pd.to_numeric(text, errors="coerce").isna().mean() > 0.5)
+
+
+def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray:
+    """Refuse infinities. NaN means missing."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"{name!r} is infinite in {locate(int(infinite.argmax()))} ({infinite.sum()} in all). "
+            "Look for a division by zero or the log of zero; correct it, or set it to missing."
+        )
+    return values
+
+
+def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
+    """The column as floats, with NaN where it is missing."""
+    if not is_number(column):
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        text = (numbers.isna() & column.notna()).to_numpy()
+        if text.any() or not is_number(numbers):
+            row = int(text.argmax())
+            raise DataError(
+                f"Column {column.name!r} must be numeric, but holds {column.iloc[row]!r} in "
+                f"{locate(row)}. Correct it or set it to missing; in a formula, mark categories "
+                f"as C({column.name})."
+            )
+        column = numbers
+    return check_finite(column.to_numpy(float, na_value=np.nan), column.name, locate)
+
+
+def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Number the distinct values in sorted order, with -1 for missing or blank ones."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    codes, unique = pd.factorize(column, sort=True)
+    if not is_number(column):
+        blank = [isinstance(value, str) and not value.strip() for value in unique]
+        codes = np.where(np.append(blank, True)[codes], -1, codes)
+    return codes, pd.Index(unique, name=column.name)

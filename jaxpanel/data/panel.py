@@ -1,0 +1,153 @@
+"""A long table with a unit and a time column."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.columns import as_numbers, as_pandas, get_column, identifiers
+from jaxpanel.data.timeline import make_timeline, period_name
+from jaxpanel.errors import DataError
+
+
+class Panel:
+    """Units observed over evenly spaced periods, one row for each unit and period.
+
+    Parameters
+    ----------
+    frame
+        A pandas, polars or pyarrow table, in any row order. It is copied, never changed.
+    unit, time
+        Names of columns, or of levels of a pandas index. Times may be numbers, dates, pandas
+        periods, or text such as ``2001Q3``.
+    step
+        The length of a period: a number, or for dates "year", "quarter", "month", "week" or
+        "day". By default it is the smallest difference between two times.
+
+    Examples
+    --------
+    >>> import pandas as pd, jaxpanel as jp
+    >>> frame = pd.DataFrame({"firm": ["a", "a", "b"], "year": [1990, 1995, 2005], "y": 1.0})
+    >>> jp.Panel(frame, unit="firm", time="year")
+    Panel(2 units, 4 periods from 1990 to 2005, 3 rows, unbalanced)
+    """
+
+    def __init__(
+        self, frame: Any, unit: Hashable, time: Hashable, *, step: float | str | None = None
+    ) -> None:
+        frame = as_pandas(frame)
+        levels = [n for n in (unit, time) if n in frame.index.names and n not in frame.columns]
+        frame = frame.reset_index(levels) if levels else frame.copy()
+        if unit == time:
+            raise DataError(f"unit and time must be different columns; both are {unit!r}.")
+        self._frame, self._unit, self._time = frame, unit, time
+
+        self._unit_codes, self._units = identifiers(get_column(frame, unit))
+        missing = (self._unit_codes < 0) | get_column(frame, time).isna().to_numpy()
+        self._refuse(missing, f"have no {unit!r} or no {time!r}", "Fill them in or drop them.")
+        self._time_codes, self._periods = make_timeline(frame[time], step)
+        self._cells = self._unit_codes * len(self._periods) + self._time_codes
+        if not (np.diff(self._cells) > 0).all():
+            repeated = pd.Index(self._cells).duplicated(keep=False)
+            self._refuse(repeated, "share a unit and period", "Keep one row for each.")
+
+    def _refuse(self, rows: np.ndarray, fault: str, remedy: str) -> None:
+        if rows.any():
+            first = self._frame.loc[rows, [self._unit, self._time]].head(6).to_string()
+            raise DataError(f"{rows.sum()} rows {fault}. {remedy} The first are:\n{first}")
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the table."""
+        return self._frame.copy()
+
+    @property
+    def unit(self) -> Hashable:
+        """The name of the unit column."""
+        return self._unit
+
+    @property
+    def time(self) -> Hashable:
+        """The name of the time column."""
+        return self._time
+
+    @property
+    def units(self) -> pd.Index:
+        """The units' ids, sorted."""
+        return self._units
+
+    @property
+    def periods(self) -> pd.Index:
+        """Every period from the first to the last, also those in which no unit is observed."""
+        return self._periods
+
+    @property
+    def balanced(self) -> bool:
+        """Whether every unit has a row in every period."""
+        return len(self._frame) == len(self._units) * len(self._periods)
+
+    def __repr__(self) -> str:
+        first, last = period_name(self._periods[0]), period_name(self._periods[-1])
+        return (
+            f"Panel({len(self._units)} units, {len(self._periods)} periods from {first} to {last}, "
+            f"{len(self._frame)} rows, {'balanced' if self.balanced else 'unbalanced'})"
+        )
+
+
+class Grid:
+    """The estimators' view of a panel: its rows as cells of a units-by-periods array."""
+
+    def __init__(self, panel: Panel) -> None:
+        if not isinstance(panel, Panel):
+            raise DataError(
+                f"Expected a Panel, not {type(panel).__name__}. "
+                'Wrap the table: jp.Panel(frame, unit="firm", time="year").'
+            )
+        self.panel, self.frame = panel, panel._frame
+        self.shape = (len(panel.units), len(panel.periods))
+        self.period_names = tuple(map(period_name, panel.periods))
+
+    def locate(self, row: int) -> str:
+        """Describe a row, for a message."""
+        panel = self.panel
+        unit, period = panel.units[panel._unit_codes[row]], panel._time_codes[row]
+        where = f"{panel.unit} {unit}, {panel.time} {self.period_names[period]}"
+        return f"row {self.frame.index[row]} ({where})"
+
+    def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+        """Arrange one value for each row as (units, periods, ...)."""
+        cells = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), fill, values.dtype)
+        cells[self.panel._cells] = values
+        return cells.reshape(*self.shape, *values.shape[1:])
+
+    @property
+    def has_row(self) -> np.ndarray:
+        """Which cells the table has a row for."""
+        return self.spread(np.ones(len(self.frame), bool), False)
+
+    def column(self, name: Hashable) -> np.ndarray:
+        """A numeric column as (units, periods), with NaN where it is missing."""
+        return self.spread(as_numbers(get_column(self.frame, name), self.locate))
+
+    def lagged_rows(self, lag: int) -> np.ndarray:
+        """For each row, the row of the same unit `lag` periods earlier, or -1."""
+        rows = self.spread(np.arange(len(self.frame)), -1)
+        period = self.panel._time_codes - lag
+        inside = (period >= 0) & (period < self.shape[1])
+        return np.where(inside, rows[self.panel._unit_codes, period * inside], -1)
+
+    def clusters(self, name: Hashable) -> np.ndarray:
+        """A code for each unit's cluster."""
+        codes, _ = identifiers(get_column(self.frame, name))
+        if (codes < 0).any():
+            raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
+        by_unit = np.zeros(self.shape[0], int)
+        by_unit[self.panel._unit_codes] = codes
+        moved = by_unit[self.panel._unit_codes] != codes
+        if moved.any():
+            raise DataError(
+                f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
+                "Each unit must lie in one cluster."
+            )
+        return by_unit

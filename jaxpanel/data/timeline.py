@@ -1,0 +1,106 @@
+"""Place a time column on an evenly spaced grid, so that a gap stays a gap."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import DataError, listing
+
+MAX_PERIODS = 100_000
+_CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
+_SPELLINGS = {"Q": r"(\d{4})[ -]?[Qq]([1-4])", "M": r"(\d{4})[ -]?[Mm-](0?[1-9]|1[0-2])"}
+
+
+class Timeline(NamedTuple):
+    """Each row's position on the grid, and a label for every period, observed or not."""
+
+    positions: np.ndarray
+    labels: pd.Index
+
+
+def _parse_text(values: pd.Index, name: str) -> pd.Index:
+    """Read numbers, 2001Q3, 2001m3 or ISO dates."""
+    text = [str(value).strip() for value in values]
+    numbers = pd.to_numeric(pd.Index(text), errors="coerce")
+    if not pd.isna(numbers).any():
+        return pd.Index(numbers)
+    for frequency, pattern in _SPELLINGS.items():
+        matches = [match for value in text if (match := re.fullmatch(pattern, value))]
+        if len(matches) == len(text):
+            joint = "Q" if frequency == "Q" else "-"
+            return pd.PeriodIndex([joint.join(m.groups()) for m in matches], freq=frequency)
+    dates = pd.to_datetime(pd.Index(text), format="ISO8601", errors="coerce")
+    if dates.isna().any():
+        raise DataError(
+            f"The time column {name!r} holds {text[dates.isna().argmax()]!r}. Use numbers, dates "
+            "(as text: 2001-07-31), pandas periods, or text such as 2001Q3 or 2001m7."
+        )
+    return dates
+
+
+def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:
+    """Express the times as numbers, and the given step in the same units."""
+    if isinstance(values, pd.PeriodIndex) and not isinstance(step, str):
+        return np.array([period.ordinal for period in values]), step
+    if isinstance(values, pd.DatetimeIndex) and step is None:
+        dates = values.tz_localize(None)
+        if (dates.day == dates.day[0]).all() or dates.is_month_end.all():
+            months = np.asarray(dates.year * 12 + dates.month)
+            if len(np.unique(months)) == len(months):
+                return months, None
+        return np.asarray((dates - dates.min()) / pd.Timedelta(days=1)), None
+    if isinstance(values, pd.DatetimeIndex) or isinstance(step, str):
+        raise DataError(
+            f"step={step!r} does not suit the time column {name!r}. Dates take one of "
+            f"{listing(map(repr, _CALENDAR))}; numbers and periods take a number."
+        )
+    ticks = values.to_numpy(float)
+    if not np.isfinite(ticks).all():
+        raise DataError(f"The time column {name!r} holds an infinite value.")
+    return ticks, step
+
+
+def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
+    """Infer or check the step. By default it is the smallest difference between two times."""
+    name = str(column.name)
+    codes, unique = pd.factorize(column)
+    values = pd.Index(unique.tolist())
+    if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and values.dtype.kind not in "iuf":
+        values = _parse_text(values, name)
+    if isinstance(values, pd.DatetimeIndex) and step in _CALENDAR:
+        values, step = values.tz_localize(None).to_period(_CALENDAR[str(step)]), 1
+    ticks, given = _ticks(values, step, name)
+    if given is not None and not given > 0:
+        raise DataError(f"step must be positive, not {given!r}.")
+
+    distinct = np.unique(ticks)
+    spacing = given or (np.diff(distinct).min() if len(distinct) > 1 else 1)
+    exact = (ticks - distinct[0]) / spacing
+    grid = np.rint(exact)
+    empty = grid.max() + 1 - len(distinct)
+    sparse = given is None and empty > max(2, len(distinct) / 2)
+    if sparse or np.abs(exact - grid).max() > 1e-3 or grid.max() >= MAX_PERIODS:
+        example = 'step="year"' if isinstance(values, pd.DatetimeIndex) else "step=1"
+        raise DataError(
+            f"The time column {name!r} is irregular: {listing(values.sort_values(), 8)} are not "
+            f"evenly spaced. Give the length of a period, such as {example}, and skipped periods "
+            "count as gaps; or number the waves 1, 2, 3, ... to treat them as consecutive."
+        )
+
+    positions = grid.astype(int)
+    span = np.arange(positions.max() + 1)
+    if isinstance(values, pd.DatetimeIndex):
+        labels = pd.Series(values, positions).reindex(span).interpolate().tolist()
+    elif isinstance(values, pd.PeriodIndex):
+        labels = [values.min() + round(position * spacing) for position in span]
+    else:
+        numbers = np.round(distinct[0] + span * spacing, 9)
+        labels = (numbers.astype(int) if (numbers % 1 == 0).all() else numbers).tolist()
+    return Timeline(positions[codes], pd.Index(labels, name=column.name))
+
+
+def period_name(period: object) -> str:
+    """A period as it appears in labels and messages."""
+    return str(period).removesuffix(" 00:00:00")

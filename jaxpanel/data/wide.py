@@ -1,0 +1,144 @@
+"""One row for each unit, with a column for each variable and period."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.tables import as_table
+from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.errors import DataError, listing
+
+# The share of a column's variance that the earlier columns must leave unexplained.
+COLLINEAR = 1e-11
+
+
+class Wide(NamedTuple):
+    """Values (units, variables, periods), NaN where missing. A cross-section has one period."""
+
+    values: np.ndarray
+    variables: tuple[str, ...]
+    periods: tuple[str, ...] | None
+    usage: Usage
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(units, columns): all periods of the first variable, then of the second, and so on."""
+        return self.values.reshape(len(self.values), -1)
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the columns of `rows`."""
+        if self.periods is None:
+            return list(self.variables)
+        return [f"{name}[{period}]" for name in self.variables for period in self.periods]
+
+
+def make_wide(
+    values: np.ndarray,
+    variables: Sequence[str],
+    periods: Sequence[str] | None,
+    has_row: np.ndarray,
+    clusters: np.ndarray | None,
+) -> Wide:
+    """Arrange values (units, periods, variables), without the ends that a variable never has."""
+    seen = ~np.isnan(values)
+    covered = seen.any(axis=0)
+    if not covered.any(axis=0).all():
+        raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
+    full = covered.all(axis=1)
+    span = np.maximum.accumulate(full) & np.maximum.accumulate(full[::-1])[::-1]
+    used, dropped = account(
+        has_row,
+        ("a variable is missing for all units in this period", span[None]),
+        ("every variable is missing", seen.any(axis=2)),
+    )
+    if periods is not None:
+        if (span & ~full).any():
+            period = (span & ~full).argmax()
+            raise DataError(
+                f"No unit has {variables[covered[period].argmin()]!r} in {periods[period]}, and a "
+                "gap is never bridged. Use the periods on one side of it."
+            )
+        periods = [period for period, inside in zip(periods, span, strict=True) if inside]
+    values = np.ascontiguousarray(values[used.any(axis=1)][:, span].transpose(0, 2, 1))
+    names = None if periods is None else tuple(periods)
+    return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters))
+
+
+def wide_from_data(data: Any, columns: Hashable | Sequence[Hashable], cluster: Any) -> Wide:
+    """The chosen columns of a panel, a table or an array. By default, all but ids and clusters."""
+    table = as_table(data)
+    if columns is None:
+        ids = [data.unit, data.time] if isinstance(data, Panel) else []
+        ids += [cluster] if cluster is not None and np.ndim(cluster) == 0 else []
+        names = [name for name in table.shapes if name not in ids]
+    else:
+        names = list(columns) if np.ndim(columns) else [columns]  # type: ignore[arg-type]
+    if not names:
+        raise DataError("There are no columns to model.")
+    for name in names:
+        if name not in table.shapes:
+            raise DataError(unknown_name(name, table.shapes))
+    blocks = [table.read(name) for name in names]
+    if table.periods is not None:
+        values, labels = np.stack(blocks, axis=2), list(map(str, names))
+    else:
+        values = np.hstack([block.reshape(len(block), -1) for block in blocks])[:, None]
+        labels = [
+            f"{'column' if name is None else name}{list(index) or ''}"
+            for name in names
+            for index in np.ndindex(table.shapes[name])
+        ]
+    return make_wide(values, labels, table.periods, table.has_row, table.clusters(cluster))
+
+
+def first_dependent(covariance: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """The first column that earlier ones explain, and which of them it takes."""
+    scale = np.sqrt(np.diag(covariance))
+    scale = np.where(scale > 0, scale, 1.0)
+    correlation = covariance / np.outer(scale, scale)
+    rest = correlation.copy()
+    for column in range(len(rest)):
+        if not rest[column, column] > COLLINEAR:
+            weights = np.linalg.solve(correlation[:column, :column], correlation[:column, column])
+            return column, np.flatnonzero(np.abs(weights) > 1e-4)
+        rest -= np.outer(rest[column], rest[column] / rest[column, column])
+    return None
+
+
+def check_variation(wide: Wide) -> None:
+    """Refuse too few units, and columns that are the same for all of them."""
+    units, size = wide.rows.shape
+    if units <= size:
+        raise DataError(
+            f"{units} units are too few for the covariance of {size} columns. "
+            "Use fewer periods or variables."
+        )
+    low, high = np.fmin.reduce(wide.rows), np.fmax.reduce(wide.rows)
+    constant = ~(high - low > 1e-14 * np.abs(high))
+    if constant.any():
+        names = listing(np.array(wide.labels)[constant])
+        raise DataError(
+            f"There is no variation across units in {names}. Remove the variable or the period: "
+            "each period's mean is free, so constants and time dummies are already included."
+        )
+
+
+def check_rank(wide: Wide, covariance: np.ndarray) -> None:
+    """Refuse a singular covariance, and name the columns that make it so."""
+    if (found := first_dependent(covariance)) is None:
+        return
+    column, causes = found
+    labels, width = wide.labels, wide.values.shape[2]
+    if width > 1 and (causes // width == column // width).all():
+        raise DataError(
+            f"{wide.variables[column // width]!r} is time-invariant, or its periods repeat each "
+            f"other: {labels[column]} follows from {listing(labels[i] for i in causes)}. Remove it."
+        )
+    raise DataError(
+        f"{labels[column]} is collinear with {listing(labels[i] for i in causes)}, so their "
+        "covariance matrix is singular. Remove one of these variables."
+    )

@@ -1,0 +1,84 @@
+"""What the engine asks of an estimator: a `Summary` of the units and a `Criterion`.
+
+Implementations are frozen dataclasses. They are static arguments of jitted functions, so equal
+instances share compiled code, and they hold no data.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.engine.sample import PyTree, Sample
+
+
+class Summary(ABC):
+    """The step from weighted units to what a criterion needs, first stages included."""
+
+    @abstractmethod
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+        """Return the summaries, and whether their first stages converged.
+
+        `guess` starts any iteration. Summaries of other weights are always a valid guess.
+        """
+
+    @abstractmethod
+    def sensitivity(self, function: Callable[[PyTree], Array], summaries: PyTree) -> Array:
+        """The derivative of a vector `function` of the summaries, one row for each output."""
+
+    @abstractmethod
+    def influence(
+        self, sensitivity: Array, sample: Sample, summaries: PyTree
+    ) -> Callable[[Array], Array]:
+        """The map from a chunk's index to its units' influences, (rows, outputs).
+
+        A unit's influence on an output is N times the output's derivative in the unit's weight.
+        """
+
+
+class Criterion(ABC):
+    """A smooth function of a parameter vector and the summaries, to be minimised."""
+
+    @property
+    def efficient(self) -> bool:
+        """Whether the curvature alone gives the variance when the model's assumptions hold."""
+        return True
+
+    @property
+    def deviance(self) -> float:
+        """The factor that makes N times a difference in an efficient criterion chi-square."""
+        return 1.0
+
+    @abstractmethod
+    def value(self, theta: Array, summaries: PyTree) -> Array:
+        """The criterion, or NaN where the model is not defined."""
+
+    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+        """The Hessian, or a cheaper matrix that has the same limit in large samples."""
+        return jax.hessian(self.value)(theta, summaries)
+
+    def magnitude(self, theta: Array, summaries: PyTree) -> Array:
+        """The size of a change in the criterion that one unit can make, for stopping rules."""
+        return jnp.ones(())
+
+
+class Distance(Criterion):
+    """A criterion that is, to second order, a weighted sum of squared moment errors."""
+
+    @abstractmethod
+    def residuals(self, theta: Array, summaries: PyTree) -> Array:
+        """The weighted moment errors, with `stop_gradient` on the weight.
+
+        Their Jacobian J then gives the expected information, J'J = G'WG.
+        """
+
+    def value(self, theta: Array, summaries: PyTree) -> Array:
+        """The sum of squares. Override this if the weight moves with the parameters."""
+        return (self.residuals(theta, summaries) ** 2).sum()
+
+    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+        """The Gauss-Newton matrix."""
+        jacobian = jax.jacfwd(self.residuals)(theta, summaries)
+        return 2 * jacobian.T @ jacobian

@@ -1,0 +1,203 @@
+"""Standard errors and the test of fit, from each unit's influence on the first-order condition."""
+
+import os
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.criterion import Criterion, Distance, Summary
+from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.rank import Rank, column_lengths, information_rank, jacobian_rank
+from jaxpanel.engine.sample import PyTree, Sample, gram, sum_over_clusters
+
+COV_TYPES = ("robust", "expected", "unadjusted")
+
+
+class Misfit(NamedTuple):
+    """The moment errors that no parameter can absorb.
+
+    N times their sum of squares, `stat`, is in the limit a sum of `df` chi-squares with weights
+    that add to `trace`, and whose squares add to `square_trace`.
+    """
+
+    stat: float
+    df: int
+    trace: float
+    square_trace: float
+
+    @property
+    def adjusted(self) -> float:
+        """`stat`, scaled and shifted to the mean and variance of a chi-square with `df`."""
+        if not self.square_trace > 0:
+            return np.nan
+        return max(self.df + (self.stat - self.trace) * np.sqrt(self.df / self.square_trace), 0.0)
+
+
+class Inference(NamedTuple):
+    """What the derivatives say at an estimate, in the solver's coordinates.
+
+    Attributes
+    ----------
+    covariance
+        Zero for fixed parameters and for the rank's pivots, and NaN unless `minimum`.
+    unadjusted
+        The variance that the criterion's Hessian alone implies.
+    minimum
+        Whether the Hessian is positive definite in the identified, interior directions.
+    remaining
+        How many standard errors a further Newton step would move any parameter.
+    """
+
+    covariance: np.ndarray
+    unadjusted: np.ndarray
+    rank: Rank
+    on_bound: np.ndarray
+    minimum: bool
+    remaining: float
+    misfit: Misfit | None
+
+
+class _Local(NamedTuple):
+    gradient: Any
+    hessian: Any
+    gradient_sensitivity: Any
+    residuals: Any = None
+    jacobian: Any = None
+    residual_sensitivity: Any = None
+
+
+@partial(jax.jit, static_argnames=("summary", "criterion"))
+def _differentiate(summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree) -> _Local:
+    gradient = jax.grad(criterion.value)
+    local = _Local(
+        gradient(theta, summaries),
+        jax.jacfwd(gradient)(theta, summaries),
+        summary.sensitivity(partial(gradient, theta), summaries),
+    )
+    if not isinstance(criterion, Distance):
+        return local
+    return local._replace(
+        residuals=criterion.residuals(theta, summaries),
+        jacobian=jax.jacfwd(criterion.residuals)(theta, summaries),
+        residual_sensitivity=summary.sensitivity(partial(criterion.residuals, theta), summaries),
+    )
+
+
+@partial(jax.jit, static_argnames="summary")
+def _spread(
+    summary: Summary, sample: Sample, summaries: PyTree, local: _Local, basis: Array | None
+) -> tuple[Array, Array | None, Array | None]:
+    """The variances of the gradient and of the residuals, and the misfits' fourth powers.
+
+    A misfit is the part of a unit's influence on the residuals that is orthogonal to `basis`.
+    """
+    size = len(local.gradient)
+    sensitivity = local.gradient_sensitivity
+    if basis is not None:
+        sensitivity = jnp.concatenate([sensitivity, local.residual_sensitivity])
+
+    def sums(rows: Array, weights: Array) -> tuple[Array, Array | None, Array | None]:
+        scores, errors = rows[:, :size], rows[:, size:]
+        if basis is None:
+            return gram(scores, weights), None, None
+        lengths = (errors**2).sum(axis=1) - ((errors @ basis) ** 2).sum(axis=1)
+        return gram(scores, weights), gram(errors, weights), weights @ lengths**2 / sample.size
+
+    totals = sum_over_clusters(sums, summary.influence(sensitivity, sample, summaries), sample)
+    return jax.tree.map(lambda total: total / sample.size, totals)
+
+
+def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
+    """Invert the kept block and put zeros elsewhere. None if it is not positive definite."""
+    block, inverse = matrix[np.ix_(keep, keep)], np.zeros_like(matrix)
+    if not (np.isfinite(block).all() and (np.diag(block) > 0).all()):
+        return None
+    scale = np.diag(block) ** -0.5
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(block * np.outer(scale, scale))) * scale
+    except np.linalg.LinAlgError:
+        return None
+    inverse[np.ix_(keep, keep)] = root.T @ root
+    return inverse
+
+
+def _embed(rank: Rank, free: np.ndarray) -> Rank:
+    """Number the rank's parameters as in the whole vector."""
+    null = np.zeros((len(free), len(rank.pivots)))
+    null[free] = rank.null
+    return Rank(rank.singular_values, null, np.flatnonzero(free)[rank.pivots])
+
+
+def independent_count(sample: Sample) -> int:
+    """The number of clusters, or else of units."""
+    if sample.clusters is None:
+        return int(np.sum(np.asarray(sample.present)))
+    return int(np.max(np.asarray(sample.clusters))) + 1
+
+
+def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
+    """Check the rank and the curvature at `theta`, and estimate its variance.
+
+    "robust" is the sandwich with the observed Hessian. "expected" has G'WG in its place, and holds
+    the weight fixed. "unadjusted" is the inverse information alone.
+    """
+    summary, criterion, sample, summaries, region = problem[:5]
+    local = _differentiate(summary, criterion, theta, summaries)
+    gradient, hessian, residuals, jacobian = jax.device_get(
+        (local.gradient, local.hessian, local.residuals, local.jacobian)
+    )
+    hessian = (hessian + hessian.T) / 2
+    free = region.lower < region.upper
+    on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
+    size, groups = float(np.sum(np.asarray(sample.weights))), independent_count(sample)
+
+    misfit = None
+    if jacobian is None:
+        meat = np.asarray(_spread(summary, sample, summaries, local, None)[0])
+        # With few clusters the scores' variance is singular, so the rank comes from the units'.
+        loose = sample._replace(clusters=None, slots=None)
+        outer = meat if sample.clusters is None else _spread(summary, loose, summaries, local, None)[0]
+        rank = _embed(information_rank(np.nan_to_num(outer)[np.ix_(free, free)]), free)
+    else:
+        jacobian = np.nan_to_num(jacobian)
+        rank = _embed(jacobian_rank(jacobian[:, free]), free)
+    keep = free.copy()
+    keep[rank.pivots] = False
+    information = hessian
+
+    if jacobian is not None:
+        information = 2 * jacobian.T @ jacobian
+        basis = np.zeros_like(jacobian)
+        basis[:, keep] = np.linalg.qr((jacobian / column_lengths(jacobian))[:, keep])[0]
+        meat, variance, fourth = jax.device_get(_spread(summary, sample, summaries, local, basis))
+        left = variance - basis @ (basis.T @ variance)
+        left -= left @ basis @ basis.T
+        # Dropping each observation's product with itself removes the bias of the squared trace.
+        square_trace = ((left**2).sum() - fourth) * groups / max(groups - 1, 1)
+        stat = size * ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
+        misfit = Misfit(stat, len(residuals) - int(keep.sum()), np.trace(left), square_trace)
+        if cov_type == "expected":
+            meat = 4 * jacobian.T @ variance @ jacobian
+
+    interior = _inverse(hessian, keep & ~on_bound)
+    if interior is None:
+        unknown = np.full_like(hessian, np.nan)
+        return Inference(unknown, unknown, rank, on_bound, False, np.nan, misfit)
+    inverse = _inverse(hessian, keep) if os.environ.get("HOLD") is None else None
+    inverse = interior if inverse is None else inverse
+    bread = inverse if cov_type == "robust" else _inverse(information, keep)
+    bread = inverse if bread is None else bread
+    if cov_type == "unadjusted":
+        covariance = 2 * bread / (criterion.deviance * size)
+    else:
+        covariance = bread @ meat @ bread / size
+        if sample.clusters is not None:
+            covariance *= groups / (groups - 1)
+    errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-9 * np.abs(theta)
+    remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
+    unadjusted = 2 * inverse / (criterion.deviance * size)
+    return Inference(covariance, unadjusted, rank, on_bound, True, remaining.max(initial=0.0), misfit)

@@ -1,0 +1,198 @@
+"""Bounded Levenberg-Marquardt, as one jitted loop.
+
+The quadratic model is the criterion's `curvature`, plus a secant estimate of what that leaves out
+whenever the estimate predicted the last step better. Without it, Gauss-Newton crawls along weakly
+identified directions. Every rule is invariant to the scale of each parameter.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxpanel.engine.criterion import Criterion
+from jaxpanel.engine.linalg import restrict
+from jaxpanel.engine.sample import PyTree
+from jaxpanel.engine.solution import Region, Solution, Status
+
+# A run has converged when a full step would gain less than GAIN_TOLERANCE, in units of the
+# criterion's magnitude, and move no parameter by more than STEP_TOLERANCE of its size.
+GAIN_TOLERANCE = 1e-14
+STEP_TOLERANCE = 1e-4
+# So many steps in a row that gain nothing but still move: the infimum lies at infinity.
+PLATEAU_STEPS = 20
+ROUNDING = 1e-13
+RIDGE = 1e-12
+MAX_DAMPING = 1e12
+# The first damping, for a start far from any optimum and for one that is near.
+COLD, WARM = 0.3, 1e-3
+
+
+class _Point(NamedTuple):
+    theta: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+    magnitude: Array
+
+
+class _State(NamedTuple):
+    point: _Point
+    trial: Array
+    correction: Array
+    corrected: Array
+    scale: Array
+    damping: Array
+    plateau: Array
+    status: Array
+    steps: Array
+
+
+def bounded_step(gradient: Array, matrix: Array, low: Array, high: Array) -> Array:
+    """Minimise a quadratic model, pinning each entry of the step that would leave [low, high]."""
+    pinned = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
+
+    def solve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, pinned, _ = state
+        held = jnp.where(pinned, step, 0.0)
+        root = jnp.linalg.cholesky(restrict(matrix, ~pinned), symmetrize_input=False)
+        step = cho_solve((root, True), jnp.where(pinned, held, -gradient - matrix @ held))
+        crossing = ~pinned & ((step < low) | (step > high))
+        return jnp.clip(step, low, high), pinned | crossing, crossing.any()
+
+    first = (jnp.zeros_like(low), pinned, jnp.asarray(True))
+    return jax.lax.while_loop(lambda state: state[2], solve, first)[0]
+
+
+def _gain(point: _Point, matrix: Array, step: Array) -> Array:
+    return -step @ (point.gradient + matrix @ step / 2)
+
+
+def _secant(correction: Array, old: _Point, new: _Point) -> Array:
+    """Update the estimate of Hessian minus curvature from the change in the gradient."""
+    step, change = new.theta - old.theta, new.gradient - old.gradient
+    missing = change - (old.curvature + new.curvature) @ step / 2
+    shrink = jnp.abs(step @ missing) / jnp.abs(step @ correction @ step)
+    correction = correction * jnp.where(shrink < 1, shrink, 1.0)
+    error, direction = missing - correction @ step, change / (change @ step)
+    cross = jnp.outer(error - (error @ step) * direction / 2, direction)
+    updated = correction + cross + cross.T
+    return jnp.where((change @ step > 0) & jnp.isfinite(updated).all(), updated, correction)
+
+
+def _decrement(point: _Point, region: Region) -> tuple[Array, Array]:
+    """The gain and the step of an undamped move in the parameters that no bound holds."""
+    held = (point.theta <= region.lower) & (point.gradient >= 0)
+    held |= (point.theta >= region.upper) & (point.gradient <= 0)
+    diagonal = jnp.abs(jnp.diag(point.curvature))
+    matrix = point.curvature + jnp.diag(jnp.where(diagonal > 0, RIDGE * diagonal, 1.0))
+    gradient = jnp.where(held, 0.0, point.gradient)
+    root = jnp.linalg.cholesky(restrict(matrix, ~held), symmetrize_input=False)
+    step = -cho_solve((root, True), gradient)
+    return -gradient @ step / 2, step
+
+
+def _judge(state: _State, region: Region, max_steps: int) -> _State:
+    """Apply the stopping rules."""
+    point = state.point
+    gain, step = _decrement(point, region)
+    flat = gain <= GAIN_TOLERANCE * point.magnitude
+    size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.scale)
+    plateau = jnp.where(flat, state.plateau + 1, 0)
+    rules = {
+        Status.NOT_FINITE: ~jnp.isfinite(point.value),
+        Status.CONVERGED: flat & (jnp.abs(step) <= STEP_TOLERANCE * size).all(),
+        Status.DIVERGING: (plateau > PLATEAU_STEPS) | (jnp.abs(point.theta) > region.horizon).any(),
+        Status.STALLED: state.damping > MAX_DAMPING,
+        Status.OUT_OF_STEPS: state.steps >= max_steps,
+    }
+    status = Status.first(rules)
+    last = jnp.clip(point.theta + step, region.lower, region.upper)
+    trial = jnp.where(status == Status.CONVERGED, last, state.trial)
+    return state._replace(status=status, plateau=plateau, trial=trial)
+
+
+def _absorb(state: _State, new: _Point) -> _State:
+    """Accept or reject the trial point, and adapt the damping and the choice of model."""
+    old = state.point
+    step, actual = new.theta - old.theta, old.value - new.value
+    plain = _gain(old, old.curvature, step)
+    corrected = plain - step @ state.correction @ step / 2
+    predicted = jnp.where(state.corrected, corrected, plain)
+    # Where rounding hides the change in value, the gradients still measure it.
+    noise = ROUNDING * (old.magnitude + jnp.abs(old.value))
+    actual = jnp.where(jnp.abs(actual) < noise, -step @ (old.gradient + new.gradient) / 2, actual)
+    finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
+    first = state.steps == 0
+    accept = finite & (first | (actual > 0))
+    ratio = jnp.where(predicted > 0, actual / predicted, 0.5)
+    factor = jnp.where(accept, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), 4.0)
+    diagonal = jnp.abs(jnp.diag(new.curvature))
+    scale = jnp.where(first, 0.0, state.scale / 2)
+    scale = jnp.where(accept, jnp.maximum(scale, diagonal), state.scale)
+    return state._replace(
+        point=jax.tree.map(partial(jnp.where, accept), new, old),
+        correction=jnp.where(
+            accept & ~first, _secant(state.correction, old, new), state.correction
+        ),
+        corrected=jnp.abs(corrected - actual) < jnp.abs(plain - actual),
+        scale=jnp.where(scale > 0, scale, 1.0),
+        damping=jnp.where(first, state.damping, jnp.maximum(state.damping * factor, RIDGE / 100)),
+        steps=state.steps + 1,
+    )
+
+
+def _propose(state: _State, region: Region) -> _State:
+    """Find the next trial point, damping more until the model is convex."""
+    point = state.point
+    matrix = point.curvature + jnp.where(state.corrected, state.correction, 0.0)
+    low, high = region.lower - point.theta, region.upper - point.theta
+
+    def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
+        damping = attempt[0] * 4
+        damped = matrix + jnp.diag(damping * state.scale)
+        return damping, bounded_step(point.gradient, damped, low, high)
+
+    def unusable(attempt: tuple[Array, Array]) -> Array:
+        return ~(_gain(point, matrix, attempt[1]) >= 0) & (attempt[0] <= MAX_DAMPING)
+
+    first = (state.damping / 4, jnp.full_like(point.theta, jnp.nan))
+    damping, step = jax.lax.while_loop(unusable, retry, first)
+    trial = jnp.clip(point.theta + step, region.lower, region.upper)
+    trial = jnp.select([step <= low, step >= high], [region.lower, region.upper], trial)
+    return state._replace(trial=trial, damping=damping)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def levenberg_marquardt(
+    criterion: Criterion, summaries: PyTree, start: Array, region: Region, max_steps: int, damping: float
+) -> Solution:
+    """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step."""
+
+    def iterate(state: _State) -> _State:
+        theta = state.trial
+        value, gradient = jax.value_and_grad(criterion.value)(theta, summaries)
+        curvature = criterion.curvature(theta, summaries)
+        new = _Point(theta, value, gradient, curvature, criterion.magnitude(theta, summaries))
+        return _judge(_propose(_absorb(state, new), region), region, max_steps)
+
+    start = jnp.clip(start, region.lower, region.upper)
+    square, count = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
+    state = _State(
+        point=_Point(start, jnp.asarray(jnp.nan), 0 * start, square, jnp.ones(())),
+        trial=start,
+        correction=square,
+        corrected=jnp.asarray(False),
+        scale=jnp.ones_like(start),
+        damping=jnp.asarray(damping, float),
+        plateau=count,
+        status=count + int(Status.RUNNING),
+        steps=count,
+    )
+    state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
+    point = state.point
+    theta = jnp.where(state.status == Status.CONVERGED, state.trial, point.theta)
+    return Solution(theta, point.value, state.status, state.steps, point.magnitude, state.scale)

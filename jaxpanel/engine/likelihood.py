@@ -1,0 +1,66 @@
+"""Maximum likelihood, for any log-likelihood of one unit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.engine.criterion import Criterion, Summary
+from jaxpanel.engine.sample import PyTree, Sample, weighted_mean
+
+
+class Unreduced(Summary):
+    """A summary that keeps the units, because the parameters act inside the sum over them."""
+
+    def reweighted(self, summaries: PyTree, weights: Array) -> PyTree:
+        """The summaries, to first order, under weights near their own."""
+        return summaries._replace(weights=weights)
+
+    def weights(self, summaries: PyTree) -> Array:
+        """The weights under which the summaries were computed."""
+        return summaries.weights
+
+    def sensitivity(self, function: Callable[[PyTree], Array], summaries: PyTree) -> Array:
+        """The derivative in the units' weights, (outputs, chunks, rows)."""
+        return jax.jacrev(lambda weights: function(self.reweighted(summaries, weights)))(
+            self.weights(summaries)
+        )
+
+    def influence(
+        self, sensitivity: Array, sample: Sample, summaries: PyTree
+    ) -> Callable[[Array], Array]:
+        """The sensitivity already holds each unit's share."""
+        return lambda index: sensitivity[:, index].T * sample.size
+
+
+@dataclass(frozen=True)
+class Units(Unreduced):
+    """The sample itself."""
+
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Sample, Array]:
+        """There is nothing to compute."""
+        return sample, jnp.asarray(True)
+
+
+def unit_mean(function: Callable[[Array, PyTree], Array], theta: Array, sample: Sample) -> Array:
+    """The weighted mean of `function(theta, unit)`."""
+    each = jax.vmap(function, (None, 0))
+    return weighted_mean(lambda units, weights: weights @ each(theta, units), sample)
+
+
+@dataclass(frozen=True)
+class Likelihood(Criterion):
+    """Minus the mean of `loglik(theta, unit)`."""
+
+    loglik: Callable[[Array, PyTree], Array]
+
+    @property
+    def deviance(self) -> float:
+        """The likelihood-ratio statistic is twice the difference."""
+        return 2.0
+
+    def value(self, theta: Array, summaries: Sample) -> Array:
+        """Minus the mean log-likelihood."""
+        return -unit_mean(self.loglik, theta, summaries)

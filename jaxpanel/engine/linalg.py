@@ -1,0 +1,43 @@
+"""Small matrix helpers. A matrix that is not positive definite gives NaN, never an exception."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+def vech(matrix: Array) -> Array:
+    """The lower triangle of the last two axes, row by row."""
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return matrix[..., rows, columns]
+
+
+def unvech(vector: Array) -> Array:
+    """The symmetric matrix whose lower triangle is `vector`."""
+    size = int(np.sqrt(2 * vector.shape[-1]))
+    rows, columns = np.tril_indices(size)
+    position = np.zeros((size, size), int)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    return vector[..., position]
+
+
+def half_norm_vech(matrix: Array) -> Array:
+    """The lower triangle of a symmetric A, scaled so that its squares add to tr(A²) / 2."""
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
+
+
+def whitener(covariance: Array) -> Array:
+    """The lower triangular A with A @ covariance @ A.T = I."""
+    root = jnp.linalg.cholesky(covariance)
+    return solve_triangular(root, jnp.eye(len(root)), lower=True)
+
+
+def log_determinant(covariance: Array) -> Array:
+    """The log determinant of a positive definite matrix."""
+    return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance))).sum()
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """Replace the rows and columns that are not `free` by those of the identity."""
+    return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))

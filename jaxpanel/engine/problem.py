@@ -1,0 +1,61 @@
+"""An estimator and its data: all that is needed to solve it again under other weights."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.criterion import Criterion, Summary
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.solution import Region
+
+
+def unchanged(theta: Array) -> Array:
+    """Report the parameters as the solver sees them."""
+    return theta
+
+
+class Problem(NamedTuple):
+    """One estimation.
+
+    Attributes
+    ----------
+    summaries
+        What `summary` computed from `sample`.
+    report, scale
+        The user sees `report(theta) * scale`. `report` is static and keeps the order of `theta`;
+        `scale` restores the data's units.
+    """
+
+    summary: Summary
+    criterion: Criterion
+    sample: Sample
+    summaries: PyTree
+    region: Region
+    report: Callable[[Array], Array] = unchanged
+    scale: np.ndarray | float = 1.0
+
+    def reported(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reported values, and their Jacobian in `theta`."""
+        values, jacobian = jax.device_get(_report(self.report, theta))
+        return values * self.scale, (jacobian.T * self.scale).T
+
+
+@partial(jax.jit, static_argnames="report")
+def _report(report: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+    return report(theta), jax.jacfwd(report)(theta)
+
+
+@partial(jax.jit, static_argnames="summary")
+def summarise(summary: Summary, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+    """Compute the summaries, and whether their first stages converged."""
+    return summary.compute(sample, guess)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def evaluate(criterion: Criterion, theta: Array, summaries: PyTree) -> tuple[Array, Array]:
+    """The criterion and its gradient."""
+    return jax.value_and_grad(criterion.value)(theta, summaries)

@@ -1,0 +1,77 @@
+"""The numerical rank of a Jacobian, and the directions that it cannot see."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Autodiff is exact to rounding, so a true zero lies far below this and a weak direction above.
+TOLERANCE = 1e-9
+# A cross-product has squared singular values, and loses half of the digits.
+SQUARED_TOLERANCE = 1e-14
+NEGLIGIBLE = 1e-6
+
+
+class Rank(NamedTuple):
+    """The decomposition of a Jacobian whose columns are scaled to unit length.
+
+    Attributes
+    ----------
+    singular_values
+        One for each parameter, from the largest down.
+    null
+        One column for each flat direction, in the parameters' own units.
+    pivots
+        For each flat direction, the parameter that moves by one in it and by zero in the others.
+        Holding these fixed identifies the rest.
+    """
+
+    singular_values: np.ndarray
+    null: np.ndarray
+    pivots: np.ndarray
+
+    @property
+    def rank(self) -> int:
+        """The number of identified directions."""
+        return len(self.singular_values) - len(self.pivots)
+
+
+def _reduce(values: np.ndarray, null: np.ndarray, lengths: np.ndarray) -> Rank:
+    """Rotate the null space to echelon form, so that each direction names few parameters."""
+    if null.shape[1] == 0:
+        return Rank(values, null, np.zeros(0, int))
+    from scipy.linalg import qr
+
+    pivots = np.sort(qr(null.T, pivoting=True)[2][: null.shape[1]])
+    null = null @ np.linalg.inv(null[pivots])
+    null[np.abs(null) < NEGLIGIBLE] = 0.0
+    return Rank(values, null / lengths[:, None] * lengths[pivots], pivots)
+
+
+def column_lengths(matrix: np.ndarray) -> np.ndarray:
+    """The columns' norms, with one in place of zero."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def jacobian_rank(jacobian: np.ndarray) -> Rank:
+    """The rank of a Jacobian, whatever the units of its rows and columns."""
+    size = jacobian.shape[1]
+    lengths = column_lengths(jacobian)
+    scaled = jacobian / lengths
+    # Rows that hold only rounding error must not be blown up.
+    rows = column_lengths(scaled.T)
+    scaled = scaled / np.maximum(rows, NEGLIGIBLE * rows.max(initial=0.0))[:, None]
+    again = column_lengths(scaled)
+    scaled = np.vstack([scaled / again, np.zeros((max(size - len(scaled), 0), size))])
+    _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
+    flat = values <= TOLERANCE * values.max(initial=0.0)
+    return _reduce(values, vectors[flat].T, lengths * again)
+
+
+def information_rank(information: np.ndarray) -> Rank:
+    """The rank of a positive semidefinite matrix such as J'J."""
+    lengths = np.sqrt(np.diag(information))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
+    flat = values <= SQUARED_TOLERANCE * values.max(initial=0.0)
+    return _reduce(np.sqrt(np.abs(values[::-1])), vectors[:, flat], lengths)

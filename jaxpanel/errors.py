@@ -1,0 +1,52 @@
+"""The errors and warnings that jaxpanel raises."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class JaxpanelError(Exception):
+    """The base of all errors that jaxpanel raises on purpose."""
+
+
+class DataError(JaxpanelError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class ModelError(JaxpanelError, ValueError):
+    """The formula, the model function or an option is wrong, or the data cannot identify it."""
+
+
+class JaxpanelWarning(UserWarning):
+    """The base of all warnings that jaxpanel gives."""
+
+
+class DataWarning(JaxpanelWarning):
+    """Part of the data was left out, or there is too little of it for a reliable result."""
+
+
+class ConvergenceWarning(JaxpanelWarning):
+    """The reported estimate may not be the minimum."""
+
+
+class IdentificationWarning(JaxpanelWarning):
+    """The data say nothing, or little, about some parameters."""
+
+
+class BoundWarning(JaxpanelWarning):
+    """An estimate is on a bound, or is a negative variance."""
+
+
+def warn(warning: JaxpanelWarning) -> None:
+    """Give the warning at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxpanel."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """The first few items, for a message."""
+    words = [str(item) for item in items]
+    more = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + more

@@ -1,0 +1,1 @@
+"""Estimators for a user's own covariance structure, moment function or likelihood."""

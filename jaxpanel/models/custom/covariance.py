@@ -1,0 +1,181 @@
+"""Fit a user's own covariance structure."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.data.wide import Wide, first_dependent, wide_from_data
+from jaxpanel.engine.covariance import METHODS, CovarianceFit
+from jaxpanel.engine.inference import independent_count
+from jaxpanel.engine.moments import WeightedMoments
+from jaxpanel.engine.multistart import scatter
+from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.custom import functions
+from jaxpanel.models.estimation import Description, Settings, conclude, negative_variances, search, with_warnings
+from jaxpanel.models.first_stage import first_stage
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice
+
+# Below so many observations for each moment, an estimated weight biases the estimates visibly.
+OBSERVATIONS_PER_MOMENT = 50
+
+
+@jax.jit(static_argnames="structure")
+def _evaluate(structure: functions.Traced, theta: Array) -> Array:
+    return structure(theta)
+
+
+def _check_structure(structure: functions.Traced, theta: np.ndarray, wide: Wide, method: str) -> None:
+    labels = wide.labels
+    if structure.shape != (len(labels), len(labels)):
+        raise ModelError(
+            f"Your structure returns shape {structure.shape}, but the data have {len(labels)} "
+            f"columns ({listing(labels)}), so it must be {len(labels)} by {len(labels)}. "
+            "Choose the data with columns=."
+        )
+    matrix = np.asarray(_evaluate(structure, theta))
+    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+    with np.errstate(invalid="ignore"):
+        faults = {
+            "NaN or infinite": ~np.isfinite(matrix),
+            "not symmetric": np.abs(matrix - matrix.T) > 1e-10 * scale,
+        }
+    for fault, cells in faults.items():
+        if cells.any():
+            row, column = np.argwhere(cells)[0]
+            raise ModelError(
+                f"Your structure is {fault} at the start, first in the covariance of "
+                f"{labels[row]} and {labels[column]}."
+            )
+    if method in ("cumd", "ml") and ((np.diag(matrix) <= 0).any() or first_dependent(matrix)):
+        raise ModelError(
+            f"Your structure is not positive definite at the start, as {method!r} needs. "
+            "Start the variances higher and the covariances nearer zero."
+        )
+
+
+def _negative_variances(structure: functions.Traced, theta: np.ndarray) -> list[int]:
+    """The negative parameters that multiply a positive semidefinite matrix, as a variance does."""
+    found = []
+    for position in np.flatnonzero(theta < 0):
+        moved = np.where(np.arange(len(theta)) == position, theta * [[1], [0], [-1]], theta)
+        below, zero, above = (np.asarray(_evaluate(structure, point)) for point in moved)
+        size = np.abs(above - zero).max()
+        linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
+        if linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size:
+            found.append(int(position))
+    return found
+
+
+def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, list[JaxpanelWarning]]:
+    """Add the weight from fourth moments."""
+    size, groups = len(problem.summaries.mean), independent_count(problem.sample)
+    count = size * (size + 1) // 2
+    summary = WeightedMoments(base, method == "diagonal")
+    moments, _ = summarise(summary, problem.sample, problem.summaries)
+    weight = np.asarray(moments.weight)
+    if not np.isfinite(weight).all() or (
+        method == "optimal" and (groups <= count or first_dependent(np.linalg.inv(weight.T @ weight)))
+    ):
+        raise DataError(
+            f"The variance of the {count} sample covariances is singular, with {groups} "
+            f'independent observations, so {method!r} has no weight. Use method="cumd" or "ml".'
+        )
+    alerts: list[JaxpanelWarning] = []
+    if groups < OBSERVATIONS_PER_MOMENT * (count if method == "optimal" else size):
+        alerts.append(
+            DataWarning(
+                f"The weight of {count} moments comes from only {groups} observations. That "
+                'biases variances toward zero and makes standard errors too small. Prefer "cumd".'
+            )
+        )
+    return problem._replace(summary=summary, summaries=moments), alerts
+
+
+def fit_covariance(
+    structure: Callable[[Any], Any],
+    data: Any,
+    start: Any,
+    *,
+    columns: Hashable | Sequence[Hashable] = None,
+    method: str = "cumd",
+    bounds: functions.Bounds = None,
+    cov_type: str = "robust",
+    cluster: Any = None,
+    starts: int = 16,
+    seed: int = 0,
+    solver: str = "lm",
+    max_steps: int = 1000,
+) -> Fit:
+    """Fit a covariance structure. Means are free, and the sample covariance has divisor N.
+
+    Parameters
+    ----------
+    structure
+        Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``.
+    data
+        A Panel, or a table or (N, p) array with one row for each unit.
+    start
+        Any pytree of numbers. Its keys label the output.
+    columns
+        The variables to model; by default all but the ids and the cluster. For a Panel, p runs
+        over all periods of the first variable, then of the second, and so on.
+    method
+        "cumd" (continuously updated minimum distance), "ml" (Gaussian), "gls", or minimum
+        distance that is "unweighted", "diagonal" or "optimal".
+    bounds
+        ``{name: (lower, upper)}``, with None for no bound. Equal bounds fix a parameter.
+    cov_type
+        "robust" (sandwich with the observed Hessian), "expected" (with the expected information)
+        or "unadjusted" (normal theory).
+    cluster
+        A column that is constant within units, or one label for each row of a table or array.
+    starts, seed
+        The number of runs: one from `start`, and the rest from seeded points around it.
+    solver, max_steps
+        "lm" (Levenberg-Marquardt), "lbfgs" or "adam", and the most steps in a run.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np, jaxpanel as jp
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(5000, 1)) + 2 * rng.normal(size=(5000, 4))
+    >>> def structure(p):
+    ...     return p["effect"] + p["noise"] * jnp.eye(4)
+    >>> jp.fit_covariance(structure, data, {"effect": 0.5, "noise": 0.5}).params.round().tolist()
+    [1.0, 4.0]
+    """
+    check_choice("method", method, METHODS)
+    settings = Settings(cov_type, starts, seed, max_steps, solver)
+    first = functions.read_start(start)
+    region = functions.read_bounds(bounds, first)
+    wide = wide_from_data(data, columns, cluster)
+    traced = functions.trace("structure", structure, first)
+    _check_structure(traced, first.values, wide, method)
+    count = len(wide.labels) * (len(wide.labels) + 1) // 2
+    functions.check_order(count, region)
+
+    stage = first_stage(wide, count)
+    criterion = CovarianceFit(traced, method)
+    problem = Problem(stage.summary, criterion, stage.sample, stage.moments, region)
+    alerts: list[JaxpanelWarning] = []
+    if method in ("diagonal", "optimal"):
+        problem, alerts = _with_weight(problem, stage.summary, method)
+    functions.check_gradient("structure", problem, first)
+    points = scatter(criterion, problem.summaries, first.values, region, starts, seed)
+    found = search(problem, points, settings)
+    description = Description(
+        f"Covariance structure ({method})",
+        first.names,
+        wide.usage,
+        {"Moments": str(count)},
+        first.layout,
+        assumes_normality=method in ("cumd", "ml", "gls"),
+    )
+    fit = conclude(problem, found, description, cov_type)
+    negative = _negative_variances(traced, found.best.theta)
+    return with_warnings(fit, alerts + negative_variances(first.names[i] for i in negative))

@@ -1,0 +1,67 @@
+"""Fit a user's own likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxpanel.engine.likelihood import Likelihood, Units
+from jaxpanel.engine.multistart import scatter
+from jaxpanel.engine.problem import Problem
+from jaxpanel.errors import ModelError
+from jaxpanel.models.custom import functions
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice
+
+
+def fit_likelihood(
+    loglik: Callable[[Any, Any], Any],
+    data: Any,
+    start: Any,
+    *,
+    bounds: functions.Bounds = None,
+    cov_type: str = "robust",
+    cluster: Any = None,
+    starts: int = 8,
+    seed: int = 0,
+    solver: str = "lbfgs",
+    max_steps: int = 1000,
+) -> Fit:
+    """Estimate by maximum likelihood. The fit's `criterion` is minus the mean log-likelihood.
+
+    Parameters
+    ----------
+    loglik
+        ``loglik(params, unit)`` returns one unit's log-likelihood, a scalar.
+    data
+        As in `fit_moments`.
+    cov_type
+        "robust" (the sandwich) or "unadjusted" (the inverse Hessian).
+    start, bounds, cluster, starts, seed, solver, max_steps
+        As in `fit_covariance`. Here "lm" is a damped Newton method.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np, jaxpanel as jp
+    >>> counts = np.random.default_rng(0).poisson(3.0, 5000)
+    >>> def loglik(p, y):
+    ...     return y * jnp.log(p["rate"]) - p["rate"]
+    >>> jp.fit_likelihood(loglik, counts, {"rate": 1.0}).params.round(1).tolist()
+    [3.0]
+    """
+    check_choice("cov_type", cov_type, ("robust", "unadjusted"))
+    settings = Settings(cov_type, starts, seed, max_steps, solver)
+    first = functions.read_start(start)
+    region = functions.read_bounds(bounds, first)
+    traced, sample, usage = functions.trace_units("log-likelihood", loglik, first, data, cluster)
+    if traced.shape != ():
+        raise ModelError(
+            f"Your log-likelihood returns shape {traced.shape}, but must return one number for "
+            "the unit. Sum it over the periods."
+        )
+    problem = Problem(Units(), Likelihood(traced), sample, sample, region)
+    functions.check_gradient("log-likelihood", problem, first)
+    points = scatter(problem.criterion, sample, first.values, region, starts, seed)
+    description = Description(
+        "Maximum likelihood", first.names, usage, layout=first.layout
+    )
+    return conclude(problem, search(problem, points, settings), description, cov_type)

@@ -1,0 +1,1 @@
+"""Panel regression with non-classical measurement error (Hayakawa and Yamagata, 2022)."""

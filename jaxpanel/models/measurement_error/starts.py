@@ -1,0 +1,103 @@
+"""Starts from the data, after section 4.3.4: draw the coefficients, then solve for the rest."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.batching import Each, batched
+from jaxpanel.engine.concentrated import Concentrated, error_moments
+from jaxpanel.engine.levenberg import bounded_step
+from jaxpanel.engine.linalg import half_norm_vech, whitener
+from jaxpanel.engine.moments import Moments
+from jaxpanel.models.measurement_error.parameters import variances
+from jaxpanel.models.measurement_error.structure import Structure
+
+# The smallest starting variance, as a share of the error's.
+FLOOR = 0.02
+
+
+def _within_covariance(covariance: np.ndarray, periods: int) -> np.ndarray:
+    """The variables' covariance about their unit and period means."""
+    blocks = covariance.reshape(-1, periods, len(covariance) // periods, periods)
+    return np.einsum("asbt,st->ab", blocks, np.eye(periods) - 1 / periods)
+
+
+def _slopes(within: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """Slopes from the within estimate, which noise attenuates, out to the reverse regression's.
+
+    One start in eight takes the opposite sign: noise that is not classical can reverse it.
+    """
+    noisy = slice(1, 1 + uniform.shape[1])
+    exact = slice(noisy.stop, None)
+    precision = np.linalg.inv(within)
+    direct = -precision[0, noisy] / precision[0, 0]
+    # The ratio of the reverse slope to the direct one is one over the squared partial correlation.
+    ratio = precision[0, 0] * np.diag(precision)[noisy] / np.maximum(precision[0, noisy] ** 2, 1e-12)
+    reach = np.clip(ratio, 2.0, 20.0)
+    position = np.abs(8 * uniform - 1) / np.where(uniform < 1 / 8, 1, 7)
+    beta = np.sign(8 * uniform - 1) * direct * reach**position
+    gamma = np.linalg.solve(within[exact, exact], within[exact, :1] - within[exact, noisy] @ beta.T)
+    return np.hstack([beta, gamma.T])
+
+
+def _coefficients(structure: Structure, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """A Latin hypercube of slopes and ARMA coefficients. The first row is a central one."""
+    at, rng = structure.positions, np.random.default_rng(seed)
+    widths = np.cumsum([structure.mismeasured, at.ar.size, at.ma.size])
+    strata = rng.permuted(np.tile(np.arange(count - 1)[:, None], widths[-1]), axis=0)
+    uniform = np.vstack([np.full(widths[-1], 0.5), (strata + rng.random(strata.shape)) / max(count - 1, 1)])
+    for_slopes, for_ar, for_ma = np.split(uniform, widths[:-1], axis=1)
+
+    slopes = _slopes(_within_covariance(covariance, structure.periods), for_slopes)
+    first_lag = np.concatenate([np.arange(ar) == 0 for ar, _ in structure.orders])
+    ar, ma = np.where(first_lag, 1.3 * for_ar - 0.15, 0.5 * for_ar - 0.25), 1.4 * for_ma - 0.7
+    if not structure.admissible:
+        # Optima outside the admissible set often have large roots that nearly cancel.
+        wild = (np.arange(count) % 2)[:, None]
+        shift = wild * rng.uniform(-1, 3, (count, len(structure.orders)))
+        ar += shift[:, np.repeat(*zip(*enumerate(p for p, _ in structure.orders), strict=True))] * first_lag
+        ma -= shift[:, np.repeat(*zip(*enumerate(q for _, q in structure.orders), strict=True))]
+    return np.hstack([np.repeat(slopes, at.slopes.shape[1], axis=1), ar, ma])
+
+
+@jax.jit(static_argnames="structure")
+def _complete(structure: Structure, coefficients: Array, moments: Moments) -> Array:
+    """Add the variances and covariances by GLS, and repair them until CUMD is defined."""
+    periods, covariance = structure.periods, moments.covariance
+    is_variance = variances(structure)[len(coefficients) :]
+
+    def whole(rest: Array) -> Array:
+        return jnp.concatenate([coefficients, rest])
+
+    own, cross = error_moments(structure(whole(jnp.zeros(len(is_variance)))).slopes, covariance)
+    white = whitener(jnp.block([[own, cross.T], [cross, covariance[periods:, periods:]]]))
+
+    def residuals(rest: Array) -> Array:
+        model = structure(whole(rest))
+        gaps = jnp.vstack([own - model.error_variance, cross - model.error_covariance])
+        gaps = white @ gaps @ white[:periods, :periods].T
+        return jnp.concatenate([half_norm_vech(gaps[:periods]), gaps[periods:].ravel()])
+
+    floor = FLOOR * jnp.diag(own).mean() * is_variance
+    jacobian = jax.jacfwd(residuals)(floor)
+    normal = jacobian.T @ jacobian
+    normal += 1e-4 * jnp.diag(jnp.diag(normal) + 1e-8)
+    unlimited = jnp.full_like(floor, jnp.inf)
+    gradient = jacobian.T @ residuals(floor)
+    rest = floor + bounded_step(gradient, normal, jnp.where(is_variance, 0.0, -unlimited), unlimited)
+
+    def undefined(state: tuple[Array, int]) -> Array:
+        value = Concentrated(structure, "cumd").value(whole(state[0]), moments)
+        return ~jnp.isfinite(value) & (state[1] < 40)
+
+    def repair(state: tuple[Array, int]) -> tuple[Array, int]:
+        return state[0] * np.where(is_variance, 1.5, 0.9), state[1] + 1
+
+    return whole(jax.lax.while_loop(undefined, repair, (rest, 0))[0])
+
+
+def starting_points(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
+    """`count` starts, one in each row. The first does not depend on the seed."""
+    coefficients = _coefficients(structure, np.asarray(moments.covariance), count, seed)
+    return batched(_complete, structure, Each(coefficients), moments)

@@ -1,0 +1,1 @@
+"""What an estimator returns: estimates, tests, tables and plots."""

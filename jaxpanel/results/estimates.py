@@ -1,0 +1,105 @@
+"""Named estimates and their joint variance, with the Wald test and the delta method."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.engine.rank import NEGLIGIBLE, information_rank
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.results.hypothesis import TestResult, chi_square
+
+
+def push_forward(jacobian: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """Map flat directions through a Jacobian. Terms that cancel give an exact zero."""
+    moved = jacobian @ flat
+    return np.where(np.abs(moved) > NEGLIGIBLE * (np.abs(jacobian) @ np.abs(flat)), moved, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """A vector of estimates.
+
+    Attributes
+    ----------
+    covariance
+        Valid for every combination of the values that is constant along `flat`.
+    flat
+        One column for each direction in which the data cannot tell the values apart.
+    held
+        Which values are on a bound or fixed, where the normal approximation fails.
+    """
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    covariance: np.ndarray
+    flat: np.ndarray
+    held: np.ndarray
+
+    @property
+    def unidentified(self) -> np.ndarray:
+        """Which values move along a flat direction."""
+        return np.asarray((self.flat != 0).any(axis=1))
+
+    @property
+    def shown_covariance(self) -> np.ndarray:
+        """The covariance, with NaN for values that are held or not identified."""
+        hidden = self.held | self.unidentified
+        return np.where(hidden[:, None] | hidden, np.nan, self.covariance)
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """The roots of the shown variances."""
+        return np.sqrt(np.maximum(np.diag(self.shown_covariance), 0.0))
+
+    def transformed(self, names: tuple[str, ...], values: np.ndarray, jacobian: np.ndarray) -> "Estimates":
+        """The delta method. A function of held values alone is held too."""
+        held = ~(jacobian[:, ~self.held] != 0).any(axis=1)
+        covariance = jacobian @ self.covariance @ jacobian.T
+        return Estimates(names, values, covariance, push_forward(jacobian, self.flat), held)
+
+    def wald(self, null: str, matrix: np.ndarray, targets: Any = 0.0) -> TestResult:
+        """Test that `matrix @ values` equals `targets`."""
+        involved, df = (matrix != 0).any(axis=0), len(matrix)
+        names = np.array(self.names)
+        if push_forward(matrix, self.flat).any():
+            reason = f"not identified: {listing(names[involved & self.unidentified], 3)}"
+            return TestResult(null, df=df, reason=reason)
+        if (involved & self.held).any():
+            reason = f"on a bound or fixed: {listing(names[involved & self.held], 3)}"
+            return TestResult(null, df=df, reason=reason)
+        variance = matrix @ self.covariance @ matrix.T
+        if not np.isfinite(variance).all():
+            return TestResult(null, df=df, reason="the fit has no standard errors")
+        if information_rank(variance).rank < df:
+            reason = "the restrictions are redundant, or outnumber the clusters"
+            return TestResult(null, df=df, reason=reason)
+        scale = np.sqrt(np.diag(variance))
+        gap = (matrix @ self.values - targets) / scale
+        return chi_square(null, gap @ np.linalg.solve(variance / np.outer(scale, scale), gap), df)
+
+    def all_zero(self, null: str, positions: Any) -> TestResult:
+        """Test that the values at `positions` are zero."""
+        return self.wald(null, np.eye(len(self.names))[np.ravel(positions)])
+
+    def parse(self, hypothesis: str) -> tuple[np.ndarray, np.ndarray]:
+        """Read linear restrictions such as "q = 0, L1.n + L2.n = 1"."""
+        from formulaic.utils.constraints import LinearConstraints
+
+        aliases = {name: f"_{position}_" for position, name in enumerate(self.names)}
+        longest_first = "|".join(map(re.escape, sorted(self.names, key=len, reverse=True)))
+        text = re.sub(rf"`?(?<![\w.])({longest_first})(?![\w.\[])`?", lambda m: aliases[m[1]], hypothesis)
+        # formulaic reads no exponents.
+        text = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text)
+        try:
+            parsed = LinearConstraints.from_spec(text, list(aliases.values()))
+            matrix = np.asarray(parsed.constraint_matrix, float)
+        except Exception:
+            matrix = np.zeros((0, 0))
+        if not matrix.any():
+            raise ModelError(
+                f"Cannot read {hypothesis!r} as linear restrictions such as \"a = 0, b + c = 1\". "
+                f"The parameters are {listing(self.names, 12)}. For a nonlinear one, use derive()."
+            )
+        return matrix, np.asarray(parsed.constraint_values, float)

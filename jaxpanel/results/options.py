@@ -1,0 +1,30 @@
+"""Checks of the options that estimators and results share."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from jaxpanel.engine.batching import memory_budget
+from jaxpanel.errors import ModelError
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ModelError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse at once a computation that would hold too many numbers."""
+    if 8 * floats > memory_budget():
+        raise ModelError(
+            f"{what} would need about {8 * floats / 2**30:.0f} GB of memory, and the limit on "
+            f"this machine is {memory_budget() / 2**30:.0f} GB. {remedy}"
+        )

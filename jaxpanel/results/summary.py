@@ -1,0 +1,114 @@
+"""A fit as a table, in text and in HTML."""
+
+from dataclasses import dataclass
+from html import escape
+from textwrap import fill
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxpanel.results.fit import Fit
+
+Rows = tuple[tuple[str, ...], ...]
+WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of cells. With a header the cells after the first are numbers, and align right."""
+
+    rows: Rows
+    header: bool = False
+
+    def text(self) -> str:
+        """The rows, aligned."""
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        align = str.rjust if self.header else str.ljust
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip()
+            for row in self.rows
+        ]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        """The rows as a table."""
+        lines = []
+        for number, row in enumerate(self.rows):
+            tag = "th" if self.header and number == 0 else "td"
+            sides = ["left"] + ["right" if self.header else "left"] * (len(row) - 1)
+            cells = (
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return f"<table>{''.join(lines)}</table>"
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A printable account of a fit."""
+
+    _title: str
+    _blocks: tuple[Block, ...]
+    _notes: tuple[str, ...]
+
+    def as_text(self) -> str:
+        """Plain text."""
+        parts = [f"{self._title}\n{'=' * len(self._title)}", *(b.text() for b in self._blocks)]
+        notes = [fill(f"* {note}", WIDTH, subsequent_indent="  ") for note in self._notes]
+        return "\n\n".join(parts + (["\n".join(notes)] if notes else []))
+
+    def as_html(self) -> str:
+        """HTML, with every name escaped."""
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
+        tables = "".join(block.html() for block in self._blocks)
+        return f"<div><h4>{escape(self._title)}</h4>{tables}<ul>{notes}</ul></div>"
+
+    __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _number(value: float, form: str = "#.5g") -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _facts(fit: "Fit") -> Block:
+    rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit._details}
+    rows["Criterion"] = f"{fit.criterion:.9g}"
+    rows["Converged"] = "yes" if fit.converged else "NO"
+    if (starts := sum(fit.runs.values())) > 1:
+        optima = fit.optima
+        ends = [f"{count} {status}" for status, count in fit.runs.items() if status != "converged"]
+        if len(optima):
+            reached = optima.iloc[:, 1].to_numpy()
+            others = [f"{reached[1:].sum()} at {len(reached) - 1} other"] * (len(reached) > 1)
+            ends = [f"{reached[0]} at this optimum", *others, *ends]
+        rows["Starts"] = f"{starts}: {', '.join(ends)}"
+    left_out = [("Left out", f"{n} rows, {units} whole units: {why}") for why, units, n in fit._dropped]
+    return Block((*rows.items(), *left_out))
+
+
+def summarise(fit: "Fit", nuisance: bool) -> Summary:
+    """Lay out the sample, the estimates, the tests and the warnings."""
+    estimates = fit._estimates
+    unidentified = dict(zip(estimates.names, estimates.unidentified, strict=True))
+    held = dict(zip(estimates.names, estimates.held, strict=True))
+
+    def start(name: str, value: float, error: float) -> tuple[str, ...]:
+        if unidentified[name]:
+            return name, "not identified", ""
+        bound = "on bound" if name in fit.on_bound else "fixed"
+        return name, _number(value), bound if held[name] else _number(error)
+
+    rows: list[tuple[str, ...]] = [("", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]")]
+    for name, value, error, z, p, lower, upper in fit.tidy().itertuples():
+        rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
+        rows.append((*start(name, value, error), *rest))
+    blocks = [_facts(fit), Block(tuple(rows), header=True)]
+    if nuisance and len(fit.nuisance):
+        others = tuple(start(*row) for row in fit.nuisance.itertuples())
+        blocks.append(Block((("Nuisance", "Estimate", "Std. error"), *others), header=True))
+    # Tests by period are many, and go with the parameters that they test.
+    tests = tuple((k, str(v)) for k, v in fit.tests.items() if nuisance or not k.endswith("]"))
+    return Summary(fit.model, (*blocks, *([Block(tests)] if tests else [])), fit.notes)

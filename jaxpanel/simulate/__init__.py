@@ -1,0 +1,5 @@
+"""The papers' data-generating processes. A design is called with a seed, and returns data."""
+
+from jaxpanel.simulate.measurement_error import MeasurementErrorDesign
+
+__all__ = ["MeasurementErrorDesign"]
