@@ -34,7 +34,7 @@ class IdentificationWarning(JaxpanelWarning):
 
 
 class BoundWarning(JaxpanelWarning):
-    """An estimate is on a bound, or is a negative variance."""
+    """An estimate is on a bound, or outside the range in which it has a meaning."""
 
 
 def warn(warning: JaxpanelWarning) -> None:

@@ -15,6 +15,7 @@ from jaxpanel.errors import DataError, JaxpanelError, ModelError
 
 # L is also the usual name of a labour column, so the function gets a name of its own.
 _LAG = "_lag_"
+_ROW_SHIFTS = ("lag", "shift", "diff", "pct_change", "roll")
 _QUOTED = re.compile(r"`([^`]*)`")
 
 
@@ -50,7 +51,10 @@ def _parse(text: str) -> Any:
     from formulaic.errors import FormulaicError
 
     try:
-        return Formula(re.sub(r"`[^`]*`|(?<![\w.])(L)\s*(?=\()", lambda m: _LAG if m[1] else m[0], text), _ordering="none")
+        return Formula(
+            re.sub(r"`[^`]*`|(?<![\w.])(L)\s*(?=\()", lambda m: _LAG if m[1] else m[0], text),
+            _ordering="none",
+        )
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0].replace(_LAG, "L")
         raise ModelError(
@@ -64,7 +68,9 @@ def _code(expression: str, is_column: bool) -> _Code:
         return _Code(ast.Name(expression), {})
     quoted = {f"_quoted_{i}": name for i, name in enumerate(_QUOTED.findall(expression))}
     aliases = iter(quoted)
-    return _Code(ast.parse(_QUOTED.sub(lambda _: next(aliases), expression), mode="eval").body, quoted)
+    return _Code(
+        ast.parse(_QUOTED.sub(lambda _: next(aliases), expression), mode="eval").body, quoted
+    )
 
 
 def _factor_code(factor: Any) -> _Code:
@@ -98,6 +104,11 @@ def _columns(node: ast.AST, code: _Code, grid: Grid) -> list[str]:
         if name not in grid.frame.columns and name in ("np", "contr"):
             return []
         return [str(get_column(grid.frame, name).name)]
+    if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] in _ROW_SHIFTS:
+        raise ModelError(
+            f"{ast.unparse(node.func)}() moves along rows, across units and gaps. Use L(), as in "
+            "L(x) or I(x - L(x))."
+        )
     called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
     children = [child for child in ast.iter_child_nodes(node) if child is not called]
     return [name for child in children for name in _columns(child, code, grid)]

@@ -108,7 +108,7 @@ class Grid:
         self.shape = (len(panel.units), len(panel.periods))
         self.period_names = tuple(map(period_name, panel.periods))
 
-    def locate(self, row: int) -> str:
+    def locate(self, row: int | np.integer) -> str:
         """Describe a row, for a message."""
         panel = self.panel
         unit, period = panel.units[panel._unit_codes[row]], panel._time_codes[row]

@@ -46,7 +46,9 @@ class Table:
             )
         return _cluster_codes(pd.Series(cluster, name="cluster"))
 
-    def complete(self, names: Sequence[Hashable], cluster: Any) -> tuple[dict[Hashable, np.ndarray], Usage]:
+    def complete(
+        self, names: Sequence[Hashable], cluster: Any
+    ) -> tuple[dict[Hashable, np.ndarray], Usage]:
         """The named columns, for the units that have every value."""
         columns = {name: self.read(name) for name in names}
         filters = [

@@ -24,7 +24,9 @@ class Usage(NamedTuple):
     clusters: np.ndarray | None
 
 
-def account(has_row: np.ndarray, *filters: tuple[str, np.ndarray]) -> tuple[np.ndarray, tuple[Dropped, ...]]:
+def account(
+    has_row: np.ndarray, *filters: tuple[str, np.ndarray]
+) -> tuple[np.ndarray, tuple[Dropped, ...]]:
     """Apply masks of usable (unit, period) cells in turn, and count what each removes."""
     used, dropped = has_row, []
     for reason, usable in filters:
@@ -38,7 +40,9 @@ def account(has_row: np.ndarray, *filters: tuple[str, np.ndarray]) -> tuple[np.n
     return used, tuple(dropped)
 
 
-def make_usage(used: np.ndarray, dropped: tuple[Dropped, ...], clusters: np.ndarray | None) -> Usage:
+def make_usage(
+    used: np.ndarray, dropped: tuple[Dropped, ...], clusters: np.ndarray | None
+) -> Usage:
     """Summarise a mask of used cells, and renumber the clusters of the units in it."""
     units = used.any(axis=1)
     if clusters is not None:

@@ -1,6 +1,6 @@
 """One row for each unit, with a column for each variable and period."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +68,7 @@ def make_wide(
     return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters))
 
 
-def wide_from_data(data: Any, columns: Hashable | Sequence[Hashable], cluster: Any) -> Wide:
+def wide_from_data(data: Any, columns: Any, cluster: Any) -> Wide:
     """The chosen columns of a panel, a table or an array. By default, all but ids and clusters."""
     table = as_table(data)
     if columns is None:
@@ -76,7 +76,7 @@ def wide_from_data(data: Any, columns: Hashable | Sequence[Hashable], cluster: A
         ids += [cluster] if cluster is not None and np.ndim(cluster) == 0 else []
         names = [name for name in table.shapes if name not in ids]
     else:
-        names = list(columns) if np.ndim(columns) else [columns]  # type: ignore[arg-type]
+        names = list(columns) if np.ndim(columns) else [columns]
     if not names:
         raise DataError("There are no columns to model.")
     for name in names:

@@ -78,7 +78,9 @@ def _fill(arguments: PyTree, index: Any) -> PyTree:
 
 
 @cache
-def _vmapped(function: Callable[..., PyTree], static: Hashable, tree: Any, axes: tuple[int | None, ...]) -> Any:
+def _vmapped(
+    function: Callable[..., PyTree], static: Hashable, tree: Any, axes: tuple[int | None, ...]
+) -> Any:
     in_axes = jax.tree.unflatten(tree, axes)
     return jax.jit(jax.vmap(lambda *arguments: function(static, *arguments), in_axes))
 
@@ -93,7 +95,9 @@ def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
     count = len(jax.tree.leaves(varying)[0])
     if not vectorised():
         return stack(
-            in_threads(lambda i: jax.device_get(function(static, *_fill(arguments, i))), range(count))
+            in_threads(
+                lambda i: jax.device_get(function(static, *_fill(arguments, i))), range(count)
+            )
         )
 
     usage = function.lower(static, *_fill(arguments, 0)).compile().memory_analysis()

@@ -108,7 +108,9 @@ class Concentrated(Distance):
         )
         white = split.to_error[:, :size]
         remainder = jnp.hstack([split.to_remainder[:, :size], jnp.eye(len(variance))])
-        rotation = jnp.vstack([jnp.hstack([white, 0 * fixed.slopes]), whitener(variance) @ remainder])
+        rotation = jnp.vstack(
+            [jnp.hstack([white, 0 * fixed.slopes]), whitener(variance) @ remainder]
+        )
         gaps = rotation @ gaps @ white.T
         return jnp.concatenate([half_norm_vech(gaps[:size]), gaps[size:].ravel()])
 

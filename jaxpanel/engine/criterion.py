@@ -25,8 +25,12 @@ class Summary(ABC):
         """
 
     @abstractmethod
-    def sensitivity(self, function: Callable[[PyTree], Array], summaries: PyTree) -> Array:
-        """The derivative of a vector `function` of the summaries, one row for each output."""
+    def coordinates(self, summaries: PyTree) -> Array:
+        """The numbers through which the units act on the summaries."""
+
+    @abstractmethod
+    def moved(self, summaries: PyTree, coordinates: Array) -> PyTree:
+        """The summaries at nearby coordinates, correct to first order."""
 
     @abstractmethod
     def influence(
@@ -35,6 +39,7 @@ class Summary(ABC):
         """The map from a chunk's index to its units' influences, (rows, outputs).
 
         A unit's influence on an output is N times the output's derivative in the unit's weight.
+        `sensitivity` holds the outputs' derivatives in the coordinates, one in each row.
         """
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,11 @@ class Weighting(NamedTuple):
     """
 
     sample: Sample
-    weight: Array
-    first_weight: Array
-    anchor: Array
+    weight: Any
+    first_weight: Any
+    anchor: Any
     region: Region
-    offset: Array
+    offset: Any
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Gmm(Distance, Unreduced):
         """An arbitrary weight leaves the criterion in the moments' units."""
         if self.efficient:
             return jnp.ones(())
-        return jnp.diag(summaries.weight @ self.variance(theta, summaries) @ summaries.weight.T).mean()
+        return jnp.diag(
+            summaries.weight @ self.variance(theta, summaries) @ summaries.weight.T
+        ).mean()
 
     def _anchored(self, anchor: Array, summaries: Weighting) -> Weighting:
         weight = whitener(self.variance(anchor, summaries))
@@ -114,13 +116,13 @@ class Gmm(Distance, Unreduced):
         )
         return self._anchored(anchor, summaries), converged & settled
 
-    def weights(self, summaries: Weighting) -> Array:
+    def coordinates(self, summaries: Weighting) -> Array:
         """The units' weights."""
         return summaries.sample.weights
 
-    def reweighted(self, summaries: Weighting, weights: Array) -> Weighting:
+    def moved(self, summaries: Weighting, coordinates: Array) -> Weighting:
         """Move the anchor as the implicit function theorem says, and the weight with it."""
-        moved = summaries._replace(sample=summaries.sample._replace(weights=weights))
+        moved = summaries._replace(sample=summaries.sample._replace(weights=coordinates))
         if self.method in ("one-step", "cue"):
             return moved
 

@@ -1,6 +1,6 @@
 """Standard errors and the test of fit, from each unit's influence on the first-order condition."""
 
-import os
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,23 +18,21 @@ COV_TYPES = ("robust", "expected", "unadjusted")
 
 
 class Misfit(NamedTuple):
-    """The moment errors that no parameter can absorb.
+    """The limit of N times a distance criterion's minimum, when the model holds.
 
-    N times their sum of squares, `stat`, is in the limit a sum of `df` chi-squares with weights
-    that add to `trace`, and whose squares add to `square_trace`.
+    It is a sum of `df` chi-squares with weights that add to `trace`, and whose squares add to
+    `square_trace`.
     """
 
-    stat: float
     df: int
     trace: float
     square_trace: float
 
-    @property
-    def adjusted(self) -> float:
-        """`stat`, scaled and shifted to the mean and variance of a chi-square with `df`."""
+    def adjust(self, stat: float) -> float:
+        """Scale and shift `stat` to the mean and variance of a chi-square with `df`."""
         if not self.square_trace > 0:
             return np.nan
-        return max(self.df + (self.stat - self.trace) * np.sqrt(self.df / self.square_trace), 0.0)
+        return max(self.df + (stat - self.trace) * np.sqrt(self.df / self.square_trace), 0.0)
 
 
 class Inference(NamedTuple):
@@ -61,49 +59,39 @@ class Inference(NamedTuple):
     misfit: Misfit | None
 
 
-class _Local(NamedTuple):
-    gradient: Any
-    hessian: Any
-    gradient_sensitivity: Any
-    residuals: Any = None
-    jacobian: Any = None
-    residual_sensitivity: Any = None
-
-
 @partial(jax.jit, static_argnames=("summary", "criterion"))
-def _differentiate(summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree) -> _Local:
-    gradient = jax.grad(criterion.value)
-    local = _Local(
-        gradient(theta, summaries),
-        jax.jacfwd(gradient)(theta, summaries),
-        summary.sensitivity(partial(gradient, theta), summaries),
-    )
-    if not isinstance(criterion, Distance):
-        return local
-    return local._replace(
-        residuals=criterion.residuals(theta, summaries),
-        jacobian=jax.jacfwd(criterion.residuals)(theta, summaries),
-        residual_sensitivity=summary.sensitivity(partial(criterion.residuals, theta), summaries),
-    )
+def _differentiate(
+    summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree
+) -> tuple[Array, Array, Array]:
+    """The gradient and any residuals, then their derivatives in `theta` and in the summaries."""
+
+    def linearise(function: Callable[[Array, PyTree], Array]) -> tuple[Array, ...]:
+        values, pull = jax.vjp(
+            lambda theta, at: function(theta, summary.moved(summaries, at)),
+            theta,
+            summary.coordinates(summaries),
+        )
+        return values, *jax.vmap(pull)(jnp.eye(len(values)))
+
+    parts = [linearise(jax.grad(criterion.value))]
+    if isinstance(criterion, Distance):
+        parts.append(linearise(criterion.residuals))
+    values, slopes, sensitivity = map(jnp.concatenate, zip(*parts, strict=True))
+    return values, slopes, sensitivity
 
 
 @partial(jax.jit, static_argnames="summary")
 def _spread(
-    summary: Summary, sample: Sample, summaries: PyTree, local: _Local, basis: Array | None
-) -> tuple[Array, Array | None, Array | None]:
+    summary: Summary, sample: Sample, summaries: PyTree, sensitivity: Array, basis: Array
+) -> tuple[Array, Array, Array]:
     """The variances of the gradient and of the residuals, and the misfits' fourth powers.
 
     A misfit is the part of a unit's influence on the residuals that is orthogonal to `basis`.
     """
-    size = len(local.gradient)
-    sensitivity = local.gradient_sensitivity
-    if basis is not None:
-        sensitivity = jnp.concatenate([sensitivity, local.residual_sensitivity])
+    size = basis.shape[1]
 
-    def sums(rows: Array, weights: Array) -> tuple[Array, Array | None, Array | None]:
+    def sums(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
         scores, errors = rows[:, :size], rows[:, size:]
-        if basis is None:
-            return gram(scores, weights), None, None
         lengths = (errors**2).sum(axis=1) - ((errors @ basis) ** 2).sum(axis=1)
         return gram(scores, weights), gram(errors, weights), weights @ lengths**2 / sample.size
 
@@ -123,6 +111,13 @@ def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
         return None
     inverse[np.ix_(keep, keep)] = root.T @ root
     return inverse
+
+
+def _curves_down(hessian: np.ndarray, free: np.ndarray, rank: Rank) -> bool:
+    """Whether the criterion falls along a direction that is flat to first order."""
+    null = rank.null[:, ~rank.null[~free].any(axis=0)]
+    bend = np.einsum("ij,ik,kj->j", null, hessian, null)
+    return bool((bend < -1e-4 * np.abs(np.diag(hessian)) @ null**2).any())
 
 
 def _embed(rank: Rank, free: np.ndarray) -> Rank:
@@ -146,48 +141,47 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     the weight fixed. "unadjusted" is the inverse information alone.
     """
     summary, criterion, sample, summaries, region = problem[:5]
-    local = _differentiate(summary, criterion, theta, summaries)
-    gradient, hessian, residuals, jacobian = jax.device_get(
-        (local.gradient, local.hessian, local.residuals, local.jacobian)
-    )
+    values, slopes, sensitivity = _differentiate(summary, criterion, theta, summaries)
+    gradient, residuals = np.split(np.asarray(values), [len(theta)])
+    hessian, jacobian = np.split(np.asarray(slopes), [len(theta)])
     hessian = (hessian + hessian.T) / 2
     free = region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
     size, groups = float(np.sum(np.asarray(sample.weights))), independent_count(sample)
 
-    misfit = None
-    if jacobian is None:
-        meat = np.asarray(_spread(summary, sample, summaries, local, None)[0])
-        # With few clusters the scores' variance is singular, so the rank comes from the units'.
-        loose = sample._replace(clusters=None, slots=None)
-        outer = meat if sample.clusters is None else _spread(summary, loose, summaries, local, None)[0]
-        rank = _embed(information_rank(np.nan_to_num(outer)[np.ix_(free, free)]), free)
-    else:
-        jacobian = np.nan_to_num(jacobian)
+    def spread(sample: Sample, basis: np.ndarray) -> Any:
+        return jax.device_get(_spread(summary, sample, summaries, sensitivity, basis))
+
+    jacobian, basis = np.nan_to_num(jacobian), np.zeros_like(jacobian)
+    if len(residuals):
         rank = _embed(jacobian_rank(jacobian[:, free]), free)
+    else:
+        # With few clusters the scores' variance is singular, so the rank comes from the units'.
+        outer = spread(sample._replace(clusters=None, slots=None), basis)[0]
+        rank = _embed(information_rank(np.nan_to_num(outer)[np.ix_(free, free)]), free)
     keep = free.copy()
     keep[rank.pivots] = False
-    information = hessian
-
-    if jacobian is not None:
-        information = 2 * jacobian.T @ jacobian
-        basis = np.zeros_like(jacobian)
+    if len(residuals):
         basis[:, keep] = np.linalg.qr((jacobian / column_lengths(jacobian))[:, keep])[0]
-        meat, variance, fourth = jax.device_get(_spread(summary, sample, summaries, local, basis))
+    meat, variance, fourth = spread(sample, basis)
+
+    information, misfit = hessian, None
+    if len(residuals):
+        information = 2 * jacobian.T @ jacobian
         left = variance - basis @ (basis.T @ variance)
         left -= left @ basis @ basis.T
         # Dropping each observation's product with itself removes the bias of the squared trace.
         square_trace = ((left**2).sum() - fourth) * groups / max(groups - 1, 1)
-        stat = size * ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
-        misfit = Misfit(stat, len(residuals) - int(keep.sum()), np.trace(left), square_trace)
+        misfit = Misfit(len(residuals) - int(keep.sum()), np.trace(left), square_trace)
         if cov_type == "expected":
             meat = 4 * jacobian.T @ variance @ jacobian
 
     interior = _inverse(hessian, keep & ~on_bound)
-    if interior is None:
+    if interior is None or _curves_down(hessian, free & ~on_bound, rank):
         unknown = np.full_like(hessian, np.nan)
         return Inference(unknown, unknown, rank, on_bound, False, np.nan, misfit)
-    inverse = _inverse(hessian, keep) if os.environ.get("HOLD") is None else None
+    # An estimate on a bound could have fallen inside it, so its uncertainty still counts.
+    inverse = _inverse(hessian, keep)
     inverse = interior if inverse is None else inverse
     bread = inverse if cov_type == "robust" else _inverse(information, keep)
     bread = inverse if bread is None else bread
@@ -200,4 +194,6 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-9 * np.abs(theta)
     remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
     unadjusted = 2 * inverse / (criterion.deviance * size)
-    return Inference(covariance, unadjusted, rank, on_bound, True, remaining.max(initial=0.0), misfit)
+    return Inference(
+        covariance, unadjusted, rank, on_bound, True, remaining.max(initial=0.0), misfit
+    )

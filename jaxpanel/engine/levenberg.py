@@ -45,6 +45,7 @@ class _State(NamedTuple):
     correction: Array
     corrected: Array
     scale: Array
+    peak: Array
     damping: Array
     plateau: Array
     status: Array
@@ -100,7 +101,8 @@ def _judge(state: _State, region: Region, max_steps: int) -> _State:
     point = state.point
     gain, step = _decrement(point, region)
     flat = gain <= GAIN_TOLERANCE * point.magnitude
-    size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.scale)
+    # The peak curvature sets the scale, because the present one fades on a plateau.
+    size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.peak)
     plateau = jnp.where(flat, state.plateau + 1, 0)
     rules = {
         Status.NOT_FINITE: ~jnp.isfinite(point.value),
@@ -140,6 +142,7 @@ def _absorb(state: _State, new: _Point) -> _State:
         ),
         corrected=jnp.abs(corrected - actual) < jnp.abs(plain - actual),
         scale=jnp.where(scale > 0, scale, 1.0),
+        peak=jnp.where(accept, jnp.maximum(state.peak, diagonal), state.peak),
         damping=jnp.where(first, state.damping, jnp.maximum(state.damping * factor, RIDGE / 100)),
         steps=state.steps + 1,
     )
@@ -168,7 +171,12 @@ def _propose(state: _State, region: Region) -> _State:
 
 @partial(jax.jit, static_argnames="criterion")
 def levenberg_marquardt(
-    criterion: Criterion, summaries: PyTree, start: Array, region: Region, max_steps: int, damping: float
+    criterion: Criterion,
+    summaries: PyTree,
+    start: Array,
+    region: Region,
+    max_steps: int,
+    damping: float,
 ) -> Solution:
     """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step."""
 
@@ -187,6 +195,7 @@ def levenberg_marquardt(
         correction=square,
         corrected=jnp.asarray(False),
         scale=jnp.ones_like(start),
+        peak=jnp.zeros_like(start),
         damping=jnp.asarray(damping, float),
         plateau=count,
         status=count + int(Status.RUNNING),

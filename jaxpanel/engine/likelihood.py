@@ -12,21 +12,10 @@ from jaxpanel.engine.sample import PyTree, Sample, weighted_mean
 
 
 class Unreduced(Summary):
-    """A summary that keeps the units, because the parameters act inside the sum over them."""
+    """A summary that keeps the units, because the parameters act inside the sum over them.
 
-    def reweighted(self, summaries: PyTree, weights: Array) -> PyTree:
-        """The summaries, to first order, under weights near their own."""
-        return summaries._replace(weights=weights)
-
-    def weights(self, summaries: PyTree) -> Array:
-        """The weights under which the summaries were computed."""
-        return summaries.weights
-
-    def sensitivity(self, function: Callable[[PyTree], Array], summaries: PyTree) -> Array:
-        """The derivative in the units' weights, (outputs, chunks, rows)."""
-        return jax.jacrev(lambda weights: function(self.reweighted(summaries, weights)))(
-            self.weights(summaries)
-        )
+    Its coordinates are the units' weights.
+    """
 
     def influence(
         self, sensitivity: Array, sample: Sample, summaries: PyTree
@@ -42,6 +31,14 @@ class Units(Unreduced):
     def compute(self, sample: Sample, guess: PyTree) -> tuple[Sample, Array]:
         """There is nothing to compute."""
         return sample, jnp.asarray(True)
+
+    def coordinates(self, summaries: Sample) -> Array:
+        """The units' weights."""
+        return summaries.weights
+
+    def moved(self, summaries: Sample, coordinates: Array) -> Sample:
+        """Replace the weights."""
+        return summaries._replace(weights=coordinates)
 
 
 def unit_mean(function: Callable[[Array, PyTree], Array], theta: Array, sample: Sample) -> Array:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel.engine.criterion import Summary
-from jaxpanel.engine.linalg import unvech, vech, whitener
+from jaxpanel.engine.linalg import vech, whitener
 from jaxpanel.engine.sample import PyTree, Sample, gram, second_moment, weighted_mean
 
 
@@ -20,28 +21,31 @@ class Moments(NamedTuple):
     covariance: Array
     weight: Array | None = None
 
-    def flat(self) -> Array:
-        """The mean, then the covariance's lower triangle."""
-        return jnp.concatenate([self.mean, vech(self.covariance)])
 
-    def with_flat(self, flat: Array) -> "Moments":
-        """The inverse of `flat`."""
-        size = len(self.mean)
-        return self._replace(mean=flat[:size], covariance=unvech(flat[size:]))
+def unit_terms(deviations: Array, covariance: Array) -> Array:
+    """Each row, then the lower triangle of its outer product less `covariance`."""
+    rows, columns = np.tril_indices(len(covariance))
+    return jnp.hstack([deviations, deviations[:, rows] * deviations[:, columns] - vech(covariance)])
 
 
-def products(deviations: Array) -> Array:
-    """The lower triangle of each row's outer product."""
-    size = deviations.shape[1]
-    return jnp.hstack([deviations[:, row, None] * deviations[:, : row + 1] for row in range(size)])
+def fold(sensitivity: Array) -> Array:
+    """Restate derivatives in the coordinates as derivatives in the order of `unit_terms`."""
+    square = sensitivity[:, 1:]
+    return jnp.hstack(
+        [sensitivity[:, 0], vech((square + square.mT) * (1 - jnp.eye(square.shape[1]) / 2))]
+    )
 
 
 class MomentSummary(Summary):
     """A summary that yields `Moments`."""
 
-    def sensitivity(self, function: Callable[[Moments], Array], summaries: Moments) -> Array:
-        """The Jacobian in `summaries.flat()`."""
-        return jax.jacrev(lambda flat: function(summaries.with_flat(flat)))(summaries.flat())
+    def coordinates(self, summaries: Moments) -> Array:
+        """The mean above the covariance, (1 + p, p)."""
+        return jnp.vstack([summaries.mean, summaries.covariance])
+
+    def moved(self, summaries: Moments, coordinates: Array) -> Moments:
+        """Replace the mean and the covariance."""
+        return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
 
 
 @dataclass(frozen=True)
@@ -58,13 +62,8 @@ class SampleMoments(MomentSummary):
         self, sensitivity: Array, sample: Sample, summaries: Moments
     ) -> Callable[[Array], Array]:
         """A unit moves the moments by its deviation and the deviation's products."""
-
-        def scores(index: Array) -> Array:
-            deviations = sample.chunk(index) - summaries.mean
-            spread = products(deviations) - vech(summaries.covariance)
-            return jnp.hstack([deviations, spread]) @ sensitivity.T
-
-        return scores
+        slopes, mean, covariance = fold(sensitivity), summaries.mean, summaries.covariance
+        return lambda index: unit_terms(sample.chunk(index) - mean, covariance) @ slopes.T
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class WeightedMoments(MomentSummary):
     def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
         """Take the variance from the influences, so that it follows clusters and first stages."""
         moments, converged = self.base.compute(sample, guess)
-        covariances = jnp.eye(len(moments.flat()))[len(moments.mean) :]
+        covariances = jax.jacfwd(lambda at: vech(at[1:]))(self.coordinates(moments))
         variance = second_moment(self.base.influence(covariances, sample, moments), sample)
         weight = jnp.diag(jnp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
         return moments._replace(weight=weight), converged

@@ -117,7 +117,7 @@ def distinct_optima(runs: Solution) -> Search:
         if same.any():
             counts[same.argmax()] += 1
         else:
-            first.append(run)
+            first.append(int(run))
             counts.append(1)
     values = runs.value[first]
     margin = SAME_VALUE * runs.magnitude[first]
@@ -141,7 +141,12 @@ def _perturb(
 
 
 def scatter(
-    criterion: Criterion, summaries: PyTree, start: np.ndarray, region: Region, count: int, seed: int
+    criterion: Criterion,
+    summaries: PyTree,
+    start: np.ndarray,
+    region: Region,
+    count: int,
+    seed: int,
 ) -> np.ndarray:
     """`start`, then seeded points around it, on each parameter's own scale and inside `region`."""
     if count == 1:

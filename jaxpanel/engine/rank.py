@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 # Autodiff is exact to rounding, so a true zero lies far below this and a weak direction above.
 TOLERANCE = 1e-9
@@ -39,8 +40,6 @@ def _reduce(values: np.ndarray, null: np.ndarray, lengths: np.ndarray) -> Rank:
     """Rotate the null space to echelon form, so that each direction names few parameters."""
     if null.shape[1] == 0:
         return Rank(values, null, np.zeros(0, int))
-    from scipy.linalg import qr
-
     pivots = np.sort(qr(null.T, pivoting=True)[2][: null.shape[1]])
     null = null @ np.linalg.inv(null[pivots])
     null[np.abs(null) < NEGLIGIBLE] = 0.0

@@ -117,7 +117,8 @@ def sum_over_clusters(
 
 def gram(rows: Array, weights: Array) -> Array:
     """The weighted sum of the rows' outer products."""
-    return (rows * weights[:, None]).T @ rows
+    # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
+    return jax.lax.optimization_barrier(rows.T * weights) @ rows
 
 
 def second_moment(scores: Callable[[Array], Array], sample: Sample) -> Array:

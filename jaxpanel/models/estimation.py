@@ -122,7 +122,11 @@ def _search_warnings(found: Search, size: int) -> Iterable[JaxpanelWarning]:
             f"The estimate is the lowest optimum found, at {best.value:.6g}, but another run "
             f"reached {runs.value[run]:.6g} and then {_ENDINGS[Status(runs.status[run])]}."
         )
-    if len(found.optima) > 1 and found.counts[0] == 1 and runs.value[found.optima[1]] > best.value + 1e-9 * best.magnitude:
+    if (
+        len(found.optima) > 1
+        and found.counts[0] == 1
+        and runs.value[found.optima[1]] > best.value + 1e-9 * best.magnitude
+    ):
         yield ConvergenceWarning(
             f"Only one of {len(runs.value)} starts reached the lowest optimum, so a lower one may "
             "have been missed. Try more starts."
@@ -147,12 +151,14 @@ def _fit_tests(
         return {}
     null = "The model's moment conditions hold"
     plain = chi_square(null, description.usage.n_units * value, misfit.df)
-    robust = chi_square(null, misfit.adjusted, misfit.df)
+    robust = chi_square(null, misfit.adjust(description.usage.n_units * value), misfit.df)
     if not description.assumes_normality:
         return {"overidentification": plain if problem.criterion.efficient else robust}
     return {
         "overidentification": plain if cov_type == "unadjusted" else robust,
-        "overidentification_normal": replace(plain, null=f"{null}, and units are independent normal"),
+        "overidentification_normal": replace(
+            plain, null=f"{null}, and units are independent normal"
+        ),
     }
 
 
@@ -165,7 +171,11 @@ def _optima(problem: Problem, found: Search, names: tuple[str, ...]) -> pd.DataF
 
 
 def conclude(
-    problem: Problem, found: Search, description: Description, cov_type: str, failure: str | None = None
+    problem: Problem,
+    found: Search,
+    description: Description,
+    cov_type: str,
+    failure: str | None = None,
 ) -> Fit:
     """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
     best, names, usage = found.best, description.names, description.usage
@@ -189,7 +199,9 @@ def conclude(
     if not identification.identified:
         alerts.append(IdentificationWarning(f"{identification} Fix or remove such parameters."))
     if on_bound:
-        alerts.append(BoundWarning(f"On a bound, and so without a standard error: {listing(on_bound, 12)}."))
+        alerts.append(
+            BoundWarning(f"On a bound, and so without a standard error: {listing(on_bound, 12)}.")
+        )
 
     clusters = "" if usage.clusters is None else f", {independent_count(problem.sample)} clusters"
     fit = Fit(

@@ -26,7 +26,9 @@ class Derivation:
 
     def _apply(self, values: Array) -> Labelled:
         if self.layout is None:
-            return label(self.function(dict(zip(self.source.names, values, strict=True))), "derived")
+            return label(
+                self.function(dict(zip(self.source.names, values, strict=True))), "derived"
+            )
         return label(self.function(self.layout.unflatten(values)), "derived")
 
     def __call__(self, values: Array) -> Array:

@@ -53,7 +53,9 @@ class Estimates:
         """The roots of the shown variances."""
         return np.sqrt(np.maximum(np.diag(self.shown_covariance), 0.0))
 
-    def transformed(self, names: tuple[str, ...], values: np.ndarray, jacobian: np.ndarray) -> "Estimates":
+    def transformed(
+        self, names: tuple[str, ...], values: np.ndarray, jacobian: np.ndarray
+    ) -> "Estimates":
         """The delta method. A function of held values alone is held too."""
         held = ~(jacobian[:, ~self.held] != 0).any(axis=1)
         covariance = jacobian @ self.covariance @ jacobian.T
@@ -72,7 +74,7 @@ class Estimates:
         variance = matrix @ self.covariance @ matrix.T
         if not np.isfinite(variance).all():
             return TestResult(null, df=df, reason="the fit has no standard errors")
-        if information_rank(variance).rank < df:
+        if not variance[0, 0] > 0 or (df > 1 and information_rank(variance).rank < df):
             reason = "the restrictions are redundant, or outnumber the clusters"
             return TestResult(null, df=df, reason=reason)
         scale = np.sqrt(np.diag(variance))
@@ -89,9 +91,13 @@ class Estimates:
 
         aliases = {name: f"_{position}_" for position, name in enumerate(self.names)}
         longest_first = "|".join(map(re.escape, sorted(self.names, key=len, reverse=True)))
-        text = re.sub(rf"`?(?<![\w.])({longest_first})(?![\w.\[])`?", lambda m: aliases[m[1]], hypothesis)
+        text = re.sub(
+            rf"`?(?<![\w.])({longest_first})(?![\w.\[])`?", lambda m: aliases[m[1]], hypothesis
+        )
         # formulaic reads no exponents.
-        text = re.sub(r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text)
+        text = re.sub(
+            r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text
+        )
         try:
             parsed = LinearConstraints.from_spec(text, list(aliases.values()))
             matrix = np.asarray(parsed.constraint_matrix, float)
@@ -99,7 +105,7 @@ class Estimates:
             matrix = np.zeros((0, 0))
         if not matrix.any():
             raise ModelError(
-                f"Cannot read {hypothesis!r} as linear restrictions such as \"a = 0, b + c = 1\". "
+                f'Cannot read {hypothesis!r} as linear restrictions such as "a = 0, b + c = 1". '
                 f"The parameters are {listing(self.names, 12)}. For a nonlinear one, use derive()."
             )
         return matrix, np.asarray(parsed.constraint_values, float)

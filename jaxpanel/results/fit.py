@@ -63,7 +63,9 @@ class Fit:
     _dropped: tuple[tuple[str, int, int], ...]
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values.copy(), list(self._estimates.names), name=name).iloc[list(self._primary)]
+        return pd.Series(values.copy(), list(self._estimates.names), name=name).iloc[
+            list(self._primary)
+        ]
 
     @property
     def params(self) -> pd.Series:
@@ -95,7 +97,9 @@ class Fit:
     def nuisance(self) -> pd.DataFrame:
         """The other parameters: columns ``estimate`` and ``std_error``."""
         every = self._estimates
-        table = pd.DataFrame({"estimate": every.values, "std_error": every.std_errors}, list(every.names))
+        table = pd.DataFrame(
+            {"estimate": every.values, "std_error": every.std_errors}, list(every.names)
+        )
         return table.drop(self.params.index)
 
     @property
@@ -152,7 +156,9 @@ class Fit:
         them. These are the `params` of the returned fit.
         """
         estimates = Derivation(function, self._estimates, self._layout).delta_method()
-        return replace(self, _estimates=estimates, _primary=tuple(range(len(estimates.names))), _layout=None)
+        return replace(
+            self, _estimates=estimates, _primary=tuple(range(len(estimates.names))), _layout=None
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

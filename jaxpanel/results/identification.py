@@ -55,7 +55,10 @@ class Identification:
 def describe_rank(rank: Rank, names: Sequence[str], flat: np.ndarray) -> Identification:
     """Name the `flat` directions, which are the rank's own in the user's parameters."""
     combinations = tuple(
-        {names[i]: float(direction[i] / direction[direction != 0][0]) for i in np.flatnonzero(direction)}
+        {
+            names[int(i)]: float(direction[i] / direction[direction != 0][0])
+            for i in np.flatnonzero(direction)
+        }
         for direction in flat.T
     )
     values = tuple(rank.singular_values.tolist())

@@ -37,7 +37,9 @@ def _normalise(tree: Any, mapping: type) -> Any:
 
 def _stem(path: tuple[Any, ...], default: str) -> str:
     parts = [
-        f"[{key.idx}]" if hasattr(key, "idx") else f".{getattr(key, 'name', getattr(key, 'key', key))}"
+        f"[{key.idx}]"
+        if hasattr(key, "idx")
+        else f".{getattr(key, 'name', getattr(key, 'key', key))}"
         for key in path
     ]
     text = "".join(parts)
@@ -57,10 +59,15 @@ def label(tree: Any, default: str) -> Labelled:
         if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "iufb":
             raise ModelError(f"{stem} must be a real number or an array of them, not {leaf!r}.")
         offsets[stem] = len(names)
-        names += [stem + (f"[{','.join(map(str, at))}]" if at else "") for at in np.ndindex(np.shape(leaf))]
+        names += [
+            stem + (f"[{','.join(map(str, at))}]" if at else "")
+            for at in np.ndindex(np.shape(leaf))
+        ]
         parts.append(leaf)
     if not names or len(set(names)) < len(names):
-        raise ModelError(f"Expected numbers with distinct names, such as {{'rho': 0.5}}, not {tree!r}.")
+        raise ModelError(
+            f"Expected numbers with distinct names, such as {{'rho': 0.5}}, not {tree!r}."
+        )
 
     # JAX sorts a dict's keys, so its order of leaves differs from the user's.
     leaves, structure = jax.tree.flatten_with_path(_normalise(tree, dict))
@@ -70,4 +77,6 @@ def label(tree: Any, default: str) -> Labelled:
         tuple(offsets[_stem(path, default)] for path, _ in leaves),
     )
     xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in parts) else np
-    return Labelled(tuple(names), xp.concatenate([xp.ravel(part) for part in parts]).astype(float), layout)
+    return Labelled(
+        tuple(names), xp.concatenate([xp.ravel(part) for part in parts]).astype(float), layout
+    )

@@ -25,6 +25,6 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
     """Refuse at once a computation that would hold too many numbers."""
     if 8 * floats > memory_budget():
         raise ModelError(
-            f"{what} would need about {8 * floats / 2**30:.0f} GB of memory, and the limit on "
-            f"this machine is {memory_budget() / 2**30:.0f} GB. {remedy}"
+            f"{what} would need about {8 * floats / 2**30:.1f} GB of memory, and the limit on "
+            f"this machine is {memory_budget() / 2**30:.1f} GB. {remedy}"
         )

@@ -85,7 +85,9 @@ def _facts(fit: "Fit") -> Block:
             others = [f"{reached[1:].sum()} at {len(reached) - 1} other"] * (len(reached) > 1)
             ends = [f"{reached[0]} at this optimum", *others, *ends]
         rows["Starts"] = f"{starts}: {', '.join(ends)}"
-    left_out = [("Left out", f"{n} rows, {units} whole units: {why}") for why, units, n in fit._dropped]
+    left_out = [
+        ("Left out", f"{n} rows, {units} whole units: {why}") for why, units, n in fit._dropped
+    ]
     return Block((*rows.items(), *left_out))
 
 
@@ -101,7 +103,9 @@ def summarise(fit: "Fit", nuisance: bool) -> Summary:
         bound = "on bound" if name in fit.on_bound else "fixed"
         return name, _number(value), bound if held[name] else _number(error)
 
-    rows: list[tuple[str, ...]] = [("", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]")]
+    rows: list[tuple[str, ...]] = [
+        ("", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]")
+    ]
     for name, value, error, z, p, lower, upper in fit.tidy().itertuples():
         rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
         rows.append((*start(name, value, error), *rest))

@@ -10,7 +10,11 @@ import numpy as np
 
 from jaxpanel.errors import JaxpanelError, ModelError
 
-_LIBRARIES = [Path(str(jax.__file__)).parent, Path(np.__file__).parent, Path(__file__).parent.parent]
+_LIBRARIES = [
+    Path(str(jax.__file__)).parent,
+    Path(np.__file__).parent,
+    Path(__file__).parent.parent,
+]
 
 
 def _advice(error: Exception, available: str) -> str:

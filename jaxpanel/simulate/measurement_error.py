@@ -94,9 +94,13 @@ class MeasurementErrorDesign:
         sources = [np.sqrt(source) * self._filter(phi) for phi in PERSISTENCE]
         mix = np.array([[1, 0, 0], [SHARED, 2 * SHARED, 0], [SHARED, 0, 2 * SHARED]])
         eta = np.full((size, 1), np.sqrt(effect))
-        base = np.array([np.hstack([*map(np.multiply, row, sources), EFFECT_LOADING * eta]) for row in mix])
+        base = np.array(
+            [np.hstack([*map(np.multiply, row, sources), EFFECT_LOADING * eta]) for row in mix]
+        )
         base = base[[0, 2] if count == 1 else [0, 1, 2]]
-        filters = np.array([self._filter(NOISE_AR, NOISE_MA), self._filter(0, *2 * [SECOND_NOISE_MA])])[:count]
+        filters = np.array(
+            [self._filter(NOISE_AR, NOISE_MA), self._filter(0, *2 * [SECOND_NOISE_MA])]
+        )[:count]
 
         room = (filters**2).sum(axis=(1, 2)) - NOISE_SHARE * self.kappa**2 * size
         own = NOISE_SHARE * (base[:count] ** 2).sum(axis=(1, 2)) / room

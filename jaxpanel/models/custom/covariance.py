@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.wide import Wide, first_dependent, wide_from_data
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.covariance import METHODS, CovarianceFit
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.moments import WeightedMoments
@@ -15,7 +16,14 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions
-from jaxpanel.models.estimation import Description, Settings, conclude, negative_variances, search, with_warnings
+from jaxpanel.models.estimation import (
+    Description,
+    Settings,
+    conclude,
+    negative_variances,
+    search,
+    with_warnings,
+)
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
@@ -29,7 +37,9 @@ def _evaluate(structure: functions.Traced, theta: Array) -> Array:
     return structure(theta)
 
 
-def _check_structure(structure: functions.Traced, theta: np.ndarray, wide: Wide, method: str) -> None:
+def _check_structure(
+    structure: functions.Traced, theta: np.ndarray, wide: Wide, method: str
+) -> None:
     labels = wide.labels
     if structure.shape != (len(labels), len(labels)):
         raise ModelError(
@@ -79,7 +89,8 @@ def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, lis
     moments, _ = summarise(summary, problem.sample, problem.summaries)
     weight = np.asarray(moments.weight)
     if not np.isfinite(weight).all() or (
-        method == "optimal" and (groups <= count or first_dependent(np.linalg.inv(weight.T @ weight)))
+        method == "optimal"
+        and (groups <= count or first_dependent(np.linalg.inv(weight.T @ weight)))
     ):
         raise DataError(
             f"The variance of the {count} sample covariances is singular, with {groups} "
@@ -96,6 +107,7 @@ def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, lis
     return problem._replace(summary=summary, summaries=moments), alerts
 
 
+@single_threaded_blas()
 def fit_covariance(
     structure: Callable[[Any], Any],
     data: Any,
@@ -177,5 +189,6 @@ def fit_covariance(
         assumes_normality=method in ("cumd", "ml", "gls"),
     )
     fit = conclude(problem, found, description, cov_type)
-    negative = _negative_variances(traced, found.best.theta)
+    identified = ~fit._estimates.unidentified
+    negative = [i for i in _negative_variances(traced, found.best.theta) if identified[i]]
     return with_warnings(fit, alerts + negative_variances(first.names[i] for i in negative))

@@ -130,7 +130,9 @@ def read_bounds(bounds: Bounds, start: Labelled) -> Region:
     """Apply ``{name: (lower, upper)}``. A name covers all entries below it; None is no bound."""
     region, names = Region.unbounded(len(start.names)), np.array(start.names)
     if not isinstance(bounds, Mapping | None):
-        raise ModelError(f'bounds must be a dict such as {{"variance": (0, None)}}, not {bounds!r}.')
+        raise ModelError(
+            f'bounds must be a dict such as {{"variance": (0, None)}}, not {bounds!r}.'
+        )
     for key, pair in (bounds or {}).items():
         chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in names])
         if not chosen.any():
@@ -140,7 +142,9 @@ def read_bounds(bounds: Bounds, start: Labelled) -> Region:
             region.lower[chosen] = -np.inf if lower is None else np.ravel(lower)
             region.upper[chosen] = np.inf if upper is None else np.ravel(upper)
         except (TypeError, ValueError):
-            raise ModelError(f"The bounds of {key!r} must be (lower, upper), not {pair!r}.") from None
+            raise ModelError(
+                f"The bounds of {key!r} must be (lower, upper), not {pair!r}."
+            ) from None
     outside = ~((region.lower <= start.values) & (start.values <= region.upper))
     if outside.any():
         raise ModelError(f"The start lies outside the bounds in {listing(names[outside])}.")

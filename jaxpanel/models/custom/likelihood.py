@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.likelihood import Likelihood, Units
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
@@ -13,6 +14,7 @@ from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
 
+@single_threaded_blas()
 def fit_likelihood(
     loglik: Callable[[Any, Any], Any],
     data: Any,
@@ -61,7 +63,5 @@ def fit_likelihood(
     problem = Problem(Units(), Likelihood(traced), sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)
     points = scatter(problem.criterion, sample, first.values, region, starts, seed)
-    description = Description(
-        "Maximum likelihood", first.names, usage, layout=first.layout
-    )
+    description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
     return conclude(problem, search(problem, points, settings), description, cov_type)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.wide import first_dependent
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.gmm import METHODS, Gmm, Weighting
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.multistart import scatter
@@ -63,6 +64,7 @@ def _check_variance(variance: np.ndarray, groups: int) -> None:
         )
 
 
+@single_threaded_blas()
 def fit_moments(
     moments: Callable[[Any, Any], Any],
     data: Any,
@@ -131,14 +133,18 @@ def fit_moments(
     )
 
     gmm = Gmm(traced, "one-step", center)
-    summaries = Weighting(sample, np.eye(count), np.eye(count), first.values, region, np.zeros(count))
+    summaries = Weighting(
+        sample, np.eye(count), np.eye(count), first.values, region, np.zeros(count)
+    )
     sizes = np.sqrt(np.diag(np.asarray(_variance(gmm, first.values, summaries))))
     matters = method in ("one-step", "two-step") and count > (region.lower < region.upper).sum()
     root = _first_weight(weight, sizes, matters)
     problem = Problem(gmm, gmm, sample, summaries._replace(weight=root, first_weight=root), region)
     functions.check_gradient("moment function", problem, first)
     points = scatter(gmm, problem.summaries, first.values, region, starts, seed)
-    found = search(problem, points, settings if method == "one-step" else replace(settings, cov_type="robust"))
+    found = search(
+        problem, points, settings if method == "one-step" else replace(settings, cov_type="robust")
+    )
 
     failure = None
     if method != "one-step":
@@ -151,7 +157,9 @@ def fit_moments(
             summaries, converged = summarise(gmm, sample, guess)
             problem = Problem(gmm, gmm, sample, summaries, region)
             anchor = np.asarray(summaries.anchor)[None]
-            found = search(problem, anchor if step == "iterated" else np.vstack([anchor, points[1:]]), settings)
+            found = search(
+                problem, anchor if step == "iterated" else np.vstack([anchor, points[1:]]), settings
+            )
             guess = guess._replace(anchor=found.best.theta)
         if not converged:
             failure = "The steps that give the weight matrix did not converge. Try another method."

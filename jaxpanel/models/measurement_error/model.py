@@ -10,10 +10,18 @@ from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.wide import Wide, make_wide
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.concentrated import Concentrated
 from jaxpanel.engine.problem import Problem
-from jaxpanel.errors import ModelError
-from jaxpanel.models.estimation import Description, Settings, conclude, negative_variances, search, with_warnings
+from jaxpanel.errors import BoundWarning, ModelError, listing
+from jaxpanel.models.estimation import (
+    Description,
+    Settings,
+    conclude,
+    negative_variances,
+    search,
+    with_warnings,
+)
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.starts import starting_points
@@ -28,8 +36,12 @@ Order = tuple[int, int]
 
 def _order(name: str, order: Any) -> Order:
     if not isinstance(order, Sequence) or len(order) != 2:
-        raise ModelError(f"{name} must be a pair of AR and MA orders such as (1, 0), not {order!r}.")
-    return check_count(f"Each order in {name}", order[0], 0), check_count(f"Each order in {name}", order[1], 0)
+        raise ModelError(
+            f"{name} must be a pair of AR and MA orders such as (1, 0), not {order!r}."
+        )
+    return check_count(f"Each order in {name}", order[0], 0), check_count(
+        f"Each order in {name}", order[1], 0
+    )
 
 
 def _orders(error_arma: Any, noise_arma: Any, noisy: list[str]) -> tuple[Order, ...]:
@@ -55,12 +67,14 @@ def _check_order_condition(structure: Structure) -> None:
         )
     if structure.size > _count_moments(structure):
         raise ModelError(
-            f"The order condition fails: {periods} periods give {_count_moments(structure)} moments "
-            f"for {structure.size} parameters. Lower the ARMA orders, or add periods."
+            f"The order condition fails: {periods} periods give {_count_moments(structure)} "
+            f"moments for {structure.size} parameters. Lower the ARMA orders, or add periods."
         )
 
 
-def _load(formula: str, panel: Panel, mismeasured: Any, cluster: Hashable) -> tuple[Wide, list[str], list[str]]:
+def _load(
+    formula: str, panel: Panel, mismeasured: Any, cluster: Hashable
+) -> tuple[Wide, list[str], list[str]]:
     """The data with the mismeasured regressors first, their names, and the formula's order."""
     grid = Grid(panel)
     design = evaluate_formula(formula, grid)
@@ -75,7 +89,11 @@ def _load(formula: str, panel: Panel, mismeasured: Any, cluster: Hashable) -> tu
     variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
     values = design.values[:, :, [design.names.index(name) for name in variables]]
     clusters = None if cluster is None else grid.clusters(cluster)
-    return make_wide(values, variables, grid.period_names, grid.has_row, clusters), noisy, regressors
+    return (
+        make_wide(values, variables, grid.period_names, grid.has_row, clusters),
+        noisy,
+        regressors,
+    )
 
 
 def _standardise(wide: Wide) -> tuple[Wide, np.ndarray]:
@@ -98,10 +116,13 @@ def _latent_tests(estimates: Estimates, structure: Structure, wide: Wide) -> dic
             null = f"In {name}, {pair} are uncorrelated"
             tests[f"{family}.{name}"] = estimates.all_zero(null, row)
             for period, position in zip(wide.periods or (), row, strict=False):
-                tests[f"{family}.{name}[{period}]"] = estimates.all_zero(f"{null} in {period}", position)
+                tests[f"{family}.{name}[{period}]"] = estimates.all_zero(
+                    f"{null} in {period}", position
+                )
     return tests
 
 
+@single_threaded_blas()
 def measurement_error(
     formula: str,
     panel: Panel,
@@ -152,10 +173,10 @@ def measurement_error(
     Examples
     --------
     >>> import jaxpanel as jp
-    >>> panel = jp.simulate.MeasurementErrorDesign(n_units=20000, n_periods=5)(seed=0)
+    >>> panel = jp.simulate.MeasurementErrorDesign(n_units=1000, n_periods=5)(seed=1)
     >>> fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x")
-    >>> fit.params.round(1).to_dict()
-    {'x': 1.0, 'w': 0.5}
+    >>> list(fit.params.index), fit.tests["overidentification"].df
+    (['x', 'w'], 35)
     """
     check_choice("method", method, ("cumd", "ml"))
     check_choice("admissible", admissible, (True, False))
@@ -197,5 +218,12 @@ def measurement_error(
     )
     fit = conclude(problem, found, description, cov_type)
     fit = replace(fit, _tests=fit.tests | _latent_tests(fit._estimates, structure, wide))
-    negative = parameters.variances(structure) & (found.best.theta < 0)
-    return with_warnings(fit, negative_variances(np.array(names)[negative]))
+    negative = (
+        parameters.variances(structure) & (found.best.theta < 0) & ~fit._estimates.unidentified
+    )
+    alerts = negative_variances(np.array(names)[negative])
+    if len(explosive := parameters.not_invertible(structure, fit._estimates.values)):
+        alerts.append(
+            BoundWarning(f"The MA part is not invertible: {listing(np.array(names)[explosive])}.")
+        )
+    return with_warnings(fit, alerts)

@@ -29,9 +29,21 @@ def variances(structure: Structure) -> np.ndarray:
     """Which parameters are variances."""
     at, mask = structure.positions, np.zeros(structure.size, bool)
     own = np.equal(*np.tril_indices(structure.mismeasured))
-    for block in (at.effect_variance, at.shock_variance, at.last_variance, at.noise_variance[:, own]):
+    for block in (
+        at.effect_variance,
+        at.shock_variance,
+        at.last_variance,
+        at.noise_variance[:, own],
+    ):
         mask[block] = True
     return mask
+
+
+def not_invertible(structure: Structure, values: np.ndarray) -> np.ndarray:
+    """The positions of the MA coefficients of each process that has a root inside the circle."""
+    blocks = structure.by_process(structure.positions.ma, 1)
+    faulty = [(np.abs(np.roots([1, *values[block]])) > 1 + 1e-6).any() for block in blocks]
+    return structure.positions.ma[np.repeat(faulty, list(map(len, blocks)))]
 
 
 def region(structure: Structure) -> Region:
@@ -54,11 +66,15 @@ def units(structure: Structure, scales: np.ndarray) -> np.ndarray:
     return result
 
 
-def names(structure: Structure, regressors: Sequence[str], periods: Sequence[str]) -> tuple[str, ...]:
+def names(
+    structure: Structure, regressors: Sequence[str], periods: Sequence[str]
+) -> tuple[str, ...]:
     """The labels, in the order of the parameter vector."""
     noisy, early, last = regressors[: structure.mismeasured], periods[:-1], periods[-1]
     processes = list(zip(["error", *(f"{x}.noise" for x in noisy)], structure.orders, strict=True))
-    spans = [np.array(periods)[np.equal(structure.regimes, r)] for r in sorted(set(structure.regimes))]
+    spans = [
+        np.array(periods)[np.equal(structure.regimes, r)] for r in sorted(set(structure.regimes))
+    ]
     regimes = [f"[{span[0]}:{span[-1]}]" for span in spans] if len(spans) > 1 else [""]
     noise = [
         f"{x}.noise_variance" if x == other else f"{other}.{x}.noise_covariance"

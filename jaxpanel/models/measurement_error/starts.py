@@ -33,7 +33,9 @@ def _slopes(within: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     precision = np.linalg.inv(within)
     direct = -precision[0, noisy] / precision[0, 0]
     # The ratio of the reverse slope to the direct one is one over the squared partial correlation.
-    ratio = precision[0, 0] * np.diag(precision)[noisy] / np.maximum(precision[0, noisy] ** 2, 1e-12)
+    ratio = (
+        precision[0, 0] * np.diag(precision)[noisy] / np.maximum(precision[0, noisy] ** 2, 1e-12)
+    )
     reach = np.clip(ratio, 2.0, 20.0)
     position = np.abs(8 * uniform - 1) / np.where(uniform < 1 / 8, 1, 7)
     beta = np.sign(8 * uniform - 1) * direct * reach**position
@@ -41,12 +43,16 @@ def _slopes(within: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     return np.hstack([beta, gamma.T])
 
 
-def _coefficients(structure: Structure, covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
+def _coefficients(
+    structure: Structure, covariance: np.ndarray, count: int, seed: int
+) -> np.ndarray:
     """A Latin hypercube of slopes and ARMA coefficients. The first row is a central one."""
     at, rng = structure.positions, np.random.default_rng(seed)
     widths = np.cumsum([structure.mismeasured, at.ar.size, at.ma.size])
     strata = rng.permuted(np.tile(np.arange(count - 1)[:, None], widths[-1]), axis=0)
-    uniform = np.vstack([np.full(widths[-1], 0.5), (strata + rng.random(strata.shape)) / max(count - 1, 1)])
+    uniform = np.vstack(
+        [np.full(widths[-1], 0.5), (strata + rng.random(strata.shape)) / max(count - 1, 1)]
+    )
     for_slopes, for_ar, for_ma = np.split(uniform, widths[:-1], axis=1)
 
     slopes = _slopes(_within_covariance(covariance, structure.periods), for_slopes)
@@ -56,8 +62,9 @@ def _coefficients(structure: Structure, covariance: np.ndarray, count: int, seed
         # Optima outside the admissible set often have large roots that nearly cancel.
         wild = (np.arange(count) % 2)[:, None]
         shift = wild * rng.uniform(-1, 3, (count, len(structure.orders)))
-        ar += shift[:, np.repeat(*zip(*enumerate(p for p, _ in structure.orders), strict=True))] * first_lag
-        ma -= shift[:, np.repeat(*zip(*enumerate(q for _, q in structure.orders), strict=True))]
+        ar_orders, ma_orders = np.transpose(structure.orders)
+        ar += np.repeat(shift, ar_orders, axis=1) * first_lag
+        ma -= np.repeat(shift, ma_orders, axis=1)
     return np.hstack([np.repeat(slopes, at.slopes.shape[1], axis=1), ar, ma])
 
 
@@ -85,7 +92,9 @@ def _complete(structure: Structure, coefficients: Array, moments: Moments) -> Ar
     normal += 1e-4 * jnp.diag(jnp.diag(normal) + 1e-8)
     unlimited = jnp.full_like(floor, jnp.inf)
     gradient = jacobian.T @ residuals(floor)
-    rest = floor + bounded_step(gradient, normal, jnp.where(is_variance, 0.0, -unlimited), unlimited)
+    rest = floor + bounded_step(
+        gradient, normal, jnp.where(is_variance, 0.0, -unlimited), unlimited
+    )
 
     def undefined(state: tuple[Array, int]) -> Array:
         value = Concentrated(structure, "cumd").value(whole(state[0]), moments)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -105,12 +106,14 @@ class Structure:
     def by_process(self, values: Any, part: int) -> list[Any]:
         """Split all AR (`part` 0) or MA (`part` 1) coefficients by process."""
         ends = np.cumsum([0] + [order[part] for order in self.orders])
-        return [values[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        return [values[start:end] for start, end in pairwise(ends)]
 
     def unpack(self, theta: Array) -> Parameters:
         """Name the parts of the vector, with the MA parts as ordinary coefficients."""
         parts = jnp.split(theta, np.cumsum([block.size for block in self.positions])[:-1])
-        p = Parameters(*(part.reshape(at.shape) for part, at in zip(parts, self.positions, strict=True)))
+        p = Parameters(
+            *(part.reshape(at.shape) for part, at in zip(parts, self.positions, strict=True))
+        )
         if self.admissible:
             p = p._replace(ma=jnp.concatenate([invertible_ma(r) for r in self.by_process(p.ma, 1)]))
         return p
@@ -131,7 +134,9 @@ class Structure:
 
         e_with_error = -(unvech(p.noise_variance).transpose(1, 2, 0)[:, :, None] * passed).sum(1)
         noise_with_error = jnp.einsum("kts,kus->ktu", noise, e_with_error)
-        signal_with_error = -jnp.pad(p.signal_noise[:, :, None] * passed.mT, ((0, 0), (0, 1), (0, 0)))
+        signal_with_error = -jnp.pad(
+            p.signal_noise[:, :, None] * passed.mT, ((0, 0), (0, 1), (0, 0))
+        )
         variance = (
             p.effect_variance
             + (shock * p.shock_variance) @ shock.T
@@ -139,7 +144,9 @@ class Structure:
             + p.last_variance * last
         )
         own = signal_with_error + noise_with_error + p.last_covariance[:, None, None] * last
-        covariance = p.effect_covariance[:, :, None] + jnp.pad(own, ((0, self.exact), (0, 0), (0, 0)))
+        covariance = p.effect_covariance[:, :, None] + jnp.pad(
+            own, ((0, self.exact), (0, 0), (0, 0))
+        )
         return Regression(
             (slopes[None] * np.eye(t)[:, None]).reshape(t, -1), variance, covariance.reshape(-1, t)
         )

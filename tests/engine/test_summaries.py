@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxpanel.engine.moments import SampleMoments
+from jaxpanel.engine.problem import summarise
+from jaxpanel.engine.sample import bucket, make_sample, second_moment, to_chunks
+
+
+@pytest.mark.parametrize("n_units", [5, 1024, 4500])
+def test_chunked_weighted_moments_equal_numpys(n_units):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=(n_units, 3)), rng.integers(1, 4, n_units)
+    sample = make_sample(rows + 1e8)._replace(weights=to_chunks(weights.astype(float), 0.0))
+    moments, _ = summarise(SampleMoments(), sample, None)
+    assert_allclose(moments.mean - 1e8, np.average(rows, 0, weights), atol=1e-6)
+    assert_allclose(moments.covariance, np.cov(rows.T, fweights=weights, bias=True), atol=1e-7)
+
+
+def test_clusters_add_up_across_chunks():
+    rng = np.random.default_rng(0)
+    rows, clusters = rng.normal(size=(2500, 2)), rng.integers(0, 37, 2500)
+    sample = make_sample(rows, clusters)
+    totals = np.array([rows[clusters == c].sum(axis=0) for c in range(37)])
+    assert_allclose(second_moment(sample.chunk, sample), totals.T @ totals / 2500)
+
+
+def test_buckets_are_few_and_waste_little():
+    sizes = np.arange(1, 5000)
+    buckets = np.array([bucket(int(size)) for size in sizes])
+    assert ((sizes <= buckets) & (buckets <= 1.5 * sizes)).all()
+    assert len(set(buckets)) <= 25

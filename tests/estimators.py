@@ -1,0 +1,80 @@
+"""Every estimator, as a regression of y on named columns. Add a line to `CASES` to join the tests
+in `test_pitfalls.py` and `test_compilation.py`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpanel as jp
+
+
+class Case(NamedTuple):
+    name: str
+    fit: Callable  # (panel, regressors, **options) -> Fit, with the regressors among its params
+    fewest_periods: int | None = None
+    has_formula: bool = True
+
+
+def formula(regressors):
+    return "y ~ " + " + ".join(r if "(" in r else f"`{r}`" for r in regressors)
+
+
+def measurement_error(panel, regressors, **options):
+    return jp.measurement_error(formula(regressors), panel, mismeasured=regressors[0], **options)
+
+
+def covariance(panel, regressors, **options):
+    """Independent regressors, and an outcome that loads on them. Each has a unit effect."""
+    size, columns = len(panel.periods), ["y", *regressors]
+
+    def structure(p):
+        parts = [e + n * jnp.eye(size) for e, n in zip(p["effect"], p["noise"], strict=True)]
+        loadings = jnp.eye(len(columns)).at[0, 1:].set(jnp.array([p[r] for r in regressors]))
+        return sum(jnp.kron(jnp.outer(a, a), v) for a, v in zip(loadings.T, parts, strict=True))
+
+    half = [np.nanvar(_finite(panel.frame[name])) / 2 or 1.0 for name in columns]
+    start = dict.fromkeys(regressors, 0.0) | {"effect": half, "noise": half}
+    return jp.fit_covariance(structure, panel, start, columns=columns, starts=1, **options)
+
+
+def _finite(column):
+    return [value for value in column if isinstance(value, float) and np.isfinite(value)]
+
+
+def _changes(p, unit, regressors):
+    return jnp.diff(unit["y"]) - sum(p[name] * jnp.diff(unit[name]) for name in regressors)
+
+
+def moments(panel, regressors, **options):
+    def conditions(p, unit):
+        return [jnp.diff(unit[name]) * _changes(p, unit, regressors) for name in regressors[:2]]
+
+    return jp.fit_moments(conditions, panel, dict.fromkeys(regressors, 0.0), starts=1, **options)
+
+
+def likelihood(panel, regressors, **options):
+    def loglik(p, unit):
+        changes = _changes(p, unit, regressors)
+        return -(p["log_sd"] + changes**2 * jnp.exp(-2 * p["log_sd"]) / 2).sum()
+
+    start = dict.fromkeys([*regressors, "log_sd"], 0.0)
+    return jp.fit_likelihood(loglik, panel, start, starts=1, **options)
+
+
+CASES = [
+    Case("measurement_error", measurement_error, fewest_periods=3),
+    Case("fit_covariance", covariance, has_formula=False),
+    Case("fit_moments", moments, has_formula=False),
+    Case("fit_likelihood", likelihood, has_formula=False),
+]
+
+
+def example(n_units=1000, n_periods=5, seed=0):
+    design = jp.simulate.MeasurementErrorDesign(n_units=n_units, n_periods=n_periods)
+    return design(seed).frame
+
+
+def fit_frame(case, frame, regressors=("x", "w"), **options):
+    return case.fit(jp.Panel(frame, "unit", "period"), list(regressors), **options)

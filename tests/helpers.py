@@ -1,0 +1,59 @@
+import warnings
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxpanel as jp
+
+
+@contextmanager
+def quietly():
+    """For tests about something else than the fit's warnings."""
+    with warnings.catch_warnings(action="ignore", category=jp.JaxpanelWarning):
+        yield
+
+
+@contextmanager
+def compilations():
+    """Collect the names of the functions that JAX compiles."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def with_covariance(covariance, n_units=300, seed=0):
+    """Rows whose sample covariance is exactly the given one."""
+    rows = np.random.default_rng(seed).normal(size=(n_units, len(covariance)))
+    white = np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(n_units)
+    return white @ np.linalg.cholesky(covariance).T
+
+
+def rows_to_panel(rows, names):
+    """A panel from rows that hold all periods of the first variable, then of the next."""
+    blocks = np.split(np.asarray(rows), len(names), axis=1)
+    unit, period = np.indices(blocks[0].shape).reshape(2, -1) + 1
+    columns = {name: block.ravel() for name, block in zip(names, blocks, strict=True)}
+    return jp.Panel(pd.DataFrame({"unit": unit, "period": period} | columns), "unit", "period")
+
+
+def panel_to_rows(panel, names):
+    return panel.frame.pivot(index=panel.unit, columns=panel.time)[list(names)].to_numpy()
+
+
+def assert_coverage(estimates, errors, truth):
+    """Require 95% intervals to cover within three and a half simulation errors of 95%."""
+    covered = (np.abs(np.asarray(estimates) - truth) < 1.959964 * np.asarray(errors)).mean(axis=0)
+    margin = 3.5 * np.sqrt(0.95 * 0.05 / len(estimates))
+    assert np.all(np.abs(covered - 0.95) < margin), covered
+    ratio = np.sqrt(np.mean(np.square(errors), axis=0)) / np.std(estimates, axis=0)
+    assert np.all(np.abs(ratio - 1) < 3.5 / np.sqrt(2 * len(estimates))), ratio

@@ -1,0 +1,48 @@
+"""Inputs that break similar programs, tried on every estimator that takes a formula."""
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+from tests.estimators import CASES, example, fit_frame
+
+pytestmark = [
+    pytest.mark.parametrize("case", [c for c in CASES if c.has_formula], ids=lambda c: c.name),
+    pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning"),
+]
+
+
+def test_the_log_of_zero_is_refused_with_column_and_row(case):
+    frame = example()
+    frame["size"] = frame.w.abs().mask(frame.index == 17, 0.0)
+    with pytest.raises(jp.DataError, match=r"log\(size\).*row 17"):
+        fit_frame(case, frame, ["x", "log(size)"])
+
+
+def test_categories_may_have_spaces(case):
+    frame = example()
+    frame["rating"] = (frame.w > 0).map({True: "not rated", False: "investment grade"})
+    fit = fit_frame(case, frame, ["x", "rating"])
+    expected = fit_frame(case, frame.assign(dummy=frame.w > 0), ["x", "dummy"])
+    assert_allclose(fit.params["rating[T.not rated]"], expected.params["dummy"], rtol=1e-6)
+
+
+def test_the_fewest_periods_give_a_summary_and_one_fewer_is_refused(case):
+    frame = example(n_periods=case.fewest_periods)
+    fit = fit_frame(case, frame)
+    for name, test in fit.tests.items():
+        assert pd.notna(test.pvalue) or test.reason in str(fit.summary(nuisance=True)), name
+    with pytest.raises(jp.ModelError, match="order condition"):
+        fit_frame(case, frame[frame.period > 1])
+
+
+def test_sixty_periods_are_refused_at_once_with_the_size_needed(case, monkeypatch):
+    monkeypatch.setattr("jaxpanel.results.options.memory_budget", lambda: 1 << 28)
+    with pytest.raises(jp.ModelError, match=r"would need about [\d.]+ GB"):
+        fit_frame(case, example(n_units=400, n_periods=60))
+
+
+def test_a_bare_frame_is_refused_with_the_remedy(case):
+    with pytest.raises(jp.DataError, match=r"jp\.Panel"):
+        case.fit(example(), ["x", "w"])
