@@ -16,9 +16,14 @@ model <- "f =~ v1 + v2 + v3
           g =~ v4 + v5 + v6"
 moments <- cov(data) * (n - 1) / n
 gamma <- lavInspect(cfa(model, data, estimator = "WLS"), "gamma")
+# The default tolerance leaves 1e-5 of error, so a tighter run supplies the start.
 given <- function(estimator, ...) {
-  cfa(model, sample.cov = moments, sample.nobs = n, sample.cov.rescale = FALSE,
-      estimator = estimator, control = list(rel.tol = 1e-13, sing.tol = 1e-30), ...)
+  run <- function(...) {
+    cfa(model, sample.cov = moments, sample.nobs = n, sample.cov.rescale = FALSE,
+        estimator = estimator, ...)
+  }
+  tight <- suppressWarnings(run(control = list(rel.tol = 1e-13), ...))
+  run(start = parTable(tight), ...)
 }
 fits <- list(
   ml_robust = cfa(model, data, estimator = "MLR"),

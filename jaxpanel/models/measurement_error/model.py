@@ -173,7 +173,7 @@ def measurement_error(
     Examples
     --------
     >>> import jaxpanel as jp
-    >>> panel = jp.simulate.MeasurementErrorDesign(n_units=1000, n_periods=5)(seed=1)
+    >>> panel = jp.simulate.MeasurementErrorDesign(n_units=20000, n_periods=5)(seed=0)
     >>> fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x")
     >>> list(fit.params.index), fit.tests["overidentification"].df
     (['x', 'w'], 35)
