@@ -7,6 +7,7 @@ from jaxpanel import simulate
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import (
     BoundWarning,
+    CheckpointError,
     ConvergenceWarning,
     DataError,
     DataWarning,
@@ -23,11 +24,14 @@ from jaxpanel.models.measurement_error.model import measurement_error
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.simulate.monte_carlo import monte_carlo
+from jaxpanel.simulate.study import MonteCarlo
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BoundWarning",
+    "CheckpointError",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -37,6 +41,7 @@ __all__ = [
     "JaxpanelError",
     "JaxpanelWarning",
     "ModelError",
+    "MonteCarlo",
     "Panel",
     "TestResult",
     "fit_covariance",
@@ -44,5 +49,6 @@ __all__ = [
     "fit_moments",
     "identification",
     "measurement_error",
+    "monte_carlo",
     "simulate",
 ]

@@ -2,7 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_silent = ContextVar("silent", default=False)
 
 
 class JaxpanelError(Exception):
@@ -15,6 +19,10 @@ class DataError(JaxpanelError, ValueError):
 
 class ModelError(JaxpanelError, ValueError):
     """The formula, the model function or an option is wrong, or the data cannot identify it."""
+
+
+class CheckpointError(JaxpanelError):
+    """A checkpoint cannot be read or written, or belongs to another run."""
 
 
 class JaxpanelWarning(UserWarning):
@@ -37,10 +45,24 @@ class BoundWarning(JaxpanelWarning):
     """An estimate is on a bound, or outside the range in which it has a meaning."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back this thread's warnings. Python's own filters are not safe across threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(warning: JaxpanelWarning) -> None:
     """Give the warning at the user's line."""
+    if _silent.get():
+        return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxpanel."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("jaxpanel.", "contextlib")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
 

@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -163,7 +162,7 @@ def _materialise(terms: list[Any], grid: Grid) -> dict[Any, dict[str, np.ndarray
 
     materializer = PandasMaterializer(_inputs(terms, grid), context={_LAG: lag, "sqrt": np.sqrt})
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             matrix: Any = materializer.get_model_matrix(
                 Formula(["1", *terms]), na_action="ignore", output="numpy"
             )

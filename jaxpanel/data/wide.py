@@ -127,6 +127,18 @@ def check_variation(wide: Wide) -> None:
         )
 
 
+def check_overlap(wide: Wide) -> None:
+    """Refuse a pair of columns that too few units have together."""
+    seen = (~np.isnan(wide.rows)).astype(np.float32)
+    counts = seen.T @ seen
+    if counts.min() < 3:
+        one, other = np.unravel_index(counts.argmin(), counts.shape)
+        raise DataError(
+            f"Only {counts.min():.0f} units have both {wide.labels[one]} and {wide.labels[other]}, "
+            "so their covariance cannot be estimated. Use a shorter span of periods."
+        )
+
+
 def check_rank(wide: Wide, covariance: np.ndarray) -> None:
     """Refuse a singular covariance, and name the columns that make it so."""
     if (found := first_dependent(covariance)) is None:

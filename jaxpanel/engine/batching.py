@@ -38,13 +38,17 @@ def vectorised() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map on all cores, in order. Compiled code releases the interpreter lock."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if len(items) < 2 or getattr(_worker, "busy", False):
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(cores, initializer=setattr, initargs=(_worker, "busy", True))
+    pool = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True))
     try:
         return list(pool.map(function, items))
     finally:

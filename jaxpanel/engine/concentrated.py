@@ -14,9 +14,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
 
-from jaxpanel.engine.criterion import Distance
 from jaxpanel.engine.linalg import half_norm_vech, log_determinant, whitener
-from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.moments import MomentDistance, Moments
 
 
 class Regression(NamedTuple):
@@ -57,7 +56,7 @@ def _split(model: Regression, covariance: Array) -> _Split:
 
 
 @dataclass(frozen=True)
-class Concentrated(Distance):
+class Concentrated(MomentDistance):
     """The "cumd" or "ml" criterion of `structure`, minimised over Var(z)."""
 
     structure: Callable[[Array], Regression]

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.engine.criterion import Distance
 from jaxpanel.engine.linalg import half_norm_vech, log_determinant, vech, whitener
-from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.moments import MomentDistance, Moments
 
 METHODS = ("cumd", "ml", "gls", "unweighted", "diagonal", "optimal")
 
 
 @dataclass(frozen=True)
-class CovarianceFit(Distance):
+class CovarianceFit(MomentDistance):
     """The discrepancy between S and `structure(theta)`, by one of `METHODS`.
 
     ==========  =========================================================

@@ -79,6 +79,14 @@ class Distance(Criterion):
         Their Jacobian J then gives the expected information, J'J = G'WG.
         """
 
+    @abstractmethod
+    def null_shift(self, theta: Array, summaries: PyTree) -> PyTree:
+        """What `impose` needs to make the model hold exactly in this sample, at `theta`."""
+
+    @abstractmethod
+    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
+        """A draw's summaries under that null, and whether their first stages converged."""
+
     def value(self, theta: Array, summaries: PyTree) -> Array:
         """The sum of squares. Override this if the weight moves with the parameters."""
         return (self.residuals(theta, summaries) ** 2).sum()

@@ -116,6 +116,14 @@ class Gmm(Distance, Unreduced):
         )
         return self._anchored(anchor, summaries), converged & settled
 
+    def null_shift(self, theta: Array, summaries: Weighting) -> tuple[Array, Array]:
+        """The moments' mean, and the estimate that every step gives once it is subtracted."""
+        return self.mean(theta, summaries), theta
+
+    def impose(self, shift: tuple[Array, Array], summaries: Weighting) -> tuple[Weighting, Array]:
+        """Recentre the moments, and redo the earlier steps."""
+        return self.compute(summaries.sample, summaries._replace(offset=shift[0], anchor=shift[1]))
+
     def coordinates(self, summaries: Weighting) -> Array:
         """The units' weights."""
         return summaries.sample.weights

@@ -180,9 +180,13 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     if interior is None or _curves_down(hessian, free & ~on_bound, rank):
         unknown = np.full_like(hessian, np.nan)
         return Inference(unknown, unknown, rank, on_bound, False, np.nan, misfit)
-    # An estimate on a bound could have fallen inside it, so its uncertainty still counts.
-    inverse = _inverse(hessian, keep)
-    inverse = interior if inverse is None else inverse
+    # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
+    # as the Hessian stays positive definite.
+    inverse, released = interior, keep & ~on_bound
+    for position in np.flatnonzero(keep & on_bound):
+        wider = released | (np.arange(len(theta)) == position)
+        if (attempt := _inverse(hessian, wider)) is not None:
+            inverse, released = attempt, wider
     bread = inverse if cov_type == "robust" else _inverse(information, keep)
     bread = inverse if bread is None else bread
     if cov_type == "unadjusted":

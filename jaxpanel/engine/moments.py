@@ -1,15 +1,16 @@
 """The mean and covariance of a vector observed for each unit."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.criterion import Summary
+from jaxpanel.engine.criterion import Distance, Summary
 from jaxpanel.engine.linalg import vech, whitener
 from jaxpanel.engine.sample import PyTree, Sample, gram, second_moment, weighted_mean
 
@@ -17,8 +18,8 @@ from jaxpanel.engine.sample import PyTree, Sample, gram, second_moment, weighted
 class Moments(NamedTuple):
     """A mean (p,) and a covariance (p, p) with divisor N, and any weight for the latter."""
 
-    mean: Array
-    covariance: Array
+    mean: Any
+    covariance: Any
     weight: Array | None = None
 
 
@@ -89,3 +90,23 @@ class WeightedMoments(MomentSummary):
     ) -> Callable[[Array], Array]:
         """The influence with the weight held fixed."""
         return self.base.influence(sensitivity, sample, summaries)
+
+
+class MomentDistance(Distance):
+    """The distance between `Moments` and a fitted covariance."""
+
+    @abstractmethod
+    def fitted(self, theta: Array, summaries: Moments) -> Array:
+        """The fitted covariance."""
+
+    def null_shift(self, theta: Array, summaries: Moments) -> Array:
+        """Bollen and Stine's map of the data, which turns their covariance into the fitted one."""
+        white = whitener(summaries.covariance)
+        values, vectors = jnp.linalg.eigh(white @ self.fitted(theta, summaries) @ white.T)
+        root = vectors * jnp.sqrt(values) @ vectors.T
+        return jnp.linalg.cholesky(summaries.covariance) @ root @ white
+
+    def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
+        """Map the covariance and not the rows, which also works where values are missing."""
+        covariance = shift @ summaries.covariance @ shift.T
+        return summaries._replace(covariance=covariance), jnp.asarray(True)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpanel.engine.batching import Each, batched
 from jaxpanel.engine.criterion import Criterion, Summary
 from jaxpanel.engine.sample import PyTree, Sample
 from jaxpanel.engine.solution import Region
@@ -38,10 +39,10 @@ class Problem(NamedTuple):
     report: Callable[[Array], Array] = unchanged
     scale: np.ndarray | float = 1.0
 
-    def reported(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reported values, and their Jacobian in `theta`."""
-        values, jacobian = jax.device_get(_report(self.report, theta))
-        return values * self.scale, (jacobian.T * self.scale).T
+    def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reported values and their Jacobian, for each row of `thetas`."""
+        values, jacobians = batched(_report, self.report, Each(thetas))
+        return values * self.scale, (jacobians.mT * self.scale).mT
 
 
 @partial(jax.jit, static_argnames="report")

@@ -9,7 +9,7 @@ from jax import Array
 
 
 class Status(IntEnum):
-    """How a run ended."""
+    """How a run ended. Checkpoints store these numbers."""
 
     RUNNING = -1
     CONVERGED = 0
@@ -17,6 +17,7 @@ class Status(IntEnum):
     DIVERGING = 2
     NOT_FINITE = 3
     STALLED = 4
+    FIRST_STAGE_FAILED = 5
 
     @property
     def label(self) -> str:

@@ -1,40 +1,123 @@
 """From wide data to the mean and covariance that a covariance structure is fitted to."""
 
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
+from jax import Array
 
-from jaxpanel.data.wide import Wide, check_rank, check_variation
+from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation, first_dependent
+from jaxpanel.engine.incomplete import IncompleteMoments, Rows
 from jaxpanel.engine.moments import Moments, MomentSummary, SampleMoments
-from jaxpanel.engine.problem import summarise
-from jaxpanel.engine.sample import Sample, make_sample
-from jaxpanel.errors import DataError
+from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample, bucket, make_sample
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.results.fit import Table
 from jaxpanel.results.options import check_memory
+
+# With fewer complete units for each column, EM's covariance is noisy beyond its standard errors.
+COMPLETE_PER_COLUMN = 3
 
 
 class FirstStage(NamedTuple):
-    """The moments, and how they were computed."""
+    """The moments, how they were computed, and what the summary should say of that.
+
+    `plain` is whether they are the sample moments of complete rows, as normal theory assumes.
+    """
 
     summary: MomentSummary
     sample: Sample
     moments: Moments
+    plain: bool
+    details: dict[str, str]
+    alerts: list[JaxpanelWarning]
 
 
-def first_stage(wide: Wide, equations: int) -> FirstStage:
-    """Estimate the moments for a model with so many `equations`, and check their rank."""
-    check_variation(wide)
-    size = wide.rows.shape[1]
+def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
+    """EM or ER, from the moments of the data with means in place of the missing values."""
+    size = missing.shape[1]
+    check_overlap(wide)
+    complete = wide.rows[~missing.any(axis=1)]
+    if len(complete) > 2 * size and np.ptp(complete, axis=0).all():
+        check_rank(wide, np.atleast_2d(np.cov(complete.T)))
+    packed = np.packbits(missing, axis=1)
+    distinct, pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
     check_memory(
-        4.0 * equations * size**2,
-        f"Inference on {equations} moments of {size} columns",
+        3.0 * size**4 + 8 * (len(distinct) + CHUNK_ROWS) * size**2,
+        f"The first stage for {size} columns and {len(distinct)} missing patterns",
         "Use fewer periods or variables.",
     )
-    if (missing := np.isnan(wide.rows)).any():
+    summary = IncompleteMoments(bucket(len(distinct)), downweight)
+    sample = make_sample(Rows(wide.rows, pattern), wide.usage.clusters)
+    mean = np.nanmean(wide.rows, axis=0)
+    filled = np.where(missing, 0.0, wide.rows - mean)
+    guess = Moments(mean, filled.T @ filled / len(filled))
+    check_rank(wide, np.asarray(guess.covariance))
+    moments, converged = summarise(summary, sample, guess)
+    name = "ER" if downweight else "EM"
+    if not converged or first_dependent(np.asarray(moments.covariance)):
         raise DataError(
-            f"{missing.any(axis=1).sum()} units have missing values, first in "
-            f"{wide.labels[missing.any(axis=0).argmax()]}. Keep the units that are complete."
+            f"The {name} algorithm found no regular covariance of the {size} columns; "
+            f"{len(complete)} units have all of them. Too few units overlap, or most units share "
+            "an exact relation. Use fewer periods or variables, or less downweighting."
         )
+    facts = [f"{missing.mean():.1%} of values missing in {len(distinct)} patterns"] * bool(
+        missing.any()
+    )
+    facts += [f"downweight {downweight:g}"] * bool(downweight)
+    alerts: list[JaxpanelWarning] = []
+    if missing.any() and len(complete) < COMPLETE_PER_COLUMN * size:
+        text = f"Only {len(complete)} units have all {size} columns, so the first stage is fragile."
+        alerts.append(DataWarning(f"{text} Check the result on fewer periods."))
+    return FirstStage(
+        summary, sample, moments, False, {"First stage": ", ".join([name, *facts])}, alerts
+    )
+
+
+def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) -> FirstStage:
+    """Estimate the moments for a model with so many `equations`, and check their rank."""
+    if not (isinstance(downweight, Real) and 0 <= downweight < 1):
+        raise ModelError(f"downweight must be a share from 0 to below 1, not {downweight!r}.")
+    check_variation(wide)
+    missing = np.isnan(wide.rows)
+    check_memory(
+        4.0 * equations * missing.shape[1] ** 2,
+        f"Inference on {equations} moments of {missing.shape[1]} columns",
+        "Use fewer periods or variables.",
+    )
+    if missing.any() or downweight:
+        if cov_type == "unadjusted":
+            raise ModelError(
+                'cov_type="unadjusted" ignores the first stage that missing values or '
+                'downweighting need, and would be wrong here. Use "robust".'
+            )
+        return _iterated(wide, missing, float(downweight))
     summary, sample = SampleMoments(), make_sample(wide.rows, wide.usage.clusters)
     moments, _ = summarise(summary, sample, None)
     check_rank(wide, np.asarray(moments.covariance))
-    return FirstStage(summary, sample, moments)
+    return FirstStage(summary, sample, moments, True, {}, [])
+
+
+@jax.jit(static_argnames="criterion")
+def _fitted(criterion: Any, theta: Array, moments: Moments) -> Array:
+    return criterion.fitted(theta, moments)
+
+
+def covariance_tables(
+    problem: Problem, theta: np.ndarray, wide: Wide, scales: Any = 1.0
+) -> dict[str, Table]:
+    """The sample and the fitted covariance, in the data's units, by variable and period."""
+    index = pd.Index(wide.variables, name="variable")
+    if wide.periods is not None:
+        index = pd.MultiIndex.from_product([index, wide.periods], names=["variable", "period"])
+    scale = np.repeat(np.ones(len(wide.variables)) * scales, wide.values.shape[2])
+
+    def table(matrix: Any) -> pd.DataFrame:
+        return pd.DataFrame(np.asarray(matrix) * np.outer(scale, scale), index, index)
+
+    return {
+        "sample_covariance": lambda: table(problem.summaries.covariance),
+        "fitted_covariance": lambda: table(_fitted(problem.criterion, theta, problem.summaries)),
+    }

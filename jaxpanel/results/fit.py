@@ -1,6 +1,6 @@
 """The result of every estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,41 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from jaxpanel.engine.layout import Layout
-from jaxpanel.errors import ModelError
+from jaxpanel.errors import JaxpanelWarning, ModelError, warn
+from jaxpanel.results.bootstrap import bootstrap, draw_warnings
+from jaxpanel.results.checkpoint import FilePath
 from jaxpanel.results.derived import Derivation
+from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.results.options import check_choice, check_count, check_level
+from jaxpanel.results.solved import Solved
 from jaxpanel.results.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Table = Callable[[], pd.DataFrame]
+
+
+class Tables(Mapping[str, pd.DataFrame]):
+    """Tables by name. Each is computed when it is read."""
+
+    def __init__(self, tables: dict[str, Table]) -> None:
+        self._tables = tables
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return self._tables[name]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return f"Tables({', '.join(self)})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +60,8 @@ class Fit:
         Whether the estimate is a local minimum. If it is not, there are no standard errors.
     nobs, n_units
         The numbers of rows and units used.
-    cov_type
-        How the standard errors were computed.
+    cov_type, interval
+        How the standard errors and the default confidence intervals are computed.
     identification
         The rank condition at the estimate.
     on_bound
@@ -50,6 +76,7 @@ class Fit:
     nobs: int
     n_units: int
     cov_type: str
+    interval: str
     identification: Identification
     on_bound: tuple[str, ...]
     notes: tuple[str, ...]
@@ -61,6 +88,13 @@ class Fit:
     _optima: pd.DataFrame
     _runs: dict[str, int]
     _dropped: tuple[tuple[str, int, int], ...]
+    _tables: dict[str, Table]
+    _solved: Solved
+    _wald_tests: Callable[[Estimates], dict[str, TestResult]]
+    _draws: Draws | None = None
+    # The estimator's own fit, and what has been derived from it since.
+    _origin: "Fit | None" = None
+    _derivations: tuple[Callable[[Any], Any], ...] = ()
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values.copy(), list(self._estimates.names), name=name).iloc[
@@ -122,12 +156,43 @@ class Fit:
         """What was left out: ``reason``, the ``rows``, and the ``units`` lost altogether."""
         return pd.DataFrame(list(self._dropped), columns=["reason", "units", "rows"])
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals: columns ``lower`` and ``upper``."""
-        if not 0 < level < 1:
-            raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        margin = ndtri((1 + level) / 2) * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+    @property
+    def tables(self) -> Mapping[str, pd.DataFrame]:
+        """The model's further tables, such as "fitted_covariance" or "candidates"."""
+        return Tables(self._tables)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """After `bootstrap`: `params` in each successful draw."""
+        draws = self._resampled("draws")
+        index = pd.Index(draws.numbers, name="draw")
+        return pd.DataFrame(draws.values[:, list(self._primary)], index, self.params.index)
+
+    @property
+    def draw_counts(self) -> dict[str, int]:
+        """After `bootstrap`: the draws "used", those "on bound", and each kind of failure."""
+        return dict(self._resampled("draw_counts").counts)
+
+    def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
+        """Confidence intervals: columns ``lower`` and ``upper``.
+
+        `method` is by default the fit's `interval`. "wald" is the estimate plus or minus a
+        multiple of the standard error. "criterion" holds the values at which the profiled
+        criterion is not significantly above its minimum, and may be infinite. After `bootstrap`
+        there are also "percentile", "basic" and "studentised".
+        """
+        check_level(level)
+        method = self.interval if method is None else method
+        check_choice("method", method, ("wald", "criterion", *INTERVALS))
+        critical, every, at = ndtri((1 + level) / 2), self._estimates, list(self._primary)
+        limits = every.values + critical * np.outer([-1, 1], every.std_errors)
+        if method == "criterion":
+            solved = self._own_problem("Criterion intervals")
+            for index in self._regular:
+                limits[:, index] = solved.interval(index, critical)
+        elif method != "wald":
+            limits = self._resampled(f"A {method} interval").interval(method, level)
+        return pd.DataFrame(limits.T[at], self.params.index, ["lower", "upper"])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each of `params`, with its standard error, test and interval."""
@@ -138,27 +203,133 @@ class Fit:
         """A table to print, or to show in a notebook. `nuisance` adds the other parameters."""
         return summarise(self, nuisance)
 
-    def plot(self) -> "Figure":
-        """Draw the estimates with their 95% intervals."""
-        from jaxpanel.results.plots import plot_coefficients
+    def profile(self, name: str, values: Any = None) -> pd.DataFrame:
+        """Fix one of `params` at each of `values`, and minimise over the other parameters.
 
-        return plot_coefficients(self.tidy(), self.model)
+        Returns the ``criterion``, and a ``statistic`` that is chi-square with one degree of freedom
+        at the true value. By default the values span four standard errors on each side.
+        """
+        solved = self._own_problem("Profiles")
+        regular = {self._estimates.names[index]: index for index in self._regular}
+        check_choice("The parameter to profile", name, list(regular))
+        index = regular[name]
+        if values is None:
+            values = self.params[name] + self.std_errors[name] * np.linspace(-4, 4, 41)
+        values = np.atleast_1d(np.asarray(values, float))
+        statistic = solved.profile(index, values)
+        criterion = self.criterion + statistic / solved.factor(index)
+        return pd.DataFrame(
+            {"criterion": criterion, "statistic": statistic}, pd.Index(values, name=name)
+        )
+
+    def plot(self, kind: str = "coefficients", *, parameter: str | None = None) -> "Figure":
+        """Draw the "coefficients", or the "profile" in a `parameter` (by default the first).
+
+        Covariance structures also have "covariances": the sample's against the fitted ones.
+        """
+        from jaxpanel.results import plots
+
+        kinds = [
+            "coefficients",
+            "profile",
+            *(k for k, v in plots.OF_TABLES.items() if v[1][0] in self._tables),
+        ]
+        check_choice("kind", kind, kinds)
+        if kind == "coefficients":
+            return plots.plot_coefficients(self.tidy(), self.model)
+        if kind == "profile":
+            name = self.params.index[0] if parameter is None else parameter
+            return plots.plot_profile(self.profile(name), self.params[name], self.std_errors[name])
+        draw, tables = plots.OF_TABLES[kind]
+        return draw(*(self.tables[name] for name in tables))
 
     def wald(self, hypothesis: str) -> TestResult:
         """Test linear restrictions on any parameters, such as ``"q = 0, cf = 0"``."""
         return self._estimates.wald(hypothesis, *self._estimates.parse(hypothesis))
 
     def derive(self, function: Callable[[Any], Any]) -> "Fit":
-        """Estimate functions of the parameters, with standard errors by the delta method.
+        """Estimate functions of the parameters, by the delta method or from bootstrap draws.
 
         `function` uses ``jax.numpy``. It takes a pytree like `start` for a user's own model, and
         otherwise a dict of all parameters by label. It returns a number, an array or a dict of
         them. These are the `params` of the returned fit.
         """
-        estimates = Derivation(function, self._estimates, self._layout).delta_method()
-        return replace(
-            self, _estimates=estimates, _primary=tuple(range(len(estimates.names))), _layout=None
+        draws = self._draws
+        derivation = Derivation(
+            function, draws.original if draws else self._estimates, self._layout
         )
+        estimates = derivation.delta_method()
+        draws = draws and draws.transformed(derivation, estimates)
+        derived = replace(
+            self,
+            interval=self.interval if draws else "wald",
+            _estimates=draws.estimates if draws else estimates,
+            _primary=tuple(range(len(estimates.names))),
+            _layout=None,
+            _draws=draws,
+            _origin=self._origin or self,
+            _derivations=(*self._derivations, function),
+        )
+        return derived._with_warnings(draw_warnings(draws) if draws else [])
+
+    def bootstrap(
+        self,
+        draws: int = 999,
+        seed: int = 0,
+        *,
+        interval: str = "percentile",
+        checkpoint: FilePath | None = None,
+        progress: bool = True,
+    ) -> "Fit":
+        """Resample units, or clusters if the fit has them, and redo every stage in each draw.
+
+        Returns a fit with the same estimates, whose standard errors, intervals and tests come from
+        the draws.
+
+        Parameters
+        ----------
+        interval
+            The default of `conf_int`: "percentile", "basic" or "studentised". The last also
+            computes standard errors in every draw, and takes longer.
+        checkpoint
+            A file that keeps finished draws, so that the same call resumes after a kill.
+        progress
+            Whether a run that lasts shows a progress bar on standard error.
+        """
+        check_choice("interval", interval, INTERVALS)
+        count, seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
+        if not self.converged:
+            raise ModelError("The fit did not converge, so there is no estimate to bootstrap.")
+        fit = self._origin or self
+        resampled = replace(
+            bootstrap(fit, count, seed, interval, checkpoint, progress), _origin=fit
+        )
+        for function in self._derivations:
+            resampled = resampled.derive(function)
+        return resampled
+
+    @property
+    def _regular(self) -> list[int]:
+        """The positions of those `params` that have a standard error."""
+        errors = (self._origin or self)._estimates.std_errors
+        return [index for index in self._primary if errors[index] > 0]
+
+    def _own_problem(self, what: str) -> Solved:
+        if self._derivations or not self.converged:
+            raise ModelError(f"{what} need a converged fit, and are not defined after derive().")
+        return self._solved
+
+    def _resampled(self, what: str) -> Draws:
+        if self._draws is None:
+            raise ModelError(f"{what} needs bootstrap draws. Call bootstrap() first.")
+        return self._draws
+
+    def _with_warnings(self, alerts: Iterable[JaxpanelWarning]) -> "Fit":
+        """Give the warnings that are new, and keep their text."""
+        alerts = [alert for alert in alerts if str(alert) not in self.notes]
+        for alert in alerts:
+            warn(alert)
+        return replace(self, notes=self.notes + tuple(map(str, alerts)))
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -20,6 +20,8 @@ class TestResult:
         The chi-square's degrees of freedom, or None for a standard normal statistic.
     reason
         Why the test is unavailable, or None.
+    draws
+        The number of bootstrap draws that the p-value comes from, if it does.
     """
 
     __test__ = False  # Users' test suites must not collect this class.
@@ -29,10 +31,13 @@ class TestResult:
     df: int | None = None
     pvalue: float = nan
     reason: str | None = None
+    draws: int | None = None
 
     def __str__(self) -> str:
         if self.reason is not None:
             return f"unavailable: {self.reason}"
+        if self.draws is not None:
+            return f"{self.stat:.2f}, bootstrap p = {self.pvalue:.4f} from {self.draws} draws"
         name = "z" if self.df is None else f"chi2({self.df})"
         return f"{name} = {self.stat:.2f}, p = {self.pvalue:.4f}"
 

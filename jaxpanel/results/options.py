@@ -1,7 +1,7 @@
 """Checks of the options that estimators and results share."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from jaxpanel.engine.batching import memory_budget
@@ -28,3 +28,9 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
             f"{what} would need about {8 * floats / 2**30:.1f} GB of memory, and the limit on "
             f"this machine is {memory_budget() / 2**30:.1f} GB. {remedy}"
         )
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not a share."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

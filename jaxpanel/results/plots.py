@@ -1,5 +1,6 @@
 """Figures. Importing this module imports matplotlib."""
 
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -32,3 +33,43 @@ def plot_coefficients(table: pd.DataFrame, title: str) -> Figure:
     axes.set_yticks(rows, map(literal, table.index))
     axes.set(title=literal(title), xlabel="Estimate and 95% interval", ylim=(rows[-1] - 0.5, 0.5))
     return figure
+
+
+def plot_profile(profile: pd.DataFrame, estimate: float, error: float) -> Figure:
+    """The profiled criterion, beside the parabola that the standard error implies."""
+    figure, grid = new_figure(1, 1, (6.4, 4.0))
+    axes, values = grid[0, 0], profile.index.to_numpy()
+    axes.plot(values, profile["statistic"], label="Profiled criterion")
+    axes.plot(values, ((values - estimate) / error) ** 2, "--", color="0.5", label="Wald")
+    axes.axhline(3.841, color="C3", linewidth=1, label="5% critical value")
+    axes.set(xlabel=literal(profile.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
+    axes.legend(frameon=False)
+    return figure
+
+
+def plot_covariances(sample: pd.DataFrame, fitted: pd.DataFrame) -> Figure:
+    """Sample and fitted variances and autocovariances, in a panel for each variable."""
+    if sample.index.nlevels == 1:
+        blocks = {"": (sample, fitted)}
+    else:
+        names = sample.index.unique(0)
+        blocks = {name: (sample.loc[name, name], fitted.loc[name, name]) for name in names}
+    figure, grid = new_figure(len(blocks), 1, (7.2, 0.8 + 2.3 * len(blocks)))
+    for axes, (name, (seen, model)) in zip(grid[:, 0], blocks.items(), strict=True):
+        for lag in range(min(len(seen), 5)):
+            at, label = np.arange(lag, len(seen)), f"Lag {lag}" if lag else "Variance"
+            axes.plot(at, np.diagonal(model, lag), "_-", color=f"C{lag}", label=label)
+            axes.plot(at, np.diagonal(seen, lag), "o", color=f"C{lag}", fillstyle="none")
+        axes.set_xticks(range(len(seen)), map(literal, seen.index), rotation=45 * (len(seen) > 10))
+        axes.set_ylabel(literal(name))
+    figure.suptitle("Sample (circles) and fitted (lines) covariances", fontsize="medium")
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+    return figure
+
+
+# The plots that a fit offers if it has their tables.
+OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
+    "covariances": (plot_covariances, ("sample_covariance", "fitted_covariance")),
+}

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxpanel.engine.inference import independent_count
+
 if TYPE_CHECKING:
     from jaxpanel.results.fit import Fit
 
@@ -75,6 +77,12 @@ def _number(value: float, form: str = "#.5g") -> str:
 
 def _facts(fit: "Fit") -> Block:
     rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit._details}
+    sample = fit._solved.problem.sample
+    clusters = "" if sample.clusters is None else f", {independent_count(sample)} clusters"
+    rows["Standard errors"] = fit.cov_type + clusters
+    rows["Intervals"] = fit.interval
+    if fit._draws is not None:
+        rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draw_counts.items())
     rows["Criterion"] = f"{fit.criterion:.9g}"
     rows["Converged"] = "yes" if fit.converged else "NO"
     if (starts := sum(fit.runs.values())) > 1:

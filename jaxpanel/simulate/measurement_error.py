@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import ModelError
@@ -19,6 +20,7 @@ EFFECT_LOADING = 0.3  # τ
 SHARED = np.sqrt(1 / 5)  # ω, the loading of x2 and w on the source of x1
 NOISE_SHARE = 0.3  # c
 SIGNAL_TO_NOISE = 5.0
+FEWEST_PERIODS = 3
 
 
 class _Variances(NamedTuple):
@@ -43,6 +45,10 @@ class MeasurementErrorDesign:
     noise_covariance
         ϖ, in design 2: the covariance of the two shocks over the sum of their variances. Together
         with `kappa` it breaks the paper's assumption ME'(ii); set it to zero for an exact model.
+    missing
+        The expected share of rows lost. After three periods, units leave at a constant rate.
+    break_size
+        Δ, added to every slope after the first half of the periods.
 
     Examples
     --------
@@ -59,6 +65,8 @@ class MeasurementErrorDesign:
     distribution: str = "chi-square"
     kappa: float = 0.3
     noise_covariance: float = 0.2
+    missing: float = 0.0
+    break_size: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("n_units", self.n_units)
@@ -67,6 +75,10 @@ class MeasurementErrorDesign:
         check_choice("distribution", self.distribution, ("normal", "chi-square"))
         if not (abs(self.kappa) <= 1.5 and abs(self.noise_covariance) <= 0.45):
             raise ModelError("kappa must lie within ±1.5, and noise_covariance within ±0.45.")
+        if not (self.missing == 0 or 0 < self.missing < 1 - FEWEST_PERIODS / self.n_periods):
+            raise ModelError(
+                f"missing must be a share that leaves each unit {FEWEST_PERIODS} periods."
+            )
 
     @property
     def _regressors(self) -> list[str]:
@@ -85,7 +97,9 @@ class MeasurementErrorDesign:
     def _error_covariance(self) -> np.ndarray:
         return self._filter(ERROR_AR) * self._shock_variances @ self._filter(ERROR_AR).T
 
-    def _loadings(self, source: float, effect: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _loadings(
+        self, source: float, effect: float, shift: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Load the regressors, and y less its error, on independent standard shocks.
 
         The third result is the covariance of the noise's shocks, which gives the noise its share.
@@ -111,6 +125,7 @@ class MeasurementErrorDesign:
         observed = true.copy()
         observed[:count, :, -count * size :] += filters @ shocks
         outcome = np.tensordot([SLOPES[name] for name in self._regressors], true, 1)
+        outcome[size // 2 :] += shift * true[:, size // 2 :].sum(axis=0)
         outcome[:, 3 * size] += eta[:, 0]
         return observed.reshape(-1, true.shape[2]), outcome, noise
 
@@ -125,7 +140,7 @@ class MeasurementErrorDesign:
     @cached_property
     def _systematic(self) -> np.ndarray:
         """The covariance of y less its error, and of the regressors."""
-        observed, outcome, _ = self._loadings(*self._variances[:2])
+        observed, outcome, _ = self._loadings(*self._variances[:2], self.break_size)
         return np.vstack([outcome, observed]) @ np.vstack([outcome, observed]).T
 
     @property
@@ -138,11 +153,18 @@ class MeasurementErrorDesign:
 
     @property
     def truth(self) -> pd.Series:
-        """The true parameters, labelled as `measurement_error` labels them."""
+        """The true parameters, labelled as `measurement_error` labels them.
+
+        The slopes also stand under the labels of a fit with a break after half of the periods.
+        """
         _, effect, noise = self._variances
         noisy, last = self._regressors[:-1], self.n_periods
-        slopes = np.array([SLOPES[name] for name in noisy])
-        values = {name: SLOPES[name] for name in self._regressors} | {"error_ar1": ERROR_AR}
+        slopes = np.array([SLOPES[name] for name in noisy]) + self.break_size
+        values = {name: SLOPES[name] for name in self._regressors if not self.break_size}
+        for name in self._regressors:
+            values[f"{name}[1:{last // 2}]"] = SLOPES[name]
+            values[f"{name}[{last // 2 + 1}:{last}]"] = SLOPES[name] + self.break_size
+        values["error_ar1"] = ERROR_AR
         values |= {f"{noisy[0]}.noise_ar1": NOISE_AR, f"{noisy[0]}.noise_ma1": NOISE_MA}
         values |= {f"{x}.noise_ma{lag}": SECOND_NOISE_MA for x in noisy[1:] for lag in (1, 2)}
         values["effect_variance"] = effect
@@ -171,6 +193,16 @@ class MeasurementErrorDesign:
         tails = np.sqrt(6 / rng.chisquare(8, (self.n_units, 1)))
         return tails * (skewed[:, :-1] + skewed[:, -1:]) @ root
 
+    def _present(self, rng: np.random.Generator) -> np.ndarray:
+        """Which cells attrition leaves."""
+        exposure = np.maximum(np.arange(1, self.n_periods + 1) - FEWEST_PERIODS, 0)
+        staying = (
+            brentq(lambda rate: 1 - (rate**exposure).mean() - self.missing, 0, 1)
+            if self.missing
+            else 1.0
+        )
+        return rng.random((self.n_units, 1)) < staying**exposure
+
     def __call__(self, seed: int = 0) -> Panel:
         """Draw a panel, with the ids ``unit`` and ``period``.
 
@@ -185,4 +217,8 @@ class MeasurementErrorDesign:
         rest = both[:size, :size] - explained.T @ explained + scales * self._error_covariance
         y = draws[:, size:] @ explained + (np.linalg.cholesky(rest) @ draws[:, :size, None])[..., 0]
         regressors = np.split(draws[:, size:] @ root.T, len(self._regressors), axis=1)
-        return to_panel({"y": y} | dict(zip(self._regressors, regressors, strict=True)))
+        present, columns = (
+            self._present(rng),
+            zip(["y", *self._regressors], [y, *regressors], strict=True),
+        )
+        return to_panel({name: np.where(present, values, np.nan) for name, values in columns})

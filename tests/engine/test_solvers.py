@@ -19,6 +19,7 @@ from jaxpanel.engine.solution import Region, Status
 @dataclass(frozen=True)
 class Squares(Distance):
     function: object
+    null_shift = impose = None
 
     def residuals(self, theta, summaries):
         return self.function(theta, summaries)

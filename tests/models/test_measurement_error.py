@@ -16,6 +16,10 @@ def everything(fit):
     return fit.params.to_dict() | fit.nuisance.estimate.to_dict()
 
 
+def true_values(design, fit):
+    return design.truth[list(everything(fit))].to_dict()
+
+
 def symmetric(lower):
     size = int(np.sqrt(2 * len(lower)))
     matrix = jnp.zeros((size, size)).at[np.tril_indices(size)].set(lower)
@@ -128,7 +132,7 @@ def test_population_covariances_return_every_true_parameter(method, kappa):
             "y ~ x + w", population_panel(design, "yxw"), mismeasured="x", method=method
         )
     assert fit.criterion < 1e-13
-    assert everything(fit) == pytest.approx(design.truth.to_dict(), abs=1e-7)
+    assert everything(fit) == pytest.approx(true_values(design, fit), abs=1e-7)
     assert (fit.tests["classical"].stat < 1e-8) == (kappa == 0)
 
 
@@ -143,7 +147,7 @@ def test_population_covariances_return_the_truth_with_two_mismeasured(kappa, cov
             noise_arma={"x1": (1, 1), "x2": (0, 2)},
         )
     assert list(fit.params.index) == ["x1", "w", "x2"]
-    assert everything(fit) == pytest.approx(design.truth.to_dict(), abs=1e-6)
+    assert everything(fit) == pytest.approx(true_values(design, fit), abs=1e-6)
     assert fit.tests["classical"].df == 10
     assert fit.tests["uncorrelated_effects.x2"].df == 6
 

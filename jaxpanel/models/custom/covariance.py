@@ -16,15 +16,14 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions
+from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.estimation import (
     Description,
     Settings,
     conclude,
-    negative_variances,
     search,
-    with_warnings,
 )
-from jaxpanel.models.first_stage import first_stage
+from jaxpanel.models.first_stage import covariance_tables, first_stage
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
@@ -115,6 +114,7 @@ def fit_covariance(
     *,
     columns: Hashable | Sequence[Hashable] = None,
     method: str = "cumd",
+    downweight: float = 0.0,
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
@@ -130,7 +130,8 @@ def fit_covariance(
     structure
         Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``.
     data
-        A Panel, or a table or (N, p) array with one row for each unit.
+        A Panel, or a table or (N, p) array with one row for each unit. With missing values, the
+        covariance comes from the EM algorithm.
     start
         Any pytree of numbers. Its keys label the output.
     columns
@@ -139,6 +140,8 @@ def fit_covariance(
     method
         "cumd" (continuously updated minimum distance), "ml" (Gaussian), "gls", or minimum
         distance that is "unweighted", "diagonal" or "optimal".
+    downweight
+        The share of normal data that would be downweighted as outliers, such as 0.1.
     bounds
         ``{name: (lower, upper)}``, with None for no bound. Equal bounds fix a parameter.
     cov_type
@@ -171,7 +174,7 @@ def fit_covariance(
     count = len(wide.labels) * (len(wide.labels) + 1) // 2
     functions.check_order(count, region)
 
-    stage = first_stage(wide, count)
+    stage = first_stage(wide, count, downweight, cov_type)
     criterion = CovarianceFit(traced, method)
     problem = Problem(stage.summary, criterion, stage.sample, stage.moments, region)
     alerts: list[JaxpanelWarning] = []
@@ -184,11 +187,14 @@ def fit_covariance(
         f"Covariance structure ({method})",
         first.names,
         wide.usage,
-        {"Moments": str(count)},
+        {"Moments": str(count)} | stage.details,
         first.layout,
         assumes_normality=method in ("cumd", "ml", "gls"),
+        plain=stage.plain,
+        tables=covariance_tables(problem, found.best.theta, wide),
+        alerts=stage.alerts + alerts,
     )
-    fit = conclude(problem, found, description, cov_type)
+    fit = conclude(problem, found, description, settings)
     identified = ~fit._estimates.unidentified
     negative = [i for i in _negative_variances(traced, found.best.theta) if identified[i]]
-    return with_warnings(fit, alerts + negative_variances(first.names[i] for i in negative))
+    return fit._with_warnings(negative_variances(first.names[i] for i in negative))

@@ -64,4 +64,4 @@ def fit_likelihood(
     functions.check_gradient("log-likelihood", problem, first)
     points = scatter(problem.criterion, sample, first.values, region, starts, seed)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
-    return conclude(problem, search(problem, points, settings), description, cov_type)
+    return conclude(problem, search(problem, points, settings), description, settings)

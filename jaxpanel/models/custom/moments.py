@@ -17,7 +17,7 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
-from jaxpanel.models.estimation import Description, Settings, conclude, search, with_warnings
+from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_memory
 
@@ -167,11 +167,11 @@ def fit_moments(
     description = Description(
         f"GMM ({method})", first.names, usage, {"Moments": str(count)}, first.layout
     )
-    fit = conclude(problem, found, description, cov_type, failure)
+    fit = conclude(problem, found, description, settings, failure)
     if method != "one-step" and groups < OBSERVATIONS_PER_MOMENT * count:
         text = (
             f"The weight of {count} moments comes from only {groups} observations, which biases "
             "the estimates and weakens the overidentification test. Drop or collapse moments."
         )
-        return with_warnings(fit, [DataWarning(text)])
+        return fit._with_warnings([DataWarning(text)])
     return fit

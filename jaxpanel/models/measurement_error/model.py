@@ -1,7 +1,7 @@
 """The public estimator."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,63 +13,20 @@ from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.concentrated import Concentrated
 from jaxpanel.engine.problem import Problem
-from jaxpanel.errors import BoundWarning, ModelError, listing
-from jaxpanel.models.estimation import (
-    Description,
-    Settings,
-    conclude,
-    negative_variances,
-    search,
-    with_warnings,
-)
-from jaxpanel.models.first_stage import first_stage
-from jaxpanel.models.measurement_error import parameters
-from jaxpanel.models.measurement_error.starts import starting_points
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.diagnostics import negative_variances
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.first_stage import covariance_tables, first_stage
+from jaxpanel.models.measurement_error import latent, parameters
+from jaxpanel.models.measurement_error.selection import select
+from jaxpanel.models.measurement_error.specification import Order, candidates
+from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit
-from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.results.fit import Fit, Table
+from jaxpanel.results.options import check_choice
 
-Order = tuple[int, int]
-
-
-def _order(name: str, order: Any) -> Order:
-    if not isinstance(order, Sequence) or len(order) != 2:
-        raise ModelError(
-            f"{name} must be a pair of AR and MA orders such as (1, 0), not {order!r}."
-        )
-    return check_count(f"Each order in {name}", order[0], 0), check_count(
-        f"Each order in {name}", order[1], 0
-    )
-
-
-def _orders(error_arma: Any, noise_arma: Any, noisy: list[str]) -> tuple[Order, ...]:
-    if not isinstance(noise_arma, dict):
-        noise_arma = dict.fromkeys(noisy, noise_arma)
-    if set(noise_arma) != set(noisy):
-        raise ModelError(f"noise_arma needs one entry for each of {noisy}, not {list(noise_arma)}.")
-    return _order("error_arma", error_arma), *(_order("noise_arma", noise_arma[x]) for x in noisy)
-
-
-def _count_moments(structure: Structure) -> int:
-    """The entries of Var(ε) and Cov(z, ε). Var(z) adds as many parameters as moments."""
-    periods = structure.periods
-    return periods * (periods + 1) // 2 + (structure.mismeasured + structure.exact) * periods**2
-
-
-def _check_order_condition(structure: Structure) -> None:
-    periods, longest = structure.periods, max(map(sum, structure.orders))
-    if longest >= periods:
-        raise ModelError(
-            f"The order condition fails: {longest} ARMA coefficients in one process need at least "
-            f"{longest + 1} periods, and there are {periods}. Lower the orders, or add periods."
-        )
-    if structure.size > _count_moments(structure):
-        raise ModelError(
-            f"The order condition fails: {periods} periods give {_count_moments(structure)} "
-            f"moments for {structure.size} parameters. Lower the ARMA orders, or add periods."
-        )
+Orders = Order | Sequence[Order] | str
 
 
 def _load(
@@ -103,23 +60,13 @@ def _standardise(wide: Wide) -> tuple[Wide, np.ndarray]:
     return wide._replace(values=wide.values / scales[:, None]), scales
 
 
-def _latent_tests(estimates: Estimates, structure: Structure, wide: Wide) -> dict[str, TestResult]:
-    """The tests of section 4.2: for all regressors, for each, and for each period."""
-    at, tests = structure.positions, {}
-    families = {
-        "classical": (at.signal_noise, "the true value and the measurement error"),
-        "uncorrelated_effects": (at.effect_covariance, "the true value and the unit effect"),
-    }
-    for family, (positions, pair) in families.items():
-        tests[family] = estimates.all_zero(f"In all regressors, {pair} are uncorrelated", positions)
-        for name, row in zip(wide.variables[1:], positions, strict=False):
-            null = f"In {name}, {pair} are uncorrelated"
-            tests[f"{family}.{name}"] = estimates.all_zero(null, row)
-            for period, position in zip(wide.periods or (), row, strict=False):
-                tests[f"{family}.{name}[{period}]"] = estimates.all_zero(
-                    f"{null} in {period}", position
-                )
-    return tests
+def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWarning]:
+    names, values = np.array(estimates.names), estimates.values
+    negative = parameters.variances(structure) & (values < 0) & ~estimates.unidentified
+    alerts = negative_variances(names[negative])
+    if len(explosive := parameters.not_invertible(structure, values)):
+        alerts.append(BoundWarning(f"The MA part is not invertible: {listing(names[explosive])}."))
+    return alerts
 
 
 @single_threaded_blas()
@@ -128,15 +75,18 @@ def measurement_error(
     panel: Panel,
     *,
     mismeasured: str | Sequence[str],
-    error_arma: Order = (1, 0),
-    noise_arma: Order | dict[str, Order] = (1, 1),
+    error_arma: Orders = (1, 0),
+    noise_arma: Orders | dict[str, Orders] = (1, 1),
     method: str = "cumd",
+    downweight: float = 0.0,
+    breaks: Any = (),
     admissible: bool = True,
     cov_type: str = "robust",
     cluster: Hashable = None,
     starts: int = 32,
     seed: int = 0,
     max_steps: int = 1000,
+    progress: bool = True,
 ) -> Fit:
     """Fit a panel regression in which some regressors are measured with error.
 
@@ -151,12 +101,19 @@ def measurement_error(
     Parameters
     ----------
     formula
-        Such as ``"ik ~ q + cf"``. Unit and time effects are always included.
+        Such as ``"ik ~ q + cf"``. Unit and time effects are always included. Missing values are
+        handled by the EM algorithm, and every unit with any data is used.
     mismeasured
         The regressors that are measured with error.
     error_arma, noise_arma
         The (AR, MA) orders of the equation's error and of the noise. `noise_arma` may be a dict
-        with a pair for each mismeasured regressor.
+        with a pair for each mismeasured regressor. A list of pairs, or "bic" for a standard list,
+        chooses by BIC; ``fit.tables["candidates"]`` shows the comparison.
+    downweight
+        The share of normal data that the first stage would downweight as outliers (ω).
+    breaks
+        The first period of each new regime of the slopes. "bic" chooses between no break and each
+        single one, and a list of tuples between those sets of breaks.
     method
         "cumd" (continuously updated minimum distance, equation 33) or "ml" (Gaussian).
     admissible
@@ -169,6 +126,8 @@ def measurement_error(
         A column that is constant within units.
     starts, seed, max_steps
         The number of starts, the seed that draws them from the data, and the most steps in a run.
+    progress
+        Whether a choice by BIC shows a progress bar.
 
     Examples
     --------
@@ -183,12 +142,18 @@ def measurement_error(
     settings = Settings(cov_type, starts, seed, max_steps)
     wide, noisy, regressors = _load(formula, panel, mismeasured, cluster)
     periods = wide.periods or ()
-    orders = _orders(error_arma, noise_arma, noisy)
-    structure = Structure((0,) * len(periods), orders, len(regressors) - len(noisy), admissible)
-    _check_order_condition(structure)
-
+    exact = len(regressors) - len(noisy)
+    structures = candidates(error_arma, noise_arma, breaks, noisy, exact, periods, admissible)
     wide, scales = _standardise(wide)
-    stage = first_stage(wide, _count_moments(structure))
+    stage = first_stage(wide, structures[0].moments, downweight, cov_type)
+
+    structure, chosen, tables = structures[0], [], dict[str, Table]()
+    if len(structures) > 1:
+        size = wide.usage.n_units
+        structure, theta, table = select(
+            structures, stage, method, settings, periods, size, progress
+        )
+        chosen, tables = [theta], {"candidates": table.copy}
     problem = Problem(
         stage.summary,
         Concentrated(structure, method),
@@ -198,32 +163,37 @@ def measurement_error(
         parameters.Report(structure),
         parameters.units(structure, scales),
     )
-    found = search(problem, starting_points(structure, stage.moments, starts, seed), settings)
+    drawn = draw_coefficients(structure, stage.moments, starts, seed)
+    points = complete(structure, drawn, stage.moments, np.array(structure.breaks, float))
+    found = search(problem, np.vstack([points, *chosen]), settings)
 
-    names = parameters.names(structure, wide.variables[1:], periods)
-    processes = zip(["error", *(f"noise in {x}" for x in noisy)], orders, strict=True)
+    tables |= covariance_tables(problem, found.best.theta, wide, scales)
+    tables["variance_decomposition"] = lambda: latent.variance_decomposition(
+        structure, fit._estimates, wide, tables
+    )
+    processes = zip(["error", *(f"noise in {x}" for x in noisy)], structure.orders, strict=True)
     details = {
         "Formula": formula,
         "Periods": f"{len(periods)}, {periods[0]} to {periods[-1]}",
         "ARMA orders": ", ".join(f"{name} {order}" for name, order in processes),
     }
-    slopes = structure.positions.slopes[[wide.variables.index(name) - 1 for name in regressors]]
+    if chosen:
+        details["Chosen by BIC"] = (
+            f"among {len(structures)} candidates; inference ignores the choice"
+        )
+    slopes = structure.positions.slopes
     description = Description(
         f"Measurement error ({method.upper()})",
-        names,
+        parameters.names(structure, wide.variables[1:], periods),
         wide.usage,
-        details,
-        primary=tuple(slopes.ravel()),
+        details | stage.details,
+        primary=tuple(slopes[[wide.variables.index(name) - 1 for name in regressors]].ravel()),
         assumes_normality=True,
+        plain=stage.plain,
+        wald_tests=partial(latent.wald_tests, structure, wide.variables[1:], periods),
+        tables=tables,
+        delicate=slopes[: len(noisy), 0].tolist(),
+        alerts=stage.alerts,
     )
-    fit = conclude(problem, found, description, cov_type)
-    fit = replace(fit, _tests=fit.tests | _latent_tests(fit._estimates, structure, wide))
-    negative = (
-        parameters.variances(structure) & (found.best.theta < 0) & ~fit._estimates.unidentified
-    )
-    alerts = negative_variances(np.array(names)[negative])
-    if len(explosive := parameters.not_invertible(structure, fit._estimates.values)):
-        alerts.append(
-            BoundWarning(f"The MA part is not invertible: {listing(np.array(names)[explosive])}.")
-        )
-    return with_warnings(fit, alerts)
+    fit = conclude(problem, found, description, settings)
+    return fit._with_warnings(_inadmissible(structure, fit._estimates))

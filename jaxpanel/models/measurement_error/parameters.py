@@ -72,9 +72,7 @@ def names(
     """The labels, in the order of the parameter vector."""
     noisy, early, last = regressors[: structure.mismeasured], periods[:-1], periods[-1]
     processes = list(zip(["error", *(f"{x}.noise" for x in noisy)], structure.orders, strict=True))
-    spans = [
-        np.array(periods)[np.equal(structure.regimes, r)] for r in sorted(set(structure.regimes))
-    ]
+    spans = np.split(np.array(periods), structure.breaks)
     regimes = [f"[{span[0]}:{span[-1]}]" for span in spans] if len(spans) > 1 else [""]
     noise = [
         f"{x}.noise_variance" if x == other else f"{other}.{x}.noise_covariance"

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.concentrated import Concentrated, error_moments
+from jaxpanel.engine.concentrated import Concentrated, Regression, error_moments
 from jaxpanel.engine.levenberg import bounded_step
 from jaxpanel.engine.linalg import half_norm_vech, whitener
 from jaxpanel.engine.moments import Moments
@@ -43,10 +43,8 @@ def _slopes(within: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     return np.hstack([beta, gamma.T])
 
 
-def _coefficients(
-    structure: Structure, covariance: np.ndarray, count: int, seed: int
-) -> np.ndarray:
-    """A Latin hypercube of slopes and ARMA coefficients. The first row is a central one."""
+def draw_coefficients(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
+    """A Latin hypercube of slopes and ARMA coefficients. The first row is always central."""
     at, rng = structure.positions, np.random.default_rng(seed)
     widths = np.cumsum([structure.mismeasured, at.ar.size, at.ma.size])
     strata = rng.permuted(np.tile(np.arange(count - 1)[:, None], widths[-1]), axis=0)
@@ -55,7 +53,9 @@ def _coefficients(
     )
     for_slopes, for_ar, for_ma = np.split(uniform, widths[:-1], axis=1)
 
-    slopes = _slopes(_within_covariance(covariance, structure.periods), for_slopes)
+    slopes = _slopes(
+        _within_covariance(np.asarray(moments.covariance), structure.periods), for_slopes
+    )
     first_lag = np.concatenate([np.arange(ar) == 0 for ar, _ in structure.orders])
     ar, ma = np.where(first_lag, 1.3 * for_ar - 0.15, 0.5 * for_ar - 0.25), 1.4 * for_ma - 0.7
     if not structure.admissible:
@@ -69,19 +69,22 @@ def _coefficients(
 
 
 @jax.jit(static_argnames="structure")
-def _complete(structure: Structure, coefficients: Array, moments: Moments) -> Array:
+def _complete(structure: Structure, coefficients: Array, moments: Moments, breaks: Array) -> Array:
     """Add the variances and covariances by GLS, and repair them until CUMD is defined."""
     periods, covariance = structure.periods, moments.covariance
     is_variance = variances(structure)[len(coefficients) :]
 
+    def model_at(theta: Array) -> Regression:
+        return structure(theta, breaks)
+
     def whole(rest: Array) -> Array:
         return jnp.concatenate([coefficients, rest])
 
-    own, cross = error_moments(structure(whole(jnp.zeros(len(is_variance)))).slopes, covariance)
+    own, cross = error_moments(model_at(whole(jnp.zeros(len(is_variance)))).slopes, covariance)
     white = whitener(jnp.block([[own, cross.T], [cross, covariance[periods:, periods:]]]))
 
     def residuals(rest: Array) -> Array:
-        model = structure(whole(rest))
+        model = model_at(whole(rest))
         gaps = jnp.vstack([own - model.error_variance, cross - model.error_covariance])
         gaps = white @ gaps @ white[:periods, :periods].T
         return jnp.concatenate([half_norm_vech(gaps[:periods]), gaps[periods:].ravel()])
@@ -97,7 +100,7 @@ def _complete(structure: Structure, coefficients: Array, moments: Moments) -> Ar
     )
 
     def undefined(state: tuple[Array, int]) -> Array:
-        value = Concentrated(structure, "cumd").value(whole(state[0]), moments)
+        value = Concentrated(model_at, "cumd").value(whole(state[0]), moments)
         return ~jnp.isfinite(value) & (state[1] < 40)
 
     def repair(state: tuple[Array, int]) -> tuple[Array, int]:
@@ -106,7 +109,8 @@ def _complete(structure: Structure, coefficients: Array, moments: Moments) -> Ar
     return whole(jax.lax.while_loop(undefined, repair, (rest, 0))[0])
 
 
-def starting_points(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
-    """`count` starts, one in each row. The first does not depend on the seed."""
-    coefficients = _coefficients(structure, np.asarray(moments.covariance), count, seed)
-    return batched(_complete, structure, Each(coefficients), moments)
+def complete(
+    structure: Structure, coefficients: np.ndarray, moments: Moments, breaks: np.ndarray
+) -> np.ndarray:
+    """A whole start for each row of `coefficients`."""
+    return batched(_complete, structure, Each(coefficients), moments, breaks)

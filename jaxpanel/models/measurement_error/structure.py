@@ -62,8 +62,8 @@ class Structure:
 
     Attributes
     ----------
-    regimes
-        For each period, the number of its regime.
+    periods, breaks
+        T, and the position of the first period of each regime after the first.
     orders
         The ARMA orders of the equation error, then of each measurement error.
     exact
@@ -72,15 +72,17 @@ class Structure:
         Whether the vector holds the MA parts as reflection coefficients, which a box can bound.
     """
 
-    regimes: tuple[int, ...]
+    periods: int
+    breaks: tuple[int, ...]
     orders: tuple[tuple[int, int], ...]
     exact: int
     admissible: bool
 
     @property
-    def periods(self) -> int:
-        """T."""
-        return len(self.regimes)
+    def moments(self) -> int:
+        """The entries of Var(ε) and Cov(z, ε). Var(z) adds as many parameters as moments."""
+        t = self.periods
+        return t * (t + 1) // 2 + (self.mismeasured + self.exact) * t**2
 
     @property
     def mismeasured(self) -> int:
@@ -92,7 +94,7 @@ class Structure:
         """Where each parameter stands in the vector."""
         t, k = self.periods, self.mismeasured
         ar, ma = np.sum(self.orders, axis=0)
-        shapes = [(k + self.exact, max(self.regimes) + 1), (ar,), (ma,), (), (t - 1,), ()]
+        shapes = [(k + self.exact, len(self.breaks) + 1), (ar,), (ma,), (), (t - 1,), ()]
         shapes += [(t - 1, k * (k + 1) // 2), (k, t - 1), (k,), (k + self.exact, t)]
         ends = np.cumsum([prod(shape) for shape in shapes])
         blocks = np.split(np.arange(ends[-1]), ends[:-1])
@@ -123,10 +125,11 @@ class Structure:
         pairs = zip(self.by_process(p.ar, 0), self.by_process(p.ma, 1), strict=True)
         return jnp.stack([arma_filter(ar, ma, self.periods)[:, :-1] for ar, ma in pairs])
 
-    def __call__(self, theta: Array) -> Regression:
-        """B, Var(ε) and Cov(z, ε) for ε = η + ζ - Σ β ϵ."""
+    def __call__(self, theta: Array, breaks: Array | None = None) -> Regression:
+        """B, Var(ε) and Cov(z, ε) for ε = η + ζ - Σ β ϵ, with its own or other `breaks`."""
         p, t, k = self.unpack(theta), self.periods, self.mismeasured
-        slopes = p.slopes[:, np.array(self.regimes)]
+        dates = np.array(self.breaks) if breaks is None else breaks
+        slopes = p.slopes[:, (dates[:, None] <= np.arange(t)).sum(axis=0)]
         filters = self.filters(p)
         shock, noise = filters[0], filters[1:]
         passed = slopes[:k, :, None] * noise  # how each e reaches -ε

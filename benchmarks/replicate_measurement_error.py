@@ -1,0 +1,147 @@
+"""Replicate cells of Tables 1 to 4 of Hayakawa and Yamagata (2022), and compare intervals.
+
+Every fit starts from the data. Name cells on the command line to run only those.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import jaxpanel as jp
+from benchmarks.report import Row, percent, run_cells
+
+Design = jp.simulate.MeasurementErrorDesign
+REPLICATIONS = {5: 1000, 10: 300, 15: 200}
+STARTS = {5: 12, 10: 8, 15: 6}
+BOOTSTRAP_REPLICATIONS, DRAWS = 200, 199
+
+# (T, N, share missing): the mean, SD and size for β, then for γ.
+TABLE_1 = {
+    (5, 500, 0.0): (1.019, 0.116, 6.9, 0.494, 0.049, 5.4),
+    (5, 1000, 0.0): (1.018, 0.094, 6.5, 0.493, 0.040, 5.2),
+    (5, 1500, 0.09): (1.015, 0.092, 6.7, 0.494, 0.038, 5.6),
+    (10, 500, 0.14): (1.017, 0.064, 5.7, 0.494, 0.030, 5.6),
+    (10, 1000, 0.0): (1.009, 0.049, 5.4, 0.497, 0.022, 5.4),
+    (15, 1000, 0.0): (1.008, 0.034, 4.9, 0.497, 0.016, 3.9),
+    (15, 1500, 0.26): (1.008, 0.035, 4.1, 0.497, 0.016, 5.5),
+}
+# For T = 10, N = 500, unbalanced: the mean, SD and size.
+TABLE_2 = {
+    "error_ar1": (0.802, 0.049, 8.6),
+    "x.noise_ar1": (0.395, 0.079, 8.0),
+    "x.noise_ma1": (0.200, 0.069, 9.2),
+    "effect_variance": (0.995, 0.321, 3.0),
+    "error_variance[5]": (0.895, 0.322, 11.6),
+    "x.noise_variance[5]": (1.525, 0.387, 7.6),
+    "x.signal_noise_covariance[5]": (0.446, 0.244, 7.7),
+    "x.effect_covariance[5]": (0.286, 0.292, 5.6),
+}
+# (T, N, share missing, κ): the rejection rates of the joint test and of that for period 2.
+TABLE_3 = {
+    (5, 1500, 0.09, 0.0): (4.0, 5.0),
+    (5, 1500, 0.09, 0.3): (97.4, 87.5),
+    (10, 500, 0.14, 0.3): (97.6, 72.3),
+}
+# (T, N, share missing, Δ): the rejection rate.
+TABLE_4 = {(10, 1000, 0.0, 0.0): 4.0, (10, 1000, 0.0, 0.05): 94.0}
+
+
+def _estimate(design: Design, panel: jp.Panel, **options: object) -> jp.Fit:
+    starts = STARTS[design.n_periods]
+    return jp.measurement_error("y ~ x + w", panel, mismeasured="x", starts=starts, **options)
+
+
+def _place(design: Design) -> Row:
+    return {"T": design.n_periods, "N": design.n_units, "Missing": f"{design.missing:.0%}"}
+
+
+def _beside(study: jp.MonteCarlo, name: str, paper: tuple[float, ...]) -> Row:
+    row = study.table.loc[name]
+    return {
+        "Parameter": f"`{name}`",
+        "Mean": f"{row.truth + row.bias:.3f} ({paper[0]:.3f})",
+        "Median": f"{row.truth + row.median_bias:.3f}",
+        "SD": f"{row.sd:.3f} ({paper[1]:.3f})",
+        "Robust SD": f"{row.robust_sd:.3f}",
+        "Size": f"{percent(row['size'])} ({paper[2]})",
+    }
+
+
+def _study(design: Design, replications: int, methods: list[str]) -> tuple[jp.MonteCarlo, Row]:
+    """Run the study, and note beside it how often each kind of interval covers β and γ."""
+    truth, hits = design.truth[["x", "w"]], {}
+
+    def estimator(panel: jp.Panel) -> jp.Fit:
+        fit = resampled = _estimate(design, panel)
+        if fit.converged:
+            if "studentised" in methods:
+                resampled = fit.bootstrap(DRAWS, interval="studentised", progress=False)
+            analytic = ("wald", "criterion")
+            limits = [(fit if m in analytic else resampled).conf_int(method=m) for m in methods]
+            hits[fit.criterion] = [(each.lower <= truth) & (truth <= each.upper) for each in limits]
+        return fit
+
+    study = jp.monte_carlo(design, estimator, replications=replications, progress=False)
+    rates = pd.DataFrame(np.mean(list(hits.values()), axis=0), methods).map(percent)
+    counts = {"Replications": replications, "Failed": study.counts["failed"]}
+    return study, _place(design) | counts | {m: " / ".join(rates.loc[m]) for m in methods}
+
+
+def estimates(periods: int, units: int, missing: float, kappa: float = 0.3) -> dict[str, list[Row]]:
+    """A cell of Table 1 or 3, with Table 2 where it applies."""
+    design = Design(n_periods=periods, n_units=units, missing=missing, kappa=kappa)
+    study, coverage = _study(
+        design, REPLICATIONS[periods] // (1 if kappa else 2), ["wald", "criterion"]
+    )
+    rejects, place, tables = study.tests.rejection.map(percent), _place(design), {}
+    if kappa:
+        paper = TABLE_1[periods, units, missing]
+        tables["Table 1"] = [
+            place | _beside(study, "x", paper[:3]),
+            place | _beside(study, "w", paper[3:]),
+        ]
+        extra = {
+            "On a bound": percent(study.counts["on bound"] / study.replications),
+            "Fit test": rejects["overidentification"],
+        }
+        tables["Coverage"] = [coverage | extra]
+    if (periods, units) == (10, 500):
+        truth = design.truth
+        tables["Table 2"] = [
+            {"True": f"{truth[n]:.2f}"} | _beside(study, n, p) for n, p in TABLE_2.items()
+        ]
+    if paper := TABLE_3.get((periods, units, missing, kappa)):
+        rates = {
+            "Joint": f"{rejects['classical']} ({paper[0]})",
+            "Period 2": f"{rejects['classical.x[2]']} ({paper[1]})",
+        }
+        tables["Table 3"] = [place | {"κ": kappa} | rates]
+    return tables
+
+
+def breaks(periods: int, units: int, missing: float, size: float) -> dict[str, list[Row]]:
+    """A cell of Table 4."""
+    design = Design(n_periods=periods, n_units=units, missing=missing, break_size=size)
+    estimator = partial(_estimate, design, breaks=periods // 2 + 1)
+    study = jp.monte_carlo(design, estimator, replications=200, progress=False)
+    rate = (
+        f"{percent(study.tests.rejection['no_break'])} ({TABLE_4[periods, units, missing, size]})"
+    )
+    return {"Table 4": [_place(design) | {"Δ": size, "Rejections": rate}]}
+
+
+def intervals(periods: int, units: int) -> dict[str, list[Row]]:
+    """All five intervals, on the same replications."""
+    methods = ["wald", "criterion", "percentile", "basic", "studentised"]
+    design = Design(n_periods=periods, n_units=units)
+    return {"Bootstrap coverage": [_study(design, BOOTSTRAP_REPLICATIONS, methods)[1]]}
+
+
+if __name__ == "__main__":
+    run_cells(
+        {f"table1-{t}-{n}": partial(estimates, t, n, m) for t, n, m in TABLE_1}
+        | {"table3": partial(estimates, 5, 1500, 0.09, 0.0)}
+        | {f"table4-{cell[3]}": partial(breaks, *cell) for cell in TABLE_4}
+        | {"bootstrap": partial(intervals, 5, 500)}
+    )

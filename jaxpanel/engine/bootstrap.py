@@ -1,0 +1,136 @@
+"""Solve a problem again under resampled weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.batching import Each, batched, in_threads, take
+from jaxpanel.engine.criterion import Distance, Summary
+from jaxpanel.engine.inference import independent_count, infer
+from jaxpanel.engine.levenberg import WARM
+from jaxpanel.engine.multistart import solve_in_rounds
+from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.solution import Solution, Status
+
+
+def draw_weights(sample: Sample, seed: int, draws: Sequence[int]) -> np.ndarray:
+    """How often each draw picks each unit's cluster. A draw depends on its number and the seed."""
+    groups, present = independent_count(sample), np.asarray(sample.present)
+    owner = (
+        np.arange(present.size).reshape(present.shape)
+        if sample.clusters is None
+        else np.asarray(sample.clusters)
+    )
+    picks = (np.random.default_rng([seed, draw]).integers(groups, size=groups) for draw in draws)
+    return np.stack([np.bincount(pick, minlength=present.size)[owner] * present for pick in picks])
+
+
+def _is_sample(node: Any) -> bool:
+    return isinstance(node, Sample)
+
+
+def _detach(summaries: PyTree) -> PyTree:
+    """Leave out the units that some summaries carry, so that draws do not copy the data."""
+    return jax.tree.map(
+        lambda node: None if _is_sample(node) else node, summaries, is_leaf=_is_sample
+    )
+
+
+def _attach(template: PyTree, detached: PyTree, weights: Any, wrap: Any) -> PyTree:
+    def rebuild(node: Any, part: Any) -> Any:
+        return node._replace(weights=wrap(weights)) if _is_sample(node) else wrap(part)
+
+    return jax.tree.map(rebuild, template, detached, is_leaf=_is_sample)
+
+
+@jax.jit(static_argnames="summary")
+def _resummarise(summary: Summary, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+    summaries, converged = summary.compute(sample, guess)
+    return _detach(summaries), converged
+
+
+@jax.jit(static_argnames="criterion")
+def null_shift(criterion: Distance, theta: Array, summaries: PyTree) -> PyTree:
+    """What makes the model hold exactly in the sample."""
+    return criterion.null_shift(theta, summaries)
+
+
+@jax.jit(static_argnames="criterion")
+def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
+    summaries, converged = criterion.impose(shift, summaries)
+    return _detach(summaries), converged
+
+
+def _lowest(
+    problem: Problem, summaries: PyTree, starts: np.ndarray, count: int, max_steps: int
+) -> Solution:
+    """For each draw, the lowest converged run from `starts`."""
+    runs = [
+        solve_in_rounds(
+            problem.criterion,
+            summaries,
+            np.tile(start, (count, 1)),
+            problem.region,
+            max_steps,
+            damping=WARM,
+        )
+        for start in starts
+    ]
+    values = [np.where(run.status == Status.CONVERGED, run.value, np.inf) for run in runs]
+    both = jax.tree.map(lambda *parts: np.stack(parts), *runs)
+    return take(both, (np.argmin(values, axis=0), np.arange(count)))
+
+
+def solve_draws(
+    problem: Problem,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    max_steps: int,
+    shift: PyTree | None,
+    cov_type: str | None,
+) -> dict[str, np.ndarray]:
+    """Redo every stage for each row of `weights`.
+
+    Returns the reported ``values``, each draw's ``status`` and whether it is ``on_bound``. With a
+    `shift` it adds ``null``, the criterion with the model imposed, and with a `cov_type` each
+    draw's own ``covariance``.
+    """
+    count, region, template = len(weights), problem.region, problem.summaries
+    sample = problem.sample._replace(weights=Each(weights))  # type: ignore[arg-type]
+    parts, ready = batched(_resummarise, problem.summary, sample, template)
+    summaries = _attach(template, parts, weights, Each)
+    runs = _lowest(problem, summaries, starts, count, max_steps)
+    status = np.where(ready, runs.status, Status.FIRST_STAGE_FAILED)
+    touching = (runs.theta <= region.lower) | (runs.theta >= region.upper)
+    values, jacobians = problem.reported(runs.theta)
+    result = {
+        "values": values,
+        "status": status,
+        "on_bound": (touching & (region.lower < region.upper)).any(axis=1),
+    }
+
+    if shift is not None:
+        imposed, settled = batched(_impose, problem.criterion, shift, summaries)
+        null = _lowest(
+            problem, _attach(template, imposed, weights, Each), starts[:1], count, max_steps
+        )
+        usable = ready & settled & (null.status == Status.CONVERGED)
+        result["null"] = np.where(usable, null.value, np.nan)
+
+    def covariance(draw: int) -> np.ndarray:
+        if status[draw] != Status.CONVERGED:
+            return np.full((values.shape[1], values.shape[1]), np.nan)
+        own = problem._replace(
+            sample=problem.sample._replace(weights=weights[draw]),
+            summaries=_attach(template, take(parts, draw), weights[draw], lambda part: part),
+        )
+        inference = infer(own, runs.theta[draw], str(cov_type))
+        return jacobians[draw] @ inference.covariance @ jacobians[draw].T
+
+    if cov_type is not None:
+        result["covariance"] = np.stack(in_threads(covariance, range(count)))
+    return result

@@ -1,0 +1,132 @@
+"""What a fit must say about its own reliability."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxpanel.data.usage import Usage
+from jaxpanel.engine.batching import in_threads
+from jaxpanel.engine.inference import Inference
+from jaxpanel.engine.multistart import SAME_VALUE, Search
+from jaxpanel.engine.solution import Status
+from jaxpanel.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    JaxpanelWarning,
+    listing,
+)
+from jaxpanel.results.fit import Fit
+
+# The Wald interval is misleading if a test at its end has a p-value above 0.15, in place of 0.05.
+WEAK_STATISTIC = 2.07
+WEAK_STEPS = 12
+FEW_CLUSTERS = 30
+# The largest Newton step, in standard errors, that may remain at a converged estimate.
+REMAINING_STEP = 0.01
+_ENDINGS = {
+    Status.OUT_OF_STEPS: "ran out of steps. Raise max_steps, or try more starts",
+    Status.DIVERGING: "diverged: the criterion keeps falling as parameters grow without limit",
+    Status.NOT_FINITE: "met a criterion or a derivative that is not finite. Try other starts",
+    Status.STALLED: "stalled where the criterion is not smooth or not defined. Try bounds",
+}
+
+
+def failure_to_converge(found: Search, inference: Inference) -> str | None:
+    """Why the estimate is not a minimum, if it is not."""
+    if not len(found.optima):
+        return f"No start converged. The best run {_ENDINGS[Status(found.best.status)]}."
+    if not inference.minimum:
+        return (
+            "The solver stopped where the Hessian is not positive definite: a saddle point, not "
+            "a minimum. Try more starts, or another start."
+        )
+    if inference.remaining > REMAINING_STEP:
+        return (
+            f"The solver stopped {inference.remaining:.2g} standard errors short of the minimum, "
+            "because the problem is badly conditioned. Centre and rescale the data."
+        )
+    return None
+
+
+def search_warnings(found: Search, size: int) -> Iterable[JaxpanelWarning]:
+    """Warn if a lower optimum may exist."""
+    runs, best = found.runs, found.best
+    lower = np.flatnonzero(size * (best.value - runs.value) > 1e-3 * best.magnitude)
+    if len(lower):
+        run = lower[runs.value[lower].argmin()]
+        yield ConvergenceWarning(
+            f"The estimate is the lowest optimum found, at {best.value:.6g}, but another run "
+            f"reached {runs.value[run]:.6g} and then {_ENDINGS[Status(runs.status[run])]}."
+        )
+    if (
+        len(found.optima) > 1
+        and found.counts[0] == 1
+        and runs.value[found.optima[1]] > best.value + SAME_VALUE * best.magnitude
+    ):
+        yield ConvergenceWarning(
+            f"Only one of {len(runs.value)} starts reached the lowest optimum, so a lower one may "
+            "have been missed. Try more starts."
+        )
+
+
+def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
+    """Warn of whole units that were left out, and of few clusters."""
+    if lost := [f"{each.units} because {each.reason}" for each in usage.dropped if each.units]:
+        yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
+    groups = usage.n_units if usage.clusters is None else usage.clusters.max() + 1
+    if groups < FEW_CLUSTERS:
+        kind = "units" if usage.clusters is None else "clusters"
+        yield DataWarning(f"With only {groups} {kind}, the standard errors are likely too small.")
+
+
+def negative_variances(names: Iterable[str]) -> list[JaxpanelWarning]:
+    """A warning that names the negative variances, if there are any."""
+    if names := list(names):
+        advice = "The model may be misspecified or weakly identified; consider bounds at zero."
+        return [BoundWarning(f"Negative variances: {listing(names, 12)}. {advice}")]
+    return []
+
+
+def rival_warnings(fit: Fit) -> Iterable[JaxpanelWarning]:
+    """Warn of another optimum that fits about as well, with clearly different estimates."""
+    solved, regular = fit._solved, fit._regular
+    if not len(rivals := solved.rivals(regular)):
+        return
+    every = fit._estimates
+    values = solved.problem.reported(solved.found.runs.theta[rivals])[0][:, regular]
+    distances = np.abs(values - every.values[regular]) / every.std_errors[regular]
+    if distances.max() > 1:
+        rival, at = np.unravel_index(distances.argmax(), distances.shape)
+        yield IdentificationWarning(
+            f"Another optimum fits about equally well, with {every.names[regular[at]]} = "
+            f"{values[rival, at]:.4g} in place of {every.values[regular[at]]:.4g}. The standard "
+            'errors describe only the lowest one. See fit.optima and conf_int(method="criterion").'
+        )
+
+
+def weakness_warnings(fit: Fit, positions: Sequence[int]) -> Iterable[JaxpanelWarning]:
+    """Warn if the criterion is much flatter than the standard errors imply.
+
+    A short run gives an upper bound on the profile at each end of the 95% Wald interval.
+    """
+    solved = fit._solved
+
+    def flat(end: tuple[int, int]) -> bool:
+        path = solved.path(end[0])
+        value = path.theta[end[0]] + end[1] * 1.96 * path.error
+        return path.statistic(value, WEAK_STEPS) < WEAK_STATISTIC
+
+    ends = [(index, side) for index in positions if index in fit._regular for side in (-1, 1)]
+    weak = [
+        fit._estimates.names[index]
+        for (index, _), found in zip(ends, in_threads(flat, ends), strict=True)
+        if found
+    ]
+    if weak:
+        yield IdentificationWarning(
+            f"{listing(dict.fromkeys(weak))} is weakly identified: values well beyond two standard "
+            "errors fit the data nearly as well, so the standard error and the p-value overstate "
+            'the precision. Report conf_int(method="criterion"), and look at plot("profile").'
+        )

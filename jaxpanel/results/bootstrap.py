@@ -1,0 +1,114 @@
+"""Bootstrap a fit."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxpanel.engine.batching import MAX_BATCH, memory_budget, vectorised
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.bootstrap import draw_weights, null_shift, solve_draws
+from jaxpanel.engine.solution import Status
+from jaxpanel.errors import ConvergenceWarning, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.results.checkpoint import FilePath, Results, run_batches
+from jaxpanel.results.draws import Draws
+from jaxpanel.results.hypothesis import TestResult
+
+if TYPE_CHECKING:
+    from jaxpanel.results.fit import Fit
+
+# A CPU gains nothing from large batches, and small ones show progress.
+CPU_BATCH = 64
+NOTABLE_FAILURES = 0.01
+
+
+def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray) -> TestResult:
+    """N times the criterion, beside its draws with the model imposed."""
+    draws = draws[np.isfinite(draws)]
+    if not len(draws):
+        return TestResult(analytic.null, df=analytic.df, reason="no draw converged under the null")
+    pvalue = float((1 + (draws >= value).sum()) / (1 + len(draws)))
+    return TestResult(analytic.null, size * value, analytic.df, pvalue, draws=len(draws))
+
+
+def _collect(fit: "Fit", results: Results) -> Draws:
+    used = results["status"] == Status.CONVERGED
+    counts = {"used": int(used.sum()), "on bound": int((results["on_bound"] & used).sum())}
+    counts |= {
+        Status(code).label: n for code, n in sorted(Counter(results["status"][~used]).items())
+    }
+    covariances = results["covariance"][used] if "covariance" in results else None
+    if covariances is not None and (lacking := int(np.isnan(covariances).any(axis=(1, 2)).sum())):
+        counts["not studentised"] = lacking
+    if counts["used"] - counts.get("not studentised", 0) < 2:
+        raise ModelError(f"Fewer than two bootstrap draws succeeded: {counts}.")
+    return Draws(fit._estimates, np.flatnonzero(used), results["values"][used], covariances, counts)
+
+
+def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
+    """Warn if enough draws failed to matter, or if too few are left for an interval."""
+    failed = {k: n for k, n in draws.counts.items() if k not in ("used", "on bound")}
+    alerts: list[JaxpanelWarning] = []
+    if sum(failed.values()) > NOTABLE_FAILURES * draws.counts["used"]:
+        kinds = ", ".join(f"{n} {kind}" for kind, n in failed.items())
+        text = "Such draws tend to be the extreme ones, so the intervals may be too narrow."
+        alerts.append(ConvergenceWarning(f"Bootstrap draws failed: {kinds}. {text}"))
+    if draws.counts["used"] < 39:
+        alerts.append(DataWarning(f"{draws.counts['used']} draws are too few for a 95% interval."))
+    return alerts
+
+
+@single_threaded_blas()
+def bootstrap(
+    fit: "Fit", count: int, seed: int, interval: str, checkpoint: FilePath | None, progress: bool
+) -> "Fit":
+    """Resample the fit of an estimator, before any `derive`."""
+    solved = fit._solved
+    problem, found = solved.problem, solved.found
+    starts = found.runs.theta[[found.optima[0], *solved.rivals(fit._regular)]]
+    analytic = fit.tests.get("overidentification")
+    shift = None
+    if analytic is not None and analytic.df:
+        shift = null_shift(problem.criterion, found.best.theta, problem.summaries)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shift)):
+            shift = None
+            analytic = TestResult(
+                analytic.null,
+                df=analytic.df,
+                reason="the fitted covariance is not positive definite",
+            )
+    cov_type = fit.cov_type if interval == "studentised" else None
+
+    def compute(numbers: Sequence[int]) -> Results:
+        weights = draw_weights(problem.sample, seed, numbers)
+        return solve_draws(problem, weights, starts, solved.max_steps, shift, cov_type)
+
+    fitting = max(memory_budget() // (8 * problem.sample.weights.nbytes), 1)
+    identity = {
+        "task": "bootstrap",
+        "seed": seed,
+        "list of parameters": list(fit._estimates.names),
+        "sample size": [fit.n_units, fit.nobs],
+        "studentising": cov_type,
+    }
+    batch = min(MAX_BATCH if vectorised() else CPU_BATCH, fitting)
+    results = run_batches(compute, count, batch, identity, checkpoint, progress)
+
+    draws = _collect(fit, results)
+    tests = fit.tests | fit._wald_tests(draws.estimates)
+    if analytic is not None:
+        if shift is not None:
+            analytic = _null_test(analytic, fit.criterion, fit.n_units, results["null"])
+        tests["overidentification"] = analytic
+    resampled = replace(
+        fit,
+        cov_type="bootstrap",
+        interval=interval,
+        _estimates=draws.estimates,
+        _draws=draws,
+        _tests=tests,
+    )
+    return resampled._with_warnings(draw_warnings(draws))

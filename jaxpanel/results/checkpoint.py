@@ -1,0 +1,120 @@
+"""Run numbered tasks in batches, with progress, and keep the results in a checkpoint file.
+
+Format 1 is a NumPy .npz archive without pickles. ``header`` is JSON with ``format``, ``version``
+and ``identity``. Every other array has one row for each finished task, in order.
+"""
+
+import json
+import os
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxpanel.engine.batching import join, take
+from jaxpanel.errors import CheckpointError
+
+FORMAT, VERSION = "jaxpanel checkpoint", 1
+SECONDS_BETWEEN_WRITES = 2.0
+# A replayed task must agree with the stored one to this share of the results' spread.
+REPLAY_TOLERANCE = 1e-5
+
+Results = dict[str, np.ndarray]
+FilePath = str | os.PathLike[str]
+
+
+def _write(path: Path, identity: dict[str, Any], results: Results) -> None:
+    """Replace the file in one step, so that a kill leaves the old or the new one whole."""
+    header = json.dumps({"format": FORMAT, "version": VERSION, "identity": identity})
+    arrays: dict[str, Any] = {"header": header, **results}
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
+            draft = Path(folder, "draft")
+            with draft.open("wb") as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise CheckpointError(f"Cannot write the checkpoint {path}: {error.strerror}.") from None
+
+
+def _read(path: Path, identity: dict[str, Any]) -> Results:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            results = dict(archive)
+        header = json.loads(str(results.pop("header")))
+        kind, version, stored = header["format"], header["version"], header["identity"]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        kind = None
+    if kind != FORMAT:
+        raise CheckpointError(f"{path} is not a checkpoint, or is damaged. Choose another path.")
+    if version > VERSION:
+        raise CheckpointError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
+    for key, value in identity.items():
+        if stored.get(key) != value:
+            raise CheckpointError(
+                f"{path} belongs to another run: its {key} differs. Choose another path."
+            )
+    return results
+
+
+def _check_replay(path: Path, stored: Results, compute: Callable[[Sequence[int]], Results]) -> None:
+    """Redo some stored tasks. That tells apart any two models or data sets, users' own included."""
+    values = stored["values"]
+    usable = np.flatnonzero(stored["status"] == stored["status"].dtype.type())
+    tasks = sorted({*usable[:1].tolist(), *usable[-1:].tolist()}) or [0]
+    again = compute(tasks)
+    same = again.keys() == stored.keys() and (again["status"] == stored["status"][tasks]).all()
+    for key in stored if same and len(usable) else ():
+        if stored[key].dtype == values.dtype:
+            rows = np.ma.masked_invalid(stored[key][usable])
+            margin = REPLAY_TOLERANCE * np.ma.filled(np.ma.median(abs(rows - rows[0]), axis=0), 0.0)
+            same &= np.isclose(again[key], stored[key][tasks], 1e-7, margin, equal_nan=True).all()
+    if not same:
+        raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
+
+
+def run_batches(
+    compute: Callable[[Sequence[int]], Results],
+    total: int,
+    batch: int,
+    identity: dict[str, Any],
+    checkpoint: FilePath | None,
+    progress: bool,
+) -> Results:
+    """The results of tasks 0 to `total` - 1.
+
+    `compute(tasks)` returns arrays with a row for each task, among them ``values`` and a
+    ``status`` that is zero or empty on success. A checkpoint may hold more or fewer tasks.
+    """
+    path = None if checkpoint is None else Path(checkpoint)
+    parts: list[Results] = []
+    if path is not None and not path.exists():
+        _write(path, identity, {})  # Fail now if the path is unwritable, and not after the work.
+    elif path is not None and (stored := _read(path, identity)):
+        _check_replay(path, stored, compute)
+        parts.append(stored)
+    done = written = min(len(parts[0]["values"]), total) if parts else 0
+    clock = time.monotonic()
+    try:
+        with tqdm(
+            total=total, initial=done, desc=identity["task"], disable=not progress, delay=1
+        ) as bar:
+            for first in range(done, total, batch):
+                tasks = range(first, min(first + batch, total))
+                parts.append(compute(tasks))
+                done += len(tasks)
+                bar.update(len(tasks))
+                if path is not None and time.monotonic() - clock >= SECONDS_BETWEEN_WRITES:
+                    _write(path, identity, join(parts))
+                    written, clock = done, time.monotonic()
+    finally:
+        if path is not None and done > written:
+            _write(path, identity, join(parts))
+    return take(join(parts), slice(total))

@@ -1,0 +1,79 @@
+"""A solved problem, kept by a fit so that it can profile and resample it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpanel.engine.batching import in_threads
+from jaxpanel.engine.inference import Inference
+from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.profile import Path
+
+# Another optimum is a rival if a 5% test would not reject it.
+RIVAL = 3.84
+MAX_RIVALS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The problem, its optima, and the derivatives at the best of them."""
+
+    problem: Problem
+    found: Search
+    inference: Inference
+    n_units: int
+    max_steps: int
+
+    def error(self, index: int) -> float:
+        """A parameter's standard error, in the solver's units."""
+        return float(np.sqrt(self.inference.covariance[index, index]))
+
+    def factor(self, index: int) -> float:
+        """What makes a rise in the profiled criterion chi-square, with or without normality.
+
+        It is N times the ratio of the variance that the criterion implies to the robust one.
+        """
+        ratio = self.inference.unadjusted[index, index] / self.inference.covariance[index, index]
+        return float(self.n_units * self.problem.criterion.deviance * ratio)
+
+    def rivals(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
+        """The runs at the other optima that a test on one of the parameters does not reject."""
+        runs, others = self.found.runs, self.found.optima[1:]
+        factor = min(map(self.factor, indices), default=np.inf)
+        gaps = runs.value[others] - self.found.best.value
+        return others[gaps < level / factor][:MAX_RIVALS]
+
+    def path(self, index: int, run: int | None = None) -> Path:
+        """The profile in a parameter, from the best optimum or from another run's."""
+        best, column = self.found.best, self.inference.unadjusted[:, index]
+        theta = best.theta if run is None else self.found.runs.theta[run]
+        direction = column / column[index] * (run is None)
+        return Path(
+            self.problem, theta, index, best.value, self.factor(index), self.error(index), direction
+        )
+
+    def scale(self, index: int) -> float:
+        """The factor from the solver's units to the user's."""
+        return float(np.ravel(self.problem.scale)[index if np.ndim(self.problem.scale) else 0])
+
+    def interval(self, index: int, critical: float) -> tuple[float, float]:
+        """The smallest interval that holds all values whose statistic is below `critical`²."""
+        runs = [None, *self.rivals([index], critical**2)]
+        tasks = [(run, side) for run in runs for side in (-1, 1)]
+        ends = in_threads(lambda task: self.path(index, task[0]).limit(critical, task[1]), tasks)
+        return min(ends) * self.scale(index), max(ends) * self.scale(index)
+
+    def profile(self, index: int, values: np.ndarray) -> np.ndarray:
+        """The statistic at each value: the lowest along the paths from the rival optima."""
+        points, region = values / self.scale(index), self.problem.region
+        allowed = (points >= region.lower[index]) & (points <= region.upper[index])
+
+        def follow(run: int | None) -> np.ndarray:
+            path, statistics = self.path(index, run), np.full(len(points), np.inf)
+            for at in np.argsort(np.abs(points - path.theta[index])):
+                if allowed[at]:
+                    statistics[at] = path.statistic(points[at])
+            return statistics
+
+        return np.min(in_threads(follow, [None, *self.rivals([index], 4 * RIVAL)]), axis=0)

@@ -1,0 +1,143 @@
+"""Repeat an estimator on simulated data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxpanel.engine.batching import cores, in_threads, stack
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.errors import ConvergenceWarning, JaxpanelError, ModelError, listing, silenced, warn
+from jaxpanel.results.checkpoint import FilePath, Results, run_batches
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_count, check_level
+from jaxpanel.simulate.study import MonteCarlo
+
+REPLICATIONS_PER_CORE = 8
+
+
+def replication_seed(seed: int, replication: int) -> int:
+    """The seed that the design gets. It fits 32 bits, as older generators need."""
+    base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return (base + replication) % 2**32
+
+
+def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Fit | str:
+    """The fit, or why there is none. Errors that are not jaxpanel's are bugs, and pass through."""
+    try:
+        with silenced():
+            fit = estimator(data)
+    except JaxpanelError as error:
+        return f"{type(error).__name__}: {error}"
+    if not isinstance(fit, Fit):
+        raise ModelError(f"The estimator must return a Fit, not {type(fit).__name__}.")
+    return fit if fit.converged else "not converged"
+
+
+def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) -> Results:
+    if isinstance(fit, str):
+        table, pvalues, flags = (
+            np.full((4, len(names)), np.nan),
+            [np.nan] * len(tests),
+            [False, False],
+        )
+    else:
+        rest = fit.nuisance
+        margin = ndtri((1 + level) / 2) * rest.std_error
+        rest = rest.assign(lower=rest.estimate - margin, upper=rest.estimate + margin)
+        table = pd.concat([fit.tidy(level)[rest.columns], rest]).reindex(names).to_numpy(float).T
+        found = fit.tests
+        pvalues = [found[name].pvalue if name in found else np.nan for name in tests]
+        flags = [bool(fit.on_bound), bool(fit.notes)]
+    return dict(zip(["values", "std_errors", "lower", "upper"], table, strict=True)) | {
+        "pvalues": np.array(pvalues, float),
+        "status": np.array(fit if isinstance(fit, str) else ""),
+        "on_bound": np.array(flags[0]),
+        "warned": np.array(flags[1]),
+    }
+
+
+@single_threaded_blas()
+def monte_carlo(
+    design: Callable[[int], Any],
+    estimator: Callable[[Any], Fit],
+    *,
+    replications: int = 1000,
+    seed: int = 0,
+    truth: Mapping[str, float] | pd.Series | None = None,
+    level: float = 0.95,
+    checkpoint: FilePath | None = None,
+    progress: bool = True,
+) -> MonteCarlo:
+    """Measure an estimator's bias, spread, coverage and rejection rates.
+
+    Parameters
+    ----------
+    design
+        Maps a whole-number seed to data: one of `jaxpanel.simulate`, or your own function.
+    estimator
+        Maps the data to a `Fit`. It is called from several threads at once.
+    truth
+        The true values by label; by default ``design.truth``. Those the fit lacks are skipped.
+    level
+        The intervals' level. Tests reject at one minus it.
+    checkpoint
+        A file that keeps finished replications, so that the same call resumes after a kill.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxpanel as jp
+    >>> def design(seed):
+    ...     return np.random.default_rng(seed).normal(3.0, 1.0, size=400)
+    >>> def mean(data):
+    ...     return jp.fit_moments(lambda p, y: y - p["mean"], data, {"mean": 0.0}, starts=1)
+    >>> study = jp.monte_carlo(design, mean, replications=50, truth={"mean": 3.0}, progress=False)
+    >>> study.table.loc["mean", "mean_std_error"].round(2).item()
+    0.05
+    """
+    replications, seed = check_count("replications", replications, 2), check_count("seed", seed, 0)
+    check_level(level)
+    truth = getattr(design, "truth", None) if truth is None else truth
+    if truth is None:
+        raise ModelError('The design has no truth. Give the true values, as truth={"x": 1.0}.')
+    known = pd.Series(truth, dtype=float)
+
+    # The first fit that succeeds names the parameters and the tests, and compiles for the rest.
+    for pilot in range(min(replications, 20)):
+        if isinstance(first := _attempt(estimator, design(replication_seed(seed, pilot))), Fit):
+            break
+    else:
+        raise ModelError(f"The first {pilot + 1} replications all failed. The last: {first}")
+    labels = [*first.params.index, *first.nuisance.index]
+    names, tests = [name for name in labels if name in known.index], list(first.tests)
+    if not names:
+        raise ModelError(f"truth names none of the fit's parameters, which are {listing(labels)}.")
+
+    def replicate(data: Any) -> Results:
+        return _record(_attempt(estimator, data), names, tests, level)
+
+    def compute(numbers: Sequence[int]) -> Results:
+        # Designs run in order, so that one which seeds a global generator is reproducible too.
+        return stack(in_threads(replicate, [design(replication_seed(seed, n)) for n in numbers]))
+
+    identity = {
+        "task": "monte carlo",
+        "seed": seed,
+        "level": level,
+        "list of parameters": names,
+        "list of tests": tests,
+    }
+    results = run_batches(
+        compute, replications, REPLICATIONS_PER_CORE * cores(), identity, checkpoint, progress
+    )
+    study = MonteCarlo(replications, level, known[names], tuple(tests), results)
+    if failed := sum(study.failures.values()):
+        warn(
+            ConvergenceWarning(
+                f"{failed} of {replications} replications failed, and are left out: "
+                f"{listing(study.failures, 2)}"
+            )
+        )
+    return study
