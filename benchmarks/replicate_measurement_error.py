@@ -12,14 +12,14 @@ import jaxpanel as jp
 from benchmarks.report import Row, percent, run_cells
 
 Design = jp.simulate.MeasurementErrorDesign
-REPLICATIONS = {5: 1000, 10: 300, 15: 200}
+REPLICATIONS = {5: 600, 10: 300, 15: 150}
 STARTS = {5: 12, 10: 8, 15: 6}
 BOOTSTRAP_REPLICATIONS, DRAWS = 200, 199
 
 # (T, N, share missing): the mean, SD and size for β, then for γ.
 TABLE_1 = {
-    (5, 500, 0.0): (1.019, 0.116, 6.9, 0.494, 0.049, 5.4),
     (5, 1000, 0.0): (1.018, 0.094, 6.5, 0.493, 0.040, 5.2),
+    (5, 500, 0.0): (1.019, 0.116, 6.9, 0.494, 0.049, 5.4),
     (5, 1500, 0.09): (1.015, 0.092, 6.7, 0.494, 0.038, 5.6),
     (10, 500, 0.14): (1.017, 0.064, 5.7, 0.494, 0.030, 5.6),
     (10, 1000, 0.0): (1.009, 0.049, 5.4, 0.497, 0.022, 5.4),

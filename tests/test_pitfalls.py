@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.engine.bootstrap import draw_weights
 from tests.estimators import CASES, example, fit_frame
 
 pytestmark = [
@@ -80,13 +81,9 @@ def test_a_period_that_some_units_skip_is_a_missing_value(case):
     skipped = (frame.period == 3) & (frame.unit <= 50)
     blanked = frame.copy()
     blanked.loc[skipped, ["y", "x", "w"]] = np.nan
-    try:
-        fit = fit_frame(case, frame[~skipped])
-    except jp.DataError as error:
-        assert "50 units have missing values" in str(error)  # noqa: PT017
-    else:
-        assert_allclose(fit.params, fit_frame(case, blanked).params, rtol=1e-6)
-        assert fit.nobs + fit.dropped.rows.sum() == (~skipped).sum()
+    fit = fit_frame(case, frame[~skipped])
+    assert_allclose(fit.params, fit_frame(case, blanked).params, rtol=1e-6)
+    assert fit.nobs + fit.dropped.rows.sum() == (~skipped).sum()
 
 
 def test_units_left_out_are_counted_with_the_reason(case):
@@ -153,6 +150,18 @@ def test_copies_of_units_in_one_cluster_add_no_precision(case):
     once = fit_frame(case, frame.assign(group=frame.unit), cluster="group")
     fit = fit_frame(case, twice.assign(group=twice.unit.abs()), cluster="group")
     assert_allclose(fit.std_errors, once.std_errors, rtol=1e-4)
+
+
+def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(case):
+    frame, fit = example(), baseline(case)
+    resampled = fit.bootstrap(199, seed=3, progress=False)
+    assert sum(resampled.draw_counts.values()) - resampled.draw_counts["on bound"] == 199
+    assert_allclose(resampled.std_errors[["x", "w"]], fit.std_errors[["x", "w"]], rtol=0.5)
+    weights = draw_weights(fit._solved.problem.sample, 3, resampled.draws.index[:1])
+    picked = np.repeat(np.arange(1, 1001), weights.ravel()[:1000].astype(int))
+    again = pd.DataFrame({"unit": picked, "copy": range(1000)}).merge(frame)
+    expected = fit_frame(case, again.assign(unit=again["copy"]))
+    assert_allclose(resampled.draws.iloc[0], expected.params, rtol=1e-4)
 
 
 def test_the_callers_frame_is_not_changed(case):

@@ -92,4 +92,4 @@ def descend(
     state = _State(point, optimiser.init(point), start, jnp.asarray(jnp.nan), running, count)
     state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
     value = state.value * magnitude
-    return Solution(state.best, value, state.status, state.steps, magnitude, curvature)
+    return Solution(state.best, value, state.status, state.steps, magnitude, curvature, curvature)

@@ -18,10 +18,9 @@ from jaxpanel.engine.linalg import restrict
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.engine.solution import Region, Solution, Status
 
-# A run has converged when a full step would gain less than GAIN_TOLERANCE, in units of the
-# criterion's magnitude, and move no parameter by more than STEP_TOLERANCE of its size.
-GAIN_TOLERANCE = 1e-14
-STEP_TOLERANCE = 1e-4
+# A run has converged when a full step would gain less than the tolerance, in units of the
+# criterion's magnitude, and move no parameter by more than 1000 times its root, of its own size.
+TOLERANCE = 1e-14
 # So many steps in a row that gain nothing but still move: the infimum lies at infinity.
 PLATEAU_STEPS = 20
 ROUNDING = 1e-13
@@ -96,17 +95,17 @@ def _decrement(point: _Point, region: Region) -> tuple[Array, Array]:
     return -gradient @ step / 2, step
 
 
-def _judge(state: _State, region: Region, max_steps: int) -> _State:
+def _judge(state: _State, region: Region, max_steps: int, tolerance: float) -> _State:
     """Apply the stopping rules."""
     point = state.point
     gain, step = _decrement(point, region)
-    flat = gain <= GAIN_TOLERANCE * point.magnitude
+    flat = gain <= tolerance * point.magnitude
     # The peak curvature sets the scale, because the present one fades on a plateau.
     size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.peak)
     plateau = jnp.where(flat, state.plateau + 1, 0)
     rules = {
         Status.NOT_FINITE: ~jnp.isfinite(point.value),
-        Status.CONVERGED: flat & (jnp.abs(step) <= STEP_TOLERANCE * size).all(),
+        Status.CONVERGED: flat & (jnp.abs(step) <= 1e3 * jnp.sqrt(tolerance) * size).all(),
         Status.DIVERGING: (plateau > PLATEAU_STEPS) | (jnp.abs(point.theta) > region.horizon).any(),
         Status.STALLED: state.damping > MAX_DAMPING,
         Status.OUT_OF_STEPS: state.steps >= max_steps,
@@ -177,15 +176,20 @@ def levenberg_marquardt(
     region: Region,
     max_steps: int,
     damping: float,
+    tolerance: float = TOLERANCE,
+    peak: Array | float = 0.0,
 ) -> Solution:
-    """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step."""
+    """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step.
+
+    A run that continues an earlier one takes over its `peak`.
+    """
 
     def iterate(state: _State) -> _State:
         theta = state.trial
         value, gradient = jax.value_and_grad(criterion.value)(theta, summaries)
         curvature = criterion.curvature(theta, summaries)
         new = _Point(theta, value, gradient, curvature, criterion.magnitude(theta, summaries))
-        return _judge(_propose(_absorb(state, new), region), region, max_steps)
+        return _judge(_propose(_absorb(state, new), region), region, max_steps, tolerance)
 
     start = jnp.clip(start, region.lower, region.upper)
     square, count = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
@@ -195,7 +199,7 @@ def levenberg_marquardt(
         correction=square,
         corrected=jnp.asarray(False),
         scale=jnp.ones_like(start),
-        peak=jnp.zeros_like(start),
+        peak=jnp.zeros_like(start) + peak,
         damping=jnp.asarray(damping, float),
         plateau=count,
         status=count + int(Status.RUNNING),
@@ -204,4 +208,6 @@ def levenberg_marquardt(
     state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
     point = state.point
     theta = jnp.where(state.status == Status.CONVERGED, state.trial, point.theta)
-    return Solution(theta, point.value, state.status, state.steps, point.magnitude, state.scale)
+    return Solution(
+        theta, point.value, state.status, state.steps, point.magnitude, state.scale, state.peak
+    )

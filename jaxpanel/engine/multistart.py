@@ -11,7 +11,7 @@ from jax import Array
 from jaxpanel.engine.batching import Each, batched, take
 from jaxpanel.engine.criterion import Criterion
 from jaxpanel.engine.descent import descend
-from jaxpanel.engine.levenberg import COLD, WARM, levenberg_marquardt
+from jaxpanel.engine.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.engine.solution import Region, Solution, Status
 
@@ -48,6 +48,8 @@ def solve_in_rounds(
     *,
     damping: float = COLD,
     race: bool = False,
+    tolerance: float = TOLERANCE,
+    peaks: np.ndarray | None = None,
 ) -> Solution:
     """Run Levenberg-Marquardt from each start in rounds of growing length.
 
@@ -56,6 +58,7 @@ def solve_in_rounds(
     `region` may vary by run, wrapped in `Each`.
     """
     spent, length = 0, FIRST_ROUND
+    peaks = np.zeros_like(starts) if peaks is None else peaks
     active, runs = np.arange(len(starts)), None
     while len(active) and spent < max_steps:
         length = min(length, max_steps - spent)
@@ -63,8 +66,18 @@ def solve_in_rounds(
             lambda a, at=active: Each(take(a.members, at)) if isinstance(a, Each) else a,
             (summaries, region),
         )
-        theta = starts if runs is None else runs.theta[active]
-        new = batched(levenberg_marquardt, criterion, own, Each(theta), box, length, damping)
+        theta, peak = (starts, peaks) if runs is None else take((runs.theta, runs.peak), active)
+        new = batched(
+            levenberg_marquardt,
+            criterion,
+            own,
+            Each(theta),
+            box,
+            length,
+            damping,
+            tolerance,
+            Each(peak),
+        )
         unfinished = new.status == Status.OUT_OF_STEPS
         spent += length
         if runs is None:
@@ -100,7 +113,14 @@ def run_starts(
         return solve_in_rounds(criterion, summaries, starts, region, max_steps, race=True)
     rough = batched(descend, (criterion, solver), summaries, Each(starts), region, max_steps)
     runs = solve_in_rounds(
-        criterion, summaries, rough.theta, region, max_steps, damping=WARM, race=True
+        criterion,
+        summaries,
+        rough.theta,
+        region,
+        max_steps,
+        damping=WARM,
+        race=True,
+        peaks=rough.peak,
     )
     return runs._replace(steps=runs.steps + rough.steps)
 

@@ -12,7 +12,7 @@ from jaxpanel.engine.solution import Region
 MAX_STEPS = 105
 # An interval that still has no end this many standard errors out is reported as unbounded.
 REACH = 200.0
-ACCURACY = 2e-3
+ACCURACY, STATISTIC_TOLERANCE = 2e-3, 1e-4
 
 
 @dataclass
@@ -23,6 +23,8 @@ class Path:
     ----------
     minimum, factor
         The statistic is `factor` times the criterion's excess over `minimum`.
+    magnitude
+        The criterion's, for the stopping rule.
     error, direction
         The parameter's standard error, and how the others follow a unit move in it.
     """
@@ -32,6 +34,7 @@ class Path:
     index: int
     minimum: float
     factor: float
+    magnitude: float
     error: float
     direction: np.ndarray
     _known: list[np.ndarray] = field(default_factory=list)
@@ -41,7 +44,13 @@ class Path:
         lower, upper, horizon = problem.region
         region = Region(np.where(chosen, value, lower), np.where(chosen, value, upper), horizon)
         run = solve_in_rounds(
-            problem.criterion, problem.summaries, start[None], region, max_steps, damping=WARM
+            problem.criterion,
+            problem.summaries,
+            start[None],
+            region,
+            max_steps,
+            damping=WARM,
+            tolerance=STATISTIC_TOLERANCE / (self.factor * self.magnitude),
         )
         return run.theta[0], float(run.value[0])
 
@@ -57,8 +66,10 @@ class Path:
             if (point[self.index] - centre) * (value - point[self.index]) >= 0
         ]
         near = min(inner, key=lambda point: abs(point[self.index] - value))
+        moved = near[self.index] - centre
+        direction = (near - self.theta) / moved if moved else self.direction
         for lead in (1.0, 0.0):
-            start = near + lead * (value - near[self.index]) * self.direction
+            start = near + lead * (value - near[self.index]) * direction
             theta, criterion = self._solve(start, value, max_steps)
             if np.isfinite(criterion):
                 self._known.append(theta)

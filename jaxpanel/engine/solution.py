@@ -47,7 +47,7 @@ class Solution(NamedTuple):
     """The end of a run, or of many runs along a leading axis.
 
     `magnitude` is the criterion's, and `curvature` approximates the Hessian's diagonal. Together
-    they give each parameter a natural scale.
+    they give each parameter a natural scale. `peak` is the largest curvature along the way.
     """
 
     theta: Any
@@ -56,3 +56,4 @@ class Solution(NamedTuple):
     steps: Any
     magnitude: Any
     curvature: Any
+    peak: Any

@@ -50,7 +50,14 @@ class Solved:
         theta = best.theta if run is None else self.found.runs.theta[run]
         direction = column / column[index] * (run is None)
         return Path(
-            self.problem, theta, index, best.value, self.factor(index), self.error(index), direction
+            self.problem,
+            theta,
+            index,
+            best.value,
+            self.factor(index),
+            float(best.magnitude),
+            self.error(index),
+            direction,
         )
 
     def scale(self, index: int) -> float:

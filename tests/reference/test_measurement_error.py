@@ -1,5 +1,6 @@
 """Reference values from an independent implementation and from lavaan 0.6.14."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -61,3 +62,35 @@ def test_degrees_of_freedom_are_the_papers(periods, noise, df):
     panel = jp.simulate.MeasurementErrorDesign(n_units=5000, n_periods=periods)(seed=0)
     fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x", noise_arma=noise, starts=8)
     assert fit.tests["overidentification"].df == df
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_downweighted_investment_data(investment, seed):
+    fit = jp.measurement_error(
+        "ik ~ q + cf", investment, mismeasured="q", downweight=0.15, seed=seed
+    )
+    assert_row(fit, 0.074441777, [0.044050, 0.053778], [0.5252, 0.3550, -0.0176])
+
+
+@pytest.fixture(scope="module")
+def unbalanced(shared_data):
+    frame = shared_data("ew2012_investment").query("2002 <= fyear <= 2007")
+    return jp.Panel(frame[frame.groupby("gvkey").ik.transform("size") >= 3], "gvkey", "fyear")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_unbalanced_downweighted_investment_data(unbalanced, seed):
+    fit = jp.measurement_error(
+        "ik ~ q + cfk", unbalanced, mismeasured="q", downweight=0.15, seed=seed
+    )
+    assert_row(fit, 0.138102182, [0.017580, 0.017768], [0.4132, 0.9913, -0.2813])
+    assert (fit.n_units, fit.on_bound) == (1530, ("effect_variance",))
+
+
+def test_the_em_covariance_equals_lavaans(shared_data):
+    panel = jp.Panel(shared_data("abdata").query("1977 <= year <= 1983"), "id", "year")
+    fit = jp.fit_covariance(
+        lambda p: p[0] + p[1] * np.eye(7), panel, np.ones(2), columns="n", starts=1
+    )
+    corners = fit.tables["sample_covariance"].iloc[[0, -1], [0, -1]]
+    assert_allclose(corners, [[1.759735, 1.728775], [1.728775, 1.843500]], atol=1e-6)

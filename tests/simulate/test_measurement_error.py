@@ -34,3 +34,9 @@ def test_the_seed_decides_the_draw():
     design = Design(n_units=10, n_periods=3)
     assert design(1).frame.equals(design(1).frame)
     assert not design(1).frame.equals(design(2).frame)
+
+
+def test_attrition_loses_the_given_share_and_leaves_three_periods():
+    frame = Design(n_units=20_000, n_periods=10, missing=0.2)(0).frame
+    assert len(frame) / 200_000 == pytest.approx(0.8, abs=0.006)
+    assert frame.groupby("unit").size().min() == 3

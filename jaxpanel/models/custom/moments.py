@@ -156,11 +156,13 @@ def fit_moments(
             gmm = Gmm(traced, step, center)
             summaries, converged = summarise(gmm, sample, guess)
             problem = Problem(gmm, gmm, sample, summaries, region)
-            anchor = np.asarray(summaries.anchor)[None]
-            found = search(
-                problem, anchor if step == "iterated" else np.vstack([anchor, points[1:]]), settings
-            )
+            found = search(problem, np.vstack([summaries.anchor, points[1:]]), settings)
             guess = guess._replace(anchor=found.best.theta)
+            points = found.runs.theta[found.optima]
+        if method == "iterated" and found.optima[:1].any():
+            failure = (
+                "The iterated weight favours another optimum than its own. Try another method."
+            )
         if not converged:
             failure = "The steps that give the weight matrix did not converge. Try another method."
 
