@@ -1,4 +1,4 @@
-"""Time `measurement_error` beside lavaan's MLR fit of the same model, at T = 10, N = 1,000."""
+"""Time `measurement_error` beside lavaan's MLR fit of the same model, and its bootstrap."""
 
 import warnings
 from functools import partial
@@ -22,6 +22,7 @@ def main() -> None:
         "CUMD, one start": timed(partial(fit, starts=1), 30),
         "ML, one start": timed(partial(fit, starts=1, method="ml", admissible=False), 30),
         "CUMD, default starts": timed(fit, 5),
+        "CUMD, default starts and summary": timed(lambda: fit().summary(), 5),
     }
     same = times["ML, one start"].result
     assert_allclose(same.tidy().iloc[:, :2], peer.estimates.loc[["beta", "gamma"]], rtol=1e-4)
@@ -34,6 +35,12 @@ def main() -> None:
     print(f"lavaan MLR: {peer.seconds:.2f} s. Its estimates and standard errors equal our ML's.")
     for name, (first, warm, _) in times.items():
         print(f"{name}: first {first:.1f} s, warm {1e3 * warm:.0f} ms, {peer.seconds / warm:.0f}x")
+
+    estimate = times["CUMD, default starts"].result
+    for interval in ("percentile", "studentised"):
+        _, warm, result = timed(partial(estimate.bootstrap, interval=interval, progress=False), 1)
+        print(f"999 draws, {interval}: {warm:.1f} s, or {warm / peer.seconds:.1f} lavaan fits")
+        print(f"  {result.draw_counts}")
 
 
 if __name__ == "__main__":

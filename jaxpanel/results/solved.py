@@ -1,10 +1,11 @@
 """A solved problem, kept by a fit so that it can profile and resample it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxpanel.engine.batching import in_threads
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.inference import Inference
 from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem
@@ -24,6 +25,7 @@ class Solved:
     inference: Inference
     n_units: int
     max_steps: int
+    _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
 
     def error(self, index: int) -> float:
         """A parameter's standard error, in the solver's units."""
@@ -66,9 +68,14 @@ class Solved:
 
     def interval(self, index: int, critical: float) -> tuple[float, float]:
         """The smallest interval that holds all values whose statistic is below `critical`²."""
-        runs = [None, *self.rivals([index], critical**2)]
-        tasks = [(run, side) for run in runs for side in (-1, 1)]
-        ends = in_threads(lambda task: self.path(index, task[0]).limit(critical, task[1]), tasks)
+        if (ends := self._intervals.get((index, critical))) is None:
+            runs = [None, *self.rivals([index], critical**2)]
+            tasks = [(run, side) for run in runs for side in (-1, 1)]
+            with single_threaded_blas():
+                ends = in_threads(
+                    lambda task: self.path(index, task[0]).limit(critical, task[1]), tasks
+                )
+            self._intervals[index, critical] = ends
         return min(ends) * self.scale(index), max(ends) * self.scale(index)
 
     def profile(self, index: int, values: np.ndarray) -> np.ndarray:

@@ -142,6 +142,7 @@ def test_weak_identification_is_named_when_the_wald_interval_misleads():
         if any("x is weakly identified" in note for note in fit.notes):
             wald, criterion = (fit.conf_int(method=m).loc["x"] for m in ("wald", "criterion"))
             flagged.append(criterion.lower < wald.lower or criterion.upper > wald.upper)
+    assert fit.conf_int().equals(fit.conf_int(method="criterion"))
     assert flagged
     assert all(flagged)
     assert estimate(Design(n_units=200_000, n_periods=5)(0)).notes == ()

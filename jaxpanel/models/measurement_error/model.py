@@ -97,6 +97,7 @@ def measurement_error(
 
     The error and the noise are ARMA processes whose shocks have a variance for each period. The
     noise may be correlated with the true value, and all regressors with the unit effect.
+    The default intervals invert the criterion, because Wald intervals cover too rarely.
 
     Parameters
     ----------
@@ -193,6 +194,7 @@ def measurement_error(
         wald_tests=partial(latent.wald_tests, structure, wide.variables[1:], periods),
         tables=tables,
         delicate=slopes[: len(noisy), 0].tolist(),
+        interval="criterion",
         alerts=stage.alerts,
     )
     fit = conclude(problem, found, description, settings)
