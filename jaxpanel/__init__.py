@@ -16,10 +16,12 @@ from jaxpanel.errors import (
     JaxpanelWarning,
     ModelError,
 )
+from jaxpanel.models.arellano_bond.model import arellano_bond
 from jaxpanel.models.custom.covariance import fit_covariance
 from jaxpanel.models.custom.identification import identification
 from jaxpanel.models.custom.likelihood import fit_likelihood
 from jaxpanel.models.custom.moments import fit_moments
+from jaxpanel.models.factor_gmm.model import factor_gmm
 from jaxpanel.models.measurement_error.model import measurement_error
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
@@ -44,6 +46,8 @@ __all__ = [
     "MonteCarlo",
     "Panel",
     "TestResult",
+    "arellano_bond",
+    "factor_gmm",
     "fit_covariance",
     "fit_likelihood",
     "fit_moments",

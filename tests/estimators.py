@@ -15,6 +15,8 @@ class Case(NamedTuple):
     fit: Callable  # (panel, regressors, **options) -> Fit, with the regressors among its params
     fewest_periods: int | None = None
     has_formula: bool = True
+    has_levels: bool = False  # whether it identifies a time-invariant regressor
+    uses_origin: bool = False  # whether the estimator itself depends on where zero lies
 
 
 def formula(regressors):
@@ -23,6 +25,36 @@ def formula(regressors):
 
 def measurement_error(panel, regressors, **options):
     return jp.measurement_error(formula(regressors), panel, mismeasured=regressors[0], **options)
+
+
+def arellano_bond(panel, regressors, **options):
+    gmm = {"y": (2, None), regressors[0]: (0, None)}
+    return jp.arellano_bond(
+        formula(["L(y)", *regressors]),
+        panel,
+        gmm=gmm,
+        iv=regressors[1:],
+        time_effects=True,
+        **options,
+    )
+
+
+def system_gmm(panel, regressors, **options):
+    options |= {
+        "gmm": {"y": (2, None)},
+        "iv": regressors,
+        "system": True,
+        "transform": "orthogonal",
+    }
+    return jp.arellano_bond(formula(["L(y)", *regressors]), panel, **options)
+
+
+def factor_gmm(panel, regressors, **options):
+    options |= {
+        "gmm": {"y": (1, None)} | dict.fromkeys(regressors, (0, None)),
+        "observed_factors": ["1"],
+    }
+    return jp.factor_gmm(formula(["L(y)", *regressors]), panel, **options)
 
 
 def covariance(panel, regressors, **options):
@@ -65,6 +97,9 @@ def likelihood(panel, regressors, **options):
 
 CASES = [
     Case("measurement_error", measurement_error, fewest_periods=3),
+    Case("arellano_bond", arellano_bond, fewest_periods=3),
+    Case("system_gmm", system_gmm, fewest_periods=3, has_levels=True),
+    Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),
     Case("fit_covariance", covariance, has_formula=False),
     Case("fit_moments", moments, has_formula=False),
     Case("fit_likelihood", likelihood, has_formula=False),

@@ -102,9 +102,13 @@ def test_a_rescaled_regressor_rescales_the_fit(case, x, w):
     assert_same(fit_frame(case, frame.assign(x=frame.x * x, w=frame.w * w)), case, factors=[x, w])
 
 
-def test_a_shifted_regressor_changes_nothing(case):
+def test_a_shifted_regressor_changes_nothing_or_is_named(case):
     frame = example()
-    assert_same(fit_frame(case, frame.assign(x=frame.x + 1e6, w=frame.w - 1e6)), case)
+    shifted = frame.assign(x=frame.x + 1e6, w=frame.w - 1e6)
+    if case.uses_origin:
+        assert "The mean of 'x'" in complaint(case, shifted)
+    else:
+        assert_same(fit_frame(case, shifted), case)
 
 
 @pytest.mark.parametrize("kind", ["constant", "collinear", "time-invariant"])
@@ -115,7 +119,10 @@ def test_a_redundant_regressor_is_named(case, kind):
         "collinear": 2 * frame.x - frame.w,
         "time-invariant": frame.groupby("unit").w.transform("mean"),
     }[kind]
-    assert "spare" in complaint(case, frame, ["x", "w", "spare"])
+    if kind == "time-invariant" and case.has_levels:
+        assert fit_frame(case, frame, ["x", "w", "spare"]).std_errors["spare"] > 0
+    else:
+        assert "spare" in complaint(case, frame, ["x", "w", "spare"])
 
 
 @pytest.mark.parametrize("value", ["n/a", np.inf])

@@ -121,6 +121,8 @@ def _inputs_missing(node: ast.AST, code: _Code, grid: Grid) -> np.ndarray:
     """The rows in which an expression reads a missing value."""
     if lag := _as_lag(node):
         return _shift(_inputs_missing(lag[0], code, grid), lag[1], grid, True)
+    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "initial":
+        return np.append(_inputs_missing(node.args[0], code, grid), True)[grid.initial_rows()]
     if isinstance(node, ast.Name) and code.name(node) in grid.frame.columns:
         return grid.frame[code.name(node)].isna().to_numpy()
     missing = np.zeros(len(grid.frame), bool)
@@ -160,7 +162,11 @@ def _materialise(terms: list[Any], grid: Grid) -> dict[Any, dict[str, np.ndarray
     def lag(values: Any, order: int = 1) -> pd.Series:
         return pd.Series(values).reindex(grid.lagged_rows(order)).reset_index(drop=True)
 
-    materializer = PandasMaterializer(_inputs(terms, grid), context={_LAG: lag, "sqrt": np.sqrt})
+    def initial(values: Any) -> pd.Series:
+        return pd.Series(values).reindex(grid.initial_rows()).reset_index(drop=True)
+
+    context = {_LAG: lag, "initial": initial, "sqrt": np.sqrt}
+    materializer = PandasMaterializer(_inputs(terms, grid), context=context)
     try:
         with np.errstate(all="ignore"):
             matrix: Any = materializer.get_model_matrix(

@@ -137,6 +137,10 @@ class Grid:
         inside = (period >= 0) & (period < self.shape[1])
         return np.where(inside, rows[self.panel._unit_codes, period * inside], -1)
 
+    def initial_rows(self) -> np.ndarray:
+        """For each row, the row of the same unit in the panel's first period, or -1."""
+        return self.spread(np.arange(len(self.frame)), -1)[self.panel._unit_codes, 0]
+
     def clusters(self, name: Hashable) -> np.ndarray:
         """A code for each unit's cluster."""
         codes, _ = identifiers(get_column(self.frame, name))

@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.tables import as_table
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, listing
-
-# The share of a column's variance that the earlier columns must leave unexplained.
-COLLINEAR = 1e-11
 
 
 class Wide(NamedTuple):
@@ -93,20 +91,6 @@ def wide_from_data(data: Any, columns: Any, cluster: Any) -> Wide:
             for index in np.ndindex(table.shapes[name])
         ]
     return make_wide(values, labels, table.periods, table.has_row, table.clusters(cluster))
-
-
-def first_dependent(covariance: np.ndarray) -> tuple[int, np.ndarray] | None:
-    """The first column that earlier ones explain, and which of them it takes."""
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1.0)
-    correlation = covariance / np.outer(scale, scale)
-    rest = correlation.copy()
-    for column in range(len(rest)):
-        if not rest[column, column] > COLLINEAR:
-            weights = np.linalg.solve(correlation[:column, :column], correlation[:column, column])
-            return column, np.flatnonzero(np.abs(weights) > 1e-4)
-        rest -= np.outer(rest[column], rest[column] / rest[column, column])
-    return None
 
 
 def check_variation(wide: Wide) -> None:

@@ -56,6 +56,11 @@ class Criterion(ABC):
         """The factor that makes N times a difference in an efficient criterion chi-square."""
         return 1.0
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether the criterion is a quadratic, and so has a method `minimiser(summaries)`."""
+        return False
+
     @abstractmethod
     def value(self, theta: Array, summaries: PyTree) -> Array:
         """The criterion, or NaN where the model is not defined."""

@@ -5,6 +5,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+# A variable is redundant if the others leave less than this share of its second moment.
+REDUNDANT = 1e-11
+
 
 def vech(matrix: Array) -> Array:
     """The lower triangle of the last two axes, row by row."""

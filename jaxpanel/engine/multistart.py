@@ -1,7 +1,7 @@
 """Solve from many starts, and keep every distinct optimum."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,14 @@ class Search(NamedTuple):
         return take(self.runs, np.nan_to_num(self.runs.value, nan=np.inf).argmin())
 
 
+@partial(jax.jit, static_argnames="criterion")
+def _closed_form(criterion: Any, summaries: PyTree, start: Array) -> Solution:
+    theta = criterion.minimiser(summaries)
+    value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
+    status = jnp.where(jnp.isfinite(value), Status.CONVERGED.value, Status.NOT_FINITE.value)
+    return Solution(theta, value, status, 0, 1.0, ones, ones)
+
+
 def solve_in_rounds(
     criterion: Criterion,
     summaries: PyTree,
@@ -55,8 +63,11 @@ def solve_in_rounds(
 
     Only unfinished runs enter the next round. In a `race`, a run also stops, out of steps, when
     at its present pace it would not reach the best converged run. Parts of `summaries` and
-    `region` may vary by run, wrapped in `Each`.
+    `region` may vary by run, wrapped in `Each`. A quadratic criterion takes no bounds, and is
+    solved in closed form.
     """
+    if criterion.quadratic:
+        return batched(_closed_form, criterion, summaries, Each(starts))
     spent, length = 0, FIRST_ROUND
     peaks = np.zeros_like(starts) if peaks is None else peaks
     active, runs = np.arange(len(starts)), None

@@ -29,6 +29,8 @@ class Problem(NamedTuple):
     report, scale
         The user sees `report(theta) * scale`. `report` is static and keeps the order of `theta`;
         `scale` restores the data's units.
+    affine
+        A matrix that then acts on a one followed by those values, as to undo centring.
     """
 
     summary: Summary
@@ -38,11 +40,15 @@ class Problem(NamedTuple):
     region: Region
     report: Callable[[Array], Array] = unchanged
     scale: np.ndarray | float = 1.0
+    affine: np.ndarray | None = None
 
     def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reported values and their Jacobian, for each row of `thetas`."""
         values, jacobians = batched(_report, self.report, Each(thetas))
-        return values * self.scale, (jacobians.mT * self.scale).mT
+        values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
+        if self.affine is None:
+            return values, jacobians
+        return self.affine[:, 0] + values @ self.affine[:, 1:].T, self.affine[:, 1:] @ jacobians
 
 
 @partial(jax.jit, static_argnames="report")

@@ -60,7 +60,7 @@ def to_chunks(values: np.ndarray, fill: Any = None) -> np.ndarray:
     padded = np.empty((bucket(-(-count // rows)) * rows, *values.shape[1:]), values.dtype)
     padded[:count] = values
     padded[count:] = values[0] if fill is None else fill
-    return padded.reshape(-1, rows, *values.shape[1:])
+    return padded.reshape(len(padded) // rows, rows, *values.shape[1:])
 
 
 def make_sample(units: PyTree, clusters: np.ndarray | None = None) -> Sample:

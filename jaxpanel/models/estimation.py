@@ -71,6 +71,10 @@ class Description:
         even then, because of a first stage.
     wald_tests
         The model's tests of its parameters. The bootstrap repeats them with its own variance.
+    own_tests
+        Its other tests, which may replace the standard ones.
+    outcome
+        The outcome's label, in a model that may have its lags as regressors.
     delicate
         The positions of the parameters to check for weak identification.
     """
@@ -85,6 +89,8 @@ class Description:
     plain: bool = True
     wald_tests: Callable[[Estimates], dict[str, TestResult]] = lambda _: {}
     tables: dict[str, Table] = field(default_factory=dict)
+    own_tests: Callable[[Solved], dict[str, TestResult]] = lambda _: {}
+    outcome: str | None = None
     delicate: Sequence[int] = ()
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
@@ -153,7 +159,9 @@ def conclude(
     identification = describe_rank(inference.rank, names, flat)
     on_bound = tuple(np.array(names)[inference.on_bound].tolist())
 
+    solved = Solved(problem, found, inference, usage.n_units, int(settings.max_steps))
     tests = _fit_tests(problem, inference, float(best.value), description, cov_type)
+    tests |= description.own_tests(solved)
     alerts = [*sample_warnings(usage), *description.alerts]
     if failure:
         alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
@@ -175,6 +183,7 @@ def conclude(
         converged=failure is None,
         nobs=usage.nobs,
         n_units=usage.n_units,
+        n_moments=inference.misfit.df + inference.rank.rank if inference.misfit else None,
         cov_type=cov_type,
         interval="wald" if failure else description.interval,
         identification=identification,
@@ -189,7 +198,8 @@ def conclude(
         _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
         _dropped=usage.dropped,
         _tables=description.tables,
-        _solved=Solved(problem, found, inference, usage.n_units, int(settings.max_steps)),
+        _solved=solved,
+        _outcome=description.outcome,
         _wald_tests=description.wald_tests,
     )
     if fit.converged:

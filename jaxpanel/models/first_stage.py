@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation, first_dependent
+from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
 from jaxpanel.engine.incomplete import IncompleteMoments, Rows
 from jaxpanel.engine.moments import Moments, MomentSummary, SampleMoments
 from jaxpanel.engine.problem import Problem, summarise

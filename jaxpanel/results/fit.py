@@ -12,7 +12,7 @@ from jaxpanel.engine.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
 from jaxpanel.results.bootstrap import bootstrap, draw_warnings
 from jaxpanel.results.checkpoint import FilePath
-from jaxpanel.results.derived import Derivation
+from jaxpanel.results.derived import Derivation, long_run_effects
 from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
@@ -60,6 +60,8 @@ class Fit:
         Whether the estimate is a local minimum. If it is not, there are no standard errors.
     nobs, n_units
         The numbers of rows and units used.
+    n_moments
+        The number of moments or instruments, without redundant ones. None for a likelihood.
     cov_type, interval
         How the standard errors and the default confidence intervals are computed.
     identification
@@ -75,6 +77,7 @@ class Fit:
     converged: bool
     nobs: int
     n_units: int
+    n_moments: int | None
     cov_type: str
     interval: str
     identification: Identification
@@ -90,6 +93,7 @@ class Fit:
     _dropped: tuple[tuple[str, int, int], ...]
     _tables: dict[str, Table]
     _solved: Solved
+    _outcome: str | None
     _wald_tests: Callable[[Estimates], dict[str, TestResult]]
     _draws: Draws | None = None
     # The estimator's own fit, and what has been derived from it since.
@@ -188,7 +192,8 @@ class Fit:
         limits = every.values + critical * np.outer([-1, 1], every.std_errors)
         if method == "criterion":
             solved = self._own_problem("Criterion intervals")
-            for index in self._regular:
+            # A quadratic criterion gives the Wald interval.
+            for index in [] if solved.problem.criterion.quadratic else self._regular:
                 limits[:, index] = solved.interval(index, critical)
         elif method != "wald":
             limits = self._resampled(f"A {method} interval").interval(method, level)
@@ -216,7 +221,11 @@ class Fit:
         if values is None:
             values = self.params[name] + self.std_errors[name] * np.linspace(-4, 4, 41)
         values = np.atleast_1d(np.asarray(values, float))
-        statistic = solved.profile(index, values)
+        if solved.problem.criterion.quadratic:
+            error = (self._origin or self).std_errors[name]
+            statistic = ((values - self.params[name]) / error) ** 2
+        else:
+            statistic = solved.profile(index, values)
         criterion = self.criterion + statistic / solved.factor(index)
         return pd.DataFrame(
             {"criterion": criterion, "statistic": statistic}, pd.Index(values, name=name)
@@ -226,6 +235,7 @@ class Fit:
         """Draw the "coefficients", or the "profile" in a `parameter` (by default the first).
 
         Covariance structures also have "covariances": the sample's against the fitted ones.
+        Factor models have "proxies".
         """
         from jaxpanel.results import plots
 
@@ -271,6 +281,12 @@ class Fit:
             _derivations=(*self._derivations, function),
         )
         return derived._with_warnings(draw_warnings(draws) if draws else [])
+
+    def long_run(self) -> "Fit":
+        """Each regressor's coefficients over all lags, divided by one less the outcome's."""
+        if self._outcome is None or self._derivations:
+            raise ModelError("Long-run effects are defined for the fit of a dynamic regression.")
+        return self.derive(long_run_effects(self.params, self._outcome))
 
     def bootstrap(
         self,

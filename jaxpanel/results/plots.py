@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxpanel.errors import ModelError
+
 
 def literal(text: object) -> str:
     """A user's name, protected from matplotlib's mathematics."""
@@ -69,7 +71,22 @@ def plot_covariances(sample: pd.DataFrame, fitted: pd.DataFrame) -> Figure:
     return figure
 
 
+def plot_proxies(proxies: pd.DataFrame) -> Figure:
+    """The factor proxies over time, each divided by its root mean square."""
+    if proxies.empty:
+        raise ModelError("The model has no unobserved factor, so there are no proxies to plot.")
+    figure, grid = new_figure(1, 1, (6.4, 3.8))
+    axes = grid[0, 0]
+    for name, values in (proxies / np.sqrt((proxies**2).mean())).items():
+        axes.plot(values.to_numpy(), "o-", label=literal(name))
+    axes.set_xticks(range(len(proxies)), map(literal, proxies.index))
+    axes.set(title="Factor proxies", ylabel="Proxy over its root mean square")
+    axes.legend(frameon=False)
+    return figure
+
+
 # The plots that a fit offers if it has their tables.
 OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "covariances": (plot_covariances, ("sample_covariance", "fitted_covariance")),
+    "proxies": (plot_proxies, ("proxies",)),
 }

@@ -86,3 +86,8 @@ def test_a_missing_value_stays_in_its_own_term():
 def test_a_bad_formula_names_the_cause(formula, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         evaluate(formula, x=[1.0, 2, 3, 4, 5])
+
+
+def test_initial_is_the_units_value_in_the_first_period():
+    columns = evaluate("y ~ I(initial(x) ** 2)", x=[3.0, 2, 1, NAN, 5])
+    assert_array_equal(columns["I(initial(x) ** 2)"], [[9, 9, 9], [NAN, NAN, NAN]])

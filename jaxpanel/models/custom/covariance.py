@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpanel.data.wide import Wide, first_dependent, wide_from_data
+from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.covariance import METHODS, CovarianceFit
 from jaxpanel.engine.inference import independent_count

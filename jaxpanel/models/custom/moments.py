@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.data.wide import first_dependent
+from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.gmm import METHODS, Gmm, Weighting
 from jaxpanel.engine.inference import independent_count

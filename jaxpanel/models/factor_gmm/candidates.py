@@ -1,0 +1,150 @@
+"""Set up the estimator for one choice of proxies, and choose among subsets by BIC."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.engine.instruments import Entries, Equations
+from jaxpanel.engine.linear import LinearGmm
+from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.sample import make_sample
+from jaxpanel.errors import ModelError
+from jaxpanel.models.factor_gmm.data import FactorData
+from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
+from jaxpanel.models.linear import solving
+
+REMEDY = "Limit the lags in gmm."
+MAX_CANDIDATES = 2000
+
+
+class Choice(NamedTuple):
+    """Some raw proxies, and the number of principal components to take, if any are taken."""
+
+    columns: tuple[int, ...]
+    components: int | None = None
+
+
+class Candidate(NamedTuple):
+    """A prepared problem, with the labels of its parameters and its proxies."""
+
+    data: FactorData
+    problem: Problem
+    settled: bool
+    redundant: int
+    names: tuple[str, ...]
+    proxies: pd.DataFrame
+
+
+def _proxies(data: FactorData, choice: Choice) -> pd.DataFrame:
+    raw, index = np.nanmean(data.terms[:, :, choice.columns], axis=0), data.observed.index
+    if choice.components is None:
+        return pd.DataFrame(raw, index, [data.proxy_names[at] for at in choice.columns])
+    vectors, values, _ = np.linalg.svd(raw, full_matrices=False)
+    if choice.components > (rank := int((values > 1e-10 * values[0]).sum())):
+        raise ModelError(f"n_factors is {choice.components}, but the proxies have rank {rank}.")
+    vectors = vectors[:, : choice.components] * np.sqrt(len(raw))
+    vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), range(choice.components)])
+    return pd.DataFrame(vectors, index, [f"factor{at + 1}" for at in range(choice.components)])
+
+
+def _loadings(entries: Entries, factors: np.ndarray) -> np.ndarray:
+    """Each loading's (source, factor): as many as the factors' rank in the source's periods."""
+    pairs = []
+    for source in np.unique(entries.source):
+        rows = factors[entries.equation[entries.source == source]]
+        pairs += [
+            (source, at) for at in np.flatnonzero(independent_columns(rows.T @ rows))[: len(rows)]
+        ]
+    return np.array(pairs, int).reshape(-1, 2)
+
+
+def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) -> Candidate:
+    """Lay out the loadings, and take the earlier steps."""
+    proxies = _proxies(data, choice)
+    factors = pd.concat([data.observed, proxies], axis=1)
+    if not factors.shape[1] and data.intercept:
+        data = data.with_intercept()
+    if not (kept := independent_columns(factors.to_numpy(float).T @ factors.to_numpy(float))).all():
+        raise ModelError(
+            f"The order condition fails: {factors.columns[kept.argmin()]!r} adds nothing to "
+            f"the other factors in {len(factors)} periods. Use fewer proxies, or regularize them."
+        )
+    instruments = replace(data.instruments)
+    solving.check_size(instruments, len(data.names), REMEDY)
+
+    def layout() -> Layout:
+        entries = instruments.entries()
+        source, factor = _loadings(entries, factors.to_numpy(float)).T
+        solving.check_size(instruments, len(data.names) + len(source), REMEDY)
+        member = (entries.source[:, None] == source).astype(float)
+        return Layout(
+            entries,
+            data.observed.to_numpy(float),
+            proxies.to_numpy(float),
+            member,
+            np.eye(factors.shape[1])[factor],
+        )
+
+    sources = instruments.sources
+    extra = Extra((~np.isnan(sources)).astype(float), data.terms[:, :, choice.columns])
+    units = Equations(data.values, instruments.used.astype(float), np.nan_to_num(sources), extra)
+    gmm = LinearGmm(FactorMoments(choice.components is not None, identity), steps)
+    problem, settled, redundant = solving.prepare(
+        gmm, make_sample(units, data.usage.clusters), instruments, layout
+    )
+    loadings = _loadings(instruments.entries(), factors.to_numpy(float))
+    names = (
+        *data.names,
+        *(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings),
+    )
+    return Candidate(data, problem, settled, redundant, names, proxies)
+
+
+def bic(stat: float, df: int, data: FactorData) -> float:
+    """The BIC of the paper's Table 1. Its text leaves out the factor T^-0.3."""
+    return float(stat - np.log(data.usage.n_units) * 0.75 * len(data.observed) ** -0.3 * df)
+
+
+def best_subset(
+    data: FactorData, sizes: Sequence[int], identity: bool
+) -> tuple[Choice, pd.DataFrame]:
+    """The subset of proxies with the lowest BIC of two-step GMM, and the table of all."""
+    count = len(data.proxy_names)
+    if (total := sum(comb(count, size) for size in sizes)) > MAX_CANDIDATES:
+        raise ModelError(
+            f"There are {total} subsets of the proxies, over {MAX_CANDIDATES}. Lower max_factors."
+        )
+    choices = [Choice(columns) for size in sizes for columns in combinations(range(count), size)]
+    rows: list[dict[str, Any]] = []
+    for choice in choices:
+        rows.append(
+            {
+                "proxies": tuple(data.proxy_names[at] for at in choice.columns),
+                "factors": len(choice.columns),
+            }
+        )
+        try:
+            test = solving.hansen_test(prepare(data, choice, 2, identity).problem)
+        except ModelError as error:
+            rows[-1]["note"] = str(error)
+        else:
+            rows[-1] |= {
+                "stat": test.stat,
+                "df": test.df,
+                "pvalue": test.pvalue,
+                "note": test.reason or "",
+            }
+            rows[-1]["bic"] = bic(test.stat, test.df or 0, data)
+    columns = ["proxies", "factors", "stat", "df", "pvalue", "bic", "note"]
+    table = pd.DataFrame(rows, columns=columns).sort_values("bic", kind="stable")
+    if table["bic"].isna().all():
+        raise ModelError(
+            f"No subset of the proxies can be tested. {table['note'].iloc[0] if rows else ''}"
+        )
+    return choices[table.index[0]], table.reset_index(drop=True)

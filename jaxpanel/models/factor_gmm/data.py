@@ -1,0 +1,118 @@
+"""The equations, instruments and proxy terms of the periods that can be estimated."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.data.formula import Design
+from jaxpanel.data.panel import Grid
+from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.factor_gmm.proxies import ratio_table, read_observed
+from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
+
+
+@dataclass(frozen=True)
+class FactorData:
+    """Arrays over the units and the periods in use.
+
+    Attributes
+    ----------
+    names, values
+        The regressors, and their values after the outcome's, (units, periods, 1 + regressors).
+    source_names
+        The variable and the date of each source of the instruments.
+    proxy_names, terms
+        The raw proxies, and each unit's terms of them, (units, periods, R).
+    """
+
+    names: tuple[str, ...]
+    intercept: bool
+    values: np.ndarray
+    instruments: Instruments
+    source_names: list[str]
+    proxy_names: list[str]
+    terms: np.ndarray
+    observed: pd.DataFrame
+    usage: Usage
+    alerts: list[JaxpanelWarning]
+
+    def with_intercept(self) -> "FactorData":
+        """Add a constant regressor."""
+        values = np.dstack([self.values, self.instruments.used])
+        return replace(self, names=(*self.names, "Intercept"), values=values)
+
+    def residual_ratios(self, slopes: np.ndarray) -> pd.DataFrame:
+        """Section S3.2: ratios of the later residuals' products with their shared instruments."""
+        periods, used = self.values.shape[1], self.instruments.used
+        rows = np.arange((periods - 1) // 2, periods)
+        pairs = [moment.entries[0] for moment in self.instruments.moments]
+        common = sorted(set.intersection(*({s for e, s in pairs if e == row} for row in rows)))
+        sources = self.instruments.sources[:, common]
+        residuals = (self.values[:, :, 0] - self.values[:, :, 1:] @ slopes)[:, rows]
+        counts = used[:, rows].T.astype(float) @ ~np.isnan(sources)
+        return ratio_table(residuals.T @ np.nan_to_num(sources) / counts)
+
+
+def load(
+    design: Design,
+    lagged: list[Lagged],
+    proxies: dict[str, np.ndarray],
+    observed: Any,
+    grid: Grid,
+    cluster: Any,
+) -> FactorData:
+    """Keep the complete observations, drop collinear regressors, and lay out the instruments."""
+    complete = ~np.isnan(design.values).any(axis=2)
+    if len(design.names) == 1:
+        raise ModelError("The formula has no regressor.")
+    counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
+    usage = make_usage(counted, dropped, None if cluster is None else grid.clusters(cluster))
+    units, periods = counted.any(axis=1), np.flatnonzero(counted.any(axis=0))
+    used = counted[units][:, periods]
+    values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)
+
+    variables = dict(zip(design.names, design.values.transpose(2, 0, 1), strict=True))
+    check_origin(variables | {each.name: each.values for each in lagged})
+    alerts: list[JaxpanelWarning] = []
+    flat, names = values[:, :, 1:].reshape(-1, len(design.names) - 1), np.array(design.names[1:])
+    kept = independent_columns(flat.T @ flat)
+    if not kept.all():
+        alerts.append(
+            DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
+        )
+
+    instruments = Instruments(used)
+    for variable in lagged:
+        source = variable.values[units].copy()
+        if variable.first >= 0:
+            source[:, : max(periods[0] - variable.first, 0)] = np.nan
+        else:
+            source[:, : periods[0]] = np.nan
+        equations = {int(t): row for row, t in enumerate(periods)}
+        instruments.add_lags(
+            variable._replace(values=source), variable.name, equations, grid.period_names, False
+        )
+
+    terms = np.zeros((*used.shape, len(proxies)))
+    for column, (name, term) in enumerate(proxies.items()):
+        terms[:, :, column] = term[units][:, periods]
+        if (empty := np.isnan(terms[:, :, column]).all(axis=0)).any():
+            raise DataError(
+                f"No unit has the proxy {name!r} in {grid.period_names[periods[empty.argmax()]]}."
+            )
+    return FactorData(
+        tuple(names[kept].tolist()),
+        design.intercept,
+        values[:, :, np.append(True, kept)],
+        instruments,
+        [f"{variable.name}[{period}]" for variable in lagged for period in grid.period_names],
+        list(proxies),
+        terms,
+        read_observed(observed, grid, periods),
+        usage,
+        alerts,
+    )

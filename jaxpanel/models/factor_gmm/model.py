@@ -1,0 +1,172 @@
+"""The public estimator."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.errors import ModelError
+from jaxpanel.models.estimation import Description
+from jaxpanel.models.factor_gmm import candidates
+from jaxpanel.models.factor_gmm.data import FactorData, load
+from jaxpanel.models.factor_gmm.proxies import RATIOS, count_factors, proxy_ratios, read_proxies
+from jaxpanel.models.linear import solving
+from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice, check_count
+
+
+def _choose(
+    data: FactorData,
+    select: str,
+    n_factors: Any,
+    max_factors: int | None,
+    identity: bool,
+    seed: int,
+) -> tuple[candidates.Choice, str, dict[str, pd.DataFrame]]:
+    """The proxies to use, how they were chosen, and the tables behind the choice."""
+    every = tuple(range(len(data.proxy_names)))
+    if isinstance(n_factors, str) and select == "regularize":
+        check_choice("n_factors", n_factors, list(RATIOS))
+    elif n_factors is not None:
+        n_factors = check_count("n_factors", n_factors, 0)
+    if max_factors is not None and (select != "bic" or n_factors is not None):
+        raise ModelError('max_factors applies only to select="bic" without n_factors.')
+    if n_factors == 0 or (not every and n_factors is None and len(data.observed.columns)):
+        return candidates.Choice(()), "given", {}
+    if not every:
+        raise ModelError("Give proxies, or n_factors=0 for a model without unobserved factors.")
+
+    tables = {"factor_ratios": proxy_ratios(data.terms, seed)}
+    if select == "all":
+        if n_factors not in (None, len(every)):
+            raise ModelError(
+                f'select="all" uses all {len(every)} proxies, but n_factors is {n_factors}.'
+            )
+        return candidates.Choice(every), "all proxies", tables
+    if select == "bic":
+        most = (
+            len(data.observed) - 1
+            if max_factors is None
+            else check_count("max_factors", max_factors)
+        )
+        sizes = range(min(most, len(every)) + 1) if n_factors is None else [n_factors]
+        choice, tables["candidates"] = candidates.best_subset(data, sizes, identity)
+        return choice, "best subset by BIC", tables
+    if isinstance(n_factors, int):
+        return candidates.Choice(every, n_factors), "regularized", tables
+    rule = n_factors or "er"
+    how = f"regularized, by the {RATIOS[rule].replace('_', ' ')}"
+    return candidates.Choice(every, count_factors(tables["factor_ratios"], rule)), how, tables
+
+
+@single_threaded_blas()
+def factor_gmm(
+    formula: str,
+    panel: Panel,
+    *,
+    gmm: Mapping[str, Lags],
+    proxies: Sequence[str] | Mapping[str, Sequence[str]] = (),
+    weights: Sequence[str] = ("1",),
+    observed_factors: Sequence[str] = (),
+    select: str = "regularize",
+    n_factors: int | str | None = None,
+    max_factors: int | None = None,
+    steps: int | str = 2,
+    first_step: str = "2sls",
+    cov_type: str = "robust",
+    cluster: Hashable = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit a panel regression whose error holds common factors with unit-specific loadings.
+
+    The model of Juodis and Sarafidis (2020, equation 1) is ``y[i,t] = β'x[i,t] + λ[i]'f[t] +
+    e[i,t]``. Weighted means of other variables stand in for the factors, so GMM stays linear.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ L(y) + x"``. It has an intercept only if there is no factor at all.
+    gmm
+        ``{term: (first lag, last lag)}``, with None for no limit: (1, None) for the outcome or an
+        endogenous regressor, (0, None) for a predetermined one, and (None, None) for a strictly
+        exogenous one. Terms that are not regressors are external instruments.
+    proxies, weights
+        Variables that the factors drive, and expressions with one value for each unit, such as
+        ``"1"`` or ``"initial(y) ** 2"``. Every pair gives a proxy. Or `proxies` is a dict from
+        each variable to its own weights.
+    observed_factors
+        Expressions with one value for each period. ``"1"`` is a unit effect.
+    select
+        "regularize" takes the proxies' principal components, "bic" their best subset, and "all"
+        the proxies as they are.
+    n_factors
+        The number of unobserved factors, which may be zero. For "regularize" it may instead be a
+        rule: "er" (the eigenvalue ratio, and the default), "gr" (the growth ratio) or "hybrid".
+    max_factors
+        The largest subset for "bic".
+    steps, first_step
+        1, 2 or "iterated"; and the first weight, "2sls" or "identity".
+    cov_type, cluster
+        As in `arellano_bond`.
+    seed
+        Draws the redundant proxy that the ratios need.
+
+    Examples
+    --------
+    >>> import jaxpanel as jp
+    >>> panel = jp.simulate.FactorDesign(n_units=800, n_periods=4)(seed=0)
+    >>> gmm = {"y": (1, None), "x": (0, None)}
+    >>> fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, proxies=["v1"])
+    >>> list(fit.params.index), fit.n_moments
+    (['L1.y', 'x'], 20)
+    """
+    settings = solving.read_settings(steps, cov_type)
+    check_choice("select", select, ("regularize", "bic", "all"))
+    check_choice("first_step", first_step, ("2sls", "identity"))
+    grid, identity = Grid(panel), first_step == "identity"
+    design = evaluate_formula(formula, grid)
+    data = load(
+        design,
+        read_lags(gmm, grid),
+        read_proxies(proxies, weights, grid),
+        observed_factors,
+        grid,
+        cluster,
+    )
+    choice, how, tables = _choose(
+        data, select, n_factors, max_factors, identity, check_count("seed", seed, 0)
+    )
+    chosen = candidates.prepare(data, choice, steps, identity)
+    data, problem, test = chosen.data, chosen.problem, solving.hansen_test(chosen.problem)
+
+    details = {
+        "Formula": formula,
+        "Periods": f"{len(data.observed)}, {data.observed.index[0]} to {data.observed.index[-1]}",
+        "Factors": f"{chosen.proxies.shape[1]} unobserved ({how}), "
+        f"{data.observed.shape[1]} observed",
+        "Proxies": ", ".join(data.proxy_names[at] for at in choice.columns) or "none",
+        "Instruments": solving.describe_count(problem, chosen.redundant),
+        "GMM lags": describe_lags(gmm),
+        "Parameters": str(len(chosen.names)),
+    }
+    if test.df:
+        details["BIC"] = f"{candidates.bic(test.stat, test.df, data):.2f}"
+    tables["proxies"] = chosen.proxies
+    description = Description(
+        f"Factor-proxy GMM ({solving.STEP_NAMES[steps]})",
+        chosen.names,
+        data.usage,
+        details,
+        primary=tuple(range(len(data.names))),
+        outcome=design.names[0],
+        own_tests=lambda _: {"overidentification": test},
+        tables={name: table.copy for name, table in tables.items()}
+        | {"residual_ratios": lambda: data.residual_ratios(fit.params.to_numpy())},
+        alerts=[*data.alerts, *solving.count_warnings(problem, candidates.REMEDY)],
+    )
+    fit: Fit = solving.finish(problem, chosen.settled, description, settings)
+    return fit

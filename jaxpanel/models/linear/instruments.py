@@ -1,0 +1,146 @@
+"""Build instruments as a table of entries."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpanel.data.formula import evaluate_terms
+from jaxpanel.data.panel import Grid
+from jaxpanel.engine.instruments import Entries
+from jaxpanel.errors import DataError, ModelError
+
+Lags = tuple[int | None, int | None]
+# Beyond this ratio of mean to spread, an instrument's lags are collinear to working precision.
+FAR_FROM_ZERO = 1e5
+
+
+class Lagged(NamedTuple):
+    """A variable (units, periods) whose lags from `first` to `last` are instruments."""
+
+    name: str
+    values: np.ndarray
+    first: int
+    last: int
+
+
+class Moment(NamedTuple):
+    """A column of Z: its label, its group for tests, and its (equation, source) entries."""
+
+    label: str
+    group: str
+    entries: list[tuple[int, int]]
+
+
+def read_lags(gmm: Any, grid: Grid) -> list[Lagged]:
+    """Evaluate ``{term: (first lag, last lag)}``. None is no limit, and a negative lag a lead."""
+    if not isinstance(gmm, Mapping):
+        raise ModelError(f'gmm must be a dict such as {{"y": (2, None)}}, not {gmm!r}.')
+    result, periods = [], grid.shape[1]
+    for term, lags in gmm.items():
+        pair = isinstance(lags, tuple | list) and len(lags) == 2
+        if not (pair and all(isinstance(lag, Integral | None) for lag in lags)):
+            raise ModelError(
+                f"The lags of {term!r} must be a pair such as (2, 4) or (2, None), not {lags!r}."
+            )
+        if None not in lags and lags[0] > lags[1]:
+            raise ModelError(f"The first lag of {term!r} comes after its last: {lags!r}.")
+        first, last = (
+            -periods if lags[0] is None else lags[0],
+            periods if lags[1] is None else lags[1],
+        )
+        result += [
+            Lagged(name, values, first, last) for name, values in evaluate_terms(term, grid).items()
+        ]
+    return result
+
+
+def describe_lags(gmm: Mapping[str, Lags]) -> str:
+    """The lag ranges, for a summary."""
+    return ", ".join(f"{term} {tuple(lags)}" for term, lags in gmm.items()) or "none"
+
+
+def check_origin(variables: Mapping[str, np.ndarray]) -> None:
+    """Refuse variables whose level enters the estimator, and dwarfs their variation."""
+    for name, values in variables.items():
+        seen = values[~np.isnan(values)]
+        if seen.size and 0 < FAR_FROM_ZERO * seen.std() < abs(seen.mean()):
+            raise DataError(
+                f"The mean of {name!r} is {abs(seen.mean()) / seen.std():.0e} times its spread. "
+                "This estimator uses its level, so the result would depend on that origin, and "
+                "rounding would hide its variation. Centre it."
+            )
+
+
+@dataclass
+class Instruments:
+    """Collects the moments of equations that each unit has or lacks, as `used` says."""
+
+    used: np.ndarray
+    moments: list[Moment] = field(default_factory=list)
+    _blocks: list[np.ndarray] = field(default_factory=list)
+
+    def add(
+        self,
+        values: np.ndarray,
+        group: str,
+        columns: Iterable[tuple[str, Iterable[tuple[int, int]]]],
+    ) -> None:
+        """Add labelled moments, whose entries are (equation, column of `values`).
+
+        Entries that are zero or missing in every unit are left out, and so are empty moments.
+        """
+        offset = sum(block.shape[1] for block in self._blocks)
+        present = (np.abs(values) > 0).T.astype(np.float32) @ self.used.astype(np.float32) > 0
+        self._blocks.append(values)
+        for label, pairs in columns:
+            inside = (pair for pair in pairs if 0 <= pair[1] < values.shape[1])
+            if entries := [(row, offset + at) for row, at in inside if present[at, row]]:
+                self.moments.append(Moment(label, group, entries))
+
+    def add_lags(
+        self,
+        variable: Lagged,
+        group: str,
+        equations: Mapping[int, int],
+        names: tuple[str, ...],
+        collapse: bool,
+    ) -> None:
+        """Add one moment for each lag, and unless `collapse` for each period.
+
+        `equations` maps a period to its equation.
+        """
+        lags = range(max(variable.first, -len(names)), min(variable.last, len(names)) + 1)
+        cells = {lag: {t: (row, t - lag) for t, row in equations.items()} for lag in lags}
+        columns: list[tuple[str, Iterable[tuple[int, int]]]]
+        if collapse:
+            columns = [(f"L{lag}.{variable.name}", cells[lag].values()) for lag in lags]
+        else:
+            columns = [
+                (f"L{lag}.{variable.name}[{names[t]}]", [cells[lag][t]])
+                for t in equations
+                for lag in lags
+            ]
+        self.add(variable.values, group, columns)
+
+    @property
+    def sources(self) -> np.ndarray:
+        """All source values, (units, sources), with NaN where they are missing."""
+        return np.hstack(self._blocks)
+
+    @property
+    def entry_count(self) -> int:
+        """The number of entries."""
+        return sum(len(moment.entries) for moment in self.moments)
+
+    def entries(self) -> Entries:
+        """The table for the engine."""
+        equation, source = np.array([pair for moment in self.moments for pair in moment.entries]).T
+        counts = [len(moment.entries) for moment in self.moments]
+        return Entries(
+            equation,
+            source,
+            None if max(counts) == 1 else np.repeat(np.eye(len(counts)), counts, axis=0),
+        )

@@ -1,0 +1,82 @@
+"""Table 1 of Juodis and Sarafidis (2020), and an independent implementation, on their data."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+
+WEIGHTS = ["1", "initial(lcons)", "initial(lcons) ** 2"]
+PAPER = {"first_step": "identity", "cov_type": "unadjusted"}
+
+
+@pytest.fixture(scope="module")
+def water(shared_data):
+    panel = jp.Panel(shared_data("sydney_water"), "id", "year")
+    gmm = {"lcons": (1, None), "price": (1, None), "rain": (0, None), "temp": (0, None)}
+    formula = "lcons ~ L(lcons) + price + rain + temp"
+    return lambda **options: jp.factor_gmm(formula, panel, gmm=gmm, proxies=["smi"], **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "lag", "price", "j"),
+    [
+        ({"weights": WEIGHTS}, 0.405, -0.185, 28.8),
+        ({"weights": WEIGHTS[:1], "select": "all"}, 0.414, -0.178, 28.7),
+        ({"weights": WEIGHTS[1:2], "select": "all"}, 0.405, -0.187, 28.9),
+        ({"weights": WEIGHTS[2:], "select": "all"}, 0.393, -0.192, 28.9),
+    ],
+)
+def test_the_one_factor_columns_of_table_1(water, options, lag, price, j):
+    fit = water(**options, **PAPER)
+    assert_allclose(fit.params.iloc[:2], [lag, price], atol=0.003, rtol=0)
+    assert fit.tests["overidentification"].stat == pytest.approx(j, abs=0.4)
+    assert (fit.n_moments, len(fit.params) + len(fit.nuisance)) == (40, 20)
+
+
+@pytest.mark.parametrize(
+    ("options", "estimates", "errors", "j", "df"),
+    [
+        (PAPER, [0.414, -0.177, -0.013, 0.050], [0.048, 0.035], 28.87, 20),
+        (PAPER | {"weights": WEIGHTS}, [0.404, -0.185, -0.013, 0.050], [0.048, 0.035], 28.88, 20),
+        (
+            PAPER | {"weights": WEIGHTS[:2], "select": "all"},
+            [0.357, -0.244, -0.031, 0.031],
+            [0.081, 0.070],
+            14.04,
+            8,
+        ),
+        ({"cov_type": "unadjusted"}, [0.405, -0.180, -0.013, 0.049], [0.046, 0.034], 30.67, 20),
+        ({}, [0.405, -0.180, -0.013, 0.049], [0.055, 0.037], 30.67, 20),
+    ],
+)
+def test_the_independent_implementation(water, options, estimates, errors, j, df):
+    fit, test = water(**options), water(**options).tests["overidentification"]
+    assert fit.params.round(3).tolist() == estimates
+    assert fit.std_errors.round(3).tolist()[:2] == errors
+    assert (round(test.stat, 2), test.df) == (j, df)
+
+
+def test_bic_takes_one_factor_and_rejects_none(water):
+    fit = water(weights=WEIGHTS, select="bic", max_factors=2, **PAPER)
+    table = fit.tables["candidates"]
+    assert table.factors.tolist() == [1, 1, 1, 2, 2, 2, 0]
+    assert table.df.tolist() == [20, 20, 20, 8, 8, 8, 35]
+    assert_allclose(table.bic[:3], -54.46, atol=0.4)
+    assert table.pvalue.iloc[-1] < 1e-6
+    fit.plot("proxies").savefig(io.BytesIO())
+
+
+def test_the_long_run_effect_and_the_sign_in_its_published_error(water):
+    fit = water(weights=WEIGHTS, **PAPER)
+    (lag, price), cov = fit.params.iloc[:2], fit.cov.iloc[:2, :2].to_numpy()
+    gradient = np.array([price / (1 - lag) ** 2, 1 / (1 - lag)])
+    estimate, error = fit.long_run().tidy().loc["price"].iloc[:2]
+    assert (estimate, error) == pytest.approx(
+        (price / (1 - lag), np.sqrt(gradient @ cov @ gradient))
+    )
+    assert estimate == pytest.approx(-0.310, abs=0.003)
+    flipped = gradient * [-1, 1]
+    assert np.sqrt(flipped @ cov @ flipped) == pytest.approx(0.078, abs=0.002)
