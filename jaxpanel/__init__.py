@@ -21,6 +21,8 @@ from jaxpanel.models.custom.covariance import fit_covariance
 from jaxpanel.models.custom.identification import identification
 from jaxpanel.models.custom.likelihood import fit_likelihood
 from jaxpanel.models.custom.moments import fit_moments
+from jaxpanel.models.dynamic_levels.model import dynamic_levels
+from jaxpanel.models.dynamic_panel.model import dynamic_panel
 from jaxpanel.models.factor_gmm.model import factor_gmm
 from jaxpanel.models.measurement_error.model import measurement_error
 from jaxpanel.results.fit import Fit
@@ -47,6 +49,8 @@ __all__ = [
     "Panel",
     "TestResult",
     "arellano_bond",
+    "dynamic_levels",
+    "dynamic_panel",
     "factor_gmm",
     "fit_covariance",
     "fit_likelihood",

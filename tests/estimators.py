@@ -16,6 +16,7 @@ class Case(NamedTuple):
     fewest_periods: int | None = None
     has_formula: bool = True
     has_levels: bool = False  # whether it identifies a time-invariant regressor
+    any_length: bool = False  # whether its memory does not grow with the periods
     uses_origin: bool = False  # whether the estimator itself depends on where zero lies
 
 
@@ -55,6 +56,25 @@ def factor_gmm(panel, regressors, **options):
         "observed_factors": ["1"],
     }
     return jp.factor_gmm(formula(["L(y)", *regressors]), panel, **options)
+
+
+def dynamic_panel(panel, regressors, **options):
+    return jp.dynamic_panel(formula(["L(y)", *regressors]), panel, **options)
+
+
+def dynamic_levels(panel, regressors, **options):
+    """Each regressor is replaced by its first value, unless the test has spoilt the column."""
+    if isinstance(panel, jp.Panel):
+        frame = panel.frame.sort_values("period")
+        for name in frame.columns.intersection(regressors):
+            if frame[name].dtype != object and not frame[name].isin([np.inf]).any():
+                frame[name] = (
+                    frame.groupby("unit")[name].transform("first").where(frame[name].notna())
+                )
+        panel = jp.Panel(frame, "unit", "period")
+    return jp.dynamic_levels(
+        formula(regressors), panel, effect_covariance=[0] * len(regressors), **options
+    )
 
 
 def covariance(panel, regressors, **options):
@@ -100,6 +120,8 @@ CASES = [
     Case("arellano_bond", arellano_bond, fewest_periods=3),
     Case("system_gmm", system_gmm, fewest_periods=3, has_levels=True),
     Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),
+    Case("dynamic_panel", dynamic_panel, fewest_periods=3),
+    Case("dynamic_levels", dynamic_levels, fewest_periods=3, has_levels=True, any_length=True),
     Case("fit_covariance", covariance, has_formula=False),
     Case("fit_moments", moments, has_formula=False),
     Case("fit_likelihood", likelihood, has_formula=False),

@@ -37,8 +37,11 @@ def test_the_fewest_periods_give_a_summary_and_one_fewer_is_refused(case):
         fit_frame(case, frame[frame.period > 1])
 
 
-def test_sixty_periods_are_refused_at_once_with_the_size_needed(case, monkeypatch):
+def test_sixty_periods_fit_in_little_memory_or_are_refused_with_the_size(case, monkeypatch):
     monkeypatch.setattr("jaxpanel.results.options.memory_budget", lambda: 1 << 28)
+    if case.any_length:
+        assert fit_frame(case, example(n_units=400, n_periods=60)).n_units == 400
+        return
     with pytest.raises(jp.ModelError, match=r"would need about [\d.]+ GB"):
         fit_frame(case, example(n_units=400, n_periods=60))
 

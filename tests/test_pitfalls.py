@@ -22,6 +22,7 @@ pytestmark = [
 def baseline(case):
     fit = fit_frame(case, example())
     assert fit.converged
+    assert (fit.std_errors[["x", "w"]] > 0).all()
     return fit
 
 
@@ -73,7 +74,7 @@ def test_a_period_that_no_unit_has_is_not_bridged(case):
     except jp.DataError as error:
         assert re.search("gap|lacks a value", str(error))  # noqa: PT017
     else:
-        assert abs(fit.params["x"] - baseline(case).params["x"]) > 1e-4
+        assert (fit.params - baseline(case).params).abs().max() > 1e-4
 
 
 def test_a_period_that_some_units_skip_is_a_missing_value(case):
@@ -117,7 +118,7 @@ def test_a_redundant_regressor_is_named(case, kind):
     frame["spare"] = {
         "constant": 1.0,
         "collinear": 2 * frame.x - frame.w,
-        "time-invariant": frame.groupby("unit").w.transform("mean"),
+        "time-invariant": frame.groupby("unit").w.transform("max"),
     }[kind]
     if kind == "time-invariant" and case.has_levels:
         assert fit_frame(case, frame, ["x", "w", "spare"]).std_errors["spare"] > 0

@@ -42,9 +42,11 @@ def _detach(summaries: PyTree) -> PyTree:
 
 def _attach(template: PyTree, detached: PyTree, weights: Any, wrap: Any) -> PyTree:
     def rebuild(node: Any, part: Any) -> Any:
-        return node._replace(weights=wrap(weights)) if _is_sample(node) else wrap(part)
+        if _is_sample(node):
+            return node._replace(weights=wrap(weights))
+        return None if part is None else wrap(part)
 
-    return jax.tree.map(rebuild, template, detached, is_leaf=_is_sample)
+    return jax.tree.map(rebuild, template, detached, is_leaf=lambda n: n is None or _is_sample(n))
 
 
 @jax.jit(static_argnames="summary")
@@ -106,7 +108,7 @@ def solve_draws(
     runs = _lowest(problem, summaries, starts, count, max_steps)
     status = np.where(ready, runs.status, Status.FIRST_STAGE_FAILED)
     touching = (runs.theta <= region.lower) | (runs.theta >= region.upper)
-    values, jacobians = problem.reported(runs.theta)
+    values, jacobians = problem._replace(summaries=summaries).reported(runs.theta)
     result = {
         "values": values,
         "status": status,

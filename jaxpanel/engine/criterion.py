@@ -61,6 +61,15 @@ class Criterion(ABC):
         """Whether the criterion is a quadratic, and so has a method `minimiser(summaries)`."""
         return False
 
+    @property
+    def extended(self) -> bool:
+        """Whether there are `by_products`."""
+        return False
+
+    def by_products(self, theta: Array, summaries: PyTree) -> Array:
+        """Further estimates that follow from `theta` and the summaries, reported after it."""
+        return jnp.zeros(0)
+
     @abstractmethod
     def value(self, theta: Array, summaries: PyTree) -> Array:
         """The criterion, or NaN where the model is not defined."""
@@ -68,6 +77,11 @@ class Criterion(ABC):
     def curvature(self, theta: Array, summaries: PyTree) -> Array:
         """The Hessian, or a cheaper matrix that has the same limit in large samples."""
         return jax.hessian(self.value)(theta, summaries)
+
+    def expansion(self, theta: Array, summaries: PyTree) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the curvature."""
+        value, gradient = jax.value_and_grad(self.value)(theta, summaries)
+        return value, gradient, self.curvature(theta, summaries)
 
     def magnitude(self, theta: Array, summaries: PyTree) -> Array:
         """The size of a change in the criterion that one unit can make, for stopping rules."""

@@ -32,6 +32,8 @@ class Weighting(NamedTuple):
         The estimate at which `weight` was evaluated, within `region`.
     offset
         Subtracted from each unit's moments. The bootstrap recentres them with it.
+    mixing
+        A matrix that first combines the moments, as the sequential step does.
     """
 
     sample: Sample
@@ -40,11 +42,15 @@ class Weighting(NamedTuple):
     anchor: Any
     region: Region
     offset: Any
+    mixing: Any = None
 
 
 @dataclass(frozen=True)
 class Gmm(Distance, Unreduced):
-    """ḡ'Wḡ for the mean ḡ of `moments(theta, unit)`, and the steps that lead to W."""
+    """ḡ'Wḡ for the mean ḡ of `moments(theta, units)`, and the steps that lead to W.
+
+    `moments` gives a row for each unit of a chunk.
+    """
 
     moments: Callable[[Array, PyTree], Array]
     method: str
@@ -55,14 +61,19 @@ class Gmm(Distance, Unreduced):
         """All but the first step use the optimal weight."""
         return self.method != "one-step"
 
+    def _mixed(self, summaries: Weighting) -> Callable[[Array, PyTree], Array]:
+        if summaries.mixing is None:
+            return self.moments
+        return lambda theta, units: self.moments(theta, units) @ summaries.mixing.T
+
     def mean(self, theta: Array, summaries: Weighting) -> Array:
         """The mean of the moments."""
-        return unit_mean(self.moments, theta, summaries.sample) - summaries.offset
+        return unit_mean(self._mixed(summaries), theta, summaries.sample) - summaries.offset
 
     def variance(self, theta: Array, summaries: Weighting) -> Array:
         """The moments' second moment, or their variance if `center`."""
         shift = summaries.offset + (self.mean(theta, summaries) if self.center else 0.0)
-        each, sample = jax.vmap(self.moments, (None, 0)), summaries.sample
+        each, sample = self._mixed(summaries), summaries.sample
         return second_moment(lambda index: each(theta, sample.chunk(index)) - shift, sample)
 
     def _weight(self, theta: Array, summaries: Weighting) -> Array:

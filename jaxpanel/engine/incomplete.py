@@ -20,7 +20,7 @@ from jax import Array
 from scipy.special import chdtr, chdtri
 
 from jaxpanel.engine.fixed_point import fixed_point
-from jaxpanel.engine.linalg import restrict, vech, whitener
+from jaxpanel.engine.linalg import each_matrix, restrict, vech, whitener
 from jaxpanel.engine.moments import Moments, MomentSummary, fold
 from jaxpanel.engine.sample import Sample, gram, weighted_mean
 
@@ -62,7 +62,7 @@ class IncompleteMoments(MomentSummary):
         )
 
     def _precisions(self, covariance: Array, observed: Array) -> Array:
-        white = jax.vmap(lambda seen: whitener(restrict(covariance, seen)))(observed)
+        white = each_matrix(lambda seen: whitener(restrict(covariance, seen)), observed)
         return white.mT @ white * _outer(observed)
 
     def _terms(self, rows: Rows, mean: Array, precisions: Array) -> _Terms:
@@ -122,7 +122,7 @@ class IncompleteMoments(MomentSummary):
             return Moments(guess.mean + root @ state[:size], (covariance + covariance.T) / 2)
 
         def update(state: Array) -> tuple[Array, Array]:
-            mean, covariance, _ = restore(state)
+            mean, covariance = restore(state)[:2]
             location, spread = sums(mean, self._precisions(covariance, observed))
 
             def move(basis: Array) -> Array:

@@ -41,9 +41,12 @@ class Inference(NamedTuple):
     Attributes
     ----------
     covariance
-        Zero for fixed parameters and for the rank's pivots, and NaN unless `minimum`.
+        Of the parameters and any by-products. Zero for fixed parameters and for the rank's pivots,
+        and NaN unless `minimum`.
     unadjusted
         The variance that the criterion's Hessian alone implies.
+    flat
+        The rank's flat directions, with the by-products' moves along them.
     minimum
         Whether the Hessian is positive definite in the identified, interior directions.
     remaining
@@ -53,31 +56,35 @@ class Inference(NamedTuple):
     covariance: np.ndarray
     unadjusted: np.ndarray
     rank: Rank
+    flat: np.ndarray
     on_bound: np.ndarray
     minimum: bool
     remaining: float
     misfit: Misfit | None
 
 
+def linearise(
+    function: Callable[[Array, PyTree], Array], summary: Summary, theta: Array, summaries: PyTree
+) -> tuple[Array, ...]:
+    """A function's values, and their derivatives in `theta` and in the summary's coordinates."""
+    values, pull = jax.vjp(
+        lambda theta, at: function(theta, summary.moved(summaries, at)),
+        theta,
+        summary.coordinates(summaries),
+    )
+    return values, *jax.vmap(pull)(jnp.eye(len(values)))
+
+
 @partial(jax.jit, static_argnames=("summary", "criterion"))
 def _differentiate(
     summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree
-) -> tuple[Array, Array, Array]:
-    """The gradient and any residuals, then their derivatives in `theta` and in the summaries."""
-
-    def linearise(function: Callable[[Array, PyTree], Array]) -> tuple[Array, ...]:
-        values, pull = jax.vjp(
-            lambda theta, at: function(theta, summary.moved(summaries, at)),
-            theta,
-            summary.coordinates(summaries),
-        )
-        return values, *jax.vmap(pull)(jnp.eye(len(values)))
-
-    parts = [linearise(jax.grad(criterion.value))]
-    if isinstance(criterion, Distance):
-        parts.append(linearise(criterion.residuals))
-    values, slopes, sensitivity = map(jnp.concatenate, zip(*parts, strict=True))
-    return values, slopes, sensitivity
+) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
+    """Linearise the gradient, the by-products and the residuals. The last two may be empty."""
+    functions: list[Any] = [jax.grad(criterion.value), criterion.by_products]
+    functions.append(criterion.residuals if isinstance(criterion, Distance) else lambda t, _: t[:0])
+    parts = [linearise(function, summary, theta, summaries) for function in functions]
+    values, slopes, sensitivity = zip(*parts, strict=True)
+    return values, slopes, jnp.concatenate(sensitivity)
 
 
 @partial(jax.jit, static_argnames="summary")
@@ -138,18 +145,19 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
     "robust" is the sandwich with the observed Hessian. "expected" has G'WG in its place, and holds
-    the weight fixed. "unadjusted" is the inverse information alone.
+    the weight fixed. "unadjusted" is the inverse information alone. By-products need "robust".
     """
     summary, criterion, sample, summaries, region = problem[:5]
     values, slopes, sensitivity = _differentiate(summary, criterion, theta, summaries)
-    gradient, residuals = np.split(np.asarray(values), [len(theta)])
-    hessian, jacobian = np.split(np.asarray(slopes), [len(theta)])
+    (gradient, _, residuals), (hessian, following, jacobian) = jax.device_get((values, slopes))
+    count, more = len(theta), len(following)
     hessian = (hessian + hessian.T) / 2
     free = region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
     size, groups = float(np.sum(np.asarray(sample.weights))), independent_count(sample)
 
     def spread(sample: Sample, basis: np.ndarray) -> Any:
+        basis = np.pad(basis, ((0, 0), (0, more)))
         return jax.device_get(_spread(summary, sample, summaries, sensitivity, basis))
 
     jacobian, basis = np.nan_to_num(jacobian), np.zeros_like(jacobian)
@@ -157,7 +165,7 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
         rank = _embed(jacobian_rank(jacobian[:, free]), free)
     else:
         # With few clusters the scores' variance is singular, so the rank comes from the units'.
-        outer = spread(sample._replace(clusters=None, slots=None), basis)[0]
+        outer = spread(sample._replace(clusters=None, slots=None), basis)[0][:count, :count]
         rank = _embed(information_rank(np.nan_to_num(outer)[np.ix_(free, free)]), free)
     keep = free.copy()
     keep[rank.pivots] = False
@@ -176,10 +184,11 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
         if cov_type == "expected":
             meat = 4 * jacobian.T @ variance @ jacobian
 
+    flat = np.vstack([rank.null, following @ rank.null])
     interior = _inverse(hessian, keep & ~on_bound)
     if interior is None or _curves_down(hessian, free & ~on_bound, rank):
-        unknown = np.full_like(hessian, np.nan)
-        return Inference(unknown, unknown, rank, on_bound, False, np.nan, misfit)
+        unknown = np.full((count + more, count + more), np.nan)
+        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, misfit)
     # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
     # as the Hessian stays positive definite.
     inverse, released = interior, keep & ~on_bound
@@ -192,12 +201,13 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     if cov_type == "unadjusted":
         covariance = 2 * bread / (criterion.deviance * size)
     else:
-        covariance = bread @ meat @ bread / size
+        bread = np.block([[-bread, np.zeros((count, more))], [-following @ bread, np.eye(more)]])
+        covariance = bread @ meat @ bread.T / size
         if sample.clusters is not None:
             covariance *= groups / (groups - 1)
-    errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-9 * np.abs(theta)
+    errors = np.sqrt(np.abs(np.diag(covariance)[:count])) + 1e-9 * np.abs(theta)
     remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
     unadjusted = 2 * inverse / (criterion.deviance * size)
     return Inference(
-        covariance, unadjusted, rank, on_bound, True, remaining.max(initial=0.0), misfit
+        covariance, unadjusted, rank, flat, on_bound, True, remaining.max(initial=0.0), misfit
     )

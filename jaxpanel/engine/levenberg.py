@@ -186,9 +186,8 @@ def levenberg_marquardt(
 
     def iterate(state: _State) -> _State:
         theta = state.trial
-        value, gradient = jax.value_and_grad(criterion.value)(theta, summaries)
-        curvature = criterion.curvature(theta, summaries)
-        new = _Point(theta, value, gradient, curvature, criterion.magnitude(theta, summaries))
+        expansion = criterion.expansion(theta, summaries)
+        new = _Point(theta, *expansion, criterion.magnitude(theta, summaries))
         return _judge(_propose(_absorb(state, new), region), region, max_steps, tolerance)
 
     start = jnp.clip(start, region.lower, region.upper)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,14 +41,13 @@ class Units(Unreduced):
 
 
 def unit_mean(function: Callable[[Array, PyTree], Array], theta: Array, sample: Sample) -> Array:
-    """The weighted mean of `function(theta, unit)`."""
-    each = jax.vmap(function, (None, 0))
-    return weighted_mean(lambda units, weights: weights @ each(theta, units), sample)
+    """The weighted mean of `function(theta, units)`, which has a row for each unit of a chunk."""
+    return weighted_mean(lambda units, weights: weights @ function(theta, units), sample)
 
 
 @dataclass(frozen=True)
 class Likelihood(Criterion):
-    """Minus the mean of `loglik(theta, unit)`."""
+    """Minus the mean of `loglik(theta, units)`, which maps over a chunk."""
 
     loglik: Callable[[Array, PyTree], Array]
 

@@ -1,5 +1,10 @@
 """Small matrix helpers. A matrix that is not positive definite gives NaN, never an exception."""
 
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,3 +49,19 @@ def log_determinant(covariance: Array) -> Array:
 def restrict(matrix: Array, free: Array) -> Array:
     """Replace the rows and columns that are not `free` by those of the identity."""
     return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))
+
+
+def each_matrix(function: Callable[[Any], Any], members: Any) -> Any:
+    """`vmap`, for a function that factorises or solves with each member's own matrix.
+
+    On a CPU it loops. jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool and waits
+    for it from inside that pool, so as many such calls at once as there are cores never return.
+    """
+    return jax.lax.platform_dependent(
+        members, cpu=lambda members: jax.lax.map(function, members), default=jax.vmap(function)
+    )
+
+
+def has_batched_lapack(program: str) -> bool:
+    """Whether a lowered program makes a call that `each_matrix` exists to avoid."""
+    return re.search(r"@lapack_.* : \(tensor<(\d+x){3}", program) is not None

@@ -16,11 +16,15 @@ from jaxpanel.engine.sample import PyTree, Sample, gram, second_moment, weighted
 
 
 class Moments(NamedTuple):
-    """A mean (p,) and a covariance (p, p) with divisor N, and any weight for the latter."""
+    """A mean (p,) and a covariance (p, p) with divisor N.
+
+    A criterion may add a `weight` for its conditions, and an `offset` that recentres them.
+    """
 
     mean: Any
     covariance: Any
-    weight: Array | None = None
+    weight: Any = None
+    offset: Any = None
 
 
 def unit_terms(deviations: Array, covariance: Array) -> Array:
@@ -92,6 +96,13 @@ class WeightedMoments(MomentSummary):
         return self.base.influence(sensitivity, sample, summaries)
 
 
+def recolouring(covariance: Array, target: Array) -> Array:
+    """The linear map from data with `covariance` to data with `target` that moves them least."""
+    white = whitener(covariance)
+    values, vectors = jnp.linalg.eigh(white @ target @ white.T)
+    return jnp.linalg.cholesky(covariance) @ (vectors * jnp.sqrt(values)) @ vectors.T @ white
+
+
 class MomentDistance(Distance):
     """The distance between `Moments` and a fitted covariance."""
 
@@ -101,10 +112,7 @@ class MomentDistance(Distance):
 
     def null_shift(self, theta: Array, summaries: Moments) -> Array:
         """Bollen and Stine's map of the data, which turns their covariance into the fitted one."""
-        white = whitener(summaries.covariance)
-        values, vectors = jnp.linalg.eigh(white @ self.fitted(theta, summaries) @ white.T)
-        root = vectors * jnp.sqrt(values) @ vectors.T
-        return jnp.linalg.cholesky(summaries.covariance) @ root @ white
+        return recolouring(summaries.covariance, self.fitted(theta, summaries))
 
     def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
         """Map the covariance and not the rows, which also works where values are missing."""

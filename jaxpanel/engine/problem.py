@@ -43,7 +43,10 @@ class Problem(NamedTuple):
     affine: np.ndarray | None = None
 
     def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reported values and their Jacobian, for each row of `thetas`."""
+        """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
+        if self.criterion.extended:
+            more = batched(_by_products, self.criterion, Each(thetas), self.summaries)
+            thetas = np.hstack([thetas, more])
         values, jacobians = batched(_report, self.report, Each(thetas))
         values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
         if self.affine is None:
@@ -54,6 +57,11 @@ class Problem(NamedTuple):
 @partial(jax.jit, static_argnames="report")
 def _report(report: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     return report(theta), jax.jacfwd(report)(theta)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def _by_products(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+    return criterion.by_products(theta, summaries)
 
 
 @partial(jax.jit, static_argnames="summary")

@@ -71,8 +71,9 @@ class Description:
         even then, because of a first stage.
     wald_tests
         The model's tests of its parameters. The bootstrap repeats them with its own variance.
-    own_tests
-        Its other tests, which may replace the standard ones.
+    own_tests, later_tests
+        Its other tests, which may replace the standard ones; and those that need further fits,
+        and so wait until the user reads the tests.
     outcome
         The outcome's label, in a model that may have its lags as regressors.
     delicate
@@ -90,6 +91,7 @@ class Description:
     wald_tests: Callable[[Estimates], dict[str, TestResult]] = lambda _: {}
     tables: dict[str, Table] = field(default_factory=dict)
     own_tests: Callable[[Solved], dict[str, TestResult]] = lambda _: {}
+    later_tests: Callable[[], dict[str, TestResult]] = dict
     outcome: str | None = None
     delicate: Sequence[int] = ()
     interval: str = "wald"
@@ -154,10 +156,11 @@ def conclude(
     failure = failure or failure_to_converge(found, inference)
     values, jacobian = take(problem.reported(best.theta[None]), 0)
     covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
-    flat = push_forward(jacobian, inference.rank.null)
+    flat = push_forward(jacobian, inference.flat)
     held = inference.on_bound | (problem.region.lower == problem.region.upper)
+    held = np.pad(held, (0, len(names) - len(held)))
     identification = describe_rank(inference.rank, names, flat)
-    on_bound = tuple(np.array(names)[inference.on_bound].tolist())
+    on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
 
     solved = Solved(problem, found, inference, usage.n_units, int(settings.max_steps))
     tests = _fit_tests(problem, inference, float(best.value), description, cov_type)
@@ -200,6 +203,7 @@ def conclude(
         _tables=description.tables,
         _solved=solved,
         _outcome=description.outcome,
+        _later_tests=dict if failure else description.later_tests,
         _wald_tests=description.wald_tests,
     )
     if fit.converged:

@@ -69,7 +69,7 @@ def bootstrap(
     solved = fit._solved
     problem, found = solved.problem, solved.found
     starts = found.runs.theta[[found.optima[0], *solved.rivals(fit._regular)]]
-    analytic = fit.tests.get("overidentification")
+    analytic = fit._tests.get("overidentification")
     shift = None
     if analytic is not None and analytic.df:
         shift = null_shift(problem.criterion, found.best.theta, problem.summaries)
@@ -98,7 +98,7 @@ def bootstrap(
     results = run_batches(compute, count, batch, identity, checkpoint, progress)
 
     draws = _collect(fit, results)
-    tests = fit.tests | fit._wald_tests(draws.estimates)
+    tests = fit._tests | fit._wald_tests(draws.estimates)
     if analytic is not None:
         if shift is not None:
             analytic = _null_test(analytic, fit.criterion, fit.n_units, results["null"])

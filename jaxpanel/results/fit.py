@@ -95,6 +95,7 @@ class Fit:
     _solved: Solved
     _outcome: str | None
     _wald_tests: Callable[[Estimates], dict[str, TestResult]]
+    _later_tests: Callable[[], dict[str, TestResult]]
     _draws: Draws | None = None
     # The estimator's own fit, and what has been derived from it since.
     _origin: "Fit | None" = None
@@ -143,7 +144,7 @@ class Fit:
     @property
     def tests(self) -> dict[str, TestResult]:
         """The model's tests, by name."""
-        return dict(self._tests)
+        return self._tests | self._later_tests()
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -194,7 +195,9 @@ class Fit:
             solved = self._own_problem("Criterion intervals")
             # A quadratic criterion gives the Wald interval.
             for index in [] if solved.problem.criterion.quadratic else self._regular:
-                limits[:, index] = solved.interval(index, critical)
+                limits[:, index] = (
+                    solved.interval(index, critical) if solved.direct(index) else np.nan
+                )
         elif method != "wald":
             limits = self._resampled(f"A {method} interval").interval(method, level)
         return pd.DataFrame(limits.T[at], self.params.index, ["lower", "upper"])
@@ -215,7 +218,12 @@ class Fit:
         at the true value. By default the values span four standard errors on each side.
         """
         solved = self._own_problem("Profiles")
-        regular = {self._estimates.names[index]: index for index in self._regular}
+        regular = {
+            self._estimates.names[index]: index
+            for index in self._regular
+            if solved.direct(index)
+            or (solved.problem.criterion.quadratic and solved.solves_for(index))
+        }
         check_choice("The parameter to profile", name, list(regular))
         index = regular[name]
         if values is None:
@@ -235,7 +243,7 @@ class Fit:
         """Draw the "coefficients", or the "profile" in a `parameter` (by default the first).
 
         Covariance structures also have "covariances": the sample's against the fitted ones.
-        Factor models have "proxies".
+        Factor models have "proxies", and the model in levels may have "sensitivity".
         """
         from jaxpanel.results import plots
 

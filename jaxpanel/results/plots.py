@@ -85,8 +85,22 @@ def plot_proxies(proxies: pd.DataFrame) -> Figure:
     return figure
 
 
+def plot_sensitivity(table: pd.DataFrame) -> Figure:
+    """Each coefficient and its interval, against its regressor's assumed covariance."""
+    groups = table.groupby(level="term", sort=False)
+    figure, grid = new_figure(1, len(groups), (1.0 + 3.6 * len(groups), 3.6))
+    for axes, (name, rows) in zip(grid[0], groups, strict=True):
+        axes.vlines(rows["effect_covariance"], rows["lower"], rows["upper"])
+        axes.plot(rows["effect_covariance"], rows["estimate"], "o")
+        axes.set(
+            xlabel=f"Assumed Cov({literal(name)}, effect)", ylabel="Coefficient and 95% interval"
+        )
+    return figure
+
+
 # The plots that a fit offers if it has their tables.
 OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "covariances": (plot_covariances, ("sample_covariance", "fitted_covariance")),
+    "sensitivity": (plot_sensitivity, ("sensitivity",)),
     "proxies": (plot_proxies, ("proxies",)),
 }

@@ -42,7 +42,7 @@ class Solved:
     def rivals(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
         """The runs at the other optima that a test on one of the parameters does not reject."""
         runs, others = self.found.runs, self.found.optima[1:]
-        factor = min(map(self.factor, indices), default=np.inf)
+        factor = min(map(self.factor, filter(self.solves_for, indices)), default=np.inf)
         gaps = runs.value[others] - self.found.best.value
         return others[gaps < level / factor][:MAX_RIVALS]
 
@@ -61,6 +61,15 @@ class Solved:
             self.error(index),
             direction,
         )
+
+    def solves_for(self, index: int) -> bool:
+        """Whether a reported parameter is one of the solver's, and not a by-product."""
+        return index < len(self.problem.region.lower)
+
+    def direct(self, index: int) -> bool:
+        """Whether a reported parameter is a multiple of the solver's. An intercept is not."""
+        affine = self.problem.affine
+        return self.solves_for(index) and (affine is None or np.count_nonzero(affine[index]) == 1)
 
     def scale(self, index: int) -> float:
         """The factor from the solver's units to the user's."""

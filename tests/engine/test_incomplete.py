@@ -6,6 +6,7 @@ from scipy.stats import chi2
 
 from jaxpanel.engine.fixed_point import fixed_point
 from jaxpanel.engine.incomplete import IncompleteMoments, Rows
+from jaxpanel.engine.linalg import has_batched_lapack
 from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.problem import summarise
 from jaxpanel.engine.sample import make_sample
@@ -71,6 +72,14 @@ def test_the_influence_is_the_derivative_in_a_units_weight(downweight):
         up, down = (estimate(data(), downweight, sample.weights + s * nudge)[2] for s in (1, -1))
         change = summary.coordinates(up) - summary.coordinates(down)
         assert_allclose(influence[unit], 200 * change.ravel() / 2e-3, rtol=1e-4, atol=1e-5)
+
+
+def test_no_batched_lapack_call_can_deadlock_parallel_draws():
+    assert has_batched_lapack(
+        jax.jit(jax.numpy.linalg.cholesky).lower(np.ones((4, 3, 3))).as_text()
+    )
+    summary, sample, moments = estimate(data(), 0.2)
+    assert not has_batched_lapack(summarise.lower(summary, sample, moments).as_text())
 
 
 def test_acceleration_solves_in_tens_of_steps_what_takes_thousands():

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.engine.linalg import has_batched_lapack
+from jaxpanel.engine.problem import evaluate
 from tests.helpers import assert_coverage, quietly, rows_to_panel, with_covariance
 
 LAGS = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
@@ -272,3 +274,44 @@ def test_identification_does_not_depend_on_units():
     result = jp.identification(function, {"a": 1.0, "b": 1e8, "c": [2.0, 3.0], "unused": 1.0})
     assert (result.rank, result.n_params) == (3, 5)
     assert result.combinations == (pytest.approx({"c[0]": 1, "c[1]": -1.5}), {"unused": 1})
+
+
+def test_a_likelihood_may_factorise_each_units_own_matrix():
+    rng = np.random.default_rng(0)
+    data = {"scale": rng.uniform(1, 2, (1000, 12)), "y": rng.normal(size=(1000, 12))}
+
+    def loglik(p, unit):
+        gap = unit["y"] - p
+        return -gap @ jnp.linalg.solve(jnp.diag(unit["scale"]), gap) / 2
+
+    fit = jp.fit_likelihood(loglik, data, 1.0, solver="lm")
+    assert fit.params.item() == pytest.approx(np.average(data["y"], weights=1 / data["scale"]))
+    problem = fit._solved.problem
+    assert not has_batched_lapack(
+        evaluate.lower(problem.criterion, np.ones(1), problem.sample).as_text()
+    )
+
+
+def gamma_moments(p, y):
+    mean, scale = p["mean"], p["scale"]
+    return [y - mean, y**2 - mean * (mean + scale), 1 / y - 1 / (mean - scale)]
+
+
+def test_sequential_gmm_is_as_efficient_as_joint_gmm_from_a_noisy_start():
+    y = np.random.default_rng(0).gamma(8.0, 0.5, 20000)
+    start = {"mean": y[:5000].mean(), "scale": y[:5000].var() / y[:5000].mean()}
+    joint = jp.fit_moments(gamma_moments, y, start, starts=1)
+    fit = jp.fit_moments(gamma_moments, y, start, nuisance={"scale": 1}, starts=1)
+    assert list(fit.params.index) == ["mean"]
+    assert fit.nuisance.estimate["scale"] == start["scale"]
+    assert abs(fit.params["mean"] - joint.params["mean"]) < 0.05 * joint.std_errors["mean"]
+    assert fit.std_errors["mean"] == pytest.approx(joint.std_errors["mean"], rel=0.01)
+    assert fit.tests["overidentification"].df == 1
+    for nuisance, point, message in [
+        ({"scale": 1}, start | {"scale": 2.0}, "consistent estimate"),
+        ({"scale": 0}, start, "do not identify scale"),
+        ({"scale": [1, 2]}, start, "2 moments for 1"),
+        ({"scale": 3}, start, "positions below 3"),
+    ]:
+        with pytest.raises(jp.ModelError, match=message):
+            jp.fit_moments(gamma_moments, y, point, nuisance=nuisance)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.tables import as_table
 from jaxpanel.data.usage import Usage
+from jaxpanel.engine.linalg import each_matrix, has_batched_lapack
 from jaxpanel.engine.problem import Problem, evaluate
 from jaxpanel.engine.sample import Sample, make_sample
 from jaxpanel.engine.solution import Region
@@ -35,10 +37,32 @@ class Traced:
     digest: str
     shape: tuple[int, ...]
     call: Callable[..., list[Array]] = field(compare=False, repr=False)
+    arguments: list[Any] = field(compare=False, repr=False)
 
     def __call__(self, *arguments: Any) -> Array:
         """Evaluate it at `theta`, and at a unit if it takes one."""
         return self.call(*jax.tree.leaves(arguments))[0]
+
+
+@dataclass(frozen=True)
+class ForEachUnit:
+    """A function of one unit, applied to a chunk. With `own_matrices`, it factorises unit data."""
+
+    function: Traced
+    own_matrices: bool
+
+    def __call__(self, theta: Array, units: Any) -> Array:
+        """One row for each unit."""
+        one = partial(self.function, theta)
+        return each_matrix(one, units) if self.own_matrices else jax.vmap(one)(units)
+
+
+@lru_cache(maxsize=256)
+def _for_each_unit(function: Traced) -> ForEachUnit:
+    theta, *unit = function.arguments
+    pair = [jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype) for leaf in unit]
+    program = jax.jit(ForEachUnit(function, False).__call__).lower(theta, pair).as_text()
+    return ForEachUnit(function, has_batched_lapack(program))
 
 
 def _available(start: Labelled, columns: Any = ()) -> str:
@@ -59,8 +83,9 @@ def trace(role: str, function: Callable[..., Any], start: Labelled, *unit: Any) 
 
     with user_errors(role, _available(start)):
         traced = jax.jit(flat).trace(start.values, *unit)
+    arguments = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in traced.jaxpr.in_avals]
     digest = hashlib.sha256(traced.lower().as_text().encode()).hexdigest()
-    return Traced(digest, traced.out_info.shape, jaxpr_as_fun(traced.jaxpr))
+    return Traced(digest, traced.out_info.shape, jaxpr_as_fun(traced.jaxpr), arguments)
 
 
 class _Recorder(Mapping[Hashable, Array]):
@@ -84,7 +109,7 @@ class _Recorder(Mapping[Hashable, Array]):
 
 def trace_units(
     role: str, function: Callable[..., Any], start: Labelled, data: Any, cluster: Any
-) -> tuple[Traced, Sample, Usage]:
+) -> tuple[ForEachUnit, Sample, Usage]:
     """Trace `function(params, unit)`, and load the columns that it reads."""
     table = as_table(data)
     names: list[Hashable] = [None]
@@ -100,7 +125,7 @@ def trace_units(
     def on_tuple(params: Any, unit: tuple[Array, ...]) -> Any:
         return function(params, unit[0] if names == [None] else dict(zip(names, unit, strict=True)))
 
-    traced = trace(role, on_tuple, start, tuple(np.asarray(values[0]) for values in units))
+    traced = _for_each_unit(trace(role, on_tuple, start, tuple(np.asarray(v[0]) for v in units)))
     sample = make_sample(units, usage.clusters)
     finite = np.ravel(_finite_units(traced, start.values, sample))[: usage.n_units]
     if not finite.all():
@@ -113,9 +138,9 @@ def trace_units(
 
 
 @jax.jit(static_argnames="function")
-def _finite_units(function: Traced, theta: Array, sample: Sample) -> Array:
-    each = jax.vmap(lambda unit: jnp.isfinite(function(theta, unit)).all())
-    return jax.lax.map(each, sample.units)
+def _finite_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array:
+    values = jax.lax.map(partial(function, theta), sample.units)
+    return jnp.isfinite(values).reshape(sample.weights.size, -1).all(axis=1)
 
 
 def read_start(start: Any) -> Labelled:
@@ -126,17 +151,23 @@ def read_start(start: Any) -> Labelled:
     return labelled
 
 
+def entries_of(key: str, start: Labelled) -> np.ndarray:
+    """Which parameters a name covers: itself, or all entries below it."""
+    chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in start.names])
+    if not chosen.any():
+        raise ModelError(unknown_name(key, start.names, "parameter"))
+    return chosen
+
+
 def read_bounds(bounds: Bounds, start: Labelled) -> Region:
-    """Apply ``{name: (lower, upper)}``. A name covers all entries below it; None is no bound."""
+    """Apply ``{name: (lower, upper)}``. None is no bound."""
     region, names = Region.unbounded(len(start.names)), np.array(start.names)
     if not isinstance(bounds, Mapping | None):
         raise ModelError(
             f'bounds must be a dict such as {{"variance": (0, None)}}, not {bounds!r}.'
         )
     for key, pair in (bounds or {}).items():
-        chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in names])
-        if not chosen.any():
-            raise ModelError(unknown_name(key, start.names, "parameter"))
+        chosen = entries_of(key, start)
         try:
             lower, upper = pair
             region.lower[chosen] = -np.inf if lower is None else np.ravel(lower)

@@ -55,10 +55,10 @@ def fit_likelihood(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
     traced, sample, usage = functions.trace_units("log-likelihood", loglik, first, data, cluster)
-    if traced.shape != ():
+    if traced.function.shape != ():
         raise ModelError(
-            f"Your log-likelihood returns shape {traced.shape}, but must return one number for "
-            "the unit. Sum it over the periods."
+            f"Your log-likelihood returns shape {traced.function.shape}, but must return one "
+            "number for the unit. Sum it over the periods."
         )
     problem = Problem(Units(), Likelihood(traced), sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)

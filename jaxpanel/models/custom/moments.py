@@ -1,6 +1,6 @@
 """Fit a user's own moment conditions by GMM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.sequential import project_out
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_memory
@@ -73,6 +74,7 @@ def fit_moments(
     method: str = "iterated",
     weight: Any = None,
     center: bool = False,
+    nuisance: Mapping[str, Any] | None = None,
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
@@ -98,6 +100,9 @@ def fit_moments(
         The first step's weight matrix; by default the identity.
     center
         Whether the weight comes from the moments' variance about their mean, or about zero.
+    nuisance
+        Sequential GMM: ``{parameter: the positions of its own moments}``. These parameters stay at
+        `start`, which must be a consistent estimate, and are projected out of the other moments.
     cov_type
         "robust" includes the sampling error of the weight. "expected" is the textbook sandwich,
         and "unadjusted" the inverse of G'WG.
@@ -126,7 +131,7 @@ def fit_moments(
         return jnp.ravel(result) if hasattr(result, "shape") else result
 
     traced, sample, usage = functions.trace_units("moment function", vector, first, data, cluster)
-    count, groups = int(np.prod(traced.shape)), independent_count(sample)
+    count, groups = int(np.prod(traced.function.shape)), independent_count(sample)
     functions.check_order(count, region)
     check_memory(
         4.0 * count * (count + sample.weights.size), f"GMM on {count} moments", "Use fewer moments."
@@ -136,6 +141,10 @@ def fit_moments(
     summaries = Weighting(
         sample, np.eye(count), np.eye(count), first.values, region, np.zeros(count)
     )
+    held = np.zeros(len(first.names), bool)
+    if nuisance:
+        summaries, held = project_out(nuisance, first, traced, summaries)
+        count, region = len(summaries.offset), summaries.region
     sizes = np.sqrt(np.diag(np.asarray(_variance(gmm, first.values, summaries))))
     matters = method in ("one-step", "two-step") and count > (region.lower < region.upper).sum()
     root = _first_weight(weight, sizes, matters)
@@ -167,7 +176,12 @@ def fit_moments(
             failure = "The steps that give the weight matrix did not converge. Try another method."
 
     description = Description(
-        f"GMM ({method})", first.names, usage, {"Moments": str(count)}, first.layout
+        f"GMM ({method})",
+        first.names,
+        usage,
+        {"Moments": str(count)},
+        first.layout,
+        primary=tuple(np.flatnonzero(~held).tolist()),
     )
     fit = conclude(problem, found, description, settings, failure)
     if method != "one-step" and groups < OBSERVATIONS_PER_MOMENT * count:

@@ -1,0 +1,109 @@
+"""Estimators that depend on the data through a mean and a covariance, and their own first steps.
+
+A first step is a function of those moments too, so autodiff carries it into the standard errors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxpanel.engine.criterion import Criterion, Distance
+from jaxpanel.engine.linalg import whitener
+from jaxpanel.engine.moments import Moments, MomentSummary
+from jaxpanel.engine.sample import PyTree, Sample, second_moment
+
+
+@dataclass(frozen=True)
+class Explicit(Criterion):
+    """An estimator with a formula, as the criterion that the formula minimises."""
+
+    formula: Callable[[Moments], Array]
+
+    @property
+    def efficient(self) -> bool:
+        """Its curvature says nothing of its variance."""
+        return False
+
+    @property
+    def quadratic(self) -> bool:
+        """The minimum has a closed form."""
+        return True
+
+    def minimiser(self, summaries: Moments) -> Array:
+        """The formula."""
+        return self.formula(summaries)
+
+    def value(self, theta: Array, summaries: Moments) -> Array:
+        """The squared distance from the formula."""
+        return ((theta - self.formula(summaries)) ** 2).sum()
+
+
+def normal_variance(slopes: Array, covariance: Array) -> Array:
+    """N times the variance of statistics of normal data, from their slopes in the coordinates."""
+    linear, square = slopes[:, 0], (slopes[:, 1:] + slopes[:, 1:].mT) @ covariance
+    return linear @ covariance @ linear.T + jnp.einsum("jab,kba->jk", square, square) / 2
+
+
+@dataclass(frozen=True)
+class Conditions(Distance, MomentSummary):
+    """Two-step GMM on `conditions(theta, moments, source)`, weighted at `initial(moments)`.
+
+    The conditions take any first step from `source`. The weight inverts their variance under
+    normality if `normal`, and else across the units.
+    """
+
+    base: MomentSummary
+    conditions: Callable[[Array, Moments, Moments], Array]
+    initial: Callable[[Moments], Array]
+    normal: bool
+
+    @property
+    def efficient(self) -> bool:
+        """The normal-theory weight is optimal only for normal data."""
+        return not self.normal
+
+    def variance(self, sample: Sample, moments: Moments) -> Array:
+        """N times the variance of the conditions at the initial estimate."""
+        theta = self.initial(moments)
+        slopes = jax.jacrev(lambda at: self.conditions(theta, self.moved(moments, at), moments))(
+            self.coordinates(moments)
+        )
+        if self.normal:
+            return normal_variance(slopes, moments.covariance)
+        return second_moment(self.base.influence(slopes, sample, moments), sample)
+
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
+        """The moments of `base`, and the weight."""
+        moments, converged = self.base.compute(sample, guess)
+        weight = whitener(self.variance(sample, moments))
+        return moments._replace(weight=weight), converged & jnp.isfinite(weight).all()
+
+    def influence(
+        self, sensitivity: Array, sample: Sample, summaries: Moments
+    ) -> Callable[[Array], Array]:
+        """The influence with the weight held fixed."""
+        return self.base.influence(sensitivity, sample, summaries)
+
+    def value(self, theta: Array, summaries: Moments) -> Array:
+        """The quadratic form."""
+        return (self._weighted(theta, summaries, summaries) ** 2).sum()
+
+    def _weighted(self, theta: Array, summaries: Moments, source: Moments) -> Array:
+        offset = 0.0 if summaries.offset is None else summaries.offset
+        return summaries.weight @ (self.conditions(theta, summaries, source) - offset)
+
+    def residuals(self, theta: Array, summaries: Moments) -> Array:
+        """The weighted conditions, with the first step held fixed."""
+        return self._weighted(theta, summaries, stop_gradient(summaries))
+
+    def null_shift(self, theta: Array, summaries: Moments) -> Array:
+        """The conditions at the estimate."""
+        return self.conditions(theta, summaries, summaries)
+
+    def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
+        """Recentre the conditions."""
+        return summaries._replace(offset=shift), jnp.asarray(True)

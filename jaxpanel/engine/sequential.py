@@ -1,0 +1,16 @@
+"""The sequential step of Jin, Lee and Yu (2019): project nuisance parameters out of moments."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def projection(slopes: Array, own: np.ndarray) -> Array:
+    """The matrix that maps all moments to g₁ - Cg₂, where C = ∂g₁ (∂g₂)⁻¹.
+
+    `slopes` is the moments' Jacobian in the nuisance parameters, and `own` marks g₂, which has one
+    moment for each of them. The result does not move with those parameters, to first order, so any
+    consistent estimate of them will do.
+    """
+    identity = np.eye(len(own))
+    return identity[~own] - slopes[~own] @ jnp.linalg.solve(slopes[own], identity[own])

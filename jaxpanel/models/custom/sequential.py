@@ -1,0 +1,67 @@
+"""Project a user's nuisance parameters out of the user's moments."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.gmm import Gmm, Weighting
+from jaxpanel.engine.rank import jacobian_rank
+from jaxpanel.engine.sequential import projection
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.models.custom import functions
+from jaxpanel.results.labels import Labelled
+
+# A consistent estimate leaves its own moments within so many standard errors of zero.
+FAR = 10.0
+
+
+@jax.jit(static_argnames="gmm")
+def _linearise(gmm: Gmm, theta: Array, summaries: Weighting) -> tuple[Array, Array, Array]:
+    slopes = jax.jacfwd(gmm.mean)(theta, summaries)
+    return gmm.mean(theta, summaries), slopes, gmm.variance(theta, summaries)
+
+
+def project_out(
+    nuisance: Any, start: Labelled, moments: functions.ForEachUnit, summaries: Weighting
+) -> tuple[Weighting, np.ndarray]:
+    """Fix the nuisance parameters at `start`, and replace the moments by g₁ - Cg₂.
+
+    Also returns which parameters those are.
+    """
+    if not isinstance(nuisance, Mapping):
+        raise ModelError(f'nuisance must be a dict such as {{"scale": 2}}, not {nuisance!r}.')
+    held, own = np.zeros(len(start.names), bool), np.zeros(len(summaries.offset), bool)
+    for key, positions in nuisance.items():
+        held |= functions.entries_of(key, start)
+        if not np.isin(positions, range(len(own))).all():
+            raise ModelError(f"The moments of {key!r} must be positions below {len(own)}.")
+        own[np.asarray(positions, int)] = True
+    if held.sum() != own.sum() or held.all():
+        raise ModelError(
+            f"nuisance gives {own.sum()} moments for {held.sum()} of {len(held)} parameters. Each "
+            "needs one moment of its own, and some parameter must be left."
+        )
+
+    mean, slopes, variance = jax.device_get(
+        _linearise(Gmm(moments, "one-step", True), start.values, summaries)
+    )
+    names = listing(np.array(start.names)[held])
+    if jacobian_rank(slopes[np.ix_(own, held)]).rank < held.sum():
+        raise ModelError(f"Moments {listing(np.flatnonzero(own))} do not identify {names}.")
+    size = float(summaries.sample.size)
+    if (size * mean**2 > FAR**2 * np.diag(variance))[own].any():
+        raise ModelError(
+            f"The moments of {names} are over {FAR:.0f} standard errors from zero at the start. "
+            "The sequential step needs `start` to be a consistent estimate of all parameters."
+        )
+    lower, upper, _ = summaries.region
+    region = summaries.region._replace(
+        lower=np.where(held, start.values, lower), upper=np.where(held, start.values, upper)
+    )
+    mixing, identity = np.asarray(projection(slopes[:, held], own)), np.eye(int((~own).sum()))
+    return Weighting(
+        summaries.sample, identity, identity, start.values, region, 0 * identity[0], mixing
+    ), held

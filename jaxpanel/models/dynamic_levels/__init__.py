@@ -1,0 +1,1 @@
+"""A dynamic model in levels, with time-invariant regressors that are endogenous."""

@@ -1,0 +1,142 @@
+"""The distinct columns of a dynamic regression, centred and scaled, and the way back."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.wide import Wide, make_wide
+from jaxpanel.errors import DataError, ModelError
+from jaxpanel.models.dynamic_panel.structure import Structure
+
+
+@dataclass(frozen=True)
+class DynamicData:
+    """The data, and the model's structure.
+
+    Attributes
+    ----------
+    varying, invariant
+        The regressors' names.
+    origins, scales
+        What was subtracted from each entry of a, and what it was then divided by.
+    """
+
+    outcome: str
+    regressors: tuple[str, ...]
+    varying: tuple[str, ...]
+    invariant: tuple[str, ...]
+    periods: tuple[str, ...]
+    wide: Wide
+    structure: Structure
+    origins: np.ndarray
+    scales: np.ndarray
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The labels of the structure's parameters."""
+        structure, labels = self.structure, ["Intercept", *self.wide.labels]
+        slopes = [f"L1.{self.outcome}", *self.varying, *self.invariant * (not structure.fixed)]
+        projection = [f"initial.{labels[at]}" for at in structure.exogenous if not structure.tied]
+        return *slopes, *projection, "error_variance", *structure.shape_names
+
+    def restoring(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors, and then the affine map, that give the parameters in the data's units."""
+        structure, count = self.structure, self.structure.coefficients
+        # A coefficient's regressor is read off the first equation that holds it.
+        design = structure.design[1:]
+        column = np.abs(design).reshape(count, -1).argmax(axis=1) % structure.size
+        shapes = np.ones(len(structure.shape_names))
+        scale = np.concatenate(
+            [self.scales[1] / self.scales[column], [self.scales[1] ** 2], shapes]
+        )
+        affine, shifts = np.eye(len(scale), 1 + len(scale), 1), structure.design @ self.origins
+        for constant in np.flatnonzero(column == 0):
+            equation = design[constant, :, 0].argmax()
+            affine[constant, : 1 + count] += shifts[:, equation] * np.r_[1, -np.ones(count)]
+        return scale, affine
+
+
+def _split_lag(name: str) -> tuple[str, int]:
+    match = re.fullmatch(r"L(\d+)\.(.*)", name)
+    return (match[2], int(match[1])) if match else (name, 0)
+
+
+def load(
+    formula: str, panel: Panel, cluster: Hashable, fixed: bool, stationary: bool, time_effects: bool
+) -> DynamicData:
+    """Read the formula. Lags of one variable share their columns, and a constant one has one."""
+    grid = Grid(panel)
+    design = evaluate_formula(formula, grid)
+    outcome, lag = design.names[0], f"L1.{design.names[0]}"
+    if [name for name in design.names[1:] if _split_lag(name)[0] == outcome] != [lag]:
+        raise ModelError(
+            f"The formula needs the first lag of the outcome, L({outcome}), and no other. "
+            "For more lags use arellano_bond."
+        )
+    keep = [at for at, name in enumerate(design.names) if name != lag]
+    clusters = None if cluster is None else grid.clusters(cluster)
+    whole = make_wide(
+        design.values[:, :, keep],
+        [design.names[at] for at in keep],
+        grid.period_names,
+        grid.has_row,
+        clusters,
+    )
+    periods = whole.periods or ()
+    if len(periods) < 3:
+        raise ModelError(
+            f"The order condition fails: it takes 3 periods, and there are {len(periods)}."
+        )
+
+    first = grid.period_names.index(periods[0])
+    columns: dict[str, np.ndarray] = {}
+    stems: dict[str, str] = {}
+    labels: dict[str, list[str]] = {}
+    for name, values in zip(whole.variables, whole.values.transpose(1, 2, 0), strict=True):
+        stem, order = _split_lag(name)
+        if not (np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any():
+            raise DataError(
+                f"{name!r} is the same for all units. Remove it; time_effects=True covers it."
+            )
+        constant = name != outcome and not (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
+        dates = grid.period_names[first - order :]
+        labels[name] = [name if constant else f"{stem}[{date}]" for date in dates[: len(periods)]]
+        for label, column in zip(labels[name], values, strict=True):
+            columns[label], stems[label] = np.fmax(columns.get(label, np.nan), column), stem
+
+    rows, position = (
+        np.column_stack(list(columns.values())),
+        {label: 1 + at for at, label in enumerate(columns)},
+    )
+    varying = [name for name in whole.variables[1:] if labels[name][0] != name]
+    invariant = [name for name in whole.variables[1:] if name not in varying]
+    intercept = design.intercept and not time_effects
+    structure = Structure(
+        len(periods),
+        1 + len(columns),
+        tuple(tuple(position[label] for label in labels[name]) for name in varying),
+        (*(position[name] for name in invariant), *[0] * intercept),
+        fixed,
+        stationary and not (fixed and bool(varying)),
+        time_effects,
+    )
+    # All periods of a variable share one origin and one scale, which leaves the model as it is.
+    same = np.equal.outer(*2 * [list(stems.values())])
+    means, variances = np.nanmean(rows, axis=0), np.nanvar(rows, axis=0)
+    origins = same @ means / same.sum(axis=1) * (fixed or time_effects or intercept)
+    scales = np.sqrt(same @ variances / same.sum(axis=1))
+    return DynamicData(
+        outcome,
+        design.names[1:],
+        tuple(varying),
+        (*invariant, *["Intercept"] * intercept),
+        periods,
+        Wide(((rows - origins) / scales)[:, :, None], tuple(columns), None, whole.usage),
+        structure,
+        np.append(0.0, origins),
+        np.append(1.0, scales),
+    )

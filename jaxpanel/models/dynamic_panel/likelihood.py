@@ -1,0 +1,86 @@
+"""The Gaussian quasi-likelihood, and its global search."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxpanel.engine.batching import Each, batched
+from jaxpanel.engine.criterion import Distance
+from jaxpanel.engine.levenberg import WARM
+from jaxpanel.engine.linalg import half_norm_vech, log_determinant, whitener
+from jaxpanel.engine.moments import Moments, recolouring
+from jaxpanel.engine.multistart import solve_in_rounds
+from jaxpanel.engine.problem import Problem
+from jaxpanel.models.dynamic_panel.initial import complete
+from jaxpanel.models.dynamic_panel.structure import Structure
+
+PROFILE_STEPS = 6
+
+
+@dataclass(frozen=True)
+class QuasiLikelihood(Distance):
+    """Minus twice the mean log-likelihood, less that of the unrestricted regression."""
+
+    structure: Structure
+
+    def _covariance(self, theta: Array) -> Array:
+        return theta[self.structure.coefficients] * self.structure.omega(theta)
+
+    def _unexplained(self, rows: Array, second: Array) -> Array:
+        """`rows` less their projection on the exogenous columns."""
+        exogenous = np.eye(len(second))[self.structure.exogenous]
+        white = whitener(exogenous @ second @ exogenous.T) @ exogenous
+        return rows - rows @ second @ white.T @ white
+
+    def value(self, theta: Array, summaries: Moments) -> Array:
+        """N times this is the likelihood-ratio statistic."""
+        second, covariance = self.structure.second_moments(summaries), self._covariance(theta)
+        rows = whitener(covariance) @ self.structure.rows(theta)
+        free = self._unexplained(self.structure.design[0], second)
+        spread = log_determinant(covariance) - log_determinant(free @ second @ free.T)
+        return spread + (rows @ second * rows).sum() - len(rows)
+
+    def residuals(self, theta: Array, summaries: Moments) -> Array:
+        """The whitened misfit of E[uu'], and the products of u with the exogenous columns."""
+        second, covariance = self.structure.second_moments(summaries), self._covariance(theta)
+        white, at = whitener(stop_gradient(covariance)), self.structure.exogenous
+        rows = white @ self.structure.rows(theta)
+        products = rows @ second
+        cross = products[:, at] @ whitener(stop_gradient(second)[np.ix_(at, at)]).T
+        return jnp.append(half_norm_vech(products @ rows.T - white @ covariance @ white.T), cross)
+
+    def null_shift(self, theta: Array, summaries: Moments) -> Array:
+        """The map of a that gives u the fitted covariance, uncorrelated with the regressors."""
+        structure = self.structure
+        second, rows = structure.second_moments(summaries), structure.rows(theta)
+        free = self._unexplained(rows, second)
+        fitted = recolouring(free @ second @ free.T, self._covariance(theta)) @ free
+        others = np.eye(structure.size)[
+            np.r_[: 1 + structure.fixed, 1 + structure.periods : structure.size]
+        ]
+        return jnp.linalg.solve(jnp.vstack([others, rows]), jnp.vstack([others, fitted]))
+
+    def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
+        """Map the moments."""
+        mean, linear = shift[1:] @ jnp.append(1.0, summaries.mean), shift[1:, 1:]
+        return Moments(mean, linear @ summaries.covariance @ linear.T), jnp.asarray(True)
+
+
+def starting_points(structure: Structure, problem: Problem, count: int) -> np.ndarray:
+    """The initial estimate, then a grid in γ that reaches the mode near one too.
+
+    The other parameters are first fitted at each γ, so that a run stays in that γ's basin.
+    """
+    grid = np.linspace(-0.5, 0.95 if structure.stationary else 1.5, count - 1)
+    points = batched(complete, structure, Each(np.append(np.nan, grid)), problem.summaries)
+    if count > 1:
+        lower, upper = (np.tile(bound, (count - 1, 1)) for bound in problem.region[:2])
+        lower[:, 0] = upper[:, 0] = grid
+        region = problem.region._replace(lower=Each(lower), upper=Each(upper))
+        points[1:] = solve_in_rounds(
+            problem.criterion, problem.summaries, points[1:], region, PROFILE_STEPS, damping=WARM
+        ).theta
+    return points

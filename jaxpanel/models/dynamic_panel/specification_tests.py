@@ -1,0 +1,113 @@
+"""Robust tests of the model. Each comes from a quasi-likelihood fit, whatever the method."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.inference import Inference, infer
+from jaxpanel.engine.problem import Problem
+from jaxpanel.models.diagnostics import failure_to_converge
+from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
+from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.models.estimation import Settings, search
+from jaxpanel.models.first_stage import FirstStage
+from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.hypothesis import TestResult, chi_square
+
+NOT_CONVERGED = "its quasi-likelihood fit did not converge"
+
+
+def _fit(
+    structure: Structure, stage: FirstStage, settings: Settings
+) -> tuple[np.ndarray, float, Inference] | None:
+    problem = Problem(
+        stage.summary,
+        QuasiLikelihood(structure),
+        stage.sample,
+        stage.moments,
+        structure.region(True),
+    )
+    found = search(problem, starting_points(structure, problem, settings.starts), settings)
+    inference = infer(problem, found.best.theta, "robust")
+    return (
+        None
+        if failure_to_converge(found, inference)
+        else (found.best.theta, found.best.value, inference)
+    )
+
+
+def _restrictions(structure: Structure, theta: Array) -> Array:
+    """What stationarity sets to zero when the initial value is free; or Mundlak's slopes."""
+    if structure.mundlak:
+        return theta[structure.slopes - len(structure.varying) : structure.slopes]
+    gamma, projection = theta[0], theta[structure.slopes : structure.coefficients]
+    if structure.fixed:
+        return jnp.append(projection, (1 + gamma) * theta[-1] - 2)
+    initial, slope, rest = theta[-3:]
+    covariance = slope * initial
+    effect = (1 - gamma) * covariance - rest - slope * covariance
+    if structure.varying:
+        return effect[None]
+    levels = theta[1 : structure.slopes] @ structure.levels[2:, 0][:, structure.exogenous]
+    variance = (1 + gamma) * ((1 - gamma) * initial - covariance) - 1
+    return jnp.append((1 - gamma) * projection - levels, jnp.array([effect, variance]))
+
+
+@jax.jit(static_argnames="structure")
+def _linearised(structure: Structure, theta: Array) -> tuple[Array, Array]:
+    return _restrictions(structure, theta), jax.jacfwd(_restrictions, 1)(structure, theta)
+
+
+def _wald(null: str, structure: Structure, stage: FirstStage, settings: Settings) -> TestResult:
+    if (fit := _fit(structure, stage, settings)) is None:
+        return TestResult(null, reason=NOT_CONVERGED)
+    theta, _, inference = fit
+    values, jacobian = jax.device_get(_linearised(structure, theta))
+    every = Estimates(
+        ("",) * len(theta),
+        theta,
+        inference.covariance,
+        inference.rank.null,
+        np.zeros(len(theta), bool),
+    )
+    return every.transformed(("its restrictions",) * len(values), values, jacobian).all_zero(
+        null, range(len(values))
+    )
+
+
+@single_threaded_blas()
+def specification_tests(
+    structure: Structure, stage: FirstStage, settings: Settings, size: int, with_fit: bool
+) -> dict[str, TestResult]:
+    """The tests of random effects and of stationarity, and `with_fit` that of the whole model."""
+    tests, free, settings = (
+        {},
+        replace(structure, stationary=False),
+        replace(settings, cov_type="robust"),
+    )
+    if with_fit:
+        null, fit = "The model's moment conditions hold", _fit(structure, stage, settings)
+        if fit is None or (misfit := fit[2].misfit) is None:
+            tests["overidentification"] = TestResult(null, reason=NOT_CONVERGED)
+        else:
+            tests["overidentification"] = chi_square(null, misfit.adjust(size * fit[1]), misfit.df)
+
+    null = "The unit effect is uncorrelated with the regressors' means over time"
+    tests["random_effects"] = TestResult(null, reason="there is no time-varying regressor")
+    if structure.varying:
+        # A fixed effect has a mean of its own, so the random one must have one too.
+        constant = (0,) * (
+            structure.fixed and not structure.time_effects and 0 not in structure.invariant
+        )
+        wider = replace(free, fixed=False, mundlak=True, invariant=structure.invariant + constant)
+        tests["random_effects"] = _wald(null, wider, stage, settings)
+
+    null = "The process began in the infinite past"
+    if structure.fixed and structure.varying:
+        reason = "with fixed effects and time-varying regressors it restricts nothing"
+        return tests | {"stationarity": TestResult(null, reason=reason)}
+    return tests | {"stationarity": _wald(null, free, stage, settings)}

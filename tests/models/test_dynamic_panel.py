@@ -1,0 +1,184 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+from tests.helpers import panel_to_rows, rows_to_panel, with_covariance
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+Design = jp.simulate.DynamicDesign
+METHODS = ["qml", "gmm", "sgmm", "root", "scoring", "md"]
+
+
+def population(effects, initial, slope, trend=0.0, lagged=0.0):
+    """Four periods whose sample moments are exactly the process's, because the shocks' are."""
+    length = 45 if initial == "stationary" else 5
+    shocks = iter(with_covariance(np.eye(2 * length + 3), 250).T)
+    z, x, y = 2 + next(shocks), [next(shocks)], []
+    for _ in range(length):
+        x.append(1 + 0.5 * x[-1] + next(shocks))
+    effect = 0.8 * next(shocks) + (effects == "fixed") * slope * x[-2]
+    for t in range(length):
+        last = y[-1] if y else 3 - z
+        y.append(
+            0.4 * last
+            + slope * x[t + 1]
+            + lagged * x[t]
+            + 0.7 * z
+            + 2
+            + trend * t
+            + effect
+            + 1.5 * next(shocks)
+        )
+    size = 4 + bool(lagged)
+    return rows_to_panel(np.column_stack([*y[-size:], *x[-size:], *[z] * size]), "yxz")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("slope", [0.0, 1.5], ids=["pure", "regressor"])
+@pytest.mark.parametrize("initial", ["free", "stationary"])
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_population_moments_return_the_truth_or_the_method_is_refused(
+    effects, initial, slope, method
+):
+    formula, panel = "y ~ L(y) + z" + " + x" * bool(slope), population(effects, initial, slope)
+    options = {"effects": effects, "initial": initial, "method": method}
+    tied = initial == "stationary" and not slope
+    if (method == "sgmm" and tied) or (
+        method == "root" and (tied or (initial, effects) == ("stationary", "random"))
+    ):
+        with pytest.raises(jp.ModelError, match=r"is not defined here: .*the lag's coefficient"):
+            jp.dynamic_panel(formula, panel, **options)
+        return
+    fit = jp.dynamic_panel(formula, panel, **options)
+    truth = {"L1.y": 0.4, **({"x": slope} if slope else {})}
+    truth |= {"z": 0.7, "Intercept": 2.0} if effects == "random" else {}
+    assert fit.converged
+    assert fit.params.to_dict() == pytest.approx(truth, abs=1e-6)
+    if method == "qml":
+        assert fit.nuisance.estimate["error_variance"] == pytest.approx(2.25)
+        assert abs(fit.criterion) < 1e-10
+
+
+@pytest.mark.parametrize(("effects", "method"), [("fixed", "gmm"), ("random", "qml")])
+def test_time_effects_and_a_lagged_regressor(effects, method):
+    panel = population(effects, "free", 1.5, trend=0.6, lagged=-0.5)
+    fit = jp.dynamic_panel(
+        "y ~ L(y) + x + L(x) + z", panel, effects=effects, method=method, time_effects=True
+    )
+    assert_allclose(fit.params[:3], [0.4, 1.5, -0.5], atol=1e-6)
+    assert fit.long_run().params["x"] == pytest.approx(1 / 0.6)
+
+
+@pytest.mark.parametrize(("effects", "slope"), [("fixed", 0.0), ("random", 0.0), ("random", 1.5)])
+def test_the_stationarity_test_is_zero_only_in_a_stationary_population(effects, slope):
+    formula = "y ~ L(y) + z" + " + x" * bool(slope)
+    tests = [
+        jp.dynamic_panel(formula, population(effects, i, slope), effects=effects).tests
+        for i in ("stationary", "free")
+    ]
+    assert tests[0]["stationarity"].stat < 1e-8 < 0.05 < tests[1]["stationarity"].stat
+
+
+def test_the_random_effects_test_is_zero_only_with_random_effects():
+    tests = [
+        jp.dynamic_panel("y ~ L(y) + z + x", population(e, "free", 1.5)).tests
+        for e in ("random", "fixed")
+    ]
+    assert tests[0]["random_effects"].stat < 1e-8
+    assert tests[1]["random_effects"].pvalue < 1e-4
+    assert "restricts nothing" in tests[0]["stationarity"].reason
+
+
+@pytest.mark.parametrize("effects", ["fixed", "random"])
+def test_the_efficient_methods_agree_with_qml_in_a_large_normal_sample(effects):
+    frame = Design(n_units=200_000, n_periods=3, regressor="random")(seed=0).frame
+    panel = jp.Panel(frame.assign(z=np.sin(frame.unit)), "unit", "period")
+    qml, *others = (
+        jp.dynamic_panel("y ~ L(y) + z + x", panel, effects=effects, method=m) for m in METHODS[:5]
+    )
+    for fit in others:
+        assert (np.abs(fit.params - qml.params) < 0.1 * qml.std_errors).all(), fit.model
+        assert_allclose(fit.std_errors, qml.std_errors, rtol=0.02)
+
+
+def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():
+    design = Design(n_units=2000, n_periods=3, regressor="random", distribution="exponential")
+
+    def with_gaps(seed):
+        frame = design(seed).frame
+        return jp.Panel(
+            frame[np.random.default_rng(seed).random(len(frame)) > 0.1], "unit", "period"
+        )
+
+    def estimator(panel):
+        return jp.dynamic_panel("y ~ L(y) + x", panel, effects="random", starts=2)
+
+    study = jp.monte_carlo(
+        with_gaps, estimator, truth=design.truth, replications=250, progress=False
+    )
+    assert_allclose(study.table.coverage, 0.95, atol=0.048)
+    assert_allclose(study.tests.rejection, 0.05, atol=0.048)
+    assert list(study.tests.index) == ["overidentification", "random_effects", "stationarity"]
+
+
+def test_both_modes_are_reported_and_the_bound_removes_one():
+    panel = Design(n_units=20_000, n_periods=3, gamma=0.5)(seed=0)
+    free = jp.dynamic_panel("y ~ L(y)", panel, admissible=False)
+    assert len(free.optima) == 2
+    assert free.params["L1.y"] == pytest.approx(0.5, abs=0.05)
+    assert free.optima["initial_ratio"][1] < 1
+    assert free.optima["L1.y"][1] == pytest.approx(1.0, abs=0.1)
+    assert (jp.dynamic_panel("y ~ L(y)", panel).optima["initial_ratio"] >= 1).all()
+
+
+def test_a_quadratic_without_a_real_root_says_what_stands_in():
+    panels = (Design(n_units=50, n_periods=3, gamma=0.5)(seed) for seed in range(200))
+    panel = next(
+        p
+        for p in panels
+        if "no real root" in " ".join(jp.dynamic_panel("y ~ L(y)", p, method="root").notes)
+    )
+    frame = panel.frame
+    centred = jp.Panel(
+        frame.assign(y=frame.y - frame.groupby("period").y.transform("mean")), "unit", "period"
+    )
+    expected = jp.arellano_bond("y ~ L(y)", centred, gmm={"y": (2, 3)}, steps=1)
+    assert_allclose(jp.dynamic_panel("y ~ L(y)", panel, method="root").params, expected.params)
+
+
+def test_corrected_lsdv_equals_plain_numpy():
+    panel = Design(n_periods=3)(seed=0)
+    y = panel_to_rows(panel, "y")
+    now, lag = (block - block.mean(axis=1, keepdims=True) for block in (y[:, 1:], y[:, :-1]))
+    within = (now * lag).sum() / (lag**2).sum()
+    assert jp.dynamic_panel("y ~ L(y)", panel, method="lsdv").params.item() == pytest.approx(
+        within + (1 + within) / 3
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "weight"), [("qml", "normal"), ("gmm", "sample"), ("md", "normal")]
+)
+def test_the_bootstrap_agrees_with_the_standard_errors_and_the_test(method, weight):
+    panel = Design(n_units=3000, n_periods=3, regressor="fixed", distribution="exponential")(seed=0)
+    fit = jp.dynamic_panel("y ~ L(y) + x", panel, method=method, weight=weight)
+    resampled = fit.bootstrap(399, progress=False)
+    assert_allclose(resampled.std_errors, fit.std_errors, rtol=0.13)
+    pvalues = [each.tests["overidentification"].pvalue for each in (fit, resampled)]
+    assert pvalues[0] == pytest.approx(pvalues[1], abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x", {}, r"needs the first lag of the outcome, L\(y\)"),
+        ("y ~ L(y) + L(y, 2)", {}, "use arellano_bond"),
+        ("y ~ L(y) + period", {}, "time_effects=True covers it"),
+        ("y ~ L(y)", {"method": "lsdv", "effects": "random"}, "fixed-effects estimator"),
+        ("y ~ L(y)", {"method": "md", "cov_type": "expected"}, "one of 'robust'"),
+    ],
+)
+def test_a_bad_call_names_the_cause(formula, options, message):
+    with pytest.raises(jp.JaxpanelError, match=message):
+        jp.dynamic_panel(formula, Design(n_periods=3, regressor="fixed")(0), **options)
