@@ -10,6 +10,18 @@ import numpy as np
 import jaxpanel as jp
 
 
+def example(n_units=1000, n_periods=5, seed=0):
+    design = jp.simulate.MeasurementErrorDesign(n_units=n_units, n_periods=n_periods)
+    return design(seed).frame
+
+
+def skewed_example(n_units=1000, n_periods=5, seed=0):
+    """The same layout, with a skewed regressor that has classical measurement error."""
+    frame, rng = example(n_units, n_periods, seed), np.random.default_rng(seed)
+    true = 2 * rng.gamma(2.0, size=len(frame)) + frame.w / 2
+    return frame.assign(x=rng.normal(true), y=rng.normal(true + frame.w / 2))
+
+
 class Case(NamedTuple):
     name: str
     fit: Callable  # (panel, regressors, **options) -> Fit, with the regressors among its params
@@ -18,6 +30,8 @@ class Case(NamedTuple):
     has_levels: bool = False  # whether it identifies a time-invariant regressor
     any_length: bool = False  # whether its memory does not grow with the periods
     uses_origin: bool = False  # whether the estimator itself depends on where zero lies
+    example: Callable = example
+    needs_panel: bool = True
 
 
 def formula(regressors):
@@ -77,6 +91,10 @@ def dynamic_levels(panel, regressors, **options):
     )
 
 
+def errors_in_variables(panel, regressors, **options):
+    return jp.errors_in_variables(formula(regressors), panel, mismeasured=regressors[0], **options)
+
+
 def covariance(panel, regressors, **options):
     """Independent regressors, and an outcome that loads on them. Each has a unit effect."""
     size, columns = len(panel.periods), ["y", *regressors]
@@ -122,15 +140,18 @@ CASES = [
     Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),
     Case("dynamic_panel", dynamic_panel, fewest_periods=3),
     Case("dynamic_levels", dynamic_levels, fewest_periods=3, has_levels=True, any_length=True),
+    Case(
+        "errors_in_variables",
+        errors_in_variables,
+        has_levels=True,
+        any_length=True,
+        example=skewed_example,
+        needs_panel=False,
+    ),
     Case("fit_covariance", covariance, has_formula=False),
     Case("fit_moments", moments, has_formula=False),
     Case("fit_likelihood", likelihood, has_formula=False),
 ]
-
-
-def example(n_units=1000, n_periods=5, seed=0):
-    design = jp.simulate.MeasurementErrorDesign(n_units=n_units, n_periods=n_periods)
-    return design(seed).frame
 
 
 def fit_frame(case, frame, regressors=("x", "w"), **options):

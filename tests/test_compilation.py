@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.estimators import CASES, example, fit_frame
+from tests.estimators import CASES, fit_frame
 from tests.helpers import compilations, quietly
 
 
@@ -16,8 +16,8 @@ def test_the_listener_hears_a_compilation():
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_a_second_fit_of_the_same_shape_compiles_nothing(case):
     with quietly():
-        first = fit_frame(case, example(1000, seed=1))
+        first = fit_frame(case, case.example(1000, seed=1))
         with compilations() as compiled:
-            second = fit_frame(case, example(900, seed=2))
+            second = fit_frame(case, case.example(900, seed=2))
     assert compiled == []
     assert first.params["x"] != second.params["x"]

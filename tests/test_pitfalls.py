@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.engine.bootstrap import draw_weights
-from tests.estimators import CASES, example, fit_frame
+from tests.estimators import CASES, fit_frame
 
 pytestmark = [
     pytest.mark.parametrize("case", CASES, ids=lambda case: case.name, scope="module"),
@@ -20,7 +20,7 @@ pytestmark = [
 
 @cache
 def baseline(case):
-    fit = fit_frame(case, example())
+    fit = fit_frame(case, case.example())
     assert fit.converged
     assert (fit.std_errors[["x", "w"]] > 0).all()
     return fit
@@ -43,7 +43,7 @@ def complaint(case, frame, regressors=("x", "w")):
 
 
 def test_shuffled_rows_and_text_ids_change_nothing(case):
-    frame = example().sample(frac=1, random_state=0)
+    frame = case.example().sample(frac=1, random_state=0)
     ids = {1: "007", 2: "7", 3: "NA", 4: "7.0", 5: "nan"}
     fit = fit_frame(case, frame.assign(unit=[ids.get(i, f"firm {i}") for i in frame.unit]))
     assert fit.n_units == 1000
@@ -61,24 +61,25 @@ def test_shuffled_rows_and_text_ids_change_nothing(case):
     ids=["five-year", "dates", "quarters", "periods"],
 )
 def test_any_regular_time_index_gives_the_same_fit(case, spell):
-    frame = example()
+    frame = case.example()
     times = {t: spell(t) for t in range(1, 6)}
     assert_same(fit_frame(case, frame.assign(period=frame.period.map(times))), case)
 
 
 def test_a_period_that_no_unit_has_is_not_bridged(case):
-    frame = example()
+    frame = case.example()
     frame["period"] += frame.period > 3
     try:
         fit = fit_frame(case, frame)
     except jp.DataError as error:
         assert re.search("gap|lacks a value", str(error))  # noqa: PT017
     else:
-        assert (fit.params - baseline(case).params).abs().max() > 1e-4
+        # An estimator that uses no lags must not notice.
+        assert ((fit.params - baseline(case).params).abs().max() > 1e-4) == case.needs_panel
 
 
 def test_a_period_that_some_units_skip_is_a_missing_value(case):
-    frame = example()
+    frame = case.example()
     skipped = (frame.period == 3) & (frame.unit <= 50)
     blanked = frame.copy()
     blanked.loc[skipped, ["y", "x", "w"]] = np.nan
@@ -88,7 +89,7 @@ def test_a_period_that_some_units_skip_is_a_missing_value(case):
 
 
 def test_units_left_out_are_counted_with_the_reason(case):
-    frame = example(1020)
+    frame = case.example(1020)
     frame.loc[frame.unit > 1000, ["y", "x", "w"]] = np.nan
     with pytest.warns(jp.DataWarning, match="left out: 20 because"):
         fit = fit_frame(case, frame)
@@ -99,12 +100,12 @@ def test_units_left_out_are_counted_with_the_reason(case):
 
 @pytest.mark.parametrize(("x", "w"), [(1e6, 1.0), (1.0, 1e-6)])
 def test_a_rescaled_regressor_rescales_the_fit(case, x, w):
-    frame = example()
+    frame = case.example()
     assert_same(fit_frame(case, frame.assign(x=frame.x * x, w=frame.w * w)), case, factors=[x, w])
 
 
 def test_a_shifted_regressor_changes_nothing_or_is_named(case):
-    frame = example()
+    frame = case.example()
     shifted = frame.assign(x=frame.x + 1e6, w=frame.w - 1e6)
     if case.uses_origin:
         assert "The mean of 'x'" in complaint(case, shifted)
@@ -114,7 +115,7 @@ def test_a_shifted_regressor_changes_nothing_or_is_named(case):
 
 @pytest.mark.parametrize("kind", ["constant", "collinear", "time-invariant"])
 def test_a_redundant_regressor_is_named(case, kind):
-    frame = example()
+    frame = case.example()
     frame["spare"] = {
         "constant": 1.0,
         "collinear": 2 * frame.x - frame.w,
@@ -128,7 +129,7 @@ def test_a_redundant_regressor_is_named(case, kind):
 
 @pytest.mark.parametrize("value", ["n/a", np.inf])
 def test_text_or_infinity_is_refused_with_column_and_row(case, value):
-    frame = example()
+    frame = case.example()
     frame["w"] = [value if row == 17 else number for row, number in enumerate(frame.w)]
     with pytest.raises(jp.DataError, match=r"'w'.*row 17 \(unit 4, period 3\)"):
         fit_frame(case, frame)
@@ -136,24 +137,24 @@ def test_text_or_infinity_is_refused_with_column_and_row(case, value):
 
 def test_names_may_have_spaces_and_accents(case):
     names = {"x": "Tobin q", "w": "trésorerie nette"}
-    fit = fit_frame(case, example().rename(columns=names), names.values())
+    fit = fit_frame(case, case.example().rename(columns=names), names.values())
     assert_same(fit, case, names.values())
     assert fit.wald("trésorerie nette = 0").stat == pytest.approx(fit.tstats[names["w"]] ** 2)
 
 
 def test_too_few_units_for_the_moments_is_never_silent(case):
-    assert re.search(r"\b7 (units|independent)", complaint(case, example(7)))
+    assert re.search(r"\b7 (units|independent)", complaint(case, case.example(7)))
 
 
 def test_few_clusters_are_warned_of(case):
-    frame = example()
+    frame = case.example()
     with pytest.warns(jp.DataWarning, match="only 20 clusters"):
         fit = fit_frame(case, frame.assign(industry=frame.unit % 20), cluster="industry")
     assert "20 clusters" in str(fit.summary())
 
 
 def test_copies_of_units_in_one_cluster_add_no_precision(case):
-    frame = example(500)
+    frame = case.example(500)
     twice = pd.concat([frame, frame.assign(unit=-frame.unit)], ignore_index=True)
     once = fit_frame(case, frame.assign(group=frame.unit), cluster="group")
     fit = fit_frame(case, twice.assign(group=twice.unit.abs()), cluster="group")
@@ -161,7 +162,7 @@ def test_copies_of_units_in_one_cluster_add_no_precision(case):
 
 
 def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(case):
-    frame, fit = example(), baseline(case)
+    frame, fit = case.example(), baseline(case)
     resampled = fit.bootstrap(199, seed=3, progress=False)
     assert sum(resampled.draw_counts.values()) - resampled.draw_counts["on bound"] == 199
     assert_allclose(resampled.std_errors[["x", "w"]], fit.std_errors[["x", "w"]], rtol=0.5)
@@ -173,7 +174,7 @@ def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(case):
 
 
 def test_the_callers_frame_is_not_changed(case):
-    frame = example().sample(frac=1, random_state=1)
+    frame = case.example().sample(frac=1, random_state=1)
     before = frame.copy()
     fit_frame(case, frame)
     pd.testing.assert_frame_equal(frame, before)
@@ -181,4 +182,4 @@ def test_the_callers_frame_is_not_changed(case):
 
 def test_a_wrong_option_names_the_choices(case):
     with pytest.raises(jp.ModelError, match=r"cov_type must be one of 'robust'"):
-        fit_frame(case, example(), cov_type="hc9")
+        fit_frame(case, case.example(), cov_type="hc9")

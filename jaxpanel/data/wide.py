@@ -40,19 +40,25 @@ def make_wide(
     periods: Sequence[str] | None,
     has_row: np.ndarray,
     clusters: np.ndarray | None,
+    complete: bool = False,
 ) -> Wide:
-    """Arrange values (units, periods, variables), without the ends that a variable never has."""
+    """Arrange values (units, periods, variables), without the ends that a variable never has.
+
+    If `complete`, leave out the units that lack a value.
+    """
     seen = ~np.isnan(values)
     covered = seen.any(axis=0)
     if not covered.any(axis=0).all():
         raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
     full = covered.all(axis=1)
     span = np.maximum.accumulate(full) & np.maximum.accumulate(full[::-1])[::-1]
-    used, dropped = account(
-        has_row,
+    filters = [
         ("a variable is missing for all units in this period", span[None]),
         ("every variable is missing", seen.any(axis=2)),
-    )
+    ]
+    if complete:
+        filters.append(("the unit lacks a value", seen[:, span & full].all(axis=(1, 2))[:, None]))
+    used, dropped = account(has_row, *filters)
     if periods is not None:
         if (span & ~full).any():
             period = (span & ~full).argmax()
@@ -66,7 +72,7 @@ def make_wide(
     return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters))
 
 
-def wide_from_data(data: Any, columns: Any, cluster: Any) -> Wide:
+def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
     """The chosen columns of a panel, a table or an array. By default, all but ids and clusters."""
     table = as_table(data)
     if columns is None:
@@ -90,7 +96,9 @@ def wide_from_data(data: Any, columns: Any, cluster: Any) -> Wide:
             for name in names
             for index in np.ndindex(table.shapes[name])
         ]
-    return make_wide(values, labels, table.periods, table.has_row, table.clusters(cluster))
+    return make_wide(
+        values, labels, table.periods, table.has_row, table.clusters(cluster), complete
+    )
 
 
 def check_variation(wide: Wide) -> None:

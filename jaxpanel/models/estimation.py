@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import take
-from jaxpanel.engine.inference import COV_TYPES, Inference, infer
+from jaxpanel.engine.inference import COV_TYPES, Inference, Misfit, infer
 from jaxpanel.engine.layout import Layout
 from jaxpanel.engine.multistart import SOLVERS, Search, distinct_optima, run_starts
 from jaxpanel.engine.problem import Problem
@@ -209,3 +209,14 @@ def conclude(
     if fit.converged:
         alerts += [*rival_warnings(fit), *weakness_warnings(fit, description.delicate)]
     return fit._with_warnings(alerts)
+
+
+def effective_fit_test(solved: Solved) -> dict[str, TestResult]:
+    """Satterthwaite's test for a fixed weight. Neighbouring nodes say nearly the same, so the
+    degrees of freedom are the effective ones, and not the count of conditions."""
+    misfit: Any = solved.inference.misfit
+    if solved.problem.criterion.efficient or misfit.df < 1 or not misfit.square_trace > 0:
+        return {}
+    df = int(np.clip(round(misfit.trace**2 / misfit.square_trace), 1, misfit.df))
+    stat = Misfit(df, *misfit[1:]).adjust(solved.n_units * float(solved.found.best.value))
+    return {"overidentification": chi_square("The model's moment conditions hold", stat, df)}

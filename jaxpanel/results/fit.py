@@ -97,6 +97,7 @@ class Fit:
     _wald_tests: Callable[[Estimates], dict[str, TestResult]]
     _later_tests: Callable[[], dict[str, TestResult]]
     _draws: Draws | None = None
+    _alerts: tuple[JaxpanelWarning, ...] = ()
     # The estimator's own fit, and what has been derived from it since.
     _origin: "Fit | None" = None
     _derivations: tuple[Callable[[Any], Any], ...] = ()
@@ -244,6 +245,7 @@ class Fit:
 
         Covariance structures also have "covariances": the sample's against the fitted ones.
         Factor models have "proxies", and the model in levels may have "sensitivity".
+        Errors in variables have "criterion", and may have "bandwidth" and "periods".
         """
         from jaxpanel.results import plots
 
@@ -353,7 +355,8 @@ class Fit:
         alerts = [alert for alert in alerts if str(alert) not in self.notes]
         for alert in alerts:
             warn(alert)
-        return replace(self, notes=self.notes + tuple(map(str, alerts)))
+        notes = self.notes + tuple(map(str, alerts))
+        return replace(self, notes=notes, _alerts=(*self._alerts, *alerts))
 
     def __repr__(self) -> str:
         return str(self.summary())

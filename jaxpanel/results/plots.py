@@ -85,16 +85,62 @@ def plot_proxies(proxies: pd.DataFrame) -> Figure:
     return figure
 
 
+def _each_term(table: pd.DataFrame) -> tuple[Figure, list[tuple[Any, str, pd.DataFrame]]]:
+    """A figure, and in it the axes, the name and the rows of each term."""
+    groups = table.groupby(level="term", sort=False)
+    columns = min(len(groups), 3)
+    rows = -(-len(groups) // columns)
+    figure, grid = new_figure(rows, columns, (1.2 + 3.4 * columns, 0.4 + 3.0 * rows))
+    for spare in grid.flat[len(groups) :]:
+        spare.set_visible(False)
+    pairs = zip(grid.flat, groups, strict=False)
+    return figure, [(axes, literal(name), own.droplevel("term")) for axes, (name, own) in pairs]
+
+
 def plot_sensitivity(table: pd.DataFrame) -> Figure:
     """Each coefficient and its interval, against its regressor's assumed covariance."""
-    groups = table.groupby(level="term", sort=False)
-    figure, grid = new_figure(1, len(groups), (1.0 + 3.6 * len(groups), 3.6))
-    for axes, (name, rows) in zip(grid[0], groups, strict=True):
+    figure, terms = _each_term(table)
+    for axes, name, rows in terms:
         axes.vlines(rows["effect_covariance"], rows["lower"], rows["upper"])
         axes.plot(rows["effect_covariance"], rows["estimate"], "o")
-        axes.set(
-            xlabel=f"Assumed Cov({literal(name)}, effect)", ylabel="Coefficient and 95% interval"
-        )
+        axes.set(xlabel=f"Assumed Cov({name}, effect)", ylabel="Coefficient and 95% interval")
+    return figure
+
+
+def plot_bandwidth(table: pd.DataFrame) -> Figure:
+    """Each coefficient and its interval, against multiples of the bandwidth."""
+    figure, terms = _each_term(table)
+    for axes, name, rows in terms:
+        axes.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.2, linewidth=0)
+        axes.plot(rows["estimate"], "o-")
+        axes.axvline(1, color="0.7", linewidth=1)
+        axes.set(xlabel="Multiple of the bandwidth", ylabel=f"{name} and 95% interval")
+    return figure
+
+
+def plot_periods(table: pd.DataFrame) -> Figure:
+    """Each period's own estimate and interval."""
+    figure, terms = _each_term(table)
+    for axes, name, rows in terms:
+        at = np.arange(len(rows))
+        axes.vlines(at, rows["lower"], rows["upper"])
+        axes.plot(at, rows["estimate"], "o")
+        axes.set_xticks(at, map(literal, rows.index), rotation=45 * (len(rows) > 6))
+        axes.set_ylabel(f"{name} and 95% interval")
+    return figure
+
+
+def plot_criterion(table: pd.DataFrame) -> Figure:
+    """The criterion along each coefficient, with a line for each period."""
+    figure, terms = _each_term(table)
+    for axes, name, rows in terms:
+        for period, line in (periods := rows.groupby(level="period", sort=False)):
+            values = line["criterion"].droplevel("period")
+            # An exactly identified criterion is zero at its minimum.
+            axes.semilogy(values.clip(lower=1e-5 * values.max()), label=literal(period))
+        axes.set(xlabel=name, ylabel="Criterion")
+        if 1 < len(periods) <= 10:
+            axes.legend(frameon=False)
     return figure
 
 
@@ -103,4 +149,7 @@ OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "covariances": (plot_covariances, ("sample_covariance", "fitted_covariance")),
     "sensitivity": (plot_sensitivity, ("sensitivity",)),
     "proxies": (plot_proxies, ("proxies",)),
+    "criterion": (plot_criterion, ("criterion",)),
+    "bandwidth": (plot_bandwidth, ("bandwidth",)),
+    "periods": (plot_periods, ("periods",)),
 }

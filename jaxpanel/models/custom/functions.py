@@ -159,8 +159,8 @@ def entries_of(key: str, start: Labelled) -> np.ndarray:
     return chosen
 
 
-def read_bounds(bounds: Bounds, start: Labelled) -> Region:
-    """Apply ``{name: (lower, upper)}``. None is no bound."""
+def read_bounds(bounds: Bounds, start: Labelled, inside: bool = True) -> Region:
+    """Apply ``{name: (lower, upper)}``. None is no bound. If `inside`, the start must obey them."""
     region, names = Region.unbounded(len(start.names)), np.array(start.names)
     if not isinstance(bounds, Mapping | None):
         raise ModelError(
@@ -177,7 +177,7 @@ def read_bounds(bounds: Bounds, start: Labelled) -> Region:
                 f"The bounds of {key!r} must be (lower, upper), not {pair!r}."
             ) from None
     outside = ~((region.lower <= start.values) & (start.values <= region.upper))
-    if outside.any():
+    if inside and outside.any():
         raise ModelError(f"The start lies outside the bounds in {listing(names[outside])}.")
     return region
 

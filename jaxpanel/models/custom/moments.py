@@ -51,7 +51,8 @@ def _first_weight(weight: Any, sizes: np.ndarray, matters: bool) -> np.ndarray:
     raise ModelError(f"weight must be a positive definite {len(sizes)} by {len(sizes)} matrix.")
 
 
-def _check_variance(variance: np.ndarray, groups: int) -> None:
+def check_variance(variance: np.ndarray, groups: int) -> None:
+    """Refuse moments whose variance has no inverse."""
     if groups <= len(variance):
         raise ModelError(
             f"{len(variance)} moments are too many for {groups} independent observations: their "
@@ -158,7 +159,7 @@ def fit_moments(
     failure = None
     if method != "one-step":
         anchor = found.best.theta
-        _check_variance(np.asarray(_variance(gmm, anchor, summaries)), groups)
+        check_variance(np.asarray(_variance(gmm, anchor, summaries)), groups)
         guess = problem.summaries._replace(anchor=anchor)
         # The iteration goes on from the lowest two-step optimum, and so stays in its basin.
         for step in ["two-step", "iterated"] if method == "iterated" else [method]:

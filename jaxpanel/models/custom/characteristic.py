@@ -1,0 +1,169 @@
+"""The empirical log characteristic function, and a user's own conditions on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.data.wide import wide_from_data
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.characteristic import derivative, weighted_derivative
+from jaxpanel.engine.functional import Functional, Staged, Statistic, variance_of
+from jaxpanel.engine.inference import independent_count
+from jaxpanel.engine.multistart import scatter
+from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.sample import Sample, make_sample
+from jaxpanel.errors import ModelError
+from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.moments import check_variance
+from jaxpanel.models.estimation import Description, Settings, conclude, effective_fit_test, search
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice, check_count, check_memory
+
+
+def _read_points(points: Any, columns: int, order: int) -> Array:
+    check_count("order", order, 0)
+    points = jnp.asarray(points, float)
+    if points.shape[-1:] != (columns,):
+        raise ModelError(
+            f"The points have shape {points.shape}, but their last axis needs one entry for each "
+            f"of the {columns} columns."
+        )
+    return points
+
+
+def log_cf(rows: Any, points: Any, *, order: int = 0, weights: Any = None) -> Array:
+    """The empirical log characteristic function log E[exp(is'Y)], or a derivative of it.
+
+    It is a pure function: `jit`, `vmap` and `grad` apply, in the points and in the weights.
+
+    Parameters
+    ----------
+    rows
+        (units, d), without missing values.
+    points
+        (..., d). The complex result has shape (...), and `order` further axes of length d.
+    order
+        0 for the function, 1 for its gradient, 2 for its Hessian, and so on. The function itself
+        takes the principal logarithm about the rows' median.
+    weights
+        (units,); by default equal.
+
+    Examples
+    --------
+    >>> import jaxpanel as jp
+    >>> float(jp.log_cf([[0.0], [4.0]], [0.0], order=2)[0, 0].real)  # minus the variance
+    -4.0
+    """
+    rows = jnp.asarray(rows, float)
+    weights = jnp.ones(rows.shape[:1]) if weights is None else jnp.asarray(weights, float)
+    if rows.ndim != 2 or weights.shape != rows.shape[:1] or not rows.size:
+        raise ModelError(
+            f"rows must be (units, d) and weights (units,), not {rows.shape} and {weights.shape}."
+        )
+    return weighted_derivative(rows, weights, _read_points(points, rows.shape[1], order), order)
+
+
+@dataclass(frozen=True)
+class _Own(Statistic):
+    function: functions.Traced
+
+    def conditions(self, theta: Array, summaries: Staged) -> Array:
+        return self.function(theta, summaries.sample.units, summaries.sample.weights)
+
+
+@jax.jit(static_argnames="estimator")
+def _variance(estimator: Functional, theta: Array, summaries: Staged) -> Array:
+    return variance_of(estimator.influences(theta, summaries), summaries.sample)
+
+
+@single_threaded_blas()
+def fit_characteristic(
+    conditions: Callable[[Any, Callable[..., Array]], Any],
+    data: Any,
+    start: Any,
+    *,
+    columns: Any = None,
+    method: str = "one-step",
+    bounds: functions.Bounds = None,
+    cov_type: str = "robust",
+    cluster: Any = None,
+    starts: int = 8,
+    seed: int = 0,
+    max_steps: int = 1000,
+) -> Fit:
+    """Minimise the squared modulus of conditions on the log characteristic function.
+
+    Parameters
+    ----------
+    conditions
+        ``conditions(params, log_cf)`` returns real or complex numbers that are zero at the truth.
+        ``log_cf(points, order=0)`` is `jaxpanel.log_cf` on the data.
+    data, columns
+        As in `fit_covariance`. Units that lack a value are left out.
+    method
+        "one-step" weights the conditions as they are. "two-step" inverts their variance, and
+        needs points that lie well apart.
+    start, bounds, cov_type, cluster, starts, seed, max_steps
+        As in `fit_covariance`. Only "robust" is defined.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np, jaxpanel as jp
+    >>> draws = 2 * np.random.default_rng(0).standard_cauchy((50_000, 1))
+    >>> def cauchy(p, log_cf):
+    ...     s = jnp.array([0.1, 0.3, 0.5])
+    ...     return log_cf(s[:, None]).real + p["scale"] * s
+    >>> jp.fit_characteristic(cauchy, draws, {"scale": 1.0}).params.round(1).tolist()
+    [2.0]
+    """
+    check_choice("cov_type", cov_type, ("robust",))
+    check_choice("method", method, ("one-step", "two-step"))
+    settings, first = Settings(cov_type, starts, seed, max_steps), functions.read_start(start)
+    region = functions.read_bounds(bounds, first)
+    wide = wide_from_data(data, columns, cluster, complete=True)
+    sample = make_sample(wide.rows, wide.usage.clusters)
+
+    def vector(params: Any, units: Array, weights: Array) -> Array:
+        def on_data(points: Any, order: int = 0) -> Array:
+            points = _read_points(points, units.shape[-1], order)
+            return derivative(Sample(units, weights, weights), points, order)
+
+        parts = [jnp.ravel(part) for part in jax.tree.leaves(conditions(params, on_data))]
+        imaginary = [part.imag for part in parts if jnp.iscomplexobj(part)]
+        return jnp.concatenate([part.real for part in parts] + imaginary)
+
+    traced = functions.trace("conditions", vector, first, sample.units, sample.weights)
+    (count,) = traced.shape
+    functions.check_order(count, region)
+    check_memory(3.0 * count * (count + sample.weights.size), f"{count} conditions", "Use fewer.")
+    estimator = Functional(_Own(traced), False)
+    guess = Staged(None, None, first.values, region, np.zeros(count))
+    summaries = summarise(estimator, sample, guess)[0]
+    spread = np.diag(_variance(estimator, first.values, summaries)).mean()
+    problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
+    functions.check_gradient("conditions", problem, first)
+    points = scatter(estimator, problem.summaries, first.values, region, starts, seed)
+    found, failure = search(problem, points, settings), None
+    if method == "two-step":
+        anchor = found.best.theta
+        variance = np.asarray(_variance(estimator, anchor, summaries))
+        check_variance(variance, independent_count(sample))
+        estimator = Functional(estimator.statistic, True)
+        summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
+        failure = None if ready else "The first step did not converge."
+        problem = Problem(estimator, estimator, sample, summaries, region)
+        found = search(problem, np.vstack([anchor, points[1:]]), settings)
+    description = Description(
+        f"Characteristic-function conditions ({method})",
+        first.names,
+        wide.usage,
+        {"Conditions": str(count)},
+        first.layout,
+        own_tests=effective_fit_test,
+    )
+    return conclude(problem, found, description, settings, failure)

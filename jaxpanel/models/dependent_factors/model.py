@@ -1,0 +1,185 @@
+"""The public function."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from jaxpanel.data.wide import wide_from_data
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.groups import Grouped, Matching, one_group
+from jaxpanel.engine.multistart import scatter
+from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.sample import make_sample
+from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
+from jaxpanel.models.custom import functions
+from jaxpanel.models.dependent_factors import loadings as matrices
+from jaxpanel.models.errors_in_variables.data import check_rows, standardise
+from jaxpanel.models.errors_in_variables.solving import (
+    collect,
+    gather_warnings,
+    read_bandwidth,
+    read_method,
+)
+from jaxpanel.models.errors_in_variables.statistics import Design
+from jaxpanel.models.errors_in_variables.strength import LEVEL
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.results.options import check_choice
+
+
+def _choose_pivots(values: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
+    """The outcomes that span the first principal components best."""
+    count = generic.shape[2]
+    strengths, vectors = np.linalg.eigh(np.cov(values.T))
+    pivots = np.sort(qr((vectors * strengths)[:, -count:].T, pivoting=True)[2][:count])
+    if np.linalg.matrix_rank(generic[:, pivots]).max() < count:
+        raise ModelError(
+            f"The data's {count} main components lie in {listing(names[t] for t in pivots)}, but "
+            "the loadings of these outcomes are linearly dependent. Check the fixed entries."
+        )
+    return pivots
+
+
+def _rank_tests(summaries: Grouped, pivots: list[str], size: int) -> dict[str, TestResult]:
+    """Assumption 2.2(iii) fails at an outcome exactly if no null vector involves it."""
+    tests = {}
+    for at, name in enumerate(pivots):
+        entries = summaries.estimates[:, at]
+        stat = size * entries @ np.linalg.solve(summaries.variance[:, at, :, at], entries)
+        null = f"A combination of the factors loads on {name} alone"
+        tests[f"rank[{name}]"] = chi_square(null, stat, len(entries))
+    return tests
+
+
+@single_threaded_blas()
+def dependent_factors(
+    data: Any,
+    loadings: Any,
+    *,
+    start: Any = None,
+    columns: Any = None,
+    bounds: functions.Bounds = None,
+    order: int = 2,
+    weight: str | None = None,
+    bandwidth: float | None = None,
+    cov_type: str = "robust",
+    cluster: Any = None,
+    starts: int = 8,
+    seed: int = 0,
+    max_steps: int = 1000,
+) -> Fit:
+    """Estimate A in Y = AF + U, with dependent, non-normal factors F and independent errors U.
+
+    This is section 5 of Ben-Moshe (2016): the null space of A' comes from the log characteristic
+    function, and A from the null space by efficient minimum distance.
+
+    Parameters
+    ----------
+    data, columns
+        The outcomes, as in `fit_covariance`. Units that lack one are left out.
+    loadings
+        A matrix with a row for each outcome and a column for each factor. A number is fixed, None
+        or NaN is free, and text names a free parameter, which may stand in several places. A
+        DataFrame's index names the outcomes, and its columns the factors. Or a function that maps
+        parameters like `start` to the matrix.
+    order, weight, bandwidth
+        As in `errors_in_variables`, for each null vector.
+    bounds, cov_type, cluster, starts, seed, max_steps
+        As in `fit_covariance`. Only "robust" is defined.
+
+    Examples
+    --------
+    >>> import jaxpanel as jp
+    >>> frame = jp.simulate.DependentFactorsDesign(n_units=2000)(seed=0)
+    >>> pattern = [[1, 0], [0, 1], [None, None], [None, None], [None, None]]
+    >>> list(jp.dependent_factors(frame, pattern).params.index[:3])
+    ['y3.f1', 'y3.f2', 'y4.f1']
+    """
+    check_choice("cov_type", cov_type, ("robust",))
+    settings, is_pattern = Settings(cov_type, starts, seed, max_steps), not callable(loadings)
+    if is_pattern != (start is None):
+        raise ModelError("Give start if loadings is a function, and only then.")
+    named = isinstance(loadings, pd.DataFrame) and not isinstance(loadings.index, pd.RangeIndex)
+    if named and columns is not None:
+        raise ModelError("The index of loadings names the outcomes, so leave columns out.")
+    wide = wide_from_data(data, list(loadings.index) if named else columns, cluster, complete=True)
+    names, usage = wide.labels, wide.usage
+    if is_pattern:
+        loadings, start = matrices.read_pattern(loadings, names)
+    first = functions.read_start(start)
+    region = functions.read_bounds(bounds, first, inside=not is_pattern)
+    traced = functions.trace("loadings", loadings, first)
+    if len(traced.shape) != 2 or traced.shape[0] != len(names):
+        raise ModelError(
+            f"Your loadings have shape {traced.shape}, but need a row for each of the "
+            f"{len(names)} outcomes and a column for each factor."
+        )
+    points, free = (
+        matrices.generic_points(traced, first.values, region),
+        region.lower < region.upper,
+    )
+    generic = np.array([traced(point) for point in points])
+    matrices.check_conditions(generic, names, int(free.sum()))
+    matrices.check_normalised(traced, points[0], first.names, free)
+    check_rows(wide.rows, names)
+
+    # Each null vector regresses one outcome on the pivots, with the rest as further indicators.
+    values, (origins, scales, *_) = standardise(wide.rows, np.ones(len(wide.rows), bool))
+    pivots = _choose_pivots(values, generic, names)
+    others = np.setdiff1d(range(len(names)), pivots)
+    orders = np.array([[*pivots, own, *others[others != own]] for own in others])
+    values = values[:, orders]
+    sample = make_sample((values, np.ones(values.shape[:2], bool)), usage.clusters)
+    blocks, bandwidth = tuple(range(len(names))), read_bandwidth(bandwidth, "logcf")
+    method = read_method("logcf", order, weight, settings, len(pivots), blocks, False, False)
+    each, fits = Description("", tuple(names[t] for t in pivots), usage), {}
+    for group, at in enumerate(orders):
+        design, name = Design(origins[at], scales[at], bandwidth), names[others[group]]
+        with silenced():
+            fits[name] = method.fit(one_group(sample, group), design, each, 1.0, f" for {name}")
+        if not fits[name].converged:
+            raise ModelError(f"The null vector for {name} fails. {' '.join(fits[name].notes)}")
+    summary, summaries = collect(method, sample, fits)
+    summaries = summaries._replace(design=(pivots, others, scales))
+
+    null = np.zeros((len(others), len(names)))
+    null[:, pivots], null[:, others] = summaries.estimates, -np.eye(len(others))
+    null *= scales[others, None] / scales
+    point = matrices.linear_start(traced, len(first.names), null) if is_pattern else first.values
+    criterion = Matching(matrices.NullSpace(traced))
+    starts = 1 if is_pattern else starts
+    points = scatter(
+        criterion, summaries, np.clip(point, region.lower, region.upper), region, starts, seed
+    )
+    problem = Problem(summary, criterion, sample, summaries, region)
+    found = search(problem, points, settings)
+
+    tests = _rank_tests(summaries, list(each.names), usage.n_units)
+    alerts: list[JaxpanelWarning] = gather_warnings(fits, "In the null vector for", usage)
+    alerts += [
+        IdentificationWarning(f"{test.null}, for all the data show. Assumption 2.2(iii) may fail.")
+        for test in tests.values()
+        if not test.pvalue < LEVEL
+    ]
+    tests |= {f"{k}[{name}]": v for name, fit in fits.items() for k, v in fit.tests.items()}
+    tables = {
+        "loadings": lambda: pd.DataFrame(np.asarray(traced(found.best.theta)), names).rename(
+            columns=lambda j: f"f{j + 1}"
+        ),
+        "null_space": lambda: pd.DataFrame(-null.T, names, list(fits)),
+    }
+    details = {"Pivots": listing(each.names)} | method.details
+    description = Description(
+        "Dependent factors",
+        first.names,
+        usage,
+        details,
+        first.layout,
+        tables=dict(tables),
+        own_tests=lambda _: tests,
+        alerts=alerts,
+    )
+    return conclude(problem, found, description, settings)

@@ -1,0 +1,1 @@
+"""Errors in variables without instruments: log characteristic functions, and cumulants."""

@@ -1,0 +1,143 @@
+"""The public function."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.groups import one_group
+from jaxpanel.engine.sample import make_sample
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing, silenced
+from jaxpanel.models.errors_in_variables import tables
+from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_regressors, read_rows
+from jaxpanel.models.errors_in_variables.pooling import pool
+from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
+from jaxpanel.models.errors_in_variables.statistics import Cumulants
+from jaxpanel.models.estimation import Description, Settings
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice
+
+
+def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
+    """The reported names, and the factors that restore the data's units."""
+    statistic, size = method.statistic, len(rows.mismeasured)
+    slopes = [*rows.mismeasured, *rows.columns[size + 1 :]]
+    intercept = ["Intercept"] * statistic.intercept
+    shares = ["rho2", *(f"tau2.{rows.mismeasured[at]}" for at in statistic.separate)]
+    names, scales = (*slopes, *intercept, *shares), rows.design.scales
+    scale = [*scales[size] / np.delete(scales, size), *[scales[size]] * len(intercept)]
+    details = {"Mismeasured": listing(rows.mismeasured, 12)} | method.details
+    if not statistic.intercept:
+        details["Transformation"] = "within units"
+    primary = tuple(map(names.index, [*rows.regressors, *intercept]))
+    description = Description(
+        f"Errors in variables ({method.name})", names, rows.usage, details, primary=primary
+    )
+    return description, np.array(scale + [1.0] * len(shares))
+
+
+def _share_warnings(fit: Fit) -> list[JaxpanelWarning]:
+    """Warn of a ρ² or τ² that lies significantly outside the unit interval."""
+    shares = fit.nuisance.filter(regex=r"^(rho2|tau2\..*[^\]])$", axis=0)
+    outside = (shares.estimate - 0.5).abs() - 0.5 > 1.96 * shares.std_error
+    if not outside.any():
+        return []
+    text = "outside 0 to 1, which implies a negative variance. The model may be misspecified."
+    return [BoundWarning(f"{listing(shares.index[outside])} lies significantly {text}")]
+
+
+def _fit(rows: Rows, method: Method, by_period: bool, stretch: float = 1.0) -> Fit:
+    description, scale = _describe(rows, method)
+    design, clusters = rows.design._replace(stretch=stretch), rows.usage.clusters
+    sample = make_sample((rows.values, rows.used), clusters)
+    fits: dict[str, Fit] = {}
+    own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
+    if not isinstance(method.statistic, Cumulants):
+        refit = partial(_fit, rows, method, by_period)
+        own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
+    if not by_period:
+        fits["all"] = method.fit(sample, design, replace(description, tables=dict(own)), scale)
+        return fits["all"]
+    for at, period in enumerate(rows.periods or ()):
+        where = f" in {period}"
+        check_rows(rows.values[rows.used[:, at], at], rows.columns, where)
+        with silenced():
+            fits[period] = method.fit(one_group(sample, at), design, description, scale, where)
+    own["periods"] = partial(tables.period_table, fits)
+    return pool(method, sample, fits, replace(description, tables=dict(own)))
+
+
+@single_threaded_blas()
+def errors_in_variables(
+    formula: str,
+    data: Any,
+    *,
+    mismeasured: str | Sequence[str],
+    method: str = "logcf",
+    order: int | None = None,
+    weight: str | None = None,
+    bandwidth: float | None = None,
+    correlated_errors: bool | Sequence[str] = False,
+    pooling: str = "distance",
+    within: bool = False,
+    cov_type: str = "robust",
+    cluster: Any = None,
+    starts: int = 8,
+    seed: int = 0,
+    max_steps: int = 1000,
+) -> Fit:
+    """Regress on mismeasured variables without instruments. The true regressors must not be normal.
+
+    Parameters
+    ----------
+    formula, data
+        The regression, and a table with independent rows or a Panel.
+    mismeasured
+        The regressors with classical measurement error. The others are partialled out.
+    method
+        "logcf" is equation 11 of Ben-Moshe (2016). "cumulant" is Erickson, Jiang and Whited (2014).
+    order
+        For "logcf" the highest derivative: 2 (the default), or 3 for symmetric regressors. For
+        "cumulant" the highest cumulant, from 3 (the default) to 8.
+    weight
+        "standardised": the paper's weights, on variables with unit variance. "paper": the same in
+        the data's units. "efficient": two steps. The default is "standardised" for "logcf" of
+        order 2, and otherwise "efficient".
+    bandwidth
+        The end of the interval of frequencies, in one over the outcome's units. By default, 0.75
+        over the root mean square of the OLS residuals, in which outlying rows count for more.
+    correlated_errors
+        True if the measurement errors may depend on each other, or a list of those that may.
+    pooling
+        On a Panel, "distance" estimates each period and pools by minimum distance. "stacked" makes
+        one estimate from all rows, clustered by unit.
+    within
+        Whether to subtract each unit's means first.
+    cov_type, cluster, starts, seed, max_steps
+        Only "robust" is defined. The starts lie between the direct and the reverse regressions.
+
+    Examples
+    --------
+    >>> import jaxpanel as jp
+    >>> frame = jp.simulate.ErrorsInVariablesDesign(n_units=50_000)(seed=0)
+    >>> fit = jp.errors_in_variables("y ~ x1 + x2", frame, mismeasured=["x1", "x2"])
+    >>> fit.params[["x1", "x2"]].round(1).tolist()
+    [1.0, 1.0]
+    """
+    check_choice("cov_type", cov_type, ("robust",))
+    check_choice("pooling", pooling, ("distance", "stacked"))
+    check_choice("within", within, (False, True))
+    settings = Settings(cov_type, starts, seed, max_steps)
+    rows = read_rows(formula, data, mismeasured, within, cluster)
+    linked = rows.mismeasured if correlated_errors is True else ()
+    if not isinstance(correlated_errors, bool):
+        linked = chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured)
+    size = len(rows.mismeasured)
+    blocks = (*(-1 if name in linked else at for at, name in enumerate(rows.mismeasured)), size)
+    estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
+    rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
+    fit = _fit(rows, estimator, pooling == "distance" and len(rows.periods or ()) > 1)
+    return fit._with_warnings(_share_warnings(fit))

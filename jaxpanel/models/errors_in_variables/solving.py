@@ -1,0 +1,194 @@
+"""Solve one cross-section, from starts that the data give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.data.usage import Usage
+from jaxpanel.engine.batching import stack
+from jaxpanel.engine.functional import Functional, Staged
+from jaxpanel.engine.groups import ByGroup, Grouped
+from jaxpanel.engine.inference import independent_count
+from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.solution import Region
+from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.diagnostics import sample_warnings
+from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
+from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
+from jaxpanel.models.estimation import Description, Settings, conclude, effective_fit_test, search
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice, check_count, check_memory
+
+# In standard deviations of the outcome for one of the regressor.
+HORIZON = 1e3
+NODES = 3
+ORDERS = {"logcf": (2, 3), "cumulant": (3, 4, 5, 6, 7, 8)}
+
+
+def starting_points(covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """OLS, then mixtures of the direct and the reverse regressions, which bracket the truth.
+
+    `covariance` is that of the regressors and then the outcome.
+    """
+    precision, size = np.linalg.inv(covariance), len(covariance) - 1
+    nulls = precision / np.sqrt(np.diag(precision)) * np.where(precision[-1] < 0, -1, 1)
+    rng = np.random.default_rng(seed)
+    reverse = np.linspace(0.0, 0.9, count)[:, None]
+    mixed = np.hstack([reverse * rng.dirichlet(np.ones(size), count), 1 - reverse]) @ nulls.T
+    return -mixed[:, :-1] / mixed[:, -1:]
+
+
+@jax.jit(static_argnames="estimator")
+def _reweighted(estimator: Functional, anchor: Array, summaries: Staged) -> Staged:
+    return estimator.reweighted(anchor, summaries)._replace(sample=None)
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator, and the options of its search."""
+
+    statistic: LogCf | Cumulants
+    weight: str
+    settings: Settings
+
+    @property
+    def two_step(self) -> bool:
+        """Whether the weight is estimated."""
+        return self.weight == "efficient"
+
+    @property
+    def estimator(self) -> Functional:
+        """The engine's criterion."""
+        return Functional(self.statistic, self.two_step)
+
+    @property
+    def name(self) -> str:
+        """The method in words."""
+        return "log characteristic function" if isinstance(self.statistic, LogCf) else "cumulants"
+
+    @property
+    def details(self) -> dict[str, str]:
+        """Lines for the summary."""
+        return {"Order": str(self.statistic.order), "Weight": self.weight}
+
+    def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
+        """Search in each step. `where` names the group in messages."""
+        count = self.statistic.count
+        size, first = self.statistic.mismeasured, Functional(self.statistic, False)
+        check_memory(
+            3.0 * count * (sample.weights.size + count),
+            f"Inference on {count} conditions",
+            "Use a lower order, or fewer variables.",
+        )
+        region = Region.unbounded(size)._replace(horizon=np.full(size, HORIZON))
+        guess = Staged(None, design, np.zeros(size), region, np.zeros(count))
+        summaries = summarise(first, sample, guess)[0]._replace(sample=sample)
+        covariance = np.asarray(self.statistic.net_covariance(jax.device_get(summaries.stage)))
+        starts = 1 if first.quadratic else self.settings.starts
+        points = starting_points(covariance[: size + 1, : size + 1], starts, self.settings.seed)
+        problem = Problem(first, first, sample, summaries, region)
+        found = search(problem, points, self.settings)
+        if not self.two_step:
+            return problem, found
+
+        anchor, estimator = found.best.theta, self.estimator
+        summaries = _reweighted(estimator, anchor, summaries)._replace(sample=sample)
+        groups = independent_count(sample)
+        if groups <= count or not np.isfinite(summaries.weight).all():
+            raise DataError(
+                f"The variance of the {count} conditions is singular{where}, with {groups} "
+                "independent observations. Use a lower order, or the default method and weight."
+            )
+        problem = Problem(estimator, estimator, sample, summaries, region)
+        return problem, search(problem, np.vstack([anchor, points[1:]]), self.settings)
+
+    def fit(
+        self, sample: Sample, design: Design, description: Description, scale: Any, where: str = ""
+    ) -> Fit:
+        """Solve, and check the strength of the identification. `scale` restores the units."""
+        problem, found = self.solve(sample, design, where)
+        test, alerts = check_strength(self.statistic, sample)
+        alerts += check_modulus(self.statistic, found.best.theta, problem.summaries)
+        alerts += check_weight(self.statistic, sample) if self.two_step else []
+        details = dict(description.details)
+        if isinstance(self.statistic, LogCf):
+            outcome = design.scales[self.statistic.mismeasured]
+            details["Bandwidth"] = f"{float(problem.summaries.tuning) / outcome:.4g}"
+        description = replace(
+            description,
+            details=details,
+            alerts=alerts,
+            own_tests=lambda solved: effective_fit_test(solved) | {"identification": test},
+        )
+        return conclude(problem._replace(scale=scale), found, description, self.settings)
+
+
+def read_method(
+    method: str,
+    order: Any,
+    weight: Any,
+    settings: Settings,
+    size: int,
+    blocks: tuple[int, ...],
+    reports: bool,
+    intercept: bool,
+) -> Method:
+    """Check the options, and fill in their defaults. The last four arguments are `Partialled`'s."""
+    check_choice("method", method, list(ORDERS))
+    order = ORDERS[method][0] if order is None else check_count("order", order)
+    check_choice(f'With method="{method}", order', order, ORDERS[method])
+    weight = ("standardised" if order == 2 else "efficient") if weight is None else weight
+    shared = (size, blocks, order, reports, intercept)
+    if method == "cumulant":
+        check_choice('With method="cumulant", weight', weight, ("efficient", "standardised"))
+        return Method(Cumulants(*shared), weight, settings)
+    check_choice("weight", weight, ("standardised", "paper", "efficient"))
+    # Neighbouring nodes say nearly the same, so an efficient weight can use only one.
+    efficient = weight == "efficient"
+    nodes = 1 if efficient else NODES
+    return Method(LogCf(*shared, nodes, weight == "paper", efficient), weight, settings)
+
+
+def read_bandwidth(bandwidth: Any, method: str) -> float:
+    """A positive number, or NaN for the default."""
+    if bandwidth is None:
+        return np.nan
+    if method != "logcf" or not isinstance(bandwidth, Real) or not 0 < float(bandwidth) < np.inf:
+        raise ModelError(
+            f'bandwidth needs method="logcf" and a positive number, not {bandwidth!r}.'
+        )
+    return float(bandwidth)
+
+
+@jax.jit(static_argnames="summary")
+def _collect(summary: ByGroup, summaries: Grouped) -> Grouped:
+    return summary.collect(summaries)._replace(sample=None)  # type: ignore[arg-type]
+
+
+def collect(method: Method, sample: Sample, fits: Mapping[str, Fit]) -> tuple[ByGroup, Grouped]:
+    """Join the groups' fits, and estimate the covariance across them."""
+    solved = [fit._solved for fit in fits.values()]
+    inner = stack([each.problem.summaries._replace(sample=None) for each in solved])
+    thetas, summary = (
+        np.stack([each.found.best.theta for each in solved]),
+        ByGroup(method.estimator),
+    )
+    summaries = jax.device_get(_collect(summary, Grouped(sample, inner, thetas)))
+    return summary, summaries._replace(sample=sample)
+
+
+def gather_warnings(fits: Mapping[str, Fit], lead: str, usage: Usage) -> list[JaxpanelWarning]:
+    """Each of the groups' warnings once, with the groups that gave it; not those of `usage`."""
+    groups: dict[tuple[type[JaxpanelWarning], str], list[str]] = {}
+    common = set(map(str, sample_warnings(usage)))
+    for name, fit in fits.items():
+        for alert in (alert for alert in fit._alerts if str(alert) not in common):
+            groups.setdefault((type(alert), str(alert)), []).append(name)
+    return [kind(f"{lead} {listing(names)}: {text}") for (kind, text), names in groups.items()]

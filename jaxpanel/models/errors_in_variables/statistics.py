@@ -1,0 +1,240 @@
+"""The conditions of both estimators, on what the exact regressors leave of the other variables.
+
+A unit is (values, used): one row of values for each of its observations, and which of them count.
+The columns are the mismeasured regressors, the outcome, any further indicators, and then the exact
+regressors.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxpanel.engine.characteristic import tilted_cumulants
+from jaxpanel.engine.cumulants import Index, locate, of_degree, sample_cumulants
+from jaxpanel.engine.functional import Staged, Statistic
+from jaxpanel.engine.moments import SampleMoments
+from jaxpanel.engine.sample import Sample, weighted_mean
+
+# At the default bandwidth, this is the typical phase of an OLS residual, in radians.
+PHASE = 0.75
+
+
+class Design(NamedTuple):
+    """The columns' `origins` and `scales`, and a `bandwidth` that is NaN for the default."""
+
+    origins: Any
+    scales: Any
+    bandwidth: Any = np.nan
+    stretch: Any = 1.0
+
+
+class Stage(NamedTuple):
+    """The columns' moments, the `slopes` on the exact regressors, and the residuals' cumulants."""
+
+    mean: Array
+    covariance: Array
+    slopes: Array
+    cumulants: Array
+
+
+def observations(sample: Sample) -> Sample:
+    """The units' rows as a sample of their own."""
+    values, used = sample.units
+    weights = (sample.weights[:, :, None] * used).reshape(len(used), -1)
+    return Sample(values.reshape(*weights.shape, -1), weights, weights)
+
+
+@dataclass(frozen=True)
+class Partialled(Statistic):
+    """The shared parts.
+
+    Attributes
+    ----------
+    blocks
+        For each column but the exact regressors, a number that it shares with those whose errors
+        may depend on its own.
+    reports, intercept
+        Whether the exact regressors' coefficients, ρ² and τ² are by-products; and the intercept.
+    """
+
+    mismeasured: int
+    blocks: tuple[int, ...]
+    order: int
+    reports: bool
+    intercept: bool
+
+    @property
+    def extended(self) -> bool:
+        """See `reports`."""
+        return self.reports
+
+    @property
+    def separate(self) -> list[int]:
+        """The mismeasured regressors whose error is independent of all others."""
+        return [j for j in range(self.mismeasured) if self.blocks.count(self.blocks[j]) == 1]
+
+    def valid(self, *degrees: int) -> list[Index]:
+        """The indices whose cumulant no error enters: those that span two blocks."""
+        every = (index for degree in degrees for index in of_degree(len(self.blocks), degree))
+        return [index for index in every if len({self.blocks[j] for j in index}) > 1]
+
+    def residual_rows(self, sample: Sample, stage: Stage) -> Sample:
+        """The rows net of the exact regressors. No condition depends on their mean."""
+        rows, size = observations(sample), len(self.blocks)
+        centred = rows.units - stop_gradient(stage.mean)
+        if len(stage.slopes):
+            centred = centred[..., :size] - centred[..., size:] @ stage.slopes
+        return rows._replace(units=centred)
+
+    def prepare(self, sample: Sample) -> Stage:
+        """Partial out the exact regressors."""
+        size = len(self.blocks)
+        mean, covariance = SampleMoments().compute(observations(sample), None)[0][:2]
+        slopes = jnp.linalg.solve(covariance[size:, size:], covariance[size:, :size])
+        stage = Stage(mean, covariance, slopes, jnp.zeros(0))
+        return stage._replace(
+            cumulants=sample_cumulants(self.residual_rows(sample, stage), self.order)
+        )
+
+    def net_covariance(self, stage: Stage) -> Array:
+        """The residuals' covariance."""
+        size = len(self.blocks)
+        return stage.covariance[:size, :size] - stage.covariance[:size, size:] @ stage.slopes
+
+    def sizes(self, scales: Array, indices: list[Index]) -> Array:
+        """The product of `scales` over each index."""
+        counts = np.array([np.bincount(index, minlength=len(self.blocks)) for index in indices])
+        return jnp.exp(counts @ jnp.log(scales[: len(self.blocks)]))
+
+    def by_products(self, theta: Array, summaries: Staged) -> Array:
+        """The exact regressors' coefficients, the intercept, ρ², and τ² where it is identified."""
+        if not self.reports:
+            return jnp.zeros(0)
+        stage, count, null = summaries.stage, self.mismeasured, jnp.append(-theta, 1.0)
+        exact = stage.slopes @ null
+        intercept = (stage.mean + summaries.design.origins) @ jnp.append(null, -exact)
+        # The covariance of each variable with y - β'x is due to that variable's own error alone.
+        errors = self.net_covariance(stage) @ null / null
+        shares = 1 - errors / jnp.diag(stage.covariance)[: count + 1]
+        return jnp.concatenate(
+            [
+                exact,
+                jnp.full(int(self.intercept), intercept),
+                shares[np.array([count, *self.separate])],
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class Cumulants(Partialled):
+    """κ(y, rest) = Σⱼ βⱼ κ(xⱼ, rest), for degrees 3 to `order` (Erickson, Jiang and Whited)."""
+
+    @property
+    def linear(self) -> bool:
+        """The equations are linear in β."""
+        return True
+
+    @property
+    def indices(self) -> list[Index]:
+        """The rest of each equation."""
+        return self.valid(*range(2, self.order))
+
+    @property
+    def count(self) -> int:
+        """The number of equations."""
+        return len(self.indices)
+
+    def table(self, stage: Stage) -> Array:
+        """κ(variable, rest), with a row for each equation and the outcome in the last column."""
+        size, width = len(self.blocks), self.mismeasured + 1
+        cells = [(j, *index) for index in self.indices for j in range(width)]
+        return stage.cumulants[locate(cells, size, self.order).reshape(-1, width)]
+
+    def tune(self, summaries: Staged) -> tuple[None, Array]:
+        """Standardise each equation, and shrink those of high degree, which are noisier."""
+        deviations = jnp.sqrt(jnp.diag(self.net_covariance(summaries.stage)))
+        noise = np.array([10.0 ** (len(index) - 2) for index in self.indices])
+        return None, 1 / (noise * self.sizes(deviations, self.indices))
+
+    def conditions(self, theta: Array, summaries: Staged) -> Array:
+        """The equations' errors."""
+        return self.table(summaries.stage) @ jnp.append(-theta, 1.0)
+
+
+@dataclass(frozen=True)
+class LogCf(Partialled):
+    """The log characteristic function's cross derivatives are constant along (β, -1).
+
+    This is Ben-Moshe's equation 11, by Gauss-Legendre quadrature on `nodes` points. The integrand
+    is even, so they lie on one side of zero. With `raw`, the weights act in the data's units.
+
+    At the truth only the imaginary parts have a slope. The real parts nearly follow from the next
+    derivative's imaginary ones, which would make an efficient weight singular; `odd` drops them.
+    """
+
+    nodes: int
+    raw: bool
+    odd: bool
+
+    @property
+    def indices(self) -> list[Index]:
+        """The derivatives."""
+        return self.valid(*range(2, self.order + 1))
+
+    @property
+    def count(self) -> int:
+        """The number of real conditions."""
+        return (2 - self.odd) * self.nodes * len(self.indices)
+
+    def direction(self, theta: Array) -> Array:
+        """The null vector."""
+        return jnp.append(theta, -jnp.eye(len(self.blocks) - self.mismeasured)[0])
+
+    def modulus(self, theta: Array, bandwidth: Array, summaries: Staged) -> Array:
+        """|E exp(iv(β'x - y))| at v = `bandwidth`."""
+        rows = self.residual_rows(summaries.sample, summaries.stage)
+        return jnp.abs(tilted_cumulants(rows, bandwidth * self.direction(theta)[None], 0)[0, 0])
+
+    def _default_bandwidth(self, summaries: Staged) -> Array:
+        covariance, count = self.net_covariance(summaries.stage), self.mismeasured
+        ols = jnp.linalg.solve(covariance[:count, :count], covariance[:count, count])
+
+        # Outlying units dominate the derivatives, and make the criterion ripple if their phases
+        # wrap around. So their residuals count for more.
+        def sums(rows: Array, weights: Array) -> Array:
+            squares = (rows @ self.direction(ols)) ** 2
+            leverage = 1 + (rows**2 / jnp.diag(covariance)).mean(axis=1)
+            return jnp.stack([leverage * squares, leverage]) @ weights
+
+        total, weight = weighted_mean(sums, self.residual_rows(summaries.sample, summaries.stage))
+        return PHASE * jnp.sqrt(weight / total)
+
+    def tune(self, summaries: Staged) -> tuple[Array, Array]:
+        """The bandwidth, and the paper's weights: a half where the outcome takes no part."""
+        design, outcome = summaries.design, self.mismeasured
+        given = design.bandwidth * design.scales[outcome]
+        bandwidth = jnp.where(jnp.isnan(given), self._default_bandwidth(summaries), given)
+        bandwidth *= design.stretch
+        shares = np.array([1.0 if outcome in index else 0.5 for index in self.indices])
+        if self.raw:
+            root = self.sizes(design.scales, self.indices)
+            root *= jnp.sqrt(bandwidth / design.scales[outcome])
+        else:
+            deviations = jnp.sqrt(jnp.diag(self.net_covariance(summaries.stage)))
+            root = 1 / self.sizes(deviations, self.indices)
+        quadrature = np.polynomial.legendre.leggauss(2 * self.nodes)[1][self.nodes :]
+        root = jnp.outer(root * np.sqrt(shares), jnp.sqrt(2 * quadrature))
+        return bandwidth, jnp.tile(root.ravel(), 2 - self.odd)
+
+    def conditions(self, theta: Array, summaries: Staged) -> Array:
+        """Each derivative's change from the origin, up to a power of i."""
+        nodes = np.polynomial.legendre.leggauss(2 * self.nodes)[0][self.nodes :]
+        points = jnp.outer(summaries.tuning * nodes, self.direction(theta))
+        rows = self.residual_rows(summaries.sample, summaries.stage)
+        at = locate(self.indices, len(self.blocks), self.order)
+        gaps = tilted_cumulants(rows, points, self.order)[at] - summaries.stage.cumulants[at, None]
+        return jnp.ravel(gaps.imag if self.odd else jnp.stack([gaps.real, gaps.imag]))

@@ -1,0 +1,130 @@
+"""Whether the data are far enough from normal to identify the coefficients.
+
+At the truth, the conditions' Jacobian is a matrix of cumulants: third ones for the lowest order,
+and fourth ones for the next. The test of its rank is that of Cragg and Donald (1997).
+"""
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.linalg import eigh
+
+from jaxpanel.engine.functional import Staged, in_weights, variance_of
+from jaxpanel.engine.sample import Sample
+from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning
+from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf
+from jaxpanel.results.hypothesis import TestResult, chi_square
+
+LEVEL = 0.01
+ROUNDS = 30
+# Beyond this kurtosis, the variance of higher cumulants is poorly estimated.
+HEAVY_TAILS = 5
+# The characteristic function divides every condition, and must stay well above its own noise.
+LOW_MODULUS = 0.2
+
+
+@jax.jit(static_argnames="statistic")
+def _jacobian(statistic: Cumulants, sample: Sample) -> tuple[Array, Array]:
+    """The cumulants that multiply the coefficients, and their variance."""
+
+    def cumulants(sample: Sample) -> Array:
+        return statistic.table(statistic.prepare(sample))[:, :-1].ravel()
+
+    return cumulants(sample), variance_of(in_weights(cumulants, sample), sample) / sample.size
+
+
+def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
+    """The least Wald statistic for `matrix @ d = 0` over directions d, by alternating steps."""
+    spread, least = np.einsum("ajak->jk", variance), np.inf
+    for direction in eigh(matrix.T @ matrix, spread)[1].T:
+        for _ in range(ROUNDS if len(direction) > 1 else 1):
+            weight = np.linalg.inv(np.einsum("j,ajbk,k->ab", direction, variance, direction))
+            pull = weight @ matrix @ direction
+            least = min(least, pull @ matrix @ direction)
+            spread = np.einsum("a,ajbk,b->jk", pull, variance, pull)
+            direction = eigh(matrix.T @ weight @ matrix, spread)[1][:, 0]
+    return least
+
+
+def rank_test(statistic: LogCf | Cumulants, sample: Sample, degree: int) -> TestResult:
+    """Test that the cumulants up to `degree` leave a combination of coefficients free."""
+    size = statistic.mismeasured
+    values, variance = jax.device_get(
+        _jacobian(Cumulants(size, statistic.blocks, degree, False, False), sample)
+    )
+    matrix = values.reshape(-1, size)
+    try:
+        stat = _smallest_wald(matrix, variance.reshape(matrix.shape * 2))
+    except ValueError:
+        stat = np.nan
+    kinds = "third" if degree == 3 else "third and fourth"
+    null = f"The {kinds} cumulants do not identify the coefficients"
+    return chi_square(null, stat, len(matrix) - size + 1)
+
+
+def _largest_kurtosis(sample: Sample, columns: int) -> float:
+    values, used, present = jax.device_get((*sample.units, sample.present))
+    rows = values[used & (present[..., None] > 0)][:, :columns]
+    squares = (rows - rows.mean(axis=0)) ** 2
+    return float(np.max((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2))
+
+
+def check_strength(
+    statistic: LogCf | Cumulants, sample: Sample
+) -> tuple[TestResult, list[JaxpanelWarning]]:
+    """The rank test at the estimator's order, and a warning if it does not reject."""
+    logcf = isinstance(statistic, LogCf)
+    degree = min(statistic.order + logcf, 4)
+    if (test := rank_test(statistic, sample, degree)).pvalue < LEVEL:
+        return test, []
+    other = rank_test(statistic, sample, 7 - degree).pvalue < LEVEL
+    if other and degree == 4:
+        return test, []
+    lead = "The unobserved regressors, or a combination of them, look"
+    if _largest_kurtosis(sample, statistic.mismeasured) > HEAVY_TAILS:
+        text = (
+            "A few extreme values dominate the higher cumulants, so these do not show that the "
+            "model is identified. See whether the estimates change without those values."
+        )
+    elif other:
+        text = (
+            f"{lead} symmetric, and then this order does not identify the model. The estimates "
+            f"and standard errors are unreliable. Use order={3 if logcf else 4}."
+        )
+    else:
+        text = (
+            f"{lead} normal, or unrelated to the outcome, and then no order identifies the model. "
+            "The estimates and standard errors are unreliable. Use instruments, or "
+            "measurement_error on a panel."
+        )
+    return test, [IdentificationWarning(text)]
+
+
+def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelWarning]:
+    """Warn if an efficient weight for fourth or higher cumulants meets heavy tails."""
+    degree = statistic.order + isinstance(statistic, LogCf)
+    if degree == 3 or _largest_kurtosis(sample, statistic.mismeasured) < HEAVY_TAILS:
+        return []
+    text = (
+        "The regressors have heavy tails, so at this order the efficient weight is noisy and the "
+        'standard errors are likely too small. Compare with weight="standardised".'
+    )
+    return [DataWarning(text)]
+
+
+@jax.jit(static_argnames="statistic")
+def _modulus(statistic: LogCf, theta: Array, summaries: Staged) -> Array:
+    return statistic.modulus(theta, summaries.tuning, summaries)
+
+
+def check_modulus(
+    statistic: LogCf | Cumulants, theta: np.ndarray, summaries: Staged
+) -> list[JaxpanelWarning]:
+    """Warn if the bandwidth reaches where the residual's characteristic function is small."""
+    if isinstance(statistic, Cumulants) or _modulus(statistic, theta, summaries) > LOW_MODULUS:
+        return []
+    text = (
+        f"At the estimate, the characteristic function falls below {LOW_MODULUS} within the "
+        'bandwidth, so the criterion is mostly noise. Use a smaller one; see plot("bandwidth").'
+    )
+    return [IdentificationWarning(text)]
