@@ -21,7 +21,11 @@ class ModelError(JaxpanelError, ValueError):
     """The formula, the model function or an option is wrong, or the data cannot identify it."""
 
 
-class CheckpointError(JaxpanelError):
+class FileError(JaxpanelError):
+    """A file cannot be read or written, or is damaged."""
+
+
+class CheckpointError(FileError):
     """A checkpoint cannot be read or written, or belongs to another run."""
 
 

@@ -57,3 +57,23 @@ def assert_coverage(estimates, errors, truth):
     assert np.all(np.abs(covered - 0.95) < margin), covered
     ratio = np.sqrt(np.mean(np.square(errors), axis=0)) / np.std(estimates, axis=0)
     assert np.all(np.abs(ratio - 1) < 3.5 / np.sqrt(2 * len(estimates))), ratio
+
+
+def assert_round_trip(fit, folder):
+    """Save and load the fit, require the same results, and return the loaded one."""
+    fit.save(folder / "fit.json")
+    loaded = jp.load(folder / "fit.json")
+    assert str(loaded.summary(nuisance=True)) == str(fit.summary(nuisance=True))
+    assert (loaded.identification, list(loaded.tables)) == (fit.identification, list(fit.tables))
+    pairs = [
+        (getattr(loaded, m), getattr(fit, m)) for m in ("cov", "nuisance", "optima", "dropped")
+    ]
+    for ours, theirs in [
+        *pairs,
+        (loaded.tidy(0.9), fit.tidy(0.9)),
+        *zip(loaded.tables.values(), fit.tables.values(), strict=True),
+    ]:
+        pd.testing.assert_frame_equal(
+            ours, theirs, check_exact=True, check_index_type=False, check_column_type=False
+        )
+    return loaded

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.engine.bootstrap import draw_weights
 from tests.estimators import CASES, fit_frame
+from tests.helpers import assert_round_trip
 
 pytestmark = [
     pytest.mark.parametrize("case", CASES, ids=lambda case: case.name, scope="module"),
@@ -183,3 +184,7 @@ def test_the_callers_frame_is_not_changed(case):
 def test_a_wrong_option_names_the_choices(case):
     with pytest.raises(jp.ModelError, match=r"cov_type must be one of 'robust'"):
         fit_frame(case, case.example(), cov_type="hc9")
+
+
+def test_a_saved_fit_loads_whole(case, tmp_path):
+    assert_round_trip(baseline(case), tmp_path)

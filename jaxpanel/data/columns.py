@@ -1,6 +1,7 @@
 """Read tables and their columns, with errors that name the column and the row."""
 
 import difflib
+import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -31,10 +32,15 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return frame
 
 
+def folded(name: object) -> str:
+    """A name without its letter case and stray spaces."""
+    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
+
+
 def unknown_name(name: object, names: Iterable[object], kind: str = "column") -> str:
     """A message for a name that is not among `names`."""
     known = [str(each) for each in names]
-    close = [each for each in known if each.strip().lower() == str(name).strip().lower()]
+    close = [each for each in known if folded(each) == folded(name)]
     close = close or difflib.get_close_matches(str(name), known, 1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The {kind}s are {listing(known, 12)}."
     return f"There is no {kind} {name!r}. {hint}"
@@ -90,11 +96,18 @@ def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
 
 
 def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Number the distinct values in sorted order, with -1 for missing or blank ones."""
+    """Number the distinct values in sorted order, with -1 for missing or blank ones.
+
+    Text ids that are all numbers sort as numbers, so that a bootstrap does not depend on the type.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     codes, unique = pd.factorize(column, sort=True)
     if not is_number(column):
         blank = [isinstance(value, str) and not value.strip() for value in unique]
         codes = np.where(np.append(blank, True)[codes], -1, codes)
+        numbers = np.asarray(pd.to_numeric(np.asarray(unique, object), errors="coerce"), float)
+        if np.isfinite(numbers).all():
+            order = np.argsort(numbers, kind="stable")
+            codes, unique = np.append(np.argsort(order), -1)[codes], unique[order]
     return codes, pd.Index(unique, name=column.name)

@@ -15,7 +15,7 @@ class CrossSection(Grid):
     """Each row is a unit."""
 
     def __init__(self, frame: Any) -> None:
-        self.frame = as_pandas(frame)
+        self.frame, self.any_case = as_pandas(frame), False
         self.shape, self.period_names = (len(self.frame), 1), ("",)
 
     def locate(self, row: int | np.integer) -> str:

@@ -224,8 +224,15 @@ def _evaluate(side: Any, grid: Grid) -> dict[str, np.ndarray]:
     return {name: values for term in terms for name, values in found[term].items()}
 
 
+def _mentioned(text: str) -> list[str]:
+    """What may be columns: the whole text, names in backticks, and words that are not called."""
+    words = re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*[(.])", _QUOTED.sub("", text))
+    return [text, *_QUOTED.findall(text), *words]
+
+
 def evaluate_terms(text: str, grid: Grid) -> dict[str, np.ndarray]:
     """Evaluate a column name or the right side of a formula, as arrays (units, periods)."""
+    grid.adopt(_mentioned(text))
     if text in grid.frame.columns:
         text = f"`{text}`"
     side = _parse(text)
@@ -239,6 +246,7 @@ def evaluate_formula(formula: str, grid: Grid) -> Design:
     parsed = _parse(formula) if isinstance(formula, str) else None
     if parsed is None or not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
         raise ModelError(f'Expected a formula such as "y ~ x + w", not {formula!r}.')
+    grid.adopt(_mentioned(formula))
     for factor in (factor for term in parsed.lhs for factor in term.factors):
         if factor.expr in grid.frame.columns:
             as_numbers(grid.frame[factor.expr], grid.locate)

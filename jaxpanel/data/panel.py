@@ -1,14 +1,19 @@
 """A long table with a unit and a time column."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import as_numbers, as_pandas, get_column, identifiers
+from jaxpanel.data.columns import as_numbers, as_pandas, folded, get_column, identifiers
 from jaxpanel.data.timeline import make_timeline, period_name
 from jaxpanel.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxpanel.data.description import PanelDescription
 
 
 class Panel:
@@ -42,6 +47,7 @@ class Panel:
         if unit == time:
             raise DataError(f"unit and time must be different columns; both are {unit!r}.")
         self._frame, self._unit, self._time = frame, unit, time
+        self._any_case = False
 
         self._unit_codes, self._units = identifiers(get_column(frame, unit))
         missing = (self._unit_codes < 0) | get_column(frame, time).isna().to_numpy()
@@ -87,6 +93,16 @@ class Panel:
         """Whether every unit has a row in every period."""
         return len(self._frame) == len(self._units) * len(self._periods)
 
+    def describe(self) -> "PanelDescription":
+        """The balance, the gaps, and each variable's variation within and between units."""
+        from jaxpanel.data.description import describe
+
+        return describe(Grid(self))
+
+    def plot(self) -> "Figure":
+        """Draw the description."""
+        return self.describe().plot()
+
     def __repr__(self) -> str:
         first, last = period_name(self._periods[0]), period_name(self._periods[-1])
         return (
@@ -104,9 +120,20 @@ class Grid:
                 f"Expected a Panel, not {type(panel).__name__}. "
                 'Wrap the table: jp.Panel(frame, unit="firm", time="year").'
             )
-        self.panel, self.frame = panel, panel._frame
+        self.panel, self.frame, self.any_case = panel, panel._frame, panel._any_case
         self.shape = (len(panel.units), len(panel.periods))
         self.period_names = tuple(map(period_name, panel.periods))
+
+    def adopt(self, names: Iterable[Hashable]) -> None:
+        """Make a file's columns available under these spellings, where only the case differs."""
+        for name in names if self.any_case else ():
+            same = [column for column in self.frame.columns if folded(column) == folded(name)]
+            if (
+                name not in self.frame.columns
+                and same
+                and all(self.frame[c].equals(self.frame[same[0]]) for c in same[1:])
+            ):
+                self.frame = self.frame.assign(**{str(name): self.frame[same[0]]})
 
     def locate(self, row: int | np.integer) -> str:
         """Describe a row, for a message."""
@@ -128,6 +155,7 @@ class Grid:
 
     def column(self, name: Hashable) -> np.ndarray:
         """A numeric column as (units, periods), with NaN where it is missing."""
+        self.adopt([name])
         return self.spread(as_numbers(get_column(self.frame, name), self.locate))
 
     def lagged_rows(self, lag: int) -> np.ndarray:
@@ -143,6 +171,7 @@ class Grid:
 
     def clusters(self, name: Hashable) -> np.ndarray:
         """A code for each unit's cluster."""
+        self.adopt([name])
         codes, _ = identifiers(get_column(self.frame, name))
         if (codes < 0).any():
             raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")

@@ -98,10 +98,11 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
     return Table(shapes, read, codes, np.ones((*next(iter(lengths.values())), 1), bool))
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
     """Accept a Panel, a table with one row for each unit, a dict of arrays, or an array."""
     if isinstance(data, Panel):
         grid = Grid(data)
+        grid.adopt(names)
         shapes = dict.fromkeys(grid.frame.columns, grid.shape[1:])
         return Table(dict(shapes), grid.column, grid.clusters, grid.has_row, grid.period_names)
     if isinstance(data, Mapping):

@@ -86,7 +86,8 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
         raise DataError(
             f"The time column {name!r} is irregular: {listing(values.sort_values(), 8)} are not "
             f"evenly spaced. Give the length of a period, such as {example}, and skipped periods "
-            "count as gaps; or number the waves 1, 2, 3, ... to treat them as consecutive."
+            "count as gaps; or number the waves 1, 2, 3, ... to treat them as consecutive. "
+            'For dates that are stored as numbers, read_panel has date_format="%Y%m%d" or "excel".'
         )
 
     positions = grid.astype(int)

@@ -74,13 +74,12 @@ def make_wide(
 
 def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
     """The chosen columns of a panel, a table or an array. By default, all but ids and clusters."""
-    table = as_table(data)
+    names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
+    table = as_table(data, names)
     if columns is None:
         ids = [data.unit, data.time] if isinstance(data, Panel) else []
         ids += [cluster] if cluster is not None and np.ndim(cluster) == 0 else []
         names = [name for name in table.shapes if name not in ids]
-    else:
-        names = list(columns) if np.ndim(columns) else [columns]
     if not names:
         raise DataError("There are no columns to model.")
     for name in names:

@@ -91,7 +91,7 @@ def negative_variances(names: Iterable[str]) -> list[JaxpanelWarning]:
 
 def rival_warnings(fit: Fit) -> Iterable[JaxpanelWarning]:
     """Warn of another optimum that fits about as well, with clearly different estimates."""
-    solved, regular = fit._solved, fit._regular
+    solved, regular = fit._solution, fit._regular
     if not len(rivals := solved.rivals(regular)):
         return
     every = fit._estimates
@@ -111,7 +111,7 @@ def weakness_warnings(fit: Fit, positions: Sequence[int]) -> Iterable[JaxpanelWa
 
     A short run gives an upper bound on the profile at each end of the 95% Wald interval.
     """
-    solved = fit._solved
+    solved = fit._solution
 
     def flat(end: tuple[int, int]) -> bool:
         path = solved.path(end[0])

@@ -197,6 +197,7 @@ def conclude(
         _layout=description.layout,
         _tests=tests | description.wald_tests(estimates),
         _details=description.details,
+        _clusters=None if usage.clusters is None else int(usage.clusters.max()) + 1,
         _optima=_optima(problem, found, names),
         _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
         _dropped=usage.dropped,

@@ -13,7 +13,8 @@ from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.bootstrap import draw_weights, null_shift, solve_draws
 from jaxpanel.engine.solution import Status
 from jaxpanel.errors import ConvergenceWarning, DataWarning, JaxpanelWarning, ModelError
-from jaxpanel.results.checkpoint import FilePath, Results, run_batches
+from jaxpanel.output import FilePath
+from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import Draws
 from jaxpanel.results.hypothesis import TestResult
 
@@ -66,7 +67,7 @@ def bootstrap(
     fit: "Fit", count: int, seed: int, interval: str, checkpoint: FilePath | None, progress: bool
 ) -> "Fit":
     """Resample the fit of an estimator, before any `derive`."""
-    solved = fit._solved
+    solved = fit._solution
     problem, found = solved.problem, solved.found
     starts = found.runs.theta[[found.optima[0], *solved.rivals(fit._regular)]]
     analytic = fit._tests.get("overidentification")

@@ -5,8 +5,6 @@ and ``identity``. Every other array has one row for each finished task, in order
 """
 
 import json
-import os
-import tempfile
 import time
 import zipfile
 from collections.abc import Callable, Sequence
@@ -18,6 +16,7 @@ from tqdm.auto import tqdm
 
 from jaxpanel.engine.batching import join, take
 from jaxpanel.errors import CheckpointError
+from jaxpanel.output import FilePath, write_atomically
 
 FORMAT, VERSION = "jaxpanel checkpoint", 1
 SECONDS_BETWEEN_WRITES = 2.0
@@ -25,23 +24,12 @@ SECONDS_BETWEEN_WRITES = 2.0
 REPLAY_TOLERANCE = 1e-5
 
 Results = dict[str, np.ndarray]
-FilePath = str | os.PathLike[str]
 
 
 def _write(path: Path, identity: dict[str, Any], results: Results) -> None:
-    """Replace the file in one step, so that a kill leaves the old or the new one whole."""
     header = json.dumps({"format": FORMAT, "version": VERSION, "identity": identity})
     arrays: dict[str, Any] = {"header": header, **results}
-    try:
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-            draft = Path(folder, "draft")
-            with draft.open("wb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-    except OSError as error:
-        raise CheckpointError(f"Cannot write the checkpoint {path}: {error.strerror}.") from None
+    write_atomically(path, lambda file: np.savez(file, **arrays), CheckpointError)
 
 
 def _read(path: Path, identity: dict[str, Any]) -> Results:

@@ -1,7 +1,7 @@
 """The result of every estimator."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from scipy.special import ndtr, ndtri
 
 from jaxpanel.engine.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
+from jaxpanel.output import FilePath, write_text
 from jaxpanel.results.bootstrap import bootstrap, draw_warnings
-from jaxpanel.results.checkpoint import FilePath
 from jaxpanel.results.derived import Derivation, long_run_effects
 from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.results.maketables import MaketablesPlugin
 from jaxpanel.results.options import check_choice, check_count, check_level
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.summary import Summary, summarise
@@ -47,7 +48,7 @@ class Tables(Mapping[str, pd.DataFrame]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(MaketablesPlugin):
     """Estimates with their inference and diagnostics. Estimators make it; it never changes.
 
     Attributes
@@ -88,15 +89,18 @@ class Fit:
     _layout: Layout | None
     _tests: dict[str, TestResult]
     _details: dict[str, str]
+    _clusters: int | None
     _optima: pd.DataFrame
     _runs: dict[str, int]
     _dropped: tuple[tuple[str, int, int], ...]
     _tables: dict[str, Table]
-    _solved: Solved
+    _solved: Solved | None
     _outcome: str | None
     _wald_tests: Callable[[Estimates], dict[str, TestResult]]
     _later_tests: Callable[[], dict[str, TestResult]]
     _draws: Draws | None = None
+    # The criterion intervals of a loaded fit, by level.
+    _limits: dict[float, pd.DataFrame] = field(default_factory=dict)
     _alerts: tuple[JaxpanelWarning, ...] = ()
     # The estimator's own fit, and what has been derived from it since.
     _origin: "Fit | None" = None
@@ -192,6 +196,8 @@ class Fit:
         check_choice("method", method, ("wald", "criterion", *INTERVALS))
         critical, every, at = ndtri((1 + level) / 2), self._estimates, list(self._primary)
         limits = every.values + critical * np.outer([-1, 1], every.std_errors)
+        if method == "criterion" and level in self._limits:
+            return self._limits[level].copy()
         if method == "criterion":
             solved = self._own_problem("Criterion intervals")
             # A quadratic criterion gives the Wald interval.
@@ -286,6 +292,8 @@ class Fit:
             _estimates=draws.estimates if draws else estimates,
             _primary=tuple(range(len(estimates.names))),
             _layout=None,
+            _limits={},
+            _outcome=None,
             _draws=draws,
             _origin=self._origin or self,
             _derivations=(*self._derivations, function),
@@ -294,7 +302,7 @@ class Fit:
 
     def long_run(self) -> "Fit":
         """Each regressor's coefficients over all lags, divided by one less the outcome's."""
-        if self._outcome is None or self._derivations:
+        if self._outcome is None:
             raise ModelError("Long-run effects are defined for the fit of a dynamic regression.")
         return self.derive(long_run_effects(self.params, self._outcome))
 
@@ -334,6 +342,32 @@ class Fit:
             resampled = resampled.derive(function)
         return resampled
 
+    def save(self, path: FilePath) -> None:
+        """Write the results as JSON, for `jaxpanel.load`. The data are not saved."""
+        from jaxpanel.results.storage import dumps
+
+        write_text(path, dumps(self))
+
+    def _published(self) -> pd.DataFrame:
+        """`tidy`, without the arbitrary values of parameters that are not identified."""
+        table = self.tidy()
+        table.loc[self._estimates.unidentified[list(self._primary)]] = np.nan
+        return table
+
+    @property
+    def _response(self) -> str | None:
+        """The left side of the formula."""
+        return self._details.get("Formula", "").partition("~")[0].strip().strip("`") or None
+
+    @property
+    def _solution(self) -> Solved:
+        if self._solved is None:
+            raise ModelError(
+                "A loaded fit has no data. Fit the model again for a bootstrap, a profile, or a "
+                "criterion interval that was not saved."
+            )
+        return self._solved
+
     @property
     def _regular(self) -> list[int]:
         """The positions of those `params` that have a standard error."""
@@ -343,7 +377,7 @@ class Fit:
     def _own_problem(self, what: str) -> Solved:
         if self._derivations or not self.converged:
             raise ModelError(f"{what} need a converged fit, and are not defined after derive().")
-        return self._solved
+        return self._solution
 
     def _resampled(self, what: str) -> Draws:
         if self._draws is None:

@@ -2,18 +2,16 @@
 
 from dataclasses import dataclass
 from html import escape
-from textwrap import fill
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpanel.engine.inference import independent_count
+from jaxpanel.results import markup
 
 if TYPE_CHECKING:
     from jaxpanel.results.fit import Fit
 
 Rows = tuple[tuple[str, ...], ...]
-WIDTH = 88
 
 
 @dataclass(frozen=True)
@@ -25,26 +23,7 @@ class Block:
 
     def text(self) -> str:
         """The rows, aligned."""
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
-        align = str.rjust if self.header else str.ljust
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip()
-            for row in self.rows
-        ]
-        return "\n".join(lines)
-
-    def html(self) -> str:
-        """The rows as a table."""
-        lines = []
-        for number, row in enumerate(self.rows):
-            tag = "th" if self.header and number == 0 else "td"
-            sides = ["left"] + ["right" if self.header else "left"] * (len(row) - 1)
-            cells = (
-                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
-                for side, cell in zip(sides, row, strict=True)
-            )
-            lines.append(f"<tr>{''.join(cells)}</tr>")
-        return f"<table>{''.join(lines)}</table>"
+        return "\n".join(markup.aligned(self.rows, self.header))
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,14 +37,12 @@ class Summary:
     def as_text(self) -> str:
         """Plain text."""
         parts = [f"{self._title}\n{'=' * len(self._title)}", *(b.text() for b in self._blocks)]
-        notes = [fill(f"* {note}", WIDTH, subsequent_indent="  ") for note in self._notes]
-        return "\n\n".join(parts + (["\n".join(notes)] if notes else []))
+        return "\n\n".join([*parts, markup.bullets(self._notes)]).rstrip()
 
     def as_html(self) -> str:
         """HTML, with every name escaped."""
-        notes = "".join(f"<li>{escape(note)}</li>" for note in self._notes)
-        tables = "".join(block.html() for block in self._blocks)
-        return f"<div><h4>{escape(self._title)}</h4>{tables}<ul>{notes}</ul></div>"
+        tables = "".join(markup.html_table(block.rows, block.header) for block in self._blocks)
+        return f"<div><h4>{escape(self._title)}</h4>{tables}{markup.html_list(self._notes)}</div>"
 
     __repr__ = as_text
     _repr_html_ = as_html
@@ -77,8 +54,7 @@ def _number(value: float, form: str = "#.5g") -> str:
 
 def _facts(fit: "Fit") -> Block:
     rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit._details}
-    sample = fit._solved.problem.sample
-    clusters = "" if sample.clusters is None else f", {independent_count(sample)} clusters"
+    clusters = f", {fit._clusters} clusters" if fit._clusters else ""
     rows["Standard errors"] = fit.cov_type + clusters
     rows["Intervals"] = fit.interval
     if fit._draws is not None:

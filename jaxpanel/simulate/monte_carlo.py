@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from jaxpanel.engine.batching import cores, in_threads, stack
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.errors import ConvergenceWarning, JaxpanelError, ModelError, listing, silenced, warn
-from jaxpanel.results.checkpoint import FilePath, Results, run_batches
+from jaxpanel.output import FilePath
+from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_count, check_level
 from jaxpanel.simulate.study import MonteCarlo

@@ -30,7 +30,7 @@ def test_population_data_return_the_loadings():
 
 def test_intervals_cover():
     with quietly():
-        fits = [jp.dependent_factors(DESIGN(seed), PATTERN, starts=2) for seed in range(60)]
+        fits = [jp.dependent_factors(DESIGN(seed), PATTERN, starts=2) for seed in range(120)]
     assert_coverage([f.params for f in fits], [f.std_errors for f in fits], DESIGN.truth.to_numpy())
 
 

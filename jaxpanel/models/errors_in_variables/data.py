@@ -30,6 +30,7 @@ class Rows(NamedTuple):
         None for a cross-section.
     """
 
+    formula: str
     values: np.ndarray
     used: np.ndarray
     columns: tuple[str, ...]
@@ -105,4 +106,4 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     check_rows(values[used], names)
     values, design = standardise(values[..., [names.index(name) for name in columns]], used)
     periods = tuple(grid.period_names[int(at)] for at in kept[1].ravel()) if panel else None
-    return Rows(values, used, columns, noisy, names[1:], periods, design, usage)
+    return Rows(formula, values, used, columns, noisy, names[1:], periods, design, usage)

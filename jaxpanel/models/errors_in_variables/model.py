@@ -29,7 +29,10 @@ def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
     shares = ["rho2", *(f"tau2.{rows.mismeasured[at]}" for at in statistic.separate)]
     names, scales = (*slopes, *intercept, *shares), rows.design.scales
     scale = [*scales[size] / np.delete(scales, size), *[scales[size]] * len(intercept)]
-    details = {"Mismeasured": listing(rows.mismeasured, 12)} | method.details
+    details = {
+        "Formula": rows.formula,
+        "Mismeasured": listing(rows.mismeasured, 12),
+    } | method.details
     if not statistic.intercept:
         details["Transformation"] = "within units"
     primary = tuple(map(names.index, [*rows.regressors, *intercept]))

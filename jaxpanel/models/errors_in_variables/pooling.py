@@ -66,7 +66,7 @@ def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Descrip
         text = f"{groups} independent units are few for weighting {len(fits)} periods"
         alerts.append(DataWarning(f"{text}, so the standard errors are likely too small. {STACK}"))
 
-    scale = np.asarray(next(iter(fits.values()))._solved.problem.scale)
+    scale = np.asarray(next(iter(fits.values()))._solution.problem.scale)
     scale = np.concatenate([scale, np.repeat(scale, len(fits))])
     problem = Problem(
         summary, Pooling(), sample, summaries, Region.unbounded(len(names)), scale=scale

@@ -174,7 +174,7 @@ def _collect(summary: ByGroup, summaries: Grouped) -> Grouped:
 
 def collect(method: Method, sample: Sample, fits: Mapping[str, Fit]) -> tuple[ByGroup, Grouped]:
     """Join the groups' fits, and estimate the covariance across them."""
-    solved = [fit._solved for fit in fits.values()]
+    solved = [fit._solution for fit in fits.values()]
     inner = stack([each.problem.summaries._replace(sample=None) for each in solved])
     thetas, summary = (
         np.stack([each.found.best.theta for each in solved]),

@@ -26,7 +26,7 @@ def criterion_table(fits: Mapping[str, Fit], names: Sequence[str]) -> pd.DataFra
     """Each fit's criterion along each coefficient, with the others at their estimates."""
     parts = {}
     for period, fit in fits.items():
-        solved = fit._solved
+        solved = fit._solution
         problem, best = solved.problem, solved.found.best.theta
         for at, name in enumerate(names):
             reach = np.fmax(1.25 * abs(best[at]), 4 * solved.error(at))

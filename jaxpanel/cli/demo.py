@@ -1,36 +1,30 @@
-"""The `jaxpanel` command."""
+"""The demo."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
-import pandas as pd
 import typer
 
 import jaxpanel as jp
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-
-@app.callback()
-def main() -> None:
-    """Differentiable estimation for short panels."""
-
-
-def _least_squares(frame: pd.DataFrame, effects: list[str]) -> np.ndarray:
+def _least_squares(frame: Any, effects: list[str]) -> Any:
     """The slopes of ik on q and cf, net of the effects, in a balanced panel."""
+    import numpy as np
+
     data = frame[["ik", "q", "cf"]]
     for effect in effects:
         data = data - data.groupby(frame[effect]).transform("mean")
     return np.linalg.lstsq(data[["q", "cf"]], data["ik"], rcond=None)[0]
 
 
-@app.command()
 def demo(
     firms: Annotated[int, typer.Option(min=100, help="The number of firms.")] = 5000,
     years: Annotated[int, typer.Option(min=4, max=20, help="The number of years.")] = 8,
     seed: Annotated[int, typer.Option(min=0, help="The seed of the simulation.")] = 0,
 ) -> None:
-    """Simulate an investment panel with a noisy Tobin's q, and compare three estimators."""
+    """Compare three estimators on a simulated panel."""
+    import pandas as pd
+
     design = jp.simulate.MeasurementErrorDesign(n_units=firms, n_periods=years)
     names = {"unit": "firm", "period": "year", "y": "ik", "x": "q", "w": "cf"}
     frame = design(seed).frame.rename(columns=names)

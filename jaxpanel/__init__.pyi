@@ -1,0 +1,37 @@
+from . import simulate as simulate
+from .data.description import PanelDescription as PanelDescription
+from .data.files.read import read_panel as read_panel
+from .data.panel import Panel as Panel
+from .errors import BoundWarning as BoundWarning
+from .errors import CheckpointError as CheckpointError
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
+from .errors import FileError as FileError
+from .errors import IdentificationWarning as IdentificationWarning
+from .errors import JaxpanelError as JaxpanelError
+from .errors import JaxpanelWarning as JaxpanelWarning
+from .errors import ModelError as ModelError
+from .models.arellano_bond.model import arellano_bond as arellano_bond
+from .models.custom.characteristic import fit_characteristic as fit_characteristic
+from .models.custom.characteristic import log_cf as log_cf
+from .models.custom.covariance import fit_covariance as fit_covariance
+from .models.custom.identification import identification as identification
+from .models.custom.likelihood import fit_likelihood as fit_likelihood
+from .models.custom.moments import fit_moments as fit_moments
+from .models.dependent_factors.model import dependent_factors as dependent_factors
+from .models.dynamic_levels.model import dynamic_levels as dynamic_levels
+from .models.dynamic_panel.model import dynamic_panel as dynamic_panel
+from .models.errors_in_variables.model import errors_in_variables as errors_in_variables
+from .models.factor_gmm.model import factor_gmm as factor_gmm
+from .models.measurement_error.model import measurement_error as measurement_error
+from .results.comparison import Comparison as Comparison
+from .results.comparison import compare as compare
+from .results.fit import Fit as Fit
+from .results.hypothesis import TestResult as TestResult
+from .results.identification import Identification as Identification
+from .results.storage import load as load
+from .simulate.monte_carlo import monte_carlo as monte_carlo
+from .simulate.study import MonteCarlo as MonteCarlo
+
+__version__: str

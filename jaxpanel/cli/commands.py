@@ -1,0 +1,225 @@
+"""What the commands share: reading the file, fitting, and writing the result."""
+
+import json as json_module
+from collections.abc import Callable, Sequence
+from inspect import Parameter, Signature, signature
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxpanel as jp
+from jaxpanel.errors import DataError, FileError, JaxpanelError, listing
+from jaxpanel.output import write_atomically, write_text
+
+TABLES = (".txt", ".md", ".tex", ".html", ".csv")
+FIGURES = (".png", ".pdf", ".svg")
+Text = str | None
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+class NotConverged(JaxpanelError):
+    """The fit was written, but is not a minimum."""
+
+
+def _read(
+    file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, Parquet, Stata or Excel.")],
+    unit: Annotated[Text, Option("--unit", "-u", help="The column of ids.")] = None,
+    time: Annotated[Text, Option("--time", "-t", help="The column of periods.")] = None,
+    step: Annotated[Text, Option(help="A period's length: a number, year, quarter, ...")] = None,
+    wide: Annotated[
+        list[str] | None,
+        Option(help="A variable with a column for each period, or all. Repeatable."),
+    ] = None,
+    sheet: Annotated[Text, Option(help="The workbook's sheet.")] = None,
+    encoding: Annotated[Text, Option(help="Such as cp1250.")] = None,
+    separator: Annotated[Text, Option(help=r"Such as ; or \t.")] = None,
+    decimal: Annotated[Text, Option(help="The decimal mark.")] = None,
+    thousands: Annotated[Text, Option(help="The thousands separator.")] = None,
+    date_format: Annotated[Text, Option(help="Such as %d/%m/%Y.")] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(help="A mark of missing values, in place of the usual. Repeatable."),
+    ] = None,
+    *,
+    panel: bool = True,
+) -> Any:
+    """A Panel; or a table, if neither the command nor an option asks for a panel."""
+    from jaxpanel.data.files.formats import Options, read_table
+
+    options = Options(sheet, encoding, separator, decimal, thousands, date_format, missing or None)
+    if not (panel or unit or time or wide or step):
+        return read_table(file, None, None, options)
+    if unit is None or time is None:
+        raise DataError("A panel needs --unit and --time.")
+    length = float(step) if step and step.replace(".", "", 1).isdecimal() else step
+    stems = wide == ["all"] or wide or False
+    return jp.read_panel(file, unit, time, step=length, wide=stems, **vars(options))
+
+
+def _shared(
+    cov_type: Annotated[
+        str, Option(help="robust; some also have expected or unadjusted.")
+    ] = "robust",
+    cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
+    seed: Annotated[int, Option(help="For the starts and the bootstrap.")] = 0,
+    draws: Annotated[
+        int | None, Option("--draws", "--bootstrap", help="Bootstrap with so many draws.")
+    ] = None,
+    interval: Annotated[Text, Option(help="Bootstrap: percentile, basic or studentised.")] = None,
+    checkpoint: Annotated[Path | None, Option(help="Bootstrap: a file to resume from.")] = None,
+    nuisance: Annotated[
+        bool, Option("--nuisance", help="Also print the other parameters.")
+    ] = False,
+    json: Json = False,
+    output: Annotated[
+        list[Path] | None,
+        Option(
+            "--output",
+            "-o",
+            help=f"Also write {listing(['.json', *TABLES, *FIGURES], 9)}. Repeatable.",
+        ),
+    ] = None,
+    plot: Annotated[str, Option(help="The kind of figure for --output.")] = "coefficients",
+    progress: Annotated[bool, Option(help="Show progress on standard error.")] = True,
+) -> None:
+    """The options of every estimator."""
+
+
+def _parameters(function: Callable[..., Any]) -> dict[str, Parameter]:
+    every = signature(function).parameters.items()
+    return {name: each for name, each in every if each.kind is not each.KEYWORD_ONLY}
+
+
+def _with_signature(command: Any, *groups: dict[str, Parameter]) -> Any:
+    """Show typer the parameters of several functions as the command's own."""
+    every = [each.replace(kind=each.KEYWORD_ONLY) for group in groups for each in group.values()]
+    command.__signature__ = Signature(every)
+    command.__annotations__ = {each.name: each.annotation for each in every}
+    return command
+
+
+def _pick(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
+    return {name: given[name] for name in _parameters(function)}
+
+
+def _check_outputs(paths: Sequence[Path], endings: Sequence[str], inputs: Sequence[Path]) -> None:
+    """Refuse before the work what would fail after it, or destroy an input."""
+    for path in paths:
+        if path.suffix.lower() not in endings:
+            raise FileError(f"Cannot write {path}: the ending must be {listing(endings, 9)}.")
+        if not path.parent.is_dir():
+            raise FileError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+            raise FileError(f"{path} is the input. Choose another --output.")
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:], dpi=150))
+
+
+def _write_fit(fit: Any, given: dict[str, Any]) -> None:
+    from jaxpanel.results.storage import dumps
+
+    typer.echo(dumps(fit).rstrip() if given["json"] else fit.summary(nuisance=given["nuisance"]))
+    for path in given["output"] or ():
+        if (ending := path.suffix.lower()) == ".json":
+            fit.save(path)
+        elif ending in FIGURES:
+            _save_figure(fit.plot(given["plot"]), path)
+        else:
+            jp.compare([fit]).save(path)
+
+
+def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
+    """The command for the estimator that has the name and the own options of `options`."""
+    name = options.__name__
+    has_formula = name != "dependent_factors"
+
+    def command(**given: Any) -> None:
+        _check_outputs(given["output"] or (), (".json", *TABLES, *FIGURES), [given["file"]])
+        resampling = {key: given[key] for key in ("interval", "checkpoint") if given[key]}
+        if resampling and given["draws"] is None:
+            raise DataError(f"--{next(iter(resampling))} belongs to the bootstrap. Give --draws.")
+        arguments = given | options(**_pick(options, given))
+        data = _read(**_pick(_read, given), panel=has_formula and name != "errors_in_variables")
+        if given["progress"]:
+            typer.echo("Fitting. A new model shape compiles first.", err=True)
+        estimator = getattr(jp, name)
+        accepted = signature(estimator).parameters
+        arguments |= {"data": data, "panel": data}
+        fit = estimator(**{key: value for key, value in arguments.items() if key in accepted})
+        if given["draws"] is not None and fit.converged:
+            resampling["progress"] = given["progress"]
+            fit = fit.bootstrap(given["draws"], given["seed"], **resampling)
+        _write_fit(fit, given)
+        if not fit.converged:
+            cause = next(alert for alert in fit._alerts if isinstance(alert, jp.ConvergenceWarning))
+            raise NotConverged(f"The fit did not converge. {cause}")
+
+    text = 'Such as "y ~ L(y) + x". It is run as Python code.'
+    formula = Annotated[str, Argument(metavar="FORMULA", help=text)]
+    reading = _parameters(_read)
+    first = {"file": reading.pop("file")}
+    if has_formula:
+        first["formula"] = Parameter("formula", Parameter.KEYWORD_ONLY, annotation=formula)
+    command.__name__, command.__doc__ = name, options.__doc__
+    return _with_signature(command, first, _parameters(options), _parameters(_shared), reading)
+
+
+def _describe_options(
+    json: Json = False,
+    output: Annotated[
+        list[Path] | None,
+        Option("--output", "-o", help="Also write .json, .txt, .png, .pdf or .svg."),
+    ] = None,
+) -> None:
+    """The options of `describe` that do not concern the file."""
+
+
+def describe(**given: Any) -> None:
+    """Show a panel's balance, gaps and variation.
+
+    Example: jaxpanel describe firms.csv -u firm -t year
+    """
+    _check_outputs(given["output"] or (), (".json", ".txt", *FIGURES), [given["file"]])
+    found = _read(**_pick(_read, given)).describe()
+    parts = {"counts": found.counts, "periods": found.periods.to_dict()}
+    for name, table in {"patterns": found.patterns, "variation": found.variation}.items():
+        parts[name] = table.astype(object).where(table.notna(), None).to_dict("index")
+    texts = {".json": json_module.dumps(parts, indent=1), ".txt": repr(found)}
+    typer.echo(texts[".json" if given["json"] else ".txt"])
+    for path in given["output"] or ():
+        if (ending := path.suffix.lower()) in texts:
+            write_text(path, texts[ending] + "\n")
+        else:
+            _save_figure(found.plot(), path)
+
+
+_with_signature(describe, _parameters(_read), _parameters(_describe_options))
+
+
+def compare(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Fits saved as .json.")],
+    digits: Annotated[int, Option(help="Significant digits.")] = 3,
+    stars: Annotated[bool, Option(help="Mark p-values below 0.1, 0.05 and 0.01.")] = False,
+    intervals: Annotated[bool, Option(help="Show intervals in place of standard errors.")] = False,
+    tests: Annotated[
+        list[str] | None, Option(help="A test whose p-value to show. Repeatable.")
+    ] = None,
+    output: Annotated[
+        list[Path] | None, Option("--output", "-o", help=f"Also write {listing(TABLES)}.")
+    ] = None,
+) -> None:
+    """Set saved fits side by side.
+
+    Example: jaxpanel compare gmm.json qml.json -o table.tex
+    """
+    _check_outputs(output or (), TABLES, files)
+    distinct = len({file.stem for file in files}) == len(files)
+    fits = {file.stem if distinct else str(file): jp.load(file) for file in files}
+    table = jp.compare(fits, digits=digits, stars=stars, intervals=intervals, tests=tests or None)
+    typer.echo(table)
+    for path in output or ():
+        table.save(path)

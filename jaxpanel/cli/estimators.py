@@ -1,0 +1,201 @@
+"""Each estimator's own options. A function here translates those whose syntax is not Python's."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxpanel.cli import syntax
+
+Changes = dict[str, Any]
+Names = list[str] | None
+
+Mismeasured = Annotated[list[str], Option(help="A regressor with measurement error. Repeatable.")]
+Gmm = Annotated[
+    list[str],
+    Option(metavar="TERM=FIRST:LAST", help="Lags as instruments, as n=2:4 or w=1:. Repeatable."),
+]
+Steps = Annotated[str, Option(help="1, 2 or iterated.")]
+Starts = Annotated[int, Option(help="The number of starts.")]
+MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
+Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
+TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
+Weight = Annotated[str | None, Option(help="standardised, paper or efficient.")]
+Bandwidth = Annotated[float | None, Option(help="The highest frequency; by default from the data.")]
+
+
+def measurement_error(
+    mismeasured: Mismeasured,
+    error_arma: Annotated[
+        list[str],
+        Option(metavar="AR,MA", help="The error's orders, or bic. Repeat for candidates."),
+    ] = ["1,0"],
+    noise_arma: Annotated[
+        list[str], Option(metavar="AR,MA", help="The same for the noise; q=1,1 for one regressor.")
+    ] = ["1,1"],
+    method: Annotated[str, Option(help="cumd or ml.")] = "cumd",
+    downweight: Annotated[
+        float, Option(help="The share of normal data to treat as outliers.")
+    ] = 0.0,
+    breaks: Annotated[
+        Names,
+        Option(
+            help="New regimes' first periods, as 2008,2012; none; or bic. Repeat for candidates."
+        ),
+    ] = None,
+    admissible: Admissible = True,
+    starts: Starts = 32,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """Non-classical measurement error in a panel.
+
+    Example: jaxpanel measurement-error firms.csv "ik ~ q + cf" -u firm -t year --mismeasured q
+    """
+    return {
+        "error_arma": syntax.orders("--error-arma", error_arma),
+        "noise_arma": syntax.orders("--noise-arma", noise_arma),
+        "breaks": syntax.breaks(breaks or []),
+    }
+
+
+def arellano_bond(
+    gmm: Gmm,
+    iv: Annotated[Names, Option(help="A standard instrument, as k or k=level. Repeatable.")] = None,
+    system: Annotated[bool, Option(help="Add the equations in levels.")] = False,
+    steps: Steps = "2",
+    collapse: Annotated[bool, Option(help="One instrument for each lag.")] = False,
+    transform: Annotated[str, Option(help="difference or orthogonal.")] = "difference",
+    time_effects: TimeEffects = False,
+    time_effects_level: Annotated[
+        bool, Option("--time-effects-level", help="Period effects that instrument only the levels.")
+    ] = False,
+) -> Changes:
+    """Difference and system GMM, as in xtabond2.
+
+    Example: jaxpanel arellano-bond firms.dta "n ~ L(n) + k" -u id -t year --gmm n=2: --iv k
+    """
+    return {
+        "gmm": syntax.lags(gmm),
+        "iv": syntax.instruments(iv or []),
+        "steps": syntax.number_or_word(steps),
+        "time_effects": "level" if time_effects_level else time_effects,
+    }
+
+
+def factor_gmm(
+    gmm: Gmm,
+    proxies: Annotated[
+        Names, Option(help="A proxy variable, or a pair as v=1. Repeatable.")
+    ] = None,
+    weights: Annotated[list[str], Option(help="A weight, such as initial(y). Repeatable.")] = ["1"],
+    observed_factors: Annotated[
+        Names, Option(help="A column that varies only by period, or 1.")
+    ] = None,
+    select: Annotated[str, Option(help="regularize, bic or all.")] = "regularize",
+    n_factors: Annotated[str | None, Option(help="A number, or er, gr or hybrid.")] = None,
+    max_factors: Annotated[int | None, Option(help="The largest subset for bic.")] = None,
+    steps: Steps = "2",
+    first_step: Annotated[str, Option(help="2sls or identity.")] = "2sls",
+) -> Changes:
+    """GMM with proxies for common factors.
+
+    Example: jaxpanel factor-gmm d.csv "y ~ L(y) + x" -u id -t t --gmm y=1: --gmm x=0: --proxies v
+    """
+    return {
+        "gmm": syntax.lags(gmm),
+        "proxies": syntax.proxies(proxies or []),
+        "observed_factors": observed_factors or (),
+        "n_factors": syntax.number_or_word(n_factors),
+        "steps": syntax.number_or_word(steps),
+    }
+
+
+def dynamic_panel(
+    effects: Annotated[str, Option(help="fixed or random.")] = "fixed",
+    initial: Annotated[str, Option(help="free or stationary.")] = "free",
+    method: Annotated[str, Option(help="qml, gmm, sgmm, root, scoring, md or lsdv.")] = "qml",
+    time_effects: TimeEffects = False,
+    admissible: Admissible = True,
+    weight: Annotated[str, Option(help="For GMM: normal or sample.")] = "normal",
+    starts: Starts = 6,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """Dynamic panels by quasi-likelihood and efficient GMM.
+
+    Example: jaxpanel dynamic-panel firms.csv "n ~ L(n) + k" -u id -t year --effects random
+    """
+    return {}
+
+
+def dynamic_levels(
+    effect_covariance: Annotated[
+        Names,
+        Option(metavar="TERM=VALUES", help="Assumed covariances with the effect, as educ=0,0.1."),
+    ] = None,
+    starts: Starts = 8,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """A dynamic model with time-invariant regressors.
+
+    Example: jaxpanel dynamic-levels w.csv "lwage ~ educ" -u id -t year --effect-covariance educ=0
+    """
+    return {"effect_covariance": syntax.covariances(effect_covariance or [])}
+
+
+def errors_in_variables(
+    mismeasured: Mismeasured,
+    method: Annotated[str, Option(help="logcf or cumulant.")] = "logcf",
+    order: Annotated[int | None, Option(help="The highest derivative or cumulant.")] = None,
+    weight: Weight = None,
+    bandwidth: Bandwidth = None,
+    correlated_errors: Annotated[
+        Names, Option(help="A regressor whose error may depend on the others named. Repeatable.")
+    ] = None,
+    pooling: Annotated[str, Option(help="For a panel: distance or stacked.")] = "distance",
+    within: Annotated[bool, Option(help="Subtract each unit's means.")] = False,
+    starts: Starts = 8,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """Classical measurement error without instruments.
+
+    Without --unit and --time, each row is independent.
+
+    Example: jaxpanel errors-in-variables firms.csv "ik ~ q + cf" --mismeasured q
+    """
+    return {"correlated_errors": correlated_errors or False}
+
+
+def dependent_factors(
+    loadings: Annotated[
+        list[str],
+        Option(
+            metavar="OUTCOME=ROW", help="A number is fixed, ? is free, a word names a parameter."
+        ),
+    ],
+    order: Annotated[int, Option(help="2, or 3 for symmetric factors.")] = 2,
+    weight: Weight = None,
+    bandwidth: Bandwidth = None,
+    starts: Starts = 8,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """Loadings on dependent, non-normal factors.
+
+    Each row of the file is a unit.
+
+    Example: jaxpanel dependent-factors scores.csv --loadings y1=1 --loadings "y2=?"
+    """
+    import pandas as pd
+
+    table = pd.DataFrame.from_dict(syntax.loadings(loadings), orient="index", dtype=object)
+    return {"loadings": table.rename(columns=lambda at: f"f{at + 1}")}
+
+
+ALL: tuple[Callable[..., Changes], ...] = (
+    measurement_error,
+    arellano_bond,
+    factor_gmm,
+    dynamic_panel,
+    dynamic_levels,
+    errors_in_variables,
+    dependent_factors,
+)

@@ -1,0 +1,52 @@
+"""The public function."""
+
+from collections.abc import Collection, Sequence
+
+from jaxpanel.data.files.formats import Options, read_table
+from jaxpanel.data.files.reshape import to_long
+from jaxpanel.data.panel import Panel
+from jaxpanel.output import FilePath
+
+
+def read_panel(
+    path: FilePath,
+    unit: str,
+    time: str,
+    *,
+    step: float | str | None = None,
+    wide: bool | str | Sequence[str] = False,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    date_format: str | None = None,
+    missing: Collection[str] | None = None,
+) -> Panel:
+    """Read a panel from delimited text, Parquet, Stata or Excel, compressed or not.
+
+    The layout is found from the file. Where it is ambiguous, the error names the option to give.
+    In formulas, the columns may be written in any letter case.
+
+    Parameters
+    ----------
+    unit, time, step
+        As in `Panel`. Ids in text and Excel files stay text.
+    wide
+        For one row per unit and columns such as ``sales1992``: True, or the variables' names.
+        `time` then names the new column.
+    sheet
+        By default, the one sheet that has the unit and time columns.
+    encoding, separator, decimal, thousands
+        Such as "cp1250", ";", "," and ".".
+    date_format
+        The time column's, such as "%d/%m/%Y"; or "excel" for a spreadsheet's day numbers.
+    missing
+        The marks of a missing value, in place of the usual ones. An empty cell always is one.
+    """
+    missing = [missing] if isinstance(missing, str) else missing and list(map(str, missing))
+    options = Options(sheet, encoding, separator, decimal, thousands, date_format, missing)
+    frame = read_table(path, unit, None if wide else time, options)
+    panel = Panel(to_long(frame, unit, time, wide) if wide else frame, unit, time, step=step)
+    panel._any_case = True
+    return panel

@@ -1,0 +1,59 @@
+"""From one row for each unit, with columns such as sales1992, to one row for each period."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxpanel.data.columns import folded
+from jaxpanel.errors import DataError, listing
+
+_PERIOD = r"(\d{4}[ -]?[QqMm]\d{1,2}|\d{4}-\d\d(?:-\d\d)?|\d+)"
+_STEM_FIRST = re.compile(rf"(.*?)[ _.]?{_PERIOD}")
+_STEM_LAST = re.compile(rf"{_PERIOD}[ _.](.*)")
+
+
+def _split(name: str, stems: Sequence[str]) -> tuple[str, str] | None:
+    """A column's variable and period. A given stem may itself end in a digit."""
+    for stem in sorted(stems, key=len, reverse=True):
+        if match := re.fullmatch(rf"{re.escape(stem)}[ _.]?{_PERIOD}", name, re.IGNORECASE):
+            return stem, match[1]
+    if match := _STEM_FIRST.fullmatch(name):
+        return match[1], match[2]
+    return (match[2], match[1]) if (match := _STEM_LAST.fullmatch(name)) else None
+
+
+def to_long(frame: pd.DataFrame, unit: str, time: str, wide: bool | Sequence[str]) -> pd.DataFrame:
+    """Stack the columns of the `wide` variables, or of all that have several periods."""
+    given = [] if isinstance(wide, bool) else [wide] if isinstance(wide, str) else list(wide)
+    parts = {name: part for name in frame.columns if name != unit and (part := _split(name, given))}
+    counts = Counter(folded(stem) for stem, _ in parts.values())
+    if not given and counts[""]:
+        raise DataError('Columns are named by period alone. Name their variable, as wide="gdp".')
+    if len(given) == 1 and not counts[folded(given[0])] and counts[""]:
+        stems = {"": given[0]}
+    elif given:
+        stems = {folded(stem): stem for stem in given}
+    else:
+        stems = {folded(s): s for s, _ in reversed(parts.values()) if counts[folded(s)] > 1}
+    if not stems or (lacking := [stem for key, stem in stems.items() if not counts[key]]):
+        example = f"{lacking[0] if stems else 'sales'}1992"
+        raise DataError(
+            f"No columns are named like {example}. They are {listing(frame.columns, 12)}."
+        )
+
+    periods: dict[str, dict[str, str]] = {}
+    for name, (stem, period) in parts.items():
+        if folded(stem) in stems:
+            own = periods.setdefault(period.upper().lstrip("0") or "0", {})
+            if (other := own.setdefault(stems[folded(stem)], name)) != name:
+                raise DataError(f"{other!r} and {name!r} are the same variable and period.")
+    fixed = frame.drop(columns=[name for own in periods.values() for name in own.values()])
+    if clash := set(fixed.columns) & {time, *stems.values()}:
+        raise DataError(f"The file already has a column {clash.pop()!r}, which wide= would create.")
+    long = pd.concat(
+        fixed.assign(**{time: period}, **{stem: frame[name] for stem, name in own.items()})
+        for period, own in periods.items()
+    )
+    return long[long[list(stems.values())].notna().any(axis=1).to_numpy()]

@@ -1,0 +1,171 @@
+"""Decode delimited text, and find its separator and its header."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from jaxpanel.data.columns import folded, unknown_name
+from jaxpanel.errors import DataError, DataWarning, warn
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+HEAD_ROWS, HEAD_CHARACTERS = 200, 1 << 22
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+
+
+def _detect(content: bytes) -> str:
+    for name, marks in _MARKS.items():
+        if content.startswith(marks):
+            return name
+    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    if max(even, odd) > min(len(content), 2000) / 4 > 10 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def _assume_encoding(content: bytes) -> str:
+    """Decode what is not valid UTF-8. No file marks its code page, so this gives a warning."""
+    text = content.decode(errors="surrogateescape")
+    stray = re.findall("[\udc80-\udcff]", text)
+    if len(re.findall("[^\x00-\x7f]", text)) > 2 * len(stray):
+        line = text.count("\n", 0, text.index(stray[0])) + 1
+        warn(DataWarning(f"Bytes that are not UTF-8 are kept as escapes, from line {line} on."))
+        return content.decode(errors="backslashreplace")
+    text = content.decode("latin-1")
+    with suppress(UnicodeError):
+        text = content.decode("cp1252")
+    word = next(re.finditer(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text))[0]
+    hint = 'If that is wrong, give encoding=, such as "cp1250" or "shift_jis".'
+    warn(DataWarning(f"The file is not UTF-8. Read as Western European, it has {word!r}. {hint}"))
+    return text
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """Text with Unix line ends."""
+    try:
+        text = content.decode(name := encoding or _detect(content))
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}.") from None
+    except UnicodeError as error:
+        if encoding or name != "utf-8":
+            raise DataError(f"The file is not {name}: {error}. Give its encoding=.") from None
+        text = _assume_encoding(content)
+    if (at := text.rstrip("\0").find("\0")) >= 0:
+        line = text.count("\n", 0, at) + 1
+        raise DataError(
+            f"Line {line} has a zero byte, so the file is damaged, or is not text, Parquet, Stata "
+            "or Excel. If it is text, give encoding=."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | None:
+    """The first row that has the wanted names; without any, the first that is full of words."""
+    filled = [[folded(cell) for cell in row if cell.strip()] for row in rows]
+    widths = Counter(len(row) for row in filled if row)
+    usual = max(widths, key=lambda width: (widths[width], width), default=1)
+    for number, row in enumerate(filled):
+        if wanted and set(map(folded, wanted)) <= set(row) and len(row) > 1:
+            return number
+        if not wanted and len(row) >= max(usual - 1, min(usual, 2)):
+            return number
+    return None
+
+
+def no_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> DataError:
+    """The error for a file in which no row has the wanted names."""
+    if (guess := find_header(rows, ())) is None:
+        return DataError("The file is empty.")
+    names = [cell.strip() for cell in rows[guess]]
+    lacking = [name for name in wanted if folded(name) not in map(folded, names)] or wanted
+    return DataError(f"{unknown_name(lacking[0], names)} The file needs a row of column names.")
+
+
+def _records(text: str, separator: str, before: int | None = None) -> Iterator[tuple[int, list[str]]]:
+    """Each row, after the number of its last line. Given the lines `before`, quotes must match."""
+    strict, line = before is not None, before or 0
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+    try:
+        for row in reader:
+            yield (line := reader.line_num + (before or 0)), row
+    except csv.Error as error:
+        if strict:
+            raise DataError(f"A quote in line {line + 1} is never closed, or misplaced: {error}.") from None
+
+
+def _choose_separator(head: str, wanted: Sequence[str], choices: Sequence[str]) -> tuple[str, Any]:
+    def merit(separator: str) -> tuple[bool, bool, float, int]:
+        rows = [row for _, row in tables[separator]]
+        at = find_header(rows, wanted)
+        widths = [len(row) for row in rows[at or 0 :] if row] or [0]
+        return at is not None, widths[0] > 1, widths.count(widths[0]) / len(widths), widths[0]
+
+    tables = {each: list(islice(_records(head, each), HEAD_ROWS)) for each in choices}
+    separator = max(choices, key=merit)
+    return separator, tables[separator]
+
+
+def _read_quickly(body: str, separator: str, width: int) -> pd.DataFrame | None:
+    """Arrow's reader, for a file in which each line is one row of the header's width."""
+    names = list(map(str, range(width)))
+    if separator == " " or f'{separator} "' in body or body.count('"') % 2:
+        return None
+    try:
+        table = pyarrow.csv.read_csv(
+            io.BytesIO(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table.to_pandas() if len(table) == body.count("\n") else None
+
+
+def _read_carefully(body: str, separator: str, width: int, first: int) -> pd.DataFrame:
+    rows = {}
+    for line, row in _records(body, separator, first):
+        if not "".join(row).strip() or (len(row) < width and row[0].startswith("#")):
+            continue
+        if len(row) < width or "".join(row[width:]).strip():
+            raise DataError(
+                f"Line {line} has {len(row)} fields, and the header has {width}: "
+                f"{separator.join(row)[:60]!r}. Correct or remove the line, or give separator=."
+            )
+        rows[line] = row[:width]
+    return pd.DataFrame(list(rows.values()), list(rows), range(width), dtype=str)
+
+
+def read_delimited(
+    text: str, wanted: Sequence[str], separator: str | None
+) -> tuple[list[str], pd.DataFrame, str]:
+    """The header, the cells as text by line number, and the separator."""
+    if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
+        raise DataError(f"separator must be one character, not {separator!r}.")
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    choices = [separator] if separator else SEPARATORS
+    separator, head = _choose_separator(text[:HEAD_CHARACTERS], wanted, choices)
+    if (at := find_header(rows := [row for _, row in head], wanted)) is None:
+        raise no_header(rows, wanted)
+    first, header = head[at]
+    body = "".join(text.split("\n", first)[first:]).rstrip("\n") + "\n"
+    if (cells := _read_quickly(body, separator, len(header))) is not None:
+        return header, cells.set_axis(cells.index + first + 1), separator
+    while header and not header[-1].strip():
+        header.pop()
+    return header, _read_carefully(body, separator, len(header), first), separator

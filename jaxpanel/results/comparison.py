@@ -1,0 +1,199 @@
+"""Fits side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.output import FilePath, write_text
+from jaxpanel.results import markup
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.options import check_choice, check_count
+
+STARS = (0.1, 0.05, 0.01)
+USUAL_TESTS = ("overidentification", "ar1", "ar2", "constancy")
+FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A table of fits, with the warnings that they gave. `compare` makes it."""
+
+    _header: list[str]
+    _terms: Rows
+    _facts: Rows
+    _notes: list[str]
+    _frame: pd.DataFrame
+
+    def tidy(self) -> pd.DataFrame:
+        """Each fit's `tidy` table, by fit and term, at full precision."""
+        return self._frame.copy()
+
+    def as_text(self) -> str:
+        """Plain text."""
+        lines = markup.aligned([self._header, *self._terms, *self._facts], right=True)
+        rule, end = "-" * max(map(len, lines)), 1 + len(self._terms)
+        notes = markup.bullets(self._notes)
+        return "\n".join([lines[0], rule, *lines[1:end], rule, *lines[end:], rule, notes])
+
+    def as_markdown(self) -> str:
+        """A pipe table."""
+        rows = [map(markup.markdown, row) for row in [self._header, *self._terms, *self._facts]]
+        lines = [f"| {' | '.join(row)} |" for row in rows]
+        lines.insert(1, "|:--|" + "--:|" * (len(self._header) - 1))
+        return "\n".join([*lines, "", *(f"- {markup.markdown(note)}" for note in self._notes)])
+
+    def as_latex(self) -> str:
+        """A tabular and its notes. The document needs the booktabs package."""
+
+        def lines(rows: Rows, numbers: bool = False) -> list[str]:
+            cells = [[markup.latex(cell) for cell in row] for row in rows]
+            for row in cells if numbers else ():
+                row[1:] = [cell.replace("-", "$-$") for cell in row[1:]]
+            return [" & ".join(row) + r" \\" for row in cells]
+
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{l{'c' * (len(self._header) - 1)}}}",
+                *(r"\toprule", *lines([self._header])),
+                *(r"\midrule", *lines(self._terms, numbers=True)),
+                *(r"\midrule", *lines(self._facts)),
+                *(r"\bottomrule", r"\end{tabular}"),
+                *(rf"\par{{\footnotesize {markup.latex(note)}\par}}" for note in self._notes),
+            ]
+        )
+
+    def as_html(self) -> str:
+        """HTML."""
+        table = markup.html_table([self._header, *self._terms, *self._facts], 1)
+        return f"<div>{table}{markup.html_list(self._notes)}</div>"
+
+    def as_csv(self) -> str:
+        """A row for each term and statistic, at full precision; then the facts and the notes."""
+        numbers = self._frame.rename_axis(columns="statistic").stack().unstack("fit", sort=False)
+        terms = self._frame.index.unique("term")
+        order = pd.MultiIndex.from_product([terms, self._frame.columns])
+        numbers = numbers.reindex(index=order, columns=self._header[1:])
+        blank = [""] * (len(self._header) - 1)
+        return markup.spreadsheet(
+            [
+                ["term", "statistic", *self._header[1:]],
+                *([*key, *row] for key, row in zip(order, numbers.values.tolist(), strict=True)),
+                *([row[0], "", *row[1:]] for row in self._facts),
+                *(["Note", note, *blank] for note in self._notes[1:]),
+            ]
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write the format that the ending names: .txt, .md, .tex, .html or .csv."""
+        check_choice("The file's ending", ending := Path(path).suffix.lower(), list(FORMATS))
+        # Without these marks, Excel and browsers may not take the file for UTF-8.
+        mark = {".csv": "\ufeff", ".html": '<meta charset="utf-8">\n'}.get(ending, "")
+        write_text(path, mark + getattr(self, f"as_{FORMATS[ending]}")().rstrip("\n") + "\n")
+
+    __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _number(value: float, digits: int) -> str:
+    """At least `digits` significant digits, and no exponent within the usual range."""
+    if not 1e-6 < abs(value) < 1e12:
+        return f"{value:.{digits}g}"
+    return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+
+
+def _cells(fit: Fit, row: pd.Series, digits: int, stars: bool, intervals: bool) -> tuple[str, str]:
+    if np.isnan(row.estimate):
+        return "not identified", ""
+    top = _number(row.estimate, digits) + "*" * stars * sum(row.pvalue < p for p in STARS)
+    if np.isnan(row.std_error):
+        return top, "(on bound)" if row.name in fit.on_bound else "(none)"
+    if intervals:
+        return top, f"[{_number(row.lower, digits)}, {_number(row.upper, digits)}]"
+    return top, f"({_number(row.std_error, digits)})"
+
+
+def _facts(fit: Fit, tests: Sequence[str], intervals: bool) -> dict[str, str]:
+    found = fit.tests if tests else {}
+    pvalues = {name: found[name].pvalue if name in found else np.nan for name in tests}
+    return {
+        "Estimator": fit.model,
+        "Outcome": fit._response or "",
+        "Observations": str(fit.nobs),
+        "Units": str(fit.n_units),
+        "Clusters": str(fit._clusters or ""),
+        "Moments": str(fit.n_moments or ""),
+        "Intervals" if intervals else "Standard errors": fit.interval
+        if intervals
+        else fit.cov_type,
+        **{f"{name} (p)": "" if np.isnan(p) else f"{p:.3f}" for name, p in pvalues.items()},
+        "Converged": "" if fit.converged else "NO",
+    }
+
+
+def compare(
+    fits: Sequence[Fit] | Mapping[str, Fit],
+    *,
+    digits: int = 3,
+    stars: bool = False,
+    intervals: bool = False,
+    tests: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Comparison:
+    """Set fits side by side.
+
+    Parameters
+    ----------
+    fits
+        A list, or a dict whose keys head the columns.
+    digits
+        The significant digits.
+    stars
+        Whether to mark p-values below 0.1, 0.05 and 0.01.
+    intervals
+        Whether to show each fit's default 95% interval in place of its standard error.
+    tests
+        The tests whose p-values to show. By default those of fit, autocorrelation and constancy.
+    labels
+        Other names for terms. Terms with one label share a row.
+    """
+    fits = [fits] if isinstance(fits, Fit) else fits
+    pairs = (
+        fits.items()
+        if isinstance(fits, Mapping)
+        else ((f"({n})", f) for n, f in enumerate(fits, 1))
+    )
+    named = {str(name): fit for name, fit in pairs}
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise ModelError("compare takes a list or a dict of fits.")
+    digits, tests = check_count("digits", digits), [tests] if isinstance(tests, str) else tests
+    if lacking := [t for t in tests or () if all(t not in fit.tests for fit in named.values())]:
+        raise ModelError(f"No fit has the test {listing(map(repr, lacking))}.")
+
+    tables, columns = {}, []
+    for name, fit in named.items():
+        table = fit._published()
+        cells = [_cells(fit, row, digits, stars, intervals) for _, row in table.iterrows()]
+        table = table.rename(index=dict(labels or {}))
+        if table.index.has_duplicates:
+            raise ModelError(f"labels gives two terms of {name} the same name.")
+        tables[name] = table
+        columns.append(dict(zip(map(str, table.index), cells, strict=True)))
+    terms = [
+        [term if line == 0 else "", *(column.get(term, ("", ""))[line] for column in columns)]
+        for term in dict.fromkeys(term for column in columns for term in column)
+        for line in (0, 1)
+    ]
+    every = [
+        _facts(fit, USUAL_TESTS if tests is None else tests, intervals) for fit in named.values()
+    ]
+    facts = [[key, *(own[key] for own in every)] for key in every[0]]
+    legend = "95% intervals in brackets." if intervals else "Standard errors in parentheses."
+    legend += " Stars mark p below 0.1, 0.05 and 0.01." * stars
+    notes = [legend, *(f"{name}: {note}" for name, fit in named.items() for note in fit.notes)]
+    frame = pd.concat(tables, names=["fit", "term"])
+    return Comparison(["", *named], terms, [row for row in facts if any(row[1:])], notes, frame)

@@ -1,0 +1,37 @@
+"""The plug-in through which the maketables package reads a fit."""
+
+from typing import Any
+
+import pandas as pd
+
+_COLUMNS = {"estimate": "b", "std_error": "se", "tstat": "t", "pvalue": "p"}
+_COLUMNS |= {"lower": "ci95l", "upper": "ci95u"}
+
+
+class MaketablesPlugin:
+    """A base class of `Fit`. A member named ``bse`` would make maketables ignore it."""
+
+    @property
+    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
+        return self._published().rename(columns=_COLUMNS)
+
+    @property
+    def __maketables_depvar__(self: Any) -> str:
+        return self._response or self.model
+
+    @property
+    def __maketables_vcov_info__(self: Any) -> dict[str, Any]:
+        return {"vcov_type": self.cov_type}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "n_units"]
+
+    @property
+    def __maketables_stat_labels__(self: Any) -> dict[str, str]:
+        return {"n_units": "Units", "n_moments": "Moments"} | {t: f"{t} (p)" for t in self.tests}
+
+    def __maketables_stat__(self: Any, key: str) -> Any:
+        facts = {"N": self.nobs, "n_units": self.n_units, "n_moments": self.n_moments}
+        facts |= {"se_type": self.cov_type, "criterion": self.criterion, "model": self.model}
+        return facts[key] if key in facts else getattr(self.tests.get(key), "pvalue", None)

@@ -1,0 +1,88 @@
+"""Rows of cells as text, Markdown, LaTeX, HTML and CSV. Users' names always stay text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from html import escape
+from textwrap import fill
+from typing import Any
+
+Rows = Sequence[Sequence[str]]
+WIDTH = 88
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma"
+)
+_GREEK += " sigma tau upsilon phi chi psi omega"
+_LATEX |= {
+    chr(ord("α") + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split()) if name != "o"
+}
+
+
+def aligned(rows: Rows, right: bool) -> list[str]:
+    """Lines in which the cells after the first align left or `right`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    align = str.rjust if right else str.ljust
+    return [
+        "  ".join([r[0].ljust(widths[0]), *map(align, r[1:], widths[1:])]).rstrip() for r in rows
+    ]
+
+
+def bullets(notes: Iterable[str]) -> str:
+    """Notes as wrapped text."""
+    return "\n".join(fill(f"* {note}", WIDTH, subsequent_indent="  ") for note in notes)
+
+
+def html_table(rows: Rows, header: int) -> str:
+    """A table whose first `header` rows are headings. If it has any, its numbers align right."""
+    lines = []
+    for number, row in enumerate(rows):
+        tag = "th" if number < header else "td"
+        sides = ["left"] + ["right" if header else "left"] * (len(row) - 1)
+        cells = (
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            for side, cell in zip(sides, row, strict=True)
+        )
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return f"<table>{''.join(lines)}</table>"
+
+
+def html_list(notes: Iterable[str]) -> str:
+    """Notes as a list."""
+    return f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in notes)}</ul>"
+
+
+def markdown(text: str) -> str:
+    """Text that no Markdown or HTML reader takes for markup."""
+    return re.sub(r"([\\`*_\[\]|$~])", r"\\\1", escape(" ".join(text.split()), quote=False))
+
+
+def latex(text: str) -> str:
+    """Text that LaTeX prints as it is."""
+    return text.translate(str.maketrans(_LATEX))
+
+
+def spreadsheet(rows: Iterable[Iterable[Any]]) -> str:
+    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
+        return "" if value is None or value != value else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return buffer.getvalue()

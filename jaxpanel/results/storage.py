@@ -1,0 +1,172 @@
+"""Save a fit as JSON, and load it. `docs/output.md` specifies the format."""
+
+import json
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxpanel
+from jaxpanel.engine.layout import Layout
+from jaxpanel.errors import FileError
+from jaxpanel.output import FilePath
+from jaxpanel.results.draws import Draws
+from jaxpanel.results.encoding import decode, encode
+from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.identification import Identification
+
+FORMAT, VERSION = "jaxpanel fit", 1
+# Criterion intervals need the data, so these levels are stored.
+LEVELS = (0.9, 0.95, 0.99)
+_PLAIN = ("model", "converged", "nobs", "n_units", "n_moments", "cov_type", "interval")
+
+
+def _readable(record: dict[str, Any]) -> dict[str, Any]:
+    """For other programs: null in place of a number that is not finite."""
+    return {
+        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in record.items()
+    }
+
+
+def _estimates(estimates: Estimates) -> dict[str, Any]:
+    parts = estimates.names, estimates.values, estimates.covariance, estimates.flat, estimates.held
+    return dict(zip(["names", "values", "covariance", "flat", "held"], parts, strict=True))
+
+
+def _read_estimates(stored: dict[str, Any]) -> Estimates:
+    size = len(stored["names"])
+    return Estimates(
+        stored["names"],
+        np.array(stored["values"], float).reshape(size),
+        np.array(stored["covariance"], float).reshape(size, size),
+        np.array(stored["flat"], float),
+        np.array(stored["held"], bool).reshape(size),
+    )
+
+
+def _layout(layout: Layout | None) -> dict[str, Any] | None:
+    """None unless the pytree is made of dicts, lists and tuples, which the format can hold."""
+    if layout is None:
+        return None
+    tree = jax.tree.unflatten(layout.tree, range(len(layout.shapes)))
+    if jax.tree.structure(decode(encode(tree))) != layout.tree:
+        return None
+    return {"tree": tree, "shapes": layout.shapes, "offsets": layout.offsets}
+
+
+def _draws(draws: Draws) -> dict[str, Any]:
+    return {
+        "original": _estimates(draws.original),
+        "numbers": draws.numbers,
+        "values": draws.values,
+        "covariances": draws.covariances,
+        "counts": draws.counts,
+    }
+
+
+def _read_draws(stored: dict[str, Any]) -> Draws:
+    return Draws(
+        _read_estimates(stored["original"]),
+        np.array(stored["numbers"], int),
+        np.array(stored["values"], float),
+        None if stored["covariances"] is None else np.array(stored["covariances"], float),
+        stored["counts"],
+    )
+
+
+def dumps(fit: Fit) -> str:
+    """The fit as JSON, with every table and test computed."""
+    limits = fit._limits
+    if fit.interval == "criterion" and fit._solved is not None:
+        limits = {level: fit.conf_int(level) for level in LEVELS}
+    tests = {name: asdict(test) for name, test in fit.tests.items()}
+    state = {
+        "criterion": fit.criterion,
+        "estimates": _estimates(fit._estimates),
+        "primary": fit._primary,
+        "layout": _layout(fit._layout),
+        "identification": asdict(fit.identification),
+        "on_bound": fit.on_bound,
+        "tests": tests,
+        "details": fit._details,
+        "clusters": fit._clusters,
+        "optima": fit._optima,
+        "runs": fit._runs,
+        "dropped": tuple(map(tuple, fit._dropped)),
+        "tables": dict(fit.tables),
+        "outcome": fit._outcome,
+        "draws": fit._draws and _draws(fit._draws),
+        "criterion_intervals": limits,
+    }
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": jaxpanel.__version__,
+        **{name: encode(getattr(fit, name)) for name in _PLAIN},
+        "params": {term: _readable(row) for term, row in fit.tidy().to_dict("index").items()},
+        "tests": {name: _readable(test) for name, test in tests.items()},
+        "notes": list(fit.notes),
+        "state": {name: encode(part) for name, part in state.items()},
+    }
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(part, allow_nan=False, default=encode)}"
+        for key, part in document.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _build(document: dict[str, Any]) -> Fit:
+    state = {name: decode(part) for name, part in document["state"].items()}
+    layout = state["layout"]
+    fit = Fit(
+        **{name: document[name] for name in _PLAIN},
+        criterion=state["criterion"],
+        identification=Identification(**state["identification"]),
+        on_bound=state["on_bound"],
+        notes=tuple(document["notes"]),
+        _estimates=_read_estimates(state["estimates"]),
+        _primary=state["primary"],
+        _layout=layout
+        and Layout(jax.tree.structure(layout["tree"]), layout["shapes"], layout["offsets"]),
+        _tests={name: TestResult(**test) for name, test in state["tests"].items()},
+        _details=state["details"],
+        _clusters=state["clusters"],
+        _optima=state["optima"],
+        _runs=state["runs"],
+        _dropped=state["dropped"],
+        _tables={
+            name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()
+        },
+        _solved=None,
+        _outcome=state["outcome"],
+        _wald_tests=lambda _: {},
+        _later_tests=dict,
+        _draws=state["draws"] and _read_draws(state["draws"]),
+        _limits=state["criterion_intervals"],
+    )
+    fit.summary(nuisance=True)  # A damaged file fails here, and not in later use.
+    return fit
+
+
+def load(path: FilePath) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is evaluated.
+
+    The fit has no data, so it cannot be bootstrapped or profiled.
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+        if document["format"] != FORMAT:
+            raise ValueError
+        if (version := document["version"]) > VERSION:
+            raise FileError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
+        return _build(document)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise FileError(f"{path} is not a saved fit, or is damaged.") from None

@@ -1,0 +1,235 @@
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.panel import Grid
+
+FRAME = pd.DataFrame(
+    {
+        "firm": ["007", "007", "7", "7", "NA", "NA"],
+        "year": [2001, 2002] * 3,
+        "sales": [1234.5, np.nan, -12.75, 1500000.5, 3.5, 0.125],
+        "staff": [1200, 1350, 15, 2, 30000, 4],
+        "town": ["Zürich", "Zürich", "Côte, Nord", "Côte, Nord", "Genève", "Genève"],
+    }
+)
+CSV = FRAME.to_csv(index=False, lineterminator="\n")
+HEADER, BODY = CSV.split("\n", 1)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="data.csv", unit="firm", time="year", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return jp.read_panel(tmp_path / name, unit, time, **options)
+
+    return read
+
+
+def assert_clean(panel):
+    frame = (
+        panel.frame.rename(columns=str.lower).astype({"year": int}).sort_values(["firm", "year"])
+    )
+    assert (
+        frame[["firm", "year", "town"]].values.tolist()
+        == FRAME[["firm", "year", "town"]].values.tolist()
+    )
+    np.testing.assert_array_equal(frame[["sales", "staff"]].to_numpy(), FRAME[["sales", "staff"]])
+    assert [frame[name].dtype.kind in "if" for name in ("sales", "staff")] == [True, True]
+
+
+def grouped(point, group):
+    swap = str.maketrans(".,", point + group)
+    numbers = FRAME[["sales", "staff"]].map(lambda v: f"{v:,}".translate(swap), na_action="ignore")
+    return FRAME.assign(sales=numbers.sales, staff=[f"{v:,}".translate(swap) for v in FRAME.staff])
+
+
+def written(method, frame=FRAME, **options):
+    getattr(frame, method)(buffer := io.BytesIO(), **options)
+    return buffer.getvalue()
+
+
+def zipped(*names):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name in names:
+            archive.writestr(name, CSV)
+    return buffer.getvalue()
+
+
+VARIANTS = {
+    "clean": CSV,
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "windows": CSV.replace("\n", "\r\n"),
+    "old mac": CSV.replace("\n", "\r"),
+    "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "spaces": FRAME.to_csv(index=False, sep=" ", na_rep="NA"),
+    "decimal commas": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "declared": "sep=|\n" + FRAME.to_csv(index=False, sep="|"),
+    "english groups": grouped(".", ",").to_csv(index=False),
+    "german groups": grouped(",", ".").to_csv(index=False, sep=";"),
+    "french groups": grouped(",", "\u202f").to_csv(index=False, sep="\t"),
+    "swiss groups": grouped(".", "'").to_csv(index=False, sep=";"),
+    "accounting": CSV.replace("-12.75", "(12.75)")
+    .replace("0.125", "12.5%")
+    .replace("3.5,", "$3.5,"),
+    "title": f"Firms by year, 2001 to 2002\n,,,,\n\n{CSV}",
+    "empty rows": f"{HEADER}\n\n,,,,\n{BODY}\n \n,,,,\n",
+    "header": f" Firm ,YEAR,\u00a0Sales,STAFF , town\n{BODY}",
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "row names": FRAME.to_csv(),
+    **{mark: FRAME.to_csv(index=False, na_rep=mark) for mark in (".", "NA", "#N/A", ".a")},
+    **{module.__name__: module.compress(CSV.encode()) for module in (gzip, bz2, lzma)},
+    "zstd": pa.compress(CSV.encode(), "zstd", asbytes=True),
+    "zip": zipped("data.csv"),
+    "parquet": written("to_parquet"),
+    "parquet with an index": written("to_parquet", FRAME.set_index(["firm", "year"])),
+    "stata": written("to_stata", version=118, write_index=False),
+    "excel": written("to_excel", index=False, startrow=2, startcol=1, na_rep="#N/A"),
+    "excel with numbers as text": written("to_excel", grouped(",", "."), index=False),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_file_as_people_save_it_reads_as_the_clean_one(read, variant):
+    assert_clean(read(VARIANTS[variant]))
+
+
+def test_a_code_page_is_assumed_aloud_or_given(read):
+    with pytest.warns(jp.DataWarning, match="'Zürich'.*encoding="):
+        assert_clean(read(CSV.encode("cp1252")))
+    assert_clean(read(CSV.encode("mac_roman"), encoding="mac_roman"))
+    with pytest.warns(jp.DataWarning, match="from line 6"):
+        assert read(CSV.encode().replace(b"Gen", b"G\xffn", 1)).frame.town.iloc[0] == "Zürich"
+
+
+def test_stata_keeps_labelled_values_as_numbers_and_years_as_years(read):
+    frame = FRAME.assign(year=pd.to_datetime(FRAME.year.astype(str)))
+    options = {"convert_dates": {"year": "ty"}, "value_labels": {"staff": {2: "two"}}}
+    assert_clean(read(written("to_stata", frame, **options), "old.dta"))
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5))
+def test_every_float_survives_exactly(tmp_path_factory, values):
+    path = tmp_path_factory.mktemp("floats") / "data.csv"
+    pd.DataFrame({"id": range(len(values)), "t": 1, "x": values}).to_csv(path, index=False)
+    assert jp.read_panel(path, "id", "t").frame.x.tolist() == values
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%Y/%m/%d", "%m/%d/%Y %H:%M"],
+)
+def test_other_date_spellings(read, form):
+    dates = pd.to_datetime(["2001-03-31", "2001-06-30"])
+    panel = read(FRAME.assign(year=list(dates.strftime(form)) * 3).to_csv(index=False))
+    assert panel.periods.tolist() == dates.tolist()
+
+
+@pytest.mark.parametrize(
+    ("rows", "message", "option", "column", "expected"),
+    [
+        ("a;1;1.234\na;2;15", "'1.234' in row 2.*decimal=", {"decimal": ","}, "x", [1234, 15]),
+        ("a;1;1,234\na;2;15", "'1,234' in row 2.*decimal=", {"thousands": "."}, "x", [1.234, 15]),
+        (
+            "a;01/02/2001;1\na;01/03/2001;1",
+            "date_format=",
+            {"date_format": "%d/%m/%Y"},
+            "year",
+            ["2001-02-01", "2001-03-01"],
+        ),
+        (
+            "a;36981;1\na;37072;1\na;37164;1",
+            "date_format=",
+            {"date_format": "excel"},
+            "year",
+            ["2001-03-31", "2001-06-30", "2001-09-30"],
+        ),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_the_option_that_settles_it(
+    read, rows, message, option, column, expected
+):
+    with pytest.raises(jp.DataError, match=message):
+        read(f"firm;year;x\n{rows}")
+    values = read(f"firm;year;x\n{rows}", **option).frame[column]
+    assert (values.astype(str) if column == "year" else values).tolist() == expected
+
+
+def test_codes_stay_text_and_missing_marks_can_be_chosen(read):
+    text = "firm,year,sic,country,x\n10,1,0100,NA,-99\n9,1,100,US,2\n"
+    panel = read(text)
+    assert (panel.frame.sic.tolist(), panel.frame.country.tolist()) == (
+        ["0100", "100"],
+        ["NA", "US"],
+    )
+    assert panel.units.tolist() == ["9", "10"]
+    assert read(text, missing=["-99"]).frame.x.isna().tolist() == [True, False]
+
+
+def test_formulas_may_use_any_case_and_stray_text_is_named_with_its_line(read):
+    design = evaluate_formula("sales ~ log(Staff)", Grid(read(VARIANTS["header"])))
+    assert design.names == ("sales", "log(Staff)")
+    assert_allclose(design.values.reshape(6, 2), np.c_[FRAME.sales, np.log(FRAME.staff)])
+    with pytest.raises(jp.DataError, match=r"'3,5\?' in row 6"):
+        evaluate_formula(
+            "sales ~ staff", Grid(read(VARIANTS["decimal commas"].replace("3,5", "3,5?")))
+        )
+
+
+@pytest.mark.parametrize("name", ["{}{}", "{}_{}", "{1} {0}"])
+@pytest.mark.parametrize("wide", [True, ["sales", "staff"]])
+def test_a_wide_file_is_stacked(read, name, wide):
+    frame = FRAME.pivot(index=["firm", "town"], columns="year")
+    frame.columns = [name.format(*column) for column in frame.columns]
+    assert_clean(read(frame.to_csv(), wide=wide))
+
+
+def test_columns_named_by_period_alone_need_a_variable(read):
+    text = "firm,2001,2002\na,1,2\n"
+    assert read(text, wide="gdp").frame.gdp.tolist() == [1, 2]
+    with pytest.raises(jp.DataError, match="wide="):
+        read(text, wide=True)
+
+
+def test_a_workbook_with_two_such_sheets_needs_a_choice(read):
+    with pd.ExcelWriter(buffer := io.BytesIO()) as book:
+        pd.DataFrame({"notes": ["text"]}).to_excel(book, sheet_name="notes")
+        FRAME[:2].to_excel(book, sheet_name="old")
+        FRAME.to_excel(book, sheet_name="new")
+    with pytest.raises(jp.DataError, match=r"old, new .*sheet="):
+        read(buffer.getvalue())
+    assert_clean(read(buffer.getvalue(), sheet="new"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        (HEADER, "no rows"),
+        (CSV.replace("year", "yeer"), "no column 'year'. Did you mean 'yeer'"),
+        (CSV[: CSV.rindex("0.125")], "Line 7 has 3 fields"),
+        (CSV.replace("1234.5", "1,234.5"), "Line 2 has 6 fields"),
+        (CSV.replace(",4,Gen", ',4,"Gen'), "line 7 is never closed"),
+        (CSV.replace("staff", "sales"), "More than one column is named 'sales'"),
+        (CSV + "Total,,1,1,\n", "no 'year'"),
+        (gzip.compress(CSV.encode())[:-20], "damaged"),
+        (written("to_parquet")[:-20], "damaged"),
+        (zipped("a.csv", "b.csv"), "one file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
+)
+def test_a_broken_file_is_refused_with_the_cause(read, content, message):
+    with pytest.raises(jp.JaxpanelError, match=message):
+        read(content)
