@@ -59,7 +59,8 @@ def cell(table: int, shape: str, variance: float, correlation: float) -> dict[st
         options = {"mismeasured": ["x1", "x2"], "correlated_errors": correlation > 0}
         estimator = partial(jp.errors_in_variables, "y ~ x1 + x2", **options, **ESTIMATORS[name])
         place = {"Table": table, "Design": shape, "σ²": variance, "Estimator": name, "Paper": paper}
-        rows.append(place | _measure(design, estimator, ["x1", "x2"]))
+        count = 2000 if key in SKEWED and name == PD else REPLICATIONS
+        rows.append(place | _measure(design, estimator, ["x1", "x2"], count))
     return {"Skewed" if key in SKEWED else "Symmetric": rows}
 
 

@@ -78,7 +78,7 @@ def test_each_python_option_is_a_flag_with_the_same_default(options):
         ),
         (
             "measurement-error --mismeasured x --error-arma bic --noise-arma x=1,0 "
-"--noise-arma x=0,1 --breaks none --breaks 2,4",
+            "--noise-arma x=0,1 --breaks none --breaks 2,4",
             {
                 "error_arma": "bic",
                 "noise_arma": {"x": [(1, 0), (0, 1)]},

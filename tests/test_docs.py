@@ -1,9 +1,12 @@
 """Run the Python examples of each page, in order."""
 
 import re
+from inspect import signature
 from pathlib import Path
 
 import pytest
+
+import jaxpanel as jp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,3 +29,13 @@ def test_the_examples_run_and_converge(page, tmp_path, monkeypatch):
 def test_the_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name_with_its_current_options():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
+    for module in (jp, jp.simulate):
+        for name in set(module.__all__) - {"simulate"}:
+            listed = re.search(rf"`{name}(\(.*\))?`", text)
+            assert listed, name
+            for each in signature(getattr(module, name)).parameters.values() if listed[1] else ():
+                assert str(each.replace(annotation=each.empty)) in listed[1], (name, each.name)

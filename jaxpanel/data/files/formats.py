@@ -71,7 +71,9 @@ def _read_sheet(content: bytes, wanted: Sequence[str], sheet: str | None) -> tup
         names = [name for name in book.sheet_names if sheet in (None, name)]
         if not names:
             raise DataError(f"There is no sheet {sheet!r}, only {listing(book.sheet_names)}.")
-        sheets = {n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in names}
+        sheets = {
+            n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in names
+        }
     heads = {n: s.head(text.HEAD_ROWS).map(_cell_text).values.tolist() for n, s in sheets.items()}
     found = {
         n: at for n, rows in heads.items() if (at := text.find_header(rows, wanted)) is not None

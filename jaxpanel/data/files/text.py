@@ -93,16 +93,22 @@ def no_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> DataError
     return DataError(f"{unknown_name(lacking[0], names)} The file needs a row of column names.")
 
 
-def _records(text: str, separator: str, before: int | None = None) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    text: str, separator: str, before: int | None = None
+) -> Iterator[tuple[int, list[str]]]:
     """Each row, after the number of its last line. Given the lines `before`, quotes must match."""
     strict, line = before is not None, before or 0
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
+    )
     try:
         for row in reader:
             yield (line := reader.line_num + (before or 0)), row
     except csv.Error as error:
         if strict:
-            raise DataError(f"A quote in line {line + 1} is never closed, or misplaced: {error}.") from None
+            raise DataError(
+                f"A quote in line {line + 1} is never closed, or misplaced: {error}."
+            ) from None
 
 
 def _choose_separator(head: str, wanted: Sequence[str], choices: Sequence[str]) -> tuple[str, Any]:

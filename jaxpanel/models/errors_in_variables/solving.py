@@ -71,7 +71,7 @@ class Method:
     @property
     def name(self) -> str:
         """The method in words."""
-        return "log characteristic function" if isinstance(self.statistic, LogCf) else "cumulants"
+        return "log CF" if isinstance(self.statistic, LogCf) else "cumulants"
 
     @property
     def details(self) -> dict[str, str]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxpanel.engine.concentrated import Concentrated, Regression
 from jaxpanel.engine.inference import infer
