@@ -1,5 +1,6 @@
 """Fixtures and settings for the tests and the docstrings' examples."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -13,8 +14,17 @@ SHARED = Path(__file__).resolve().parents[1] / "shared"
 # Compiling takes most of the tests' time, and these flags cut it by two thirds. XLA aborts on a
 # flag that it does not know, hence the version check.
 if jax.__version__.startswith("0.10."):
-    quick = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ.setdefault("XLA_FLAGS", quick)
+    quick = [
+        "--xla_backend_optimization_level=0",
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_llvm_disable_expensive_passes=true",
+    ]
+    os.environ.setdefault("XLA_FLAGS", " ".join(quick))
+# Tracing makes many short-lived objects, and a source location for each operation.
+gc.set_threshold(100_000)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -22,10 +32,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _shared_compilation(tmp_path_factory, worker_id):
-    """Let parallel workers reuse each other's compiled code within one run."""
-    if worker_id != "master" and not jax.config.jax_compilation_cache_dir:
-        folder = tmp_path_factory.getbasetemp().parent / "compiled"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    """Workers, notebooks and subprocesses share one cache, which is not the user's."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ.setdefault(
+        "JAXPANEL_CACHE", str((own if worker_id == "master" else own.parent) / "compiled")
+    )
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 from . import simulate as simulate
 from .data.description import PanelDescription as PanelDescription
 from .data.files.read import read_panel as read_panel
+from .data.files.scan import ParquetData as ParquetData
+from .data.files.scan import scan_parquet as scan_parquet
 from .data.panel import Panel as Panel
 from .errors import BoundWarning as BoundWarning
 from .errors import CheckpointError as CheckpointError

@@ -97,14 +97,15 @@ def errors_in_variables(panel, regressors, **options):
 
 def covariance(panel, regressors, **options):
     """Independent regressors, and an outcome that loads on them. Each has a unit effect."""
-    size, columns = len(panel.periods), ["y", *regressors]
+    guide = panel if isinstance(panel, jp.Panel) else jp.Panel(example(), "unit", "period")
+    size, columns = len(guide.periods), ["y", *regressors]
 
     def structure(p):
         parts = [e + n * jnp.eye(size) for e, n in zip(p["effect"], p["noise"], strict=True)]
         loadings = jnp.eye(len(columns)).at[0, 1:].set(jnp.array([p[r] for r in regressors]))
         return sum(jnp.kron(jnp.outer(a, a), v) for a, v in zip(loadings.T, parts, strict=True))
 
-    half = [np.nanvar(_finite(panel.frame[name])) / 2 or 1.0 for name in columns]
+    half = [np.nanvar(_finite(guide.frame[name])) / 2 or 1.0 for name in columns]
     start = dict.fromkeys(regressors, 0.0) | {"effect": half, "noise": half}
     return jp.fit_covariance(structure, panel, start, columns=columns, starts=1, **options)
 

@@ -4,6 +4,7 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxpanel as jp
 
@@ -77,3 +78,12 @@ def assert_round_trip(fit, folder):
             ours, theirs, check_exact=True, check_index_type=False, check_column_type=False
         )
     return loaded
+
+
+def assert_same_fit(fit, expected):
+    assert (fit.nobs, fit.n_units, fit.notes) == (expected.nobs, expected.n_units, expected.notes)
+    assert fit.converged
+    pd.testing.assert_frame_equal(fit.dropped, expected.dropped)
+    for ours, theirs in [(fit.params, expected.params), (fit.std_errors, expected.std_errors)]:
+        pd.testing.assert_series_equal(ours, theirs, rtol=1e-6)
+    assert fit.criterion == pytest.approx(expected.criterion, rel=1e-8)

@@ -1,6 +1,5 @@
 from pathlib import Path
 
-import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -17,8 +16,6 @@ def kinds(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebook_runs_and_shows_what_is_committed(path, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    if folder := jax.config.jax_compilation_cache_dir:
-        monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
     notebook = nbformat.read(path, as_version=4)
     committed = kinds(notebook)
     NotebookClient(notebook, timeout=600).execute(cwd=tmp_path)

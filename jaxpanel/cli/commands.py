@@ -44,16 +44,21 @@ def _read(
     ] = None,
     *,
     panel: bool = True,
+    scan: bool = False,
 ) -> Any:
     """A Panel; or a table, if neither the command nor an option asks for a panel."""
     from jaxpanel.data.files.formats import Options, read_table
 
     options = Options(sheet, encoding, separator, decimal, thousands, date_format, missing or None)
-    if not (panel or unit or time or wide or step):
-        return read_table(file, None, None, options)
-    if unit is None or time is None:
-        raise DataError("A panel needs --unit and --time.")
     length = float(step) if step and step.replace(".", "", 1).isdecimal() else step
+    if (panel or unit or time or wide or step) and not (unit and time):
+        raise DataError("A panel needs --unit and --time.")
+    if scan:
+        if wide or options != Options():
+            raise DataError("Of the options for reading, --scan takes only --step.")
+        return jp.scan_parquet(file, unit, time, step=length)
+    if unit is None or time is None:
+        return read_table(file, None, None, options)
     stems = wide == ["all"] or wide or False
     return jp.read_panel(file, unit, time, step=length, wide=stems, **vars(options))
 
@@ -63,6 +68,10 @@ def _shared(
         str, Option(help="robust; some also have expected or unadjusted.")
     ] = "robust",
     cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
+    device: Annotated[Text, Option(help="cpu, gpu, gpu:1 or all.")] = None,
+    scan: Annotated[
+        bool, Option("--scan", help="Read Parquet files in blocks, for large data.")
+    ] = False,
     seed: Annotated[int, Option(help="For the starts and the bootstrap.")] = 0,
     draws: Annotated[
         int | None, Option("--draws", "--bootstrap", help="Bootstrap with so many draws.")
@@ -143,7 +152,11 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
         if resampling and given["draws"] is None:
             raise DataError(f"--{next(iter(resampling))} belongs to the bootstrap. Give --draws.")
         arguments = given | options(**_pick(options, given))
-        data = _read(**_pick(_read, given), panel=has_formula and name != "errors_in_variables")
+        data = _read(
+            **_pick(_read, given),
+            panel=has_formula and name != "errors_in_variables",
+            scan=given["scan"],
+        )
         if given["progress"]:
             typer.echo("Fitting. A new model shape compiles first.", err=True)
         estimator = getattr(jp, name)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data import blocks
 from jaxpanel.errors import DataError, listing
 
 Locate = Callable[[int], str]
@@ -65,7 +66,8 @@ def is_category(column: pd.Series) -> bool:
     if is_number(column) or column.dtype.kind in "mMc":
         return False
     text = pd.Series(column.dropna().unique()).astype(str).str.replace(",", ".")
-    return bool(pd.to_numeric(text, errors="coerce").isna().mean() > 0.5)
+    words, count = blocks.totals(pd.to_numeric(text, errors="coerce").isna().sum(), len(text))
+    return bool(words > count / 2)
 
 
 def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray:
@@ -111,3 +113,18 @@ def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
             order = np.argsort(numbers, kind="stable")
             codes, unique = np.append(np.argsort(order), -1)[codes], unique[order]
     return codes, pd.Index(unique, name=column.name)
+
+
+def levels(column: pd.Series) -> pd.Index:
+    """The sorted, distinct values of a column over all blocks."""
+    own = np.asarray(column.dropna().unique())
+    return pd.Index(blocks.distinct(own.astype(str) if own.dtype == object else own))
+
+
+def cluster_numbers(column: pd.Series) -> np.ndarray:
+    """The codes of `identifiers`, which agree between blocks."""
+    if not blocks.in_blocks():
+        return identifiers(column)[0]
+    every = levels(column)
+    at = every.get_indexer(column.astype(str) if column.dtype == object else column)
+    return np.append(identifiers(every.to_series())[0], -1)[at]

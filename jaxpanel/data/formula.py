@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import as_numbers, check_finite, get_column, is_category
+from jaxpanel.data import blocks
+from jaxpanel.data.columns import as_numbers, check_finite, get_column, is_category, levels
 from jaxpanel.data.panel import Grid
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
 
 # L is also the usual name of a labour column, so the function gets a name of its own.
 _LAG = "_lag_"
 _ROW_SHIFTS = ("lag", "shift", "diff", "pct_change", "roll")
+_ROWWISE = {_LAG, "initial", "I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sign"}
+_ROWWISE |= {"arcsinh", "minimum", "maximum", "clip"}
 _QUOTED = re.compile(r"`([^`]*)`")
 
 
@@ -142,14 +145,35 @@ def _plain(node: ast.expr, code: _Code, grid: Grid) -> np.ndarray | None:
     return None if is_category(column) else as_numbers(column, grid.locate)
 
 
+def _check_rowwise(tree: ast.expr, text: str) -> None:
+    """Refuse what might depend on other units, such as a mean, when only some are in memory."""
+    for node in ast.walk(tree):
+        allowed = not isinstance(node, ast.Subscript | ast.MatMult | ast.Attribute)
+        if isinstance(node, ast.Attribute):
+            allowed = ast.unparse(node.value) == "np" and node.attr in _ROWWISE
+        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            plain = node.func.id == "C" and node is tree and isinstance(node.args[0], ast.Name)
+            allowed = plain or node.func.id in _ROWWISE
+        if not allowed:
+            raise ModelError(
+                f"With scan_parquet, {text.replace(_LAG, 'L')} would see only one block of units. "
+                "Use arithmetic, L(), initial(), C(column) and functions such as log, or store the "
+                "variable as a column."
+            )
+
+
 def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
     """The columns that the terms read: numbers, unless they are categories or stand in C()."""
     data = {}
     for factor in (factor for term in terms for factor in term.factors):
         code = _factor_code(factor)
+        if blocks.in_blocks():
+            _check_rowwise(code.tree, factor.expr)
         for name in _columns(code.tree, code, grid):
             column = grid.frame[name].reset_index(drop=True)
             keep = factor.expr.startswith("C(") or is_category(column)
+            if keep and blocks.in_blocks():
+                column = column.astype(pd.CategoricalDtype(levels(column)))
             data[name] = column if keep else as_numbers(column, grid.locate)
     return pd.DataFrame(data, index=range(len(grid.frame)))
 

@@ -1,13 +1,20 @@
 """A long table with a unit and a time column."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import as_numbers, as_pandas, folded, get_column, identifiers
-from jaxpanel.data.timeline import make_timeline, period_name
+from jaxpanel.data.columns import (
+    as_numbers,
+    as_pandas,
+    cluster_numbers,
+    folded,
+    get_column,
+    identifiers,
+)
+from jaxpanel.data.timeline import Timeline, make_timeline, period_name
 from jaxpanel.errors import DataError
 
 if TYPE_CHECKING:
@@ -46,15 +53,26 @@ class Panel:
         frame = frame.reset_index(levels) if levels else frame.copy()
         if unit == time:
             raise DataError(f"unit and time must be different columns; both are {unit!r}.")
-        self._frame, self._unit, self._time = frame, unit, time
-        self._any_case = False
+        self._arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
 
+    @classmethod
+    def _block(cls, frame: pd.DataFrame, unit: Any, time: Any, timeline: Timeline) -> "Panel":
+        """Some units of a larger panel, on its timeline."""
+        panel = cls.__new__(cls)
+        panel._arrange(frame, unit, time, lambda: timeline)
+        return panel
+
+    def _arrange(
+        self, frame: pd.DataFrame, unit: Hashable, time: Hashable, timeline: Callable[[], Timeline]
+    ) -> None:
+        self._frame, self._unit, self._time, self._any_case = frame, unit, time, False
         self._unit_codes, self._units = identifiers(get_column(frame, unit))
         missing = (self._unit_codes < 0) | get_column(frame, time).isna().to_numpy()
         self._refuse(missing, f"have no {unit!r} or no {time!r}", "Fill them in or drop them.")
-        self._time_codes, self._periods = make_timeline(frame[time], step)
+        self._time_codes, self._periods = timeline()
         self._cells = self._unit_codes * len(self._periods) + self._time_codes
-        if not (np.diff(self._cells) > 0).all():
+        self._in_order = bool((self._cells[1:] > self._cells[:-1]).all())
+        if not self._in_order:
             repeated = pd.Index(self._cells).duplicated(keep=False)
             self._refuse(repeated, "share a unit and period", "Keep one row for each.")
 
@@ -144,6 +162,8 @@ class Grid:
 
     def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
+        if self.panel._in_order and self.panel.balanced:
+            return values.reshape(*self.shape, *values.shape[1:])
         cells = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), fill, values.dtype)
         cells[self.panel._cells] = values
         return cells.reshape(*self.shape, *values.shape[1:])
@@ -172,7 +192,7 @@ class Grid:
     def clusters(self, name: Hashable) -> np.ndarray:
         """A code for each unit's cluster."""
         self.adopt([name])
-        codes, _ = identifiers(get_column(self.frame, name))
+        codes = cluster_numbers(get_column(self.frame, name))
         if (codes < 0).any():
             raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
         by_unit = np.zeros(self.shape[0], int)

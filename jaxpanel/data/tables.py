@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column, identifiers
+from jaxpanel.data import blocks
+from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, cluster_numbers, get_column
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError
@@ -39,10 +40,14 @@ class Table:
             return None
         if np.ndim(cluster) == 0:
             return self.cluster_codes(cluster)
-        if self.periods is not None or np.shape(cluster) != (len(self.has_row),):
+        if (
+            self.periods is not None
+            or blocks.in_blocks()
+            or np.shape(cluster) != (len(self.has_row),)
+        ):
             raise DataError(
-                "cluster must name a column or, for data that are not a Panel, hold one label "
-                f"for each of the {len(self.has_row)} units."
+                "cluster must name a column or, for data that are not a Panel or files, hold one "
+                f"label for each of the {len(self.has_row)} units."
             )
         return _cluster_codes(pd.Series(cluster, name="cluster"))
 
@@ -65,7 +70,7 @@ class Table:
 
 
 def _cluster_codes(column: pd.Series) -> np.ndarray:
-    codes, _ = identifiers(column)
+    codes = cluster_numbers(column)
     if (codes < 0).any():
         raise DataError(f"{column.name!r} is missing in row {column.index[codes.argmin()]}.")
     return codes

@@ -1,9 +1,11 @@
 """The account of which units and rows an estimator used, and which it left out."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.errors import DataError
 
 
@@ -22,31 +24,33 @@ class Usage(NamedTuple):
     n_units: int
     dropped: tuple[Dropped, ...]
     clusters: np.ndarray | None
+    n_clusters: int | None
 
 
 def account(
     has_row: np.ndarray, *filters: tuple[str, np.ndarray]
 ) -> tuple[np.ndarray, tuple[Dropped, ...]]:
     """Apply masks of usable (unit, period) cells in turn, and count what each removes."""
-    used, dropped = has_row, []
-    for reason, usable in filters:
-        kept = used & usable
-        if rows := int(used.sum() - kept.sum()):
-            units = int(used.any(axis=1).sum() - kept.any(axis=1).sum())
-            dropped.append(Dropped(reason, units, rows))
-        used = kept
-        if not used.any():
+    masks = list(accumulate((usable for _, usable in filters), np.logical_and, initial=has_row))
+    counts = blocks.total([(np.count_nonzero(m.any(axis=1)), np.count_nonzero(m)) for m in masks])
+    dropped = []
+    for (reason, _), before, after in zip(filters, counts, counts[1:], strict=False):
+        if before[1] > after[1]:
+            dropped.append(Dropped(reason, *np.subtract(before, after).tolist()))
+        if not after[1]:
             raise DataError(f"No rows are left after dropping those with: {reason}.")
-    return used, tuple(dropped)
+    return masks[-1], tuple(dropped)
 
 
 def make_usage(
     used: np.ndarray, dropped: tuple[Dropped, ...], clusters: np.ndarray | None
 ) -> Usage:
     """Summarise a mask of used cells, and renumber the clusters of the units in it."""
-    units = used.any(axis=1)
+    units, groups = used.any(axis=1), None
     if clusters is not None:
-        distinct, clusters = np.unique(clusters[units], return_inverse=True)
-        if len(distinct) < 2:
+        distinct = blocks.distinct(clusters[units])
+        clusters, groups = np.searchsorted(distinct, clusters[units]), len(distinct)
+        if groups < 2:
             raise DataError("All units lie in one cluster. Clustering needs many.")
-    return Usage(int(used.sum()), int(units.sum()), dropped, clusters)
+    nobs, n_units = blocks.totals(np.count_nonzero(used), np.count_nonzero(units))
+    return Usage(int(nobs), int(n_units), dropped, clusters, groups)

@@ -1,10 +1,12 @@
 """One row for each unit, with a column for each variable and period."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.panel import Panel
@@ -24,7 +26,7 @@ class Wide(NamedTuple):
     @property
     def rows(self) -> np.ndarray:
         """(units, columns): all periods of the first variable, then of the second, and so on."""
-        return self.values.reshape(len(self.values), -1)
+        return self.values.reshape(len(self.values), prod(self.values.shape[1:]))
 
     @property
     def labels(self) -> list[str]:
@@ -47,7 +49,7 @@ def make_wide(
     If `complete`, leave out the units that lack a value.
     """
     seen = ~np.isnan(values)
-    covered = seen.any(axis=0)
+    covered = blocks.total(seen.any(axis=0))
     if not covered.any(axis=0).all():
         raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
     full = covered.all(axis=1)
@@ -85,11 +87,11 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
     for name in names:
         if name not in table.shapes:
             raise DataError(unknown_name(name, table.shapes))
-    blocks = [table.read(name) for name in names]
+    parts = [table.read(name) for name in names]
     if table.periods is not None:
-        values, labels = np.stack(blocks, axis=2), list(map(str, names))
+        values, labels = np.stack(parts, axis=2), list(map(str, names))
     else:
-        values = np.hstack([block.reshape(len(block), -1) for block in blocks])[:, None]
+        values = np.hstack([part.reshape(len(part), -1) for part in parts])[:, None]
         labels = [
             f"{'column' if name is None else name}{list(index) or ''}"
             for name in names
@@ -102,13 +104,13 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
 
 def check_variation(wide: Wide) -> None:
     """Refuse too few units, and columns that are the same for all of them."""
-    units, size = wide.rows.shape
+    units, size = wide.usage.n_units, wide.rows.shape[1]
     if units <= size:
         raise DataError(
             f"{units} units are too few for the covariance of {size} columns. "
             "Use fewer periods or variables."
         )
-    low, high = np.fmin.reduce(wide.rows), np.fmax.reduce(wide.rows)
+    low, high = blocks.extremes(wide.rows)
     constant = ~(high - low > 1e-14 * np.abs(high))
     if constant.any():
         names = listing(np.array(wide.labels)[constant])
@@ -121,7 +123,7 @@ def check_variation(wide: Wide) -> None:
 def check_overlap(wide: Wide) -> None:
     """Refuse a pair of columns that too few units have together."""
     seen = (~np.isnan(wide.rows)).astype(np.float32)
-    counts = seen.T @ seen
+    counts = blocks.total(seen.T @ seen)
     if counts.min() < 3:
         one, other = np.unravel_index(counts.argmin(), counts.shape)
         raise DataError(

@@ -2,19 +2,22 @@
 
 On an accelerator the members go through `vmap`, in batches sized to memory. On a CPU each core
 takes one member at a time: batched LAPACK is no faster there, and no member waits for the slowest.
+Several devices each take a share of every batch.
 """
 
 import os
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from threading import local
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpanel.engine.sample import PyTree
+from jaxpanel.engine import devices
+from jaxpanel.engine.sample import PyTree, is_sample
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,19 +26,9 @@ MAX_BATCH = 256
 _worker = local()
 
 
-def memory_budget() -> int:
-    """The bytes that one computation may take: half of the device's or the machine's memory."""
-    statistics = jax.devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"] // 2
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    return 4 << 30
-
-
 def vectorised() -> bool:
     """Whether members run under `vmap`."""
-    return jax.default_backend() != "cpu"
+    return devices.chosen()[0].platform != "cpu"
 
 
 def cores() -> int:
@@ -46,11 +39,12 @@ def cores() -> int:
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map on all cores, in order. Compiled code releases the interpreter lock."""
     items = list(items)
-    if len(items) < 2 or getattr(_worker, "busy", False):
+    # Programs that span devices must start in the same order on all of them.
+    if len(items) < 2 or getattr(_worker, "busy", False) or len(devices.chosen()) > 1:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True))
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(devices.keeping_devices(function), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -82,11 +76,32 @@ def _fill(arguments: PyTree, index: Any) -> PyTree:
 
 
 @cache
-def _vmapped(
-    function: Callable[..., PyTree], static: Hashable, tree: Any, axes: tuple[int | None, ...]
+def _for_members(
+    function: Any,
+    static: Hashable,
+    tree: Any,
+    axes: tuple[int | None, ...],
+    mesh: Mesh | None,
+    vectorise: bool,
 ) -> Any:
-    in_axes = jax.tree.unflatten(tree, axes)
-    return jax.jit(jax.vmap(lambda *arguments: function(static, *arguments), in_axes))
+    """The function of a batch. On a mesh, each device takes an equal share of the members."""
+
+    def one(arguments: PyTree, own: list[Any]) -> PyTree:
+        parts = zip(axes, tree.flatten_up_to(arguments), own, strict=True)
+        return function(static, *tree.unflatten([a if axis is None else b for axis, a, b in parts]))
+
+    def each(*arguments: PyTree) -> PyTree:
+        parts = zip(axes, tree.flatten_up_to(arguments), strict=True)
+        own = [None if axis is None else part for axis, part in parts]
+        member = partial(one, arguments)
+        return jax.vmap(member)(own) if vectorise else jax.lax.map(member, own)
+
+    if mesh is None:
+        return jax.jit(each)
+    whole, shared_out = PartitionSpec(), PartitionSpec(devices.AXIS)
+    specs = tree.unflatten([whole if axis is None else shared_out for axis in axes])
+    sharded = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False)
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
 
 
 def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
@@ -96,19 +111,25 @@ def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
     """
     leaves, tree = jax.tree.flatten(arguments)
     varying = [leaf.members for leaf in leaves if isinstance(leaf, Each)]
-    count = len(jax.tree.leaves(varying)[0])
-    if not vectorised():
-        return stack(
-            in_threads(
-                lambda i: jax.device_get(function(static, *_fill(arguments, i))), range(count)
-            )
-        )
+    count, mesh, size = len(jax.tree.leaves(varying)[0]), devices.mesh(), 1
+    # Where the devices already share out the units, they work on each member together.
+    if mesh is not None and any(map(is_sample, jax.tree.leaves(arguments, is_sample))):
+        mesh = None
+    if vectorised():
+        usage = function.lower(static, *_fill(arguments, 0)).compile().memory_analysis()
+        each = max(usage.temp_size_in_bytes + usage.output_size_in_bytes, 1)
+        fitting = 1 << max((devices.memory_budget() // each).bit_length() - 1, 0)
+        size = min(MAX_BATCH, fitting, 1 << (count - 1).bit_length())
+    elif mesh is None:
 
-    usage = function.lower(static, *_fill(arguments, 0)).compile().memory_analysis()
-    fitting = memory_budget() // max(usage.temp_size_in_bytes + usage.output_size_in_bytes, 1)
-    size = min(MAX_BATCH, 1 << max(fitting.bit_length() - 1, 0), 1 << (count - 1).bit_length())
+        def member(index: int) -> PyTree:
+            return jax.tree.map(np.asarray, function(static, *_fill(arguments, index)))
+
+        return stack(in_threads(member, range(count)))
+
+    size *= 1 if mesh is None else mesh.size
     axes = tuple(0 if isinstance(leaf, Each) else None for leaf in leaves)
-    run = _vmapped(function, static, tree, axes)
+    run = _for_members(function, static, tree, axes, mesh, vectorised())
     # The last batch repeats its last member, so that all batches share one shape.
     indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     return take(join([jax.device_get(run(*_fill(arguments, i))) for i in indices]), slice(count))

@@ -9,59 +9,59 @@ from jax import Array
 
 from jaxpanel.engine.batching import Each, batched, in_threads, take
 from jaxpanel.engine.criterion import Distance, Summary
+from jaxpanel.engine.devices import processes, to_host
 from jaxpanel.engine.inference import independent_count, infer
 from jaxpanel.engine.levenberg import WARM
 from jaxpanel.engine.multistart import solve_in_rounds
 from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import PyTree, Sample, is_sample
 from jaxpanel.engine.solution import Solution, Status
 
 
 def draw_weights(sample: Sample, seed: int, draws: Sequence[int]) -> np.ndarray:
     """How often each draw picks each unit's cluster. A draw depends on its number and the seed."""
-    groups, present = independent_count(sample), np.asarray(sample.present)
-    owner = (
-        np.arange(present.size).reshape(present.shape)
-        if sample.clusters is None
-        else np.asarray(sample.clusters)
-    )
+    groups, present = independent_count(sample), to_host(sample.present)
+    if sample.clusters is None:
+        # Each process holds a slice of every chunk, and units are numbered process by process.
+        slices = present.reshape(len(present), processes(), -1).swapaxes(0, 1)
+        numbers = np.cumsum(slices, dtype=int).reshape(slices.shape) - 1
+        owner = numbers.swapaxes(0, 1).reshape(present.shape)
+    else:
+        owner = to_host(sample.clusters)
     picks = (np.random.default_rng([seed, draw]).integers(groups, size=groups) for draw in draws)
-    return np.stack([np.bincount(pick, minlength=present.size)[owner] * present for pick in picks])
-
-
-def _is_sample(node: Any) -> bool:
-    return isinstance(node, Sample)
+    return np.stack([np.bincount(pick, minlength=groups)[owner] * present for pick in picks])
 
 
 def _detach(summaries: PyTree) -> PyTree:
     """Leave out the units that some summaries carry, so that draws do not copy the data."""
     return jax.tree.map(
-        lambda node: None if _is_sample(node) else node, summaries, is_leaf=_is_sample
+        lambda node: None if is_sample(node) else node, summaries, is_leaf=is_sample
     )
 
 
 def _attach(template: PyTree, detached: PyTree, weights: Any, wrap: Any) -> PyTree:
     def rebuild(node: Any, part: Any) -> Any:
-        if _is_sample(node):
+        if is_sample(node):
             return node._replace(weights=wrap(weights))
         return None if part is None else wrap(part)
 
-    return jax.tree.map(rebuild, template, detached, is_leaf=lambda n: n is None or _is_sample(n))
+    return jax.tree.map(rebuild, template, detached, is_leaf=lambda n: n is None or is_sample(n))
 
 
-@jax.jit(static_argnames="summary")
+@program()
 def _resummarise(summary: Summary, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
     summaries, converged = summary.compute(sample, guess)
     return _detach(summaries), converged
 
 
-@jax.jit(static_argnames="criterion")
+@program()
 def null_shift(criterion: Distance, theta: Array, summaries: PyTree) -> PyTree:
     """What makes the model hold exactly in the sample."""
     return criterion.null_shift(theta, summaries)
 
 
-@jax.jit(static_argnames="criterion")
+@program()
 def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
     summaries, converged = criterion.impose(shift, summaries)
     return _detach(summaries), converged

@@ -14,8 +14,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxpanel.engine.cumulants import locate, monomials, to_cumulants
-from jaxpanel.engine.sample import CHUNK_ROWS, Sample, weighted_mean
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample, View, weighted_mean
 
+MEDIAN_ROWS = 64
 _SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / factorial(2 * k) for k in range(11)]
 
@@ -42,7 +43,7 @@ def _cos_sin_jvp(angle: tuple[Array], change: tuple[Array]) -> Any:
     return (cosine, sine), (-sine * change[0], cosine * change[0])
 
 
-def tilted_cumulants(sample: Sample, points: Array, order: int) -> Array:
+def tilted_cumulants(sample: View, points: Array, order: int) -> Array:
     """At each row of `points`: E[exp(is'Y)], then the weighted cumulants, (indices, points).
 
     The rows should be nearly centred.
@@ -58,19 +59,22 @@ def tilted_cumulants(sample: Sample, points: Array, order: int) -> Array:
     return jnp.vstack([moments[:1], cumulants[1:]])
 
 
-def _centre(sample: Sample) -> Array:
-    """The median of rows from all chunks. With heavy tails, the mean picks the wrong logarithm."""
-    step = len(sample.weights)
-    rows = jnp.where(sample.present[:, ::step, None] > 0, sample.units[:, ::step], jnp.nan)
-    return jnp.nan_to_num(jnp.nanmedian(stop_gradient(rows), axis=(0, 1)))
+def _centre(rows: Array, weights: Array) -> Array:
+    """The median of a few rows. With heavy tails, the mean would pick the wrong logarithm."""
+    step = -(-len(rows) // MEDIAN_ROWS)
+    few = jnp.where(weights[::step, None] > 0, rows[::step], jnp.nan)
+    return jnp.nan_to_num(jnp.nanmedian(few, axis=0)) * weights.sum()
 
 
 def derivative(sample: Sample, points: Array, order: int) -> Array:
     """The derivative of one order at `points` (..., d), with `order` further axes of length d."""
     size = points.shape[-1]
-    centre = _centre(sample)
+    sums = _centre if order == 0 else lambda rows, weights: weights @ rows
+    centre = weighted_mean(sums, stop_gradient(sample))
     flat = points.reshape(-1, size)
-    tilted = tilted_cumulants(sample._replace(units=sample.units - centre), flat, order)
+    tilted = tilted_cumulants(
+        View(sample, lambda rows, weights: (rows - centre, weights)), flat, order
+    )
     if order == 0:
         values = jnp.log(tilted[0]) + 1j * (flat @ centre)
     else:

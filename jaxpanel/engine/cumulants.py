@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.sample import Sample, weighted_mean
+from jaxpanel.engine.sample import View, weighted_mean
 
 Index = tuple[int, ...]
 
@@ -64,7 +64,7 @@ def to_cumulants(moments: Array, variables: int, order: int) -> Array:
     return cumulants
 
 
-def sample_cumulants(sample: Sample, order: int) -> Array:
+def sample_cumulants(sample: View, variables: int, order: int) -> Array:
     """The cumulants of rows that are centred, or nearly so."""
     moments = weighted_mean(lambda rows, weights: monomials(rows.T, order) @ weights, sample)
-    return to_cumulants(moments, sample.units.shape[-1], order)
+    return to_cumulants(moments, variables, order)

@@ -1,6 +1,5 @@
 """L-BFGS and Adam from optax, for criteria whose curvature is costly or far from convex."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.engine.criterion import Criterion
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.engine.solution import Region, Solution, Status
 
@@ -45,7 +45,7 @@ def _unfold(theta: Array, region: Region, scale: Array) -> Array:
     return jnp.select(cases, [wave, jnp.sqrt(gap * (gap + 2 * scale))], theta)
 
 
-@partial(jax.jit, static_argnames="method")
+@program()
 def descend(
     method: tuple[Criterion, str], summaries: PyTree, start: Array, region: Region, max_steps: int
 ) -> Solution:

@@ -16,6 +16,7 @@ from jaxpanel.engine.functional import Functional, Staged, variance_of
 from jaxpanel.engine.inference import linearise
 from jaxpanel.engine.linalg import each_matrix, whitener
 from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.scratch import Stored
 
 
 class Grouped(NamedTuple):
@@ -44,6 +45,8 @@ class Grouped(NamedTuple):
 
 def one_group(sample: Sample, group: Any) -> Sample:
     """Keep one entry of each unit's first axis."""
+    if isinstance(sample.units, Stored):
+        return sample._replace(units=sample.units.select(group))
     return sample._replace(units=jax.tree.map(lambda leaf: leaf[:, :, group, None], sample.units))
 
 

@@ -56,10 +56,10 @@ class IncompleteMoments(MomentSummary):
         return jax.ops.segment_sum((values.T * weights).T, rows.pattern, self.patterns)
 
     def _observed(self, sample: Sample) -> Array:
-        values, pattern = sample.units
-        return (
-            jnp.zeros((self.patterns, values.shape[-1]), bool).at[pattern].set(~jnp.isnan(values))
-        )
+        def sums(rows: Rows, present: Array) -> Array:
+            return self._by_pattern(~jnp.isnan(rows.values), rows, present)
+
+        return weighted_mean(sums, sample._replace(weights=sample.present)) > 0
 
     def _precisions(self, covariance: Array, observed: Array) -> Array:
         white = each_matrix(lambda seen: whitener(restrict(covariance, seen)), observed)

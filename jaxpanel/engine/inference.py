@@ -1,7 +1,6 @@
 """Standard errors and the test of fit, from each unit's influence on the first-order condition."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.engine.criterion import Criterion, Distance, Summary
+from jaxpanel.engine.devices import to_host
 from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import Rank, column_lengths, information_rank, jacobian_rank
 from jaxpanel.engine.sample import PyTree, Sample, gram, sum_over_clusters
 
@@ -75,7 +76,7 @@ def linearise(
     return values, *jax.vmap(pull)(jnp.eye(len(values)))
 
 
-@partial(jax.jit, static_argnames=("summary", "criterion"))
+@program(static=2)
 def _differentiate(
     summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree
 ) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
@@ -87,7 +88,7 @@ def _differentiate(
     return values, slopes, jnp.concatenate(sensitivity)
 
 
-@partial(jax.jit, static_argnames="summary")
+@program()
 def _spread(
     summary: Summary, sample: Sample, summaries: PyTree, sensitivity: Array, basis: Array
 ) -> tuple[Array, Array, Array]:
@@ -137,8 +138,8 @@ def _embed(rank: Rank, free: np.ndarray) -> Rank:
 def independent_count(sample: Sample) -> int:
     """The number of clusters, or else of units."""
     if sample.clusters is None:
-        return int(np.sum(np.asarray(sample.present)))
-    return int(np.max(np.asarray(sample.clusters))) + 1
+        return int(to_host(sample.present).sum())
+    return int(to_host(sample.clusters).max()) + 1
 
 
 def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
@@ -154,7 +155,7 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     hessian = (hessian + hessian.T) / 2
     free = region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
-    size, groups = float(np.sum(np.asarray(sample.weights))), independent_count(sample)
+    size, groups = float(to_host(sample.weights).sum()), independent_count(sample)
 
     def spread(sample: Sample, basis: np.ndarray) -> Any:
         basis = np.pad(basis, ((0, 0), (0, more)))

@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxpanel.engine.criterion import Criterion
 from jaxpanel.engine.linalg import restrict
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.engine.solution import Region, Solution, Status
 
@@ -168,7 +169,7 @@ def _propose(state: _State, region: Region) -> _State:
     return state._replace(trial=trial, damping=damping)
 
 
-@partial(jax.jit, static_argnames="criterion")
+@program()
 def levenberg_marquardt(
     criterion: Criterion,
     summaries: PyTree,

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpanel.engine.criterion import Distance, Summary
 from jaxpanel.engine.linalg import vech, whitener
-from jaxpanel.engine.sample import PyTree, Sample, gram, second_moment, weighted_mean
+from jaxpanel.engine.sample import PyTree, Sample, View, gram, second_moment, weighted_mean
 
 
 class Moments(NamedTuple):
@@ -57,7 +57,7 @@ class MomentSummary(Summary):
 class SampleMoments(MomentSummary):
     """The moments of complete rows."""
 
-    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
+    def compute(self, sample: Sample | View, guess: PyTree) -> tuple[Moments, Array]:
         """Take two passes, so that a large mean costs no digits."""
         mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)

@@ -1,6 +1,5 @@
 """Solve from many starts, and keep every distinct optimum."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxpanel.engine.batching import Each, batched, take
 from jaxpanel.engine.criterion import Criterion
 from jaxpanel.engine.descent import descend
 from jaxpanel.engine.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.engine.solution import Region, Solution, Status
 
@@ -39,7 +39,7 @@ class Search(NamedTuple):
         return take(self.runs, np.nan_to_num(self.runs.value, nan=np.inf).argmin())
 
 
-@partial(jax.jit, static_argnames="criterion")
+@program()
 def _closed_form(criterion: Any, summaries: PyTree, start: Array) -> Solution:
     theta = criterion.minimiser(summaries)
     value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
@@ -156,7 +156,7 @@ def distinct_optima(runs: Solution) -> Search:
     return Search(runs, np.array(first, int)[order], np.array(counts, int)[order])
 
 
-@partial(jax.jit, static_argnames="criterion")
+@program()
 def _perturb(
     criterion: Criterion, summaries: PyTree, start: Array, noise: Array, region: Region
 ) -> Array:

@@ -1,7 +1,6 @@
 """An estimator and its data: all that is needed to solve it again under other weights."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxpanel.engine.batching import Each, batched
 from jaxpanel.engine.criterion import Criterion, Summary
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree, Sample
 from jaxpanel.engine.solution import Region
 
@@ -54,23 +54,23 @@ class Problem(NamedTuple):
         return self.affine[:, 0] + values @ self.affine[:, 1:].T, self.affine[:, 1:] @ jacobians
 
 
-@partial(jax.jit, static_argnames="report")
+@program()
 def _report(report: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     return report(theta), jax.jacfwd(report)(theta)
 
 
-@partial(jax.jit, static_argnames="criterion")
+@program()
 def _by_products(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
     return criterion.by_products(theta, summaries)
 
 
-@partial(jax.jit, static_argnames="summary")
+@program()
 def summarise(summary: Summary, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
     """Compute the summaries, and whether their first stages converged."""
     return summary.compute(sample, guess)
 
 
-@partial(jax.jit, static_argnames="criterion")
+@program()
 def evaluate(criterion: Criterion, theta: Array, summaries: PyTree) -> tuple[Array, Array]:
     """The criterion and its gradient."""
     return jax.value_and_grad(criterion.value)(theta, summaries)

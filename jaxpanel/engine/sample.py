@@ -1,17 +1,23 @@
 """Weighted units in chunks, and the sums over them. Only these functions loop over units."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxpanel.engine import devices
+from jaxpanel.engine.scratch import Scratch, Stored
 
 PyTree = Any
 
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
+ALIGNMENT = 64
 
 
 class Sample(NamedTuple):
@@ -20,7 +26,7 @@ class Sample(NamedTuple):
     Attributes
     ----------
     units
-        The data. Padding repeats the first unit, so any function of a unit stays finite.
+        The data, or `Stored`. Padding repeats the first unit, so functions of it stay finite.
     weights
         How often each unit counts: one in the data, a multinomial count in a bootstrap draw.
     present
@@ -44,7 +50,14 @@ class Sample(NamedTuple):
 
     def chunk(self, index: Array) -> PyTree:
         """The units of one chunk."""
+        if isinstance(self.units, Stored):
+            return self.units.chunk(index)
         return jax.tree.map(lambda leaf: leaf[index], self.units)
+
+
+def is_sample(node: Any) -> bool:
+    """For `is_leaf`."""
+    return isinstance(node, Sample)
 
 
 def bucket(count: int) -> int:
@@ -53,24 +66,62 @@ def bucket(count: int) -> int:
     return power * 3 // 4 if power >= 4 and count <= power * 3 // 4 else power
 
 
-def to_chunks(values: np.ndarray, fill: Any = None) -> np.ndarray:
+def to_chunks(
+    values: np.ndarray, fill: Any = None, shape: tuple[int, int] | None = None
+) -> np.ndarray:
     """Pad the first axis with `fill` (by default the first row) and split it into chunks."""
-    count = len(values)
-    rows = SMALL_CHUNK_ROWS if count <= SMALL_CHUNK_ROWS else CHUNK_ROWS
-    padded = np.empty((bucket(-(-count // rows)) * rows, *values.shape[1:]), values.dtype)
-    padded[:count] = values
-    padded[count:] = values[0] if fill is None else fill
-    return padded.reshape(len(padded) // rows, rows, *values.shape[1:])
+    chunks, rows = shape or _chunk_shape(len(values))
+    # XLA on a CPU takes over an aligned array without a copy.
+    size = chunks * rows * prod(values.shape[1:]) * values.itemsize
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    padded = buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(values.dtype)
+    padded = padded.reshape(chunks * rows, *values.shape[1:])
+    padded[: len(values)] = values
+    padded[len(values) :] = values[0] if fill is None else fill
+    return padded.reshape(chunks, rows, *values.shape[1:])
 
 
-def make_sample(units: PyTree, clusters: np.ndarray | None = None) -> Sample:
-    """Chunk arrays whose first axis runs over units, and move them to the device."""
-    present = to_chunks(np.ones(len(jax.tree.leaves(units)[0])), 0.0)
-    sample = Sample(jax.tree.map(to_chunks, units), present, present)  # type: ignore[arg-type]
-    if clusters is not None:
-        slots = np.arange(bucket(int(clusters.max()) + 1))
-        sample = sample._replace(clusters=to_chunks(clusters), slots=slots)  # type: ignore[arg-type]
-    return jax.device_put(sample)
+def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
+    rows = shards * (SMALL_CHUNK_ROWS if count <= shards * SMALL_CHUNK_ROWS else CHUNK_ROWS)
+    return bucket(-(-count // rows)), rows
+
+
+def _around(count: int, clusters: np.ndarray | None, groups: int | None) -> tuple[Sample, Any]:
+    """A sample without its units, and the function that chunks and places an array of units."""
+    largest = max(int(each) for (each,) in devices.exchange([count]))
+    shape, mesh = (
+        _chunk_shape(largest, len(devices.chosen()) // devices.processes()),
+        devices.mesh(),
+    )
+
+    def place(values: np.ndarray, fill: Any = None) -> Array:
+        if mesh is None:
+            return jax.device_put(to_chunks(values, fill, shape))
+        by_row = NamedSharding(mesh, PartitionSpec(None, devices.AXIS))
+        return jax.make_array_from_process_local_data(by_row, to_chunks(values, fill, shape))
+
+    present = place(np.broadcast_to(1.0, count), 0.0)
+    if clusters is None:
+        return Sample(None, present, present), place
+    slots: Any = np.arange(bucket(groups or int(clusters.max()) + 1))
+    return Sample(None, present, present, place(clusters), slots), place
+
+
+def make_sample(
+    units: PyTree, clusters: np.ndarray | None = None, groups: int | None = None
+) -> Sample:
+    """Chunk arrays whose first axis runs over units, and move them to the devices.
+
+    Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
+    """
+    sample, place = _around(len(jax.tree.leaves(units)[0]), clusters, groups)
+    return sample._replace(units=jax.tree.map(place, units))
+
+
+def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | None) -> Sample:
+    """A sample whose units stay on disk."""
+    sample, _ = _around(scratch.count, clusters, groups)
+    return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
 
 
 def sum_chunks(term: Callable[[Array], PyTree], sample: Sample) -> PyTree:
@@ -87,10 +138,25 @@ def sum_chunks(term: Callable[[Array], PyTree], sample: Sample) -> PyTree:
     return jax.lax.scan(add, zero, jnp.arange(count))[0]
 
 
-def weighted_mean(sums: Callable[[PyTree, Array], PyTree], sample: Sample) -> PyTree:
+class View(NamedTuple):
+    """A sample seen through `transform(units, weights)`, which gives a chunk's rows and weights."""
+
+    sample: Sample
+    transform: Callable[[PyTree, Array], tuple[PyTree, Array]]
+
+
+def weighted_mean(sums: Callable[[PyTree, Array], PyTree], data: Sample | View) -> PyTree:
     """Average over units, given `sums(units, weights)`: the weighted sums of one chunk."""
-    total = sum_chunks(lambda index: sums(sample.chunk(index), sample.weights[index]), sample)
-    return jax.tree.map(lambda leaf: leaf / sample.size, total)
+    if isinstance(data, Sample):
+        total = sum_chunks(lambda index: sums(data.chunk(index), data.weights[index]), data)
+        return jax.tree.map(lambda leaf: leaf / data.size, total)
+
+    def with_weight(units: PyTree, weights: Array) -> tuple[PyTree, Array]:
+        rows, weights = data.transform(units, weights)
+        return sums(rows, weights), weights.sum()
+
+    total, size = weighted_mean(with_weight, data.sample)
+    return jax.tree.map(lambda leaf: leaf / size, total)
 
 
 def sum_over_clusters(

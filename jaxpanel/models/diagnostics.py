@@ -75,7 +75,7 @@ def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
     """Warn of whole units that were left out, and of few clusters."""
     if lost := [f"{each.units} because {each.reason}" for each in usage.dropped if each.units]:
         yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
-    groups = usage.n_units if usage.clusters is None else usage.clusters.max() + 1
+    groups = usage.n_clusters or usage.n_units
     if groups < FEW_CLUSTERS:
         kind = "units" if usage.clusters is None else "clusters"
         yield DataWarning(f"With only {groups} {kind}, the standard errors are likely too small.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import take
+from jaxpanel.engine.devices import keeping_devices
 from jaxpanel.engine.inference import COV_TYPES, Inference, Misfit, infer
 from jaxpanel.engine.layout import Layout
 from jaxpanel.engine.multistart import SOLVERS, Search, distinct_optima, run_starts
@@ -197,14 +198,14 @@ def conclude(
         _layout=description.layout,
         _tests=tests | description.wald_tests(estimates),
         _details=description.details,
-        _clusters=None if usage.clusters is None else int(usage.clusters.max()) + 1,
+        _clusters=usage.n_clusters,
         _optima=_optima(problem, found, names),
         _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
         _dropped=usage.dropped,
-        _tables=description.tables,
+        _tables={name: keeping_devices(table) for name, table in description.tables.items()},
         _solved=solved,
         _outcome=description.outcome,
-        _later_tests=dict if failure else description.later_tests,
+        _later_tests=dict if failure else keeping_devices(description.later_tests),
         _wald_tests=description.wald_tests,
     )
     if fit.converged:

@@ -3,18 +3,20 @@
 from numbers import Real
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
 from jaxpanel.engine.incomplete import IncompleteMoments, Rows
 from jaxpanel.engine.moments import Moments, MomentSummary, SampleMoments
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.sample import CHUNK_ROWS, Sample, bucket, make_sample
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample, bucket
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.models.running import load_sample
 from jaxpanel.results.fit import Table
 from jaxpanel.results.options import check_memory
 
@@ -40,37 +42,37 @@ def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
     """EM or ER, from the moments of the data with means in place of the missing values."""
     size = missing.shape[1]
     check_overlap(wide)
-    complete = wide.rows[~missing.any(axis=1)]
-    if len(complete) > 2 * size and np.ptp(complete, axis=0).all():
-        check_rank(wide, np.atleast_2d(np.cov(complete.T)))
+    (complete,), _, (among_complete,) = blocks.covariances([wide.rows[~missing.any(axis=1)]])
+    low, high = blocks.extremes(wide.rows[~missing.any(axis=1)])
+    if complete > 2 * size and (low < high).all():
+        check_rank(wide, among_complete)
     packed = np.packbits(missing, axis=1)
-    distinct, pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    distinct = blocks.distinct(keys)
     check_memory(
         3.0 * size**4 + 8 * (len(distinct) + CHUNK_ROWS) * size**2,
         f"The first stage for {size} columns and {len(distinct)} missing patterns",
         "Use fewer periods or variables.",
     )
     summary = IncompleteMoments(bucket(len(distinct)), downweight)
-    sample = make_sample(Rows(wide.rows, pattern), wide.usage.clusters)
-    mean = np.nanmean(wide.rows, axis=0)
-    filled = np.where(missing, 0.0, wide.rows - mean)
-    guess = Moments(mean, filled.T @ filled / len(filled))
+    seen, mean, _ = blocks.spread(wide.rows)
+    filled, share = np.where(missing, 0.0, wide.rows - mean), 1 - seen.mean() / wide.usage.n_units
+    guess = Moments(mean, blocks.total(filled.T @ filled) / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
+    sample = load_sample(Rows(wide.rows, np.searchsorted(distinct, keys)), wide.usage)
     moments, converged = summarise(summary, sample, guess)
     name = "ER" if downweight else "EM"
     if not converged or first_dependent(np.asarray(moments.covariance)):
         raise DataError(
             f"The {name} algorithm found no regular covariance of the {size} columns; "
-            f"{len(complete)} units have all of them. Too few units overlap, or most units share "
+            f"{complete} units have all of them. Too few units overlap, or most units share "
             "an exact relation. Use fewer periods or variables, or less downweighting."
         )
-    facts = [f"{missing.mean():.1%} of values missing in {len(distinct)} patterns"] * bool(
-        missing.any()
-    )
+    facts = [f"{share:.1%} of values missing in {len(distinct)} patterns"] * bool(share)
     facts += [f"downweight {downweight:g}"] * bool(downweight)
     alerts: list[JaxpanelWarning] = []
-    if missing.any() and len(complete) < COMPLETE_PER_COLUMN * size:
-        text = f"Only {len(complete)} units have all {size} columns, so the first stage is fragile."
+    if share and complete < COMPLETE_PER_COLUMN * size:
+        text = f"Only {complete} units have all {size} columns, so the first stage is fragile."
         alerts.append(DataWarning(f"{text} Check the result on fewer periods."))
     return FirstStage(
         summary, sample, moments, False, {"First stage": ", ".join([name, *facts])}, alerts
@@ -88,20 +90,20 @@ def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) ->
         f"Inference on {equations} moments of {missing.shape[1]} columns",
         "Use fewer periods or variables.",
     )
-    if missing.any() or downweight:
+    if downweight or blocks.total(missing.any()):
         if cov_type == "unadjusted":
             raise ModelError(
                 'cov_type="unadjusted" ignores the first stage that missing values or '
                 'downweighting need, and would be wrong here. Use "robust".'
             )
         return _iterated(wide, missing, float(downweight))
-    summary, sample = SampleMoments(), make_sample(wide.rows, wide.usage.clusters)
+    summary, sample = SampleMoments(), load_sample(wide.rows, wide.usage)
     moments, _ = summarise(summary, sample, None)
     check_rank(wide, np.asarray(moments.covariance))
     return FirstStage(summary, sample, moments, True, {}, [])
 
 
-@jax.jit(static_argnames="criterion")
+@program()
 def _fitted(criterion: Any, theta: Array, moments: Moments) -> Array:
     return criterion.fitted(theta, moments)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxpanel.engine.batching import MAX_BATCH, memory_budget, vectorised
+from jaxpanel.engine.batching import MAX_BATCH, vectorised
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.bootstrap import draw_weights, null_shift, solve_draws
 from jaxpanel.engine.solution import Status
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # A CPU gains nothing from large batches, and small ones show progress.
 CPU_BATCH = 64
+WEIGHT_BYTES = 1 << 27
 NOTABLE_FAILURES = 0.01
 
 
@@ -87,7 +88,7 @@ def bootstrap(
         weights = draw_weights(problem.sample, seed, numbers)
         return solve_draws(problem, weights, starts, solved.max_steps, shift, cov_type)
 
-    fitting = max(memory_budget() // (8 * problem.sample.weights.nbytes), 1)
+    fitting = max(WEIGHT_BYTES // problem.sample.weights.nbytes, 1)
     identity = {
         "task": "bootstrap",
         "seed": seed,

@@ -11,10 +11,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
 from jaxpanel.engine.batching import join, take
+from jaxpanel.engine.devices import exchange, processes
 from jaxpanel.errors import CheckpointError
 from jaxpanel.output import FilePath, write_atomically
 
@@ -68,6 +70,27 @@ def _check_replay(path: Path, stored: Results, compute: Callable[[Sequence[int]]
         raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
 
 
+def _keeps_the_file() -> bool:
+    """Of several processes, which all have the same results, the first reads and writes."""
+    return processes() == 1 or jax.process_index() == 0
+
+
+def _resume(path: Path, identity: dict[str, Any]) -> Results:
+    """The stored results, in every process."""
+    stored, fault = {}, ""
+    try:
+        if _keeps_the_file() and path.exists():
+            stored = _read(path, identity)
+        elif _keeps_the_file():
+            _write(path, identity, {})  # Fail now if it is unwritable, and not after the work.
+    except CheckpointError as error:
+        fault = str(error)
+    message, names, *arrays = exchange([fault, np.array(list(stored), str), *stored.values()])[0]
+    if message.item():
+        raise CheckpointError(message.item())
+    return dict(zip(names.tolist(), arrays, strict=True))
+
+
 def run_batches(
     compute: Callable[[Sequence[int]], Results],
     total: int,
@@ -83,11 +106,10 @@ def run_batches(
     """
     path = None if checkpoint is None else Path(checkpoint)
     parts: list[Results] = []
-    if path is not None and not path.exists():
-        _write(path, identity, {})  # Fail now if the path is unwritable, and not after the work.
-    elif path is not None and (stored := _read(path, identity)):
+    if path is not None and (stored := _resume(path, identity)):
         _check_replay(path, stored, compute)
         parts.append(stored)
+    path = path if _keeps_the_file() else None
     done = written = min(len(parts[0]["values"]), total) if parts else 0
     clock = time.monotonic()
     try:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from jaxpanel.engine.devices import placed
 from jaxpanel.engine.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
 from jaxpanel.output import FilePath, write_text
@@ -335,9 +336,9 @@ class Fit(MaketablesPlugin):
         if not self.converged:
             raise ModelError("The fit did not converge, so there is no estimate to bootstrap.")
         fit = self._origin or self
-        resampled = replace(
-            bootstrap(fit, count, seed, interval, checkpoint, progress), _origin=fit
-        )
+        with placed(fit._solution.devices):
+            resampled = bootstrap(fit, count, seed, interval, checkpoint, progress)
+        resampled = replace(resampled, _origin=fit)
         for function in self._derivations:
             resampled = resampled.derive(function)
         return resampled

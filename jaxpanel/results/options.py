@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from jaxpanel.engine.batching import memory_budget
+from jaxpanel.engine.devices import memory_budget
 from jaxpanel.errors import ModelError
 
 

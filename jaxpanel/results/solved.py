@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpanel.engine.batching import in_threads
 from jaxpanel.engine.blas import single_threaded_blas
+from jaxpanel.engine.devices import Devices, chosen, placed
 from jaxpanel.engine.inference import Inference
 from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem
@@ -25,6 +26,7 @@ class Solved:
     inference: Inference
     n_units: int
     max_steps: int
+    devices: Devices = field(default_factory=chosen)
     _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
 
     def error(self, index: int) -> float:
@@ -80,7 +82,7 @@ class Solved:
         if (ends := self._intervals.get((index, critical))) is None:
             runs = [None, *self.rivals([index], critical**2)]
             tasks = [(run, side) for run in runs for side in (-1, 1)]
-            with single_threaded_blas():
+            with single_threaded_blas(), placed(self.devices):
                 ends = in_threads(
                     lambda task: self.path(index, task[0]).limit(critical, task[1]), tasks
                 )
@@ -99,4 +101,5 @@ class Solved:
                     statistics[at] = path.statistic(points[at])
             return statistics
 
-        return np.min(in_threads(follow, [None, *self.rivals([index], 4 * RIVAL)]), axis=0)
+        with placed(self.devices):
+            return np.min(in_threads(follow, [None, *self.rivals([index], 4 * RIVAL)]), axis=0)

@@ -40,7 +40,7 @@ import os, sys
 from jaxpanel.results import checkpoint
 from tests.results.test_checkpoint import mean
 checkpoint.SECONDS_BETWEEN_WRITES, writes = 0, []
-checkpoint.os.fsync = lambda _: len(writes) == 3 and os._exit(9) or writes.append(1)
+os.fsync = lambda _: len(writes) == 3 and os._exit(9) or writes.append(1)
 mean().bootstrap(300, checkpoint=sys.argv[1])
 """
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formula import Design, evaluate_terms
 from jaxpanel.data.panel import Grid
@@ -101,7 +102,7 @@ def _usable(complete: np.ndarray, grid: Grid, form: Form) -> tuple[np.ndarray, t
             filters.append(
                 ("there is no later period to deviate from", np.roll(has_equation, -1, axis=1))
             )
-        if not has_equation.any():
+        if not blocks.total(has_equation.any()):
             raise ModelError(
                 "The order condition fails: no unit has the two complete periods that the "
                 "transformation needs. Use fewer lags, or add periods."
@@ -135,6 +136,11 @@ def _add_lagged(
         )
 
 
+def _same_in_all(mask: np.ndarray) -> bool:
+    somewhere, not_everywhere = blocks.totals(mask.any(axis=0), ~mask.all(axis=0))
+    return not (somewhere & not_everywhere).any()
+
+
 def build(
     design: Design,
     lagged: list[Lagged],
@@ -155,7 +161,9 @@ def build(
 
     def centre(values: np.ndarray) -> Any:
         """With an intercept, centring changes nothing but the rounding."""
-        return values[complete].mean(axis=0) * ("Intercept" in fixed)
+        if "Intercept" not in fixed:
+            return np.zeros(values.shape[2:])
+        return blocks.spread(values[complete]).mean
 
     means = centre(design.values)
     levels = np.dstack(
@@ -171,7 +179,7 @@ def build(
     order = np.r_[own : len(names), 1:own]
     flat = values.reshape(-1, len(names))
     kept = np.ones(len(names), bool)
-    kept[order] = independent_columns((flat.T @ flat)[np.ix_(order, order)])
+    kept[order] = independent_columns(blocks.total(flat.T @ flat)[np.ix_(order, order)])
     alerts: list[JaxpanelWarning] = []
     if not kept[1:own].any():
         raise ModelError(
@@ -198,13 +206,14 @@ def build(
             [(each.name, diagonal)],
         )
     # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
-    spanned = form.time_effects and not form.collapse and (used == used[0]).all()
+    spanned = form.time_effects and not form.collapse and _same_in_all(used)
     for variable in lagged:
         source = variable.values[units]
-        if spanned and (np.isnan(source) == np.isnan(source[0])).all():
-            source = source - source.mean(axis=0)
+        if spanned and _same_in_all(np.isnan(source)):
+            source = source - blocks.spread(source).mean
         check_origin({variable.name: source})
         _add_lagged(instruments, variable._replace(values=source), grid.period_names, form)
+    instruments.prune()
 
     changes = (
         None

@@ -2,15 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.instruments import Equations
 from jaxpanel.engine.linear import LinearGmm
-from jaxpanel.engine.sample import make_sample
 from jaxpanel.models.arellano_bond.equations import Form, System, build, read_standard
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.specification_tests import specification_tests
@@ -18,6 +17,7 @@ from jaxpanel.models.arellano_bond.transforms import error_covariance
 from jaxpanel.models.estimation import Description
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 
 REMEDY = "Use collapse=True, or limit the lags."
@@ -32,7 +32,7 @@ def _uncentring(data: System) -> np.ndarray | None:
     return matrix
 
 
-@single_threaded_blas()
+@public_estimator
 def arellano_bond(
     formula: str,
     panel: Panel,
@@ -46,6 +46,7 @@ def arellano_bond(
     time_effects: bool | str = False,
     cov_type: str = "robust",
     cluster: Hashable = None,
+    device: Any = None,
 ) -> Fit:
     """Fit a dynamic panel model by difference or system GMM, with xtabond2's conventions.
 
@@ -76,6 +77,8 @@ def arellano_bond(
         uncorrected variance of efficient GMM.
     cluster
         A column that is constant within units. The weight and the tests follow it too.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -103,7 +106,7 @@ def arellano_bond(
     covariance = error_covariance(transform, periods, system)
     problem, settled, redundant = solving.prepare(
         estimator,
-        make_sample(units, data.usage.clusters),
+        load_sample(units, data.usage),
         instruments,
         lambda: Layout(instruments.entries(), covariance),
     )

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.engine.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.engine.linear import LinearGmm, LinearMoments, Products, Steps, projector
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import Sample, second_moment, weighted_mean
 
 AR_ORDERS = (1, 2)
@@ -51,7 +51,7 @@ class PanelMoments(LinearMoments):
         return squares / count / self.inflation
 
 
-@jax.jit(static_argnames=("gmm", "periods"))
+@program(static=2)
 def serial_sums(
     gmm: LinearGmm, periods: int, theta: Array, summaries: Steps
 ) -> tuple[Array, Array, Array]:

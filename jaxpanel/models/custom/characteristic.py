@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.characteristic import derivative, weighted_derivative
 from jaxpanel.engine.functional import Functional, Staged, Statistic, variance_of
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.sample import Sample, make_sample
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import Sample
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.moments import check_variance
 from jaxpanel.models.estimation import Description, Settings, conclude, effective_fit_test, search
+from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_count, check_memory
 
@@ -76,12 +77,12 @@ class _Own(Statistic):
         return self.function(theta, summaries.sample.units, summaries.sample.weights)
 
 
-@jax.jit(static_argnames="estimator")
+@program()
 def _variance(estimator: Functional, theta: Array, summaries: Staged) -> Array:
     return variance_of(estimator.influences(theta, summaries), summaries.sample)
 
 
-@single_threaded_blas()
+@public_estimator
 def fit_characteristic(
     conditions: Callable[[Any, Callable[..., Array]], Any],
     data: Any,
@@ -95,6 +96,7 @@ def fit_characteristic(
     starts: int = 8,
     seed: int = 0,
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Minimise the squared modulus of conditions on the log characteristic function.
 
@@ -110,6 +112,8 @@ def fit_characteristic(
         needs points that lie well apart.
     start, bounds, cov_type, cluster, starts, seed, max_steps
         As in `fit_covariance`. Only "robust" is defined.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -126,11 +130,11 @@ def fit_characteristic(
     settings, first = Settings(cov_type, starts, seed, max_steps), functions.read_start(start)
     region = functions.read_bounds(bounds, first)
     wide = wide_from_data(data, columns, cluster, complete=True)
-    sample = make_sample(wide.rows, wide.usage.clusters)
+    sample = load_sample(wide.rows, wide.usage)
 
-    def vector(params: Any, units: Array, weights: Array) -> Array:
+    def vector(params: Any, units: Any, weights: Array) -> Array:
         def on_data(points: Any, order: int = 0) -> Array:
-            points = _read_points(points, units.shape[-1], order)
+            points = _read_points(points, len(wide.labels), order)
             return derivative(Sample(units, weights, weights), points, order)
 
         parts = [jnp.ravel(part) for part in jax.tree.leaves(conditions(params, on_data))]

@@ -3,18 +3,17 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, wide_from_data
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.covariance import METHODS, CovarianceFit
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.moments import WeightedMoments
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.programs import program
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.diagnostics import negative_variances
@@ -25,6 +24,7 @@ from jaxpanel.models.estimation import (
     search,
 )
 from jaxpanel.models.first_stage import covariance_tables, first_stage
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
@@ -32,7 +32,7 @@ from jaxpanel.results.options import check_choice
 OBSERVATIONS_PER_MOMENT = 50
 
 
-@jax.jit(static_argnames="structure")
+@program()
 def _evaluate(structure: functions.Traced, theta: Array) -> Array:
     return structure(theta)
 
@@ -107,7 +107,7 @@ def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, lis
     return problem._replace(summary=summary, summaries=moments), alerts
 
 
-@single_threaded_blas()
+@public_estimator
 def fit_covariance(
     structure: Callable[[Any], Any],
     data: Any,
@@ -123,6 +123,7 @@ def fit_covariance(
     seed: int = 0,
     solver: str = "lm",
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Fit a covariance structure. Means are free, and the sample covariance has divisor N.
 
@@ -154,6 +155,8 @@ def fit_covariance(
         The number of runs: one from `start`, and the rest from seeded points around it.
     solver, max_steps
         "lm" (Levenberg-Marquardt), "lbfgs" or "adam", and the most steps in a run.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

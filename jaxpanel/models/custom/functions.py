@@ -15,14 +15,20 @@ from jax.extend.core import jaxpr_as_fun
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.tables import as_table
 from jaxpanel.data.usage import Usage
+from jaxpanel.engine.devices import to_host
 from jaxpanel.engine.linalg import each_matrix, has_batched_lapack
 from jaxpanel.engine.problem import Problem, evaluate
-from jaxpanel.engine.sample import Sample, make_sample
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError, listing
+from jaxpanel.models.running import load_sample
 from jaxpanel.results.labels import Labelled, label
+from jaxpanel.results.options import check_memory
 from jaxpanel.results.user_code import user_errors
 
+# The solver and the inference hold about so many square matrices of the parameters.
+SQUARES = 40.0
 Bounds = Mapping[str, tuple[Any, Any]] | None
 
 
@@ -61,8 +67,8 @@ class ForEachUnit:
 def _for_each_unit(function: Traced) -> ForEachUnit:
     theta, *unit = function.arguments
     pair = [jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype) for leaf in unit]
-    program = jax.jit(ForEachUnit(function, False).__call__).lower(theta, pair).as_text()
-    return ForEachUnit(function, has_batched_lapack(program))
+    text = jax.jit(ForEachUnit(function, False).__call__).lower(theta, pair).as_text()
+    return ForEachUnit(function, has_batched_lapack(text))
 
 
 def _available(start: Labelled, columns: Any = ()) -> str:
@@ -125,27 +131,34 @@ def trace_units(
     def on_tuple(params: Any, unit: tuple[Array, ...]) -> Any:
         return function(params, unit[0] if names == [None] else dict(zip(names, unit, strict=True)))
 
-    traced = _for_each_unit(trace(role, on_tuple, start, tuple(np.asarray(v[0]) for v in units)))
-    sample = make_sample(units, usage.clusters)
-    finite = np.ravel(_finite_units(traced, start.values, sample))[: usage.n_units]
-    if not finite.all():
+    example = tuple(np.zeros(values.shape[1:]) for values in units)
+    sample = load_sample(units, usage)
+    traced = _for_each_unit(trace(role, on_tuple, start, example))
+    undefined = to_host(_undefined_units(traced, start.values, sample)).ravel()
+    if undefined.any():
         raise ModelError(
-            f"Your {role} is NaN or infinite at the start for {(~finite).sum()} of {len(finite)} "
-            f"units; the first is number {finite.argmin()}, counting from 0. Look for the log or "
-            "root of a value that is not positive, or a division by zero, and change the start."
+            f"Your {role} is NaN or infinite at the start for {undefined.sum()} of {usage.n_units} "
+            f"units; the first is number {undefined.argmax()}, counting from 0. Look for the log "
+            "or root of a value that is not positive, or a division by zero, and change the start."
         )
     return traced, sample, usage
 
 
-@jax.jit(static_argnames="function")
-def _finite_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array:
-    values = jax.lax.map(partial(function, theta), sample.units)
-    return jnp.isfinite(values).reshape(sample.weights.size, -1).all(axis=1)
+@program()
+def _undefined_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array:
+    def in_chunk(index: Array) -> Array:
+        present = sample.present[index] > 0
+        values = function(theta, sample.chunk(index)).reshape(len(present), -1)
+        return present & ~jnp.isfinite(values).all(axis=1)
+
+    return jax.lax.map(in_chunk, jnp.arange(len(sample.present)))
 
 
 def read_start(start: Any) -> Labelled:
     """Label the start, and refuse entries that are not finite."""
     labelled = label(start, "theta")
+    size = len(labelled.names)
+    check_memory(SQUARES * size**2, f"A model with {size} parameters", "Use fewer.")
     if (bad := ~np.isfinite(labelled.values)).any():
         raise ModelError(f"The start is not finite in {listing(np.array(labelled.names)[bad])}.")
     return labelled

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.likelihood import Likelihood, Units
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
 
-@single_threaded_blas()
+@public_estimator
 def fit_likelihood(
     loglik: Callable[[Any, Any], Any],
     data: Any,
@@ -27,6 +27,7 @@ def fit_likelihood(
     seed: int = 0,
     solver: str = "lbfgs",
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Estimate by maximum likelihood. The fit's `criterion` is minus the mean log-likelihood.
 
@@ -40,6 +41,8 @@ def fit_likelihood(
         "robust" (the sandwich) or "unadjusted" (the inverse Hessian).
     start, bounds, cluster, starts, seed, solver, max_steps
         As in `fit_covariance`. Here "lm" is a damped Newton method.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

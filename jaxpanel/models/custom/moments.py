@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.gmm import METHODS, Gmm, Weighting
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.programs import program
 from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.sequential import project_out
 from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_memory
 
@@ -27,7 +27,7 @@ SCALE_RATIO = 1e5
 OBSERVATIONS_PER_MOMENT = 10
 
 
-@jax.jit(static_argnames="gmm")
+@program()
 def _variance(gmm: Gmm, theta: Array, summaries: Weighting) -> Array:
     return gmm.variance(theta, summaries)
 
@@ -66,7 +66,7 @@ def check_variance(variance: np.ndarray, groups: int) -> None:
         )
 
 
-@single_threaded_blas()
+@public_estimator
 def fit_moments(
     moments: Callable[[Any, Any], Any],
     data: Any,
@@ -83,6 +83,7 @@ def fit_moments(
     seed: int = 0,
     solver: str = "lm",
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Estimate by the generalised method of moments.
 
@@ -109,6 +110,8 @@ def fit_moments(
         and "unadjusted" the inverse of G'WG.
     start, bounds, cluster, starts, seed, solver, max_steps
         As in `fit_covariance`. The optimal weight follows the clusters.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.engine.gmm import Gmm, Weighting
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import jacobian_rank
 from jaxpanel.engine.sequential import projection
 from jaxpanel.errors import ModelError, listing
@@ -18,7 +19,7 @@ from jaxpanel.results.labels import Labelled
 FAR = 10.0
 
 
-@jax.jit(static_argnames="gmm")
+@program()
 def _linearise(gmm: Gmm, theta: Array, summaries: Weighting) -> tuple[Array, Array, Array]:
     slopes = jax.jacfwd(gmm.mean)(theta, summaries)
     return gmm.mean(theta, summaries), slopes, gmm.variance(theta, summaries)

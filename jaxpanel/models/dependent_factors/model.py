@@ -7,15 +7,13 @@ import pandas as pd
 from scipy.linalg import qr
 
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.groups import Grouped, Matching, one_group
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.sample import make_sample
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
 from jaxpanel.models.dependent_factors import loadings as matrices
-from jaxpanel.models.errors_in_variables.data import check_rows, standardise
+from jaxpanel.models.errors_in_variables.data import standardise
 from jaxpanel.models.errors_in_variables.solving import (
     collect,
     gather_warnings,
@@ -25,15 +23,16 @@ from jaxpanel.models.errors_in_variables.solving import (
 from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
 from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.results.options import check_choice
 
 
-def _choose_pivots(values: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
+def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
     """The outcomes that span the first principal components best."""
     count = generic.shape[2]
-    strengths, vectors = np.linalg.eigh(np.cov(values.T))
+    strengths, vectors = np.linalg.eigh(correlations)
     pivots = np.sort(qr((vectors * strengths)[:, -count:].T, pivoting=True)[2][:count])
     if np.linalg.matrix_rank(generic[:, pivots]).max() < count:
         raise ModelError(
@@ -54,7 +53,7 @@ def _rank_tests(summaries: Grouped, pivots: list[str], size: int) -> dict[str, T
     return tests
 
 
-@single_threaded_blas()
+@public_estimator
 def dependent_factors(
     data: Any,
     loadings: Any,
@@ -70,6 +69,7 @@ def dependent_factors(
     starts: int = 8,
     seed: int = 0,
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Estimate A in Y = AF + U, with dependent, non-normal factors F and independent errors U.
 
@@ -89,6 +89,8 @@ def dependent_factors(
         As in `errors_in_variables`, for each null vector.
     bounds, cov_type, cluster, starts, seed, max_steps
         As in `fit_covariance`. Only "robust" is defined.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -124,15 +126,14 @@ def dependent_factors(
     generic = np.array([traced(point) for point in points])
     matrices.check_conditions(generic, names, int(free.sum()))
     matrices.check_normalised(traced, points[0], first.names, free)
-    check_rows(wide.rows, names)
 
     # Each null vector regresses one outcome on the pivots, with the rest as further indicators.
-    values, (origins, scales, *_) = standardise(wide.rows, np.ones(len(wide.rows), bool))
-    pivots = _choose_pivots(values, generic, names)
+    (origins, scales, *_), correlations = standardise(wide.rows, names)
+    pivots = _choose_pivots(correlations, generic, names)
     others = np.setdiff1d(range(len(names)), pivots)
     orders = np.array([[*pivots, own, *others[others != own]] for own in others])
-    values = values[:, orders]
-    sample = make_sample((values, np.ones(values.shape[:2], bool)), usage.clusters)
+    values = (wide.rows / scales - origins)[:, orders]
+    sample = load_sample((values, np.ones(values.shape[:2], bool)), usage)
     blocks, bandwidth = tuple(range(len(names))), read_bandwidth(bandwidth, "logcf")
     method = read_method("logcf", order, weight, settings, len(pivots), blocks, False, False)
     each, fits = Description("", tuple(names[t] for t in pivots), usage), {}

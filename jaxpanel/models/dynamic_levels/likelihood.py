@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxpanel.engine.criterion import Criterion
 from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.programs import program
 
 # Maps parameters and the covariance to the coefficients and the variance of y_T given q.
 Conditional = Callable[[Array, Array], tuple[Array, Array]]
@@ -82,7 +83,7 @@ def _without_second(values: Array, axes: int = 1) -> Array:
     return values
 
 
-@jax.jit(static_argnames="model")
+@program()
 def scores(model: Conditional, theta: Array, covariance: Array, deviations: Array) -> Array:
     """The gradient of each unit's log-likelihood, given its centred (p, y₁, y₂, y_T)."""
     gradient = jax.grad(log_likelihood, 1)
@@ -91,7 +92,7 @@ def scores(model: Conditional, theta: Array, covariance: Array, deviations: Arra
     )
 
 
-@jax.jit(static_argnames="model")
+@program()
 def information(model: Conditional, theta: Array, covariance: Array) -> Array:
     """Minus the Hessian of the expected log-likelihood, for one unit."""
     coefficients, variance = model(theta, covariance)
@@ -100,7 +101,7 @@ def information(model: Conditional, theta: Array, covariance: Array) -> Array:
     return -jax.hessian(log_likelihood, 1)(model, theta, covariance, square)
 
 
-@jax.jit(static_argnames="model")
+@program()
 def conditional_jacobian(model: Conditional, theta: Array, covariance: Array) -> Array:
     """The derivative of the coefficients and the variance, which has the information's rank."""
     return jax.jacfwd(lambda theta: jnp.append(*model(theta, covariance)))(theta)

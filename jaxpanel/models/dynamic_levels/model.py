@@ -5,19 +5,19 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.usage import account, make_usage
 from jaxpanel.data.wide import Wide
 from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import jacobian_rank
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, listing, silenced
@@ -25,6 +25,7 @@ from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.first_stage import FirstStage, first_stage
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit, Table
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.options import check_choice
@@ -58,7 +59,7 @@ def _load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, pd.Index
     units, clusters = used.any(axis=1), None if cluster is None else grid.clusters(cluster)
     values = np.hstack([high, design.values[:, chosen, 0]])[units]
     labels = (*design.names[1:], *(f"{design.names[0]}[{periods[t]}]" for t in chosen))
-    if (empty := np.isnan(values).all(axis=0)).any():
+    if (empty := ~blocks.total((~np.isnan(values)).any(axis=0))).any():
         raise DataError(f"No unit has {labels[empty.argmax()]}, and a gap is never bridged.")
     return Wide(values[:, :, None], labels, None, make_usage(used, dropped, clusters)), panel.units[
         units
@@ -82,7 +83,7 @@ def _read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:
     return rows
 
 
-@jax.jit(static_argnames="criterion")
+@program()
 def _start(criterion: likelihood.LevelsFit, theta: Array, covariance: Array) -> Array:
     """For this α, a σ²x1 that leaves both parts of the conditional variance positive."""
     given_p = 1 / jnp.linalg.inv(covariance[:-2, :-2])[-1, -1]
@@ -96,7 +97,7 @@ class _Model:
     def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
         wide, self.ids = _load(formula, panel, cluster)
         self.formula, self.settings, self.periods = formula, settings, len(panel.periods)
-        self.regressors, spreads = wide.variables[:-3], np.nanstd(wide.rows, axis=0)
+        self.regressors, spreads = wide.variables[:-3], np.sqrt(blocks.spread(wide.rows).variance)
         spreads[-3:] = spreads[-3:].mean()
         self.scales = np.where(spreads > 0, spreads, 1.0)
         self.wide = wide._replace(values=wide.values / self.scales[:, None])
@@ -118,7 +119,7 @@ class _Model:
             values = likelihood.scores(model, theta.to_numpy(), self.covariance, deviations)
             return pd.DataFrame(np.asarray(values), self.ids, theta.index)
 
-        return {"information": information, "scores": scores}
+        return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
 
     def identification(self, fit: Fit) -> Identification:
         """The rank in (α, γ, σ²m), at one of the many points that fit equally well."""
@@ -205,7 +206,7 @@ class _Model:
         return pd.concat(parts, keys=range(len(parts)), names=["case"])
 
 
-@single_threaded_blas()
+@public_estimator
 def dynamic_levels(
     formula: str,
     panel: Panel,
@@ -215,6 +216,7 @@ def dynamic_levels(
     cluster: Hashable = None,
     starts: int = 8,
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Fit a model in levels whose time-invariant regressors p are endogenous::
 
@@ -235,6 +237,8 @@ def dynamic_levels(
         The standard errors are "robust", and include the moments that are plugged in.
     starts, max_steps
         The size of the grid of starts in α, and the most steps in a run.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

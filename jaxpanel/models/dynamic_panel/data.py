@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.wide import Wide, make_wide
@@ -96,16 +97,19 @@ def load(
     columns: dict[str, np.ndarray] = {}
     stems: dict[str, str] = {}
     labels: dict[str, list[str]] = {}
-    for name, values in zip(whole.variables, whole.values.transpose(1, 2, 0), strict=True):
+    between = np.less(*blocks.extremes(whole.values)).any(axis=1)
+    within = np.fmin.reduce(whole.values, axis=2) < np.fmax.reduce(whole.values, axis=2)
+    within = blocks.total(within.any(axis=0))
+    for at, name in enumerate(whole.variables):
         stem, order = _split_lag(name)
-        if not (np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)).any():
+        if not between[at]:
             raise DataError(
                 f"{name!r} is the same for all units. Remove it; time_effects=True covers it."
             )
-        constant = name != outcome and not (np.fmax.reduce(values) > np.fmin.reduce(values)).any()
+        constant = name != outcome and not within[at]
         dates = grid.period_names[first - order :]
         labels[name] = [name if constant else f"{stem}[{date}]" for date in dates[: len(periods)]]
-        for label, column in zip(labels[name], values, strict=True):
+        for label, column in zip(labels[name], whole.values[:, at].T, strict=True):
             columns[label], stems[label] = np.fmax(columns.get(label, np.nan), column), stem
 
     rows, position = (
@@ -126,7 +130,7 @@ def load(
     )
     # All periods of a variable share one origin and one scale, which leaves the model as it is.
     same = np.equal.outer(*2 * [list(stems.values())])
-    means, variances = np.nanmean(rows, axis=0), np.nanvar(rows, axis=0)
+    _, means, variances = blocks.spread(rows)
     origins = same @ means / same.sum(axis=1) * (fixed or time_effects or intercept)
     scales = np.sqrt(same @ variances / same.sum(axis=1))
     return DynamicData(

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpanel.engine.linalg import log_determinant
 from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sequential import projection
 from jaxpanel.models.dynamic_panel.conditions import shape_moments
 from jaxpanel.models.dynamic_panel.initial import Initial, least_squares
@@ -109,7 +110,7 @@ class Formula:
         return evaluate(self, moments)[0]
 
 
-@jax.jit(static_argnames="formula")
+@program()
 def evaluate(formula: Formula, moments: Moments) -> tuple[Array, Array]:
     """The estimate, and whether it is regular."""
     return FORMULAS[formula.method](formula.structure, moments)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.programs import program
 from jaxpanel.models.dynamic_panel.structure import Structure
 
 # Where γ enters Ω, an initial estimate is kept this far inside the unit circle.
@@ -59,7 +60,7 @@ def _variances(structure: Structure, gamma: Array, square: Array) -> Array:
     return jnp.array([noise, initial, slope, jnp.maximum(effect - slope**2 * initial, 0.0)])
 
 
-@jax.jit(static_argnames="structure")
+@program()
 def complete(structure: Structure, gamma: Array, moments: Moments) -> Array:
     """All parameters, from the instrumental slopes and the given γ, or their γ if that is NaN."""
     slopes, second = instrumental(structure, moments), structure.second_moments(moments)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,10 +11,10 @@ from jax import Array
 
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.conditions import Conditions, Explicit
 from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import (
     ConvergenceWarning,
@@ -32,6 +33,7 @@ from jaxpanel.models.dynamic_panel.specification_tests import specification_test
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.first_stage import FirstStage, first_stage
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
@@ -60,7 +62,7 @@ def _check_defined(structure: Structure, method: str) -> None:
     raise ModelError(f'method="{method}" is not defined here: {reason}. Use "qml" or "scoring".')
 
 
-@jax.jit(static_argnames="gmm")
+@program()
 def _first_step(gmm: Conditions, moments: Moments) -> tuple[Array, Array]:
     return gmm.initial(moments), gmm.variance(None, moments)  # type: ignore[arg-type]
 
@@ -100,7 +102,7 @@ def _explicit(
     return problem, theta[None], np.arange(len(theta))
 
 
-@single_threaded_blas()
+@public_estimator
 def dynamic_panel(
     formula: str,
     panel: Panel,
@@ -115,6 +117,7 @@ def dynamic_panel(
     cluster: Hashable = None,
     starts: int = 6,
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Fit a first-order dynamic regression by quasi-likelihood, or by GMM on its scores.
 
@@ -148,6 +151,8 @@ def dynamic_panel(
     starts, max_steps
         The quasi-likelihood's starts, which are the initial estimate and a grid in γ, and the
         most steps in a run.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from jax import Array
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.inference import Inference, infer
 from jaxpanel.engine.problem import Problem
+from jaxpanel.engine.programs import program
 from jaxpanel.models.diagnostics import failure_to_converge
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.structure import Structure
@@ -57,7 +58,7 @@ def _restrictions(structure: Structure, theta: Array) -> Array:
     return jnp.append((1 - gamma) * projection - levels, jnp.array([effect, variance]))
 
 
-@jax.jit(static_argnames="structure")
+@program()
 def _linearised(structure: Structure, theta: Array) -> tuple[Array, Array]:
     return _restrictions(structure, theta), jax.jacfwd(_restrictions, 1)(structure, theta)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.cross_section import CrossSection
@@ -15,6 +16,8 @@ from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.models.errors_in_variables.statistics import Design
 
 SPARE_ROWS = 10
+# Variation below this share of a variable's size may be the rounding error of its mean.
+ROUNDING = 1e-11
 
 
 class Rows(NamedTuple):
@@ -52,30 +55,32 @@ def chosen_regressors(option: str, names: Any, regressors: Sequence[str]) -> tup
     return tuple(name for name in regressors if name in names)
 
 
-def check_rows(rows: np.ndarray, names: Sequence[str], where: str = "") -> None:
-    """Refuse too few rows, and columns that are constant or collinear."""
-    if len(rows) < len(names) + SPARE_ROWS:
-        raise DataError(f"{len(rows)} units{where} are too few for {len(names)} variables.")
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    if (constant := ~(high - low > 1e-14 * np.abs(high))).any():
-        raise DataError(f"{names[constant.argmax()]!r} is constant{where}. Remove it.")
-    if found := first_dependent(np.cov(rows.T)):
-        causes = listing(names[at] for at in found[1])
-        raise DataError(f"{names[found[0]]!r} is collinear with {causes}{where}. Remove one.")
+def check_rows(groups: dict[str, np.ndarray], names: Sequence[str]) -> blocks.Spread:
+    """Refuse too few rows, and constant or collinear columns. A group's key says where."""
+    spreads = blocks.covariances(list(groups.values()))
+    for where, count, mean, covariance in zip(groups, *spreads, strict=True):
+        if count < len(names) + SPARE_ROWS:
+            raise DataError(f"{count} units{where} are too few for {len(names)} variables.")
+        if (constant := np.sqrt(np.diag(covariance)) <= ROUNDING * np.abs(mean)).any():
+            raise DataError(f"{names[constant.argmax()]!r} is constant{where}. Remove it.")
+        if found := first_dependent(covariance):
+            causes = listing(names[at] for at in found[1])
+            raise DataError(f"{names[found[0]]!r} is collinear with {causes}{where}. Remove one.")
+    return spreads
 
 
-def standardise(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, Design]:
-    """Give each column mean zero and variance one, and put zeros in the cells that are unused."""
-    rows = values[used]
-    means, scales = rows.mean(axis=0), rows.std(axis=0)
-    return np.where(used[..., None], (values - means) / scales, 0.0), Design(means / scales, scales)
+def standardise(rows: np.ndarray, names: Sequence[str]) -> tuple[Design, np.ndarray]:
+    """Check the rows, and return their origins and scales, and their correlations."""
+    _, (means,), (covariance,) = check_rows({"": rows}, names)
+    scales = np.sqrt(np.diag(covariance))
+    return Design(means / scales, scales), covariance / np.outer(scales, scales)
 
 
 def _demean(values: np.ndarray, used: np.ndarray, names: Sequence[str]) -> np.ndarray:
     within = values - values.mean(axis=1, keepdims=True, where=used[..., None])
-    fixed = np.abs(within[used]).max(axis=0) <= 1e-14 * np.abs(values[used]).max(axis=0)
-    if fixed.any():
-        raise DataError(f"{names[fixed.argmax()]!r} is time-invariant, so within=True removes it.")
+    moves = blocks.total((np.abs(within[used]) > ROUNDING * np.abs(values[used])).any(axis=0))
+    if not moves.all():
+        raise DataError(f"{names[moves.argmin()]!r} is time-invariant, so within=True removes it.")
     return within
 
 
@@ -99,11 +104,13 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
     used, dropped = account(grid.has_row, *filters)
     usage = make_usage(used, dropped, None if cluster is None else grid.clusters(cluster))
-    kept = np.ix_(used.any(axis=1), used.any(axis=0))
+    kept = np.ix_(used.any(axis=1), blocks.total(used.any(axis=0)))
     values, used = values[kept], used[kept]
     if within:
         values = _demean(values, used, names)
-    check_rows(values[used], names)
-    values, design = standardise(values[..., [names.index(name) for name in columns]], used)
+    order = [names.index(name) for name in columns]
+    origins, scales, *_ = standardise(values[used], names)[0]
+    design = Design(origins[order], scales[order])
+    values = np.where(used[..., None], values[..., order] / design.scales - design.origins, 0.0)
     periods = tuple(grid.period_names[int(at)] for at in kept[1].ravel()) if panel else None
     return Rows(formula, values, used, columns, noisy, names[1:], periods, design, usage)

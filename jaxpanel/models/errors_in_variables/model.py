@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.groups import one_group
-from jaxpanel.engine.sample import make_sample
+from jaxpanel.engine.sample import Sample
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing, silenced
 from jaxpanel.models.errors_in_variables import tables
 from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_regressors, read_rows
@@ -17,6 +16,7 @@ from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
 from jaxpanel.models.estimation import Description, Settings
+from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice
 
@@ -52,28 +52,26 @@ def _share_warnings(fit: Fit) -> list[JaxpanelWarning]:
     return [BoundWarning(f"{listing(shares.index[outside])} lies significantly {text}")]
 
 
-def _fit(rows: Rows, method: Method, by_period: bool, stretch: float = 1.0) -> Fit:
+def _fit(rows: Rows, sample: Sample, method: Method, by_period: bool, stretch: float = 1.0) -> Fit:
     description, scale = _describe(rows, method)
-    design, clusters = rows.design._replace(stretch=stretch), rows.usage.clusters
-    sample = make_sample((rows.values, rows.used), clusters)
+    design = rows.design._replace(stretch=stretch)
     fits: dict[str, Fit] = {}
     own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
     if not isinstance(method.statistic, Cumulants):
-        refit = partial(_fit, rows, method, by_period)
+        refit = partial(_fit, rows, sample, method, by_period)
         own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
     if not by_period:
         fits["all"] = method.fit(sample, design, replace(description, tables=dict(own)), scale)
         return fits["all"]
     for at, period in enumerate(rows.periods or ()):
         where = f" in {period}"
-        check_rows(rows.values[rows.used[:, at], at], rows.columns, where)
         with silenced():
             fits[period] = method.fit(one_group(sample, at), design, description, scale, where)
     own["periods"] = partial(tables.period_table, fits)
     return pool(method, sample, fits, replace(description, tables=dict(own)))
 
 
-@single_threaded_blas()
+@public_estimator
 def errors_in_variables(
     formula: str,
     data: Any,
@@ -91,6 +89,7 @@ def errors_in_variables(
     starts: int = 8,
     seed: int = 0,
     max_steps: int = 1000,
+    device: Any = None,
 ) -> Fit:
     """Regress on mismeasured variables without instruments. The true regressors must not be normal.
 
@@ -121,6 +120,8 @@ def errors_in_variables(
         Whether to subtract each unit's means first.
     cov_type, cluster, starts, seed, max_steps
         Only "robust" is defined. The starts lie between the direct and the reverse regressions.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -142,5 +143,11 @@ def errors_in_variables(
     blocks = (*(-1 if name in linked else at for at, name in enumerate(rows.mismeasured)), size)
     estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
     rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
-    fit = _fit(rows, estimator, pooling == "distance" and len(rows.periods or ()) > 1)
+    if by_period := pooling == "distance" and len(periods := rows.periods or ()) > 1:
+        groups = {f" in {p}": rows.values[rows.used[:, t], t] for t, p in enumerate(periods)}
+        # With their origins back, a column that is constant in a period is zero up to rounding.
+        check_rows(
+            {where: own + rows.design.origins for where, own in groups.items()}, rows.columns
+        )
+    fit = _fit(rows, load_sample((rows.values, rows.used), rows.usage), estimator, by_period)
     return fit._with_warnings(_share_warnings(fit))

@@ -16,6 +16,7 @@ from jaxpanel.engine.groups import ByGroup, Grouped
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem, summarise
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
@@ -45,7 +46,7 @@ def starting_points(covariance: np.ndarray, count: int, seed: int) -> np.ndarray
     return -mixed[:, :-1] / mixed[:, -1:]
 
 
-@jax.jit(static_argnames="estimator")
+@program()
 def _reweighted(estimator: Functional, anchor: Array, summaries: Staged) -> Staged:
     return estimator.reweighted(anchor, summaries)._replace(sample=None)
 
@@ -167,7 +168,7 @@ def read_bandwidth(bandwidth: Any, method: str) -> float:
     return float(bandwidth)
 
 
-@jax.jit(static_argnames="summary")
+@program()
 def _collect(summary: ByGroup, summaries: Grouped) -> Grouped:
     return summary.collect(summaries)._replace(sample=None)  # type: ignore[arg-type]
 

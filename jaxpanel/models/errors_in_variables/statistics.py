@@ -5,6 +5,7 @@ The columns are the mismeasured regressors, the outcome, any further indicators,
 regressors.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxpanel.engine.characteristic import tilted_cumulants
 from jaxpanel.engine.cumulants import Index, locate, of_degree, sample_cumulants
 from jaxpanel.engine.functional import Staged, Statistic
 from jaxpanel.engine.moments import SampleMoments
-from jaxpanel.engine.sample import Sample, weighted_mean
+from jaxpanel.engine.sample import Sample, View, weighted_mean
 
 # At the default bandwidth, this is the typical phase of an OLS residual, in radians.
 PHASE = 0.75
@@ -41,11 +42,14 @@ class Stage(NamedTuple):
     cumulants: Array
 
 
-def observations(sample: Sample) -> Sample:
-    """The units' rows as a sample of their own."""
-    values, used = sample.units
-    weights = (sample.weights[:, :, None] * used).reshape(len(used), -1)
-    return Sample(values.reshape(*weights.shape, -1), weights, weights)
+def observations(sample: Sample, change: Callable[[Array], Array] = lambda rows: rows) -> View:
+    """The units' rows, after a `change`."""
+
+    def transform(units: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
+        values, used = units
+        return change(values.reshape(used.size, -1)), (weights[:, None] * used).ravel()
+
+    return View(sample, transform)
 
 
 @dataclass(frozen=True)
@@ -82,13 +86,15 @@ class Partialled(Statistic):
         every = (index for degree in degrees for index in of_degree(len(self.blocks), degree))
         return [index for index in every if len({self.blocks[j] for j in index}) > 1]
 
-    def residual_rows(self, sample: Sample, stage: Stage) -> Sample:
+    def residual_rows(self, sample: Sample, stage: Stage) -> View:
         """The rows net of the exact regressors. No condition depends on their mean."""
-        rows, size = observations(sample), len(self.blocks)
-        centred = rows.units - stop_gradient(stage.mean)
-        if len(stage.slopes):
-            centred = centred[..., :size] - centred[..., size:] @ stage.slopes
-        return rows._replace(units=centred)
+        size, mean = len(self.blocks), stop_gradient(stage.mean)
+
+        def net(rows: Array) -> Array:
+            rows -= mean
+            return rows[:, :size] - rows[:, size:] @ stage.slopes if len(stage.slopes) else rows
+
+        return observations(sample, net)
 
     def prepare(self, sample: Sample) -> Stage:
         """Partial out the exact regressors."""
@@ -97,7 +103,7 @@ class Partialled(Statistic):
         slopes = jnp.linalg.solve(covariance[size:, size:], covariance[size:, :size])
         stage = Stage(mean, covariance, slopes, jnp.zeros(0))
         return stage._replace(
-            cumulants=sample_cumulants(self.residual_rows(sample, stage), self.order)
+            cumulants=sample_cumulants(self.residual_rows(sample, stage), size, self.order)
         )
 
     def net_covariance(self, stage: Stage) -> Array:

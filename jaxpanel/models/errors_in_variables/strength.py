@@ -10,9 +10,10 @@ from jax import Array
 from scipy.linalg import eigh
 
 from jaxpanel.engine.functional import Staged, in_weights, variance_of
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import Sample, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning
-from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf
+from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, observations
 from jaxpanel.results.hypothesis import TestResult, chi_square
 
 LEVEL = 0.01
@@ -23,7 +24,7 @@ HEAVY_TAILS = 5
 LOW_MODULUS = 0.2
 
 
-@jax.jit(static_argnames="statistic")
+@program()
 def _jacobian(statistic: Cumulants, sample: Sample) -> tuple[Array, Array]:
     """The cumulants that multiply the coefficients, and their variance."""
 
@@ -62,11 +63,14 @@ def rank_test(statistic: LogCf | Cumulants, sample: Sample, degree: int) -> Test
     return chi_square(null, stat, len(matrix) - size + 1)
 
 
-def _largest_kurtosis(sample: Sample, columns: int) -> float:
-    values, used, present = jax.device_get((*sample.units, sample.present))
-    rows = values[used & (present[..., None] > 0)][:, :columns]
-    squares = (rows - rows.mean(axis=0)) ** 2
-    return float(np.max((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2))
+@program()
+def _largest_kurtosis(columns: int, sample: Sample) -> Array:
+    rows = observations(sample, lambda rows: rows[:, :columns])
+    mean = weighted_mean(lambda rows, weights: weights @ rows, rows)
+    second, fourth = weighted_mean(
+        lambda rows, w: (w @ (rows - mean) ** 2, w @ (rows - mean) ** 4), rows
+    )
+    return (fourth / second**2).max()
 
 
 def check_strength(
@@ -81,7 +85,7 @@ def check_strength(
     if other and degree == 4:
         return test, []
     lead = "The unobserved regressors, or a combination of them, look"
-    if _largest_kurtosis(sample, statistic.mismeasured) > HEAVY_TAILS:
+    if _largest_kurtosis(statistic.mismeasured, sample) > HEAVY_TAILS:
         text = (
             "A few extreme values dominate the higher cumulants, so these do not show that the "
             "model is identified. See whether the estimates change without those values."
@@ -103,7 +107,7 @@ def check_strength(
 def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelWarning]:
     """Warn if an efficient weight for fourth or higher cumulants meets heavy tails."""
     degree = statistic.order + isinstance(statistic, LogCf)
-    if degree == 3 or _largest_kurtosis(sample, statistic.mismeasured) < HEAVY_TAILS:
+    if degree == 3 or _largest_kurtosis(statistic.mismeasured, sample) < HEAVY_TAILS:
         return []
     text = (
         "The regressors have heavy tails, so at this order the efficient weight is noisy and the "
@@ -112,7 +116,7 @@ def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelW
     return [DataWarning(text)]
 
 
-@jax.jit(static_argnames="statistic")
+@program()
 def _modulus(statistic: LogCf, theta: Array, summaries: Staged) -> Array:
     return statistic.modulus(theta, summaries.tuning, summaries)
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxpanel.engine.batching import Each, batched
 from jaxpanel.engine.criterion import Criterion
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree
 from jaxpanel.errors import JaxpanelError, silenced
 from jaxpanel.results.fit import Fit
@@ -17,7 +17,7 @@ MULTIPLES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 
 
-@jax.jit(static_argnames="criterion")
+@program()
 def _value(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
     return criterion.value(theta, summaries)
 

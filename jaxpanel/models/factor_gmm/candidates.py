@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from math import comb
 from typing import Any, NamedTuple
@@ -9,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.engine.instruments import Entries, Equations
 from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.sample import make_sample
 from jaxpanel.errors import ModelError
 from jaxpanel.models.factor_gmm.data import FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
 from jaxpanel.models.linear import solving
+from jaxpanel.models.running import load_sample
 
 REMEDY = "Limit the lags in gmm."
 MAX_CANDIDATES = 2000
@@ -42,7 +44,7 @@ class Candidate(NamedTuple):
 
 
 def _proxies(data: FactorData, choice: Choice) -> pd.DataFrame:
-    raw, index = np.nanmean(data.terms[:, :, choice.columns], axis=0), data.observed.index
+    raw, index = data.means[:, choice.columns], data.observed.index
     if choice.components is None:
         return pd.DataFrame(raw, index, [data.proxy_names[at] for at in choice.columns])
     vectors, values, _ = np.linalg.svd(raw, full_matrices=False)
@@ -96,7 +98,7 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
     units = Equations(data.values, instruments.used.astype(float), np.nan_to_num(sources), extra)
     gmm = LinearGmm(FactorMoments(choice.components is not None, identity), steps)
     problem, settled, redundant = solving.prepare(
-        gmm, make_sample(units, data.usage.clusters), instruments, layout
+        gmm, load_sample(units, data.usage), instruments, layout
     )
     loadings = _loadings(instruments.entries(), factors.to_numpy(float))
     names = (
@@ -111,6 +113,17 @@ def bic(stat: float, df: int, data: FactorData) -> float:
     return float(stat - np.log(data.usage.n_units) * 0.75 * len(data.observed) ** -0.3 * df)
 
 
+def _assess(data: FactorData, choice: Choice, identity: bool) -> dict[str, Any]:
+    names = tuple(data.proxy_names[at] for at in choice.columns)
+    row: dict[str, Any] = {"proxies": names, "factors": len(names)}
+    try:
+        test = solving.hansen_test(prepare(data, choice, 2, identity).problem)
+    except ModelError as error:
+        return row | {"note": str(error)}
+    row |= {"stat": test.stat, "df": test.df, "pvalue": test.pvalue, "note": test.reason or ""}
+    return row | {"bic": bic(test.stat, test.df or 0, data)}
+
+
 def best_subset(
     data: FactorData, sizes: Sequence[int], identity: bool
 ) -> tuple[Choice, pd.DataFrame]:
@@ -121,26 +134,7 @@ def best_subset(
             f"There are {total} subsets of the proxies, over {MAX_CANDIDATES}. Lower max_factors."
         )
     choices = [Choice(columns) for size in sizes for columns in combinations(range(count), size)]
-    rows: list[dict[str, Any]] = []
-    for choice in choices:
-        rows.append(
-            {
-                "proxies": tuple(data.proxy_names[at] for at in choice.columns),
-                "factors": len(choice.columns),
-            }
-        )
-        try:
-            test = solving.hansen_test(prepare(data, choice, 2, identity).problem)
-        except ModelError as error:
-            rows[-1]["note"] = str(error)
-        else:
-            rows[-1] |= {
-                "stat": test.stat,
-                "df": test.df,
-                "pvalue": test.pvalue,
-                "note": test.reason or "",
-            }
-            rows[-1]["bic"] = bic(test.stat, test.df or 0, data)
+    rows = [blocks.once(partial(_assess, data, choice, identity)) for choice in choices]
     columns = ["proxies", "factors", "stat", "df", "pvalue", "bic", "note"]
     table = pd.DataFrame(rows, columns=columns).sort_values("bic", kind="stable")
     if table["bic"].isna().all():

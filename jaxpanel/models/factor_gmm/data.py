@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formula import Design
 from jaxpanel.data.panel import Grid
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.factor_gmm.proxies import ratio_table, read_observed
+from jaxpanel.models.factor_gmm.proxies import read_observed
 from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
 
 
@@ -25,8 +26,8 @@ class FactorData:
         The regressors, and their values after the outcome's, (units, periods, 1 + regressors).
     source_names
         The variable and the date of each source of the instruments.
-    proxy_names, terms
-        The raw proxies, and each unit's terms of them, (units, periods, R).
+    proxy_names, terms, means
+        The raw proxies: each unit's terms of them, (units, periods, R), and their means.
     """
 
     names: tuple[str, ...]
@@ -36,6 +37,7 @@ class FactorData:
     source_names: list[str]
     proxy_names: list[str]
     terms: np.ndarray
+    means: np.ndarray
     observed: pd.DataFrame
     usage: Usage
     alerts: list[JaxpanelWarning]
@@ -45,16 +47,21 @@ class FactorData:
         values = np.dstack([self.values, self.instruments.used])
         return replace(self, names=(*self.names, "Intercept"), values=values)
 
-    def residual_ratios(self, slopes: np.ndarray) -> pd.DataFrame:
-        """Section S3.2: ratios of the later residuals' products with their shared instruments."""
+    def residual_products(self) -> np.ndarray:
+        """Section S3.2: the later equations' mean products with their shared instruments.
+
+        The last axis runs over the outcome and the regressors.
+        """
         periods, used = self.values.shape[1], self.instruments.used
         rows = np.arange((periods - 1) // 2, periods)
         pairs = [moment.entries[0] for moment in self.instruments.moments]
         common = sorted(set.intersection(*({s for e, s in pairs if e == row} for row in rows)))
         sources = self.instruments.sources[:, common]
-        residuals = (self.values[:, :, 0] - self.values[:, :, 1:] @ slopes)[:, rows]
-        counts = used[:, rows].T.astype(float) @ ~np.isnan(sources)
-        return ratio_table(residuals.T @ np.nan_to_num(sources) / counts)
+        products, counts = blocks.totals(
+            np.tensordot(self.values[:, rows], np.nan_to_num(sources), (0, 0)),
+            used[:, rows].T.astype(float) @ ~np.isnan(sources),
+        )
+        return products.mT / counts[:, :, None]
 
 
 def load(
@@ -71,7 +78,7 @@ def load(
         raise ModelError("The formula has no regressor.")
     counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
     usage = make_usage(counted, dropped, None if cluster is None else grid.clusters(cluster))
-    units, periods = counted.any(axis=1), np.flatnonzero(counted.any(axis=0))
+    units, periods = counted.any(axis=1), np.flatnonzero(blocks.total(counted.any(axis=0)))
     used = counted[units][:, periods]
     values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)
 
@@ -79,7 +86,7 @@ def load(
     check_origin(variables | {each.name: each.values for each in lagged})
     alerts: list[JaxpanelWarning] = []
     flat, names = values[:, :, 1:].reshape(-1, len(design.names) - 1), np.array(design.names[1:])
-    kept = independent_columns(flat.T @ flat)
+    kept = independent_columns(blocks.total(flat.T @ flat))
     if not kept.all():
         alerts.append(
             DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
@@ -97,10 +104,14 @@ def load(
             variable._replace(values=source), variable.name, equations, grid.period_names, False
         )
 
+    instruments.prune()
+
     terms = np.zeros((*used.shape, len(proxies)))
-    for column, (name, term) in enumerate(proxies.items()):
+    for column, term in enumerate(proxies.values()):
         terms[:, :, column] = term[units][:, periods]
-        if (empty := np.isnan(terms[:, :, column]).all(axis=0)).any():
+    counts, means, _ = blocks.spread(terms)
+    for name, empty in zip(proxies, counts.T == 0, strict=True):
+        if empty.any():
             raise DataError(
                 f"No unit has the proxy {name!r} in {grid.period_names[periods[empty.argmax()]]}."
             )
@@ -112,6 +123,7 @@ def load(
         [f"{variable.name}[{period}]" for variable in lagged for period in grid.period_names],
         list(proxies),
         terms,
+        means,
         read_observed(observed, grid, periods),
         usage,
         alerts,

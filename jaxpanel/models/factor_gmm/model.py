@@ -3,18 +3,25 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.errors import ModelError
 from jaxpanel.models.estimation import Description
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
-from jaxpanel.models.factor_gmm.proxies import RATIOS, count_factors, proxy_ratios, read_proxies
+from jaxpanel.models.factor_gmm.proxies import (
+    RATIOS,
+    count_factors,
+    proxy_ratios,
+    ratio_table,
+    read_proxies,
+)
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_count
 
@@ -63,7 +70,7 @@ def _choose(
     return candidates.Choice(every, count_factors(tables["factor_ratios"], rule)), how, tables
 
 
-@single_threaded_blas()
+@public_estimator
 def factor_gmm(
     formula: str,
     panel: Panel,
@@ -80,6 +87,7 @@ def factor_gmm(
     cov_type: str = "robust",
     cluster: Hashable = None,
     seed: int = 0,
+    device: Any = None,
 ) -> Fit:
     """Fit a panel regression whose error holds common factors with unit-specific loadings.
 
@@ -114,6 +122,8 @@ def factor_gmm(
         As in `arellano_bond`.
     seed
         Draws the redundant proxy that the ratios need.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -143,6 +153,7 @@ def factor_gmm(
     chosen = candidates.prepare(data, choice, steps, identity)
     data, problem, test = chosen.data, chosen.problem, solving.hansen_test(chosen.problem)
 
+    products = data.residual_products()
     details = {
         "Formula": formula,
         "Periods": f"{len(data.observed)}, {data.observed.index[0]} to {data.observed.index[-1]}",
@@ -165,7 +176,7 @@ def factor_gmm(
         outcome=design.names[0],
         own_tests=lambda _: {"overidentification": test},
         tables={name: table.copy for name, table in tables.items()}
-        | {"residual_ratios": lambda: data.residual_ratios(fit.params.to_numpy())},
+        | {"residual_ratios": lambda: ratio_table(products @ np.append(1, -fit.params))},
         alerts=[*data.alerts, *solving.count_warnings(problem, candidates.REMEDY)],
     )
     fit: Fit = solving.finish(problem, chosen.settled, description, settings)

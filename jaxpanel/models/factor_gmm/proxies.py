@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_terms
 from jaxpanel.data.panel import Grid
 from jaxpanel.errors import DataError, ModelError
@@ -23,7 +24,9 @@ def _constant_along(axis: int, expression: str, grid: Grid, role: str) -> np.nda
         return np.ones(grid.shape[1 - axis])
     text = expression if expression in grid.frame.columns else f"I({expression})"
     values, *others = evaluate_terms(text, grid).values()
-    low, high = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
+    low, high = (
+        (np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)) if axis else blocks.extremes(values)
+    )
     if others or (high - low > 1e-12 * np.abs(high)).any():
         advice = [
             "be one number for each period",
@@ -83,10 +86,9 @@ def ratio_table(matrix: np.ndarray) -> pd.DataFrame:
 
 def proxy_ratios(terms: np.ndarray, seed: int) -> pd.DataFrame:
     """The ratios of the proxies and a redundant column, which lets all proxies count (Remark 7)."""
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(terms), 1))
-    return ratio_table(
-        np.column_stack([np.nanmean(terms, axis=0), np.nanmean(terms[:, :, 0] * signs, axis=0)])
-    )
+    before = blocks.preceding(len(terms))
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (before + len(terms), 1))[before:]
+    return ratio_table(blocks.spread(np.dstack([terms, terms[:, :, 0] * signs])).mean)
 
 
 def count_factors(ratios: pd.DataFrame, rule: str) -> int:

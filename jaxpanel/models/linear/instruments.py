@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_terms
 from jaxpanel.data.panel import Grid
 from jaxpanel.engine.instruments import Entries
@@ -65,10 +66,10 @@ def describe_lags(gmm: Mapping[str, Lags]) -> str:
 def check_origin(variables: Mapping[str, np.ndarray]) -> None:
     """Refuse variables whose level enters the estimator, and dwarfs their variation."""
     for name, values in variables.items():
-        seen = values[~np.isnan(values)]
-        if seen.size and 0 < FAR_FROM_ZERO * seen.std() < abs(seen.mean()):
+        _, mean, variance = blocks.spread(values.ravel())
+        if 0 < FAR_FROM_ZERO * np.sqrt(variance) < abs(mean):
             raise DataError(
-                f"The mean of {name!r} is {abs(seen.mean()) / seen.std():.0e} times its spread. "
+                f"The mean of {name!r} is {abs(mean) / np.sqrt(variance):.0e} times its spread. "
                 "This estimator uses its level, so the result would depend on that origin, and "
                 "rounding would hide its variation. Centre it."
             )
@@ -80,7 +81,7 @@ class Instruments:
 
     used: np.ndarray
     moments: list[Moment] = field(default_factory=list)
-    _blocks: list[np.ndarray] = field(default_factory=list)
+    _parts: list[np.ndarray] = field(default_factory=list)
 
     def add(
         self,
@@ -88,17 +89,22 @@ class Instruments:
         group: str,
         columns: Iterable[tuple[str, Iterable[tuple[int, int]]]],
     ) -> None:
-        """Add labelled moments, whose entries are (equation, column of `values`).
-
-        Entries that are zero or missing in every unit are left out, and so are empty moments.
-        """
-        offset = sum(block.shape[1] for block in self._blocks)
-        present = (np.abs(values) > 0).T.astype(np.float32) @ self.used.astype(np.float32) > 0
-        self._blocks.append(values)
+        """Add labelled moments, whose entries are (equation, column of `values`)."""
+        offset, width = sum(part.shape[1] for part in self._parts), values.shape[1]
+        self._parts.append(values)
         for label, pairs in columns:
-            inside = (pair for pair in pairs if 0 <= pair[1] < values.shape[1])
-            if entries := [(row, offset + at) for row, at in inside if present[at, row]]:
-                self.moments.append(Moment(label, group, entries))
+            entries = [(row, offset + at) for row, at in pairs if 0 <= at < width]
+            self.moments.append(Moment(label, group, entries))
+
+    def prune(self) -> None:
+        """Leave out the entries that are zero or missing in every unit, and then empty moments."""
+        used = self.used.astype(np.float32)
+        own = [(np.abs(part) > 0).T.astype(np.float32) @ used > 0 for part in self._parts]
+        present = np.vstack(blocks.totals(*own)) if own else np.zeros((0, 0))
+        moments = (
+            m._replace(entries=[e for e in m.entries if present[e[1], e[0]]]) for m in self.moments
+        )
+        self.moments = [moment for moment in moments if moment.entries]
 
     def add_lags(
         self,
@@ -128,7 +134,7 @@ class Instruments:
     @property
     def sources(self) -> np.ndarray:
         """All source values, (units, sources), with NaN where they are missing."""
-        return np.hstack(self._blocks)
+        return np.hstack(self._parts)
 
     @property
     def entry_count(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.engine.devices import to_host
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.linalg import REDUNDANT
 from jaxpanel.engine.linear import LinearGmm, Steps
@@ -91,7 +92,7 @@ def hansen(problem: Problem, subset: Any = slice(None)) -> tuple[float, int]:
     value, rank = quadratic_minimum(
         (vectors[:, kept] / np.sqrt(values[kept])).T @ (cross / scale[:, None])
     )
-    return float(np.sum(np.asarray(problem.sample.weights))) * value, rank
+    return float(to_host(problem.sample.weights).sum()) * value, rank
 
 
 def hansen_test(problem: Problem) -> TestResult:

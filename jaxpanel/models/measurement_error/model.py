@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.data import blocks
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.wide import Wide, make_wide
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.concentrated import Concentrated
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, listing
@@ -22,6 +22,7 @@ from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
 from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
+from jaxpanel.models.running import public_estimator
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, Table
 from jaxpanel.results.options import check_choice
@@ -55,7 +56,7 @@ def _load(
 
 def _standardise(wide: Wide) -> tuple[Wide, np.ndarray]:
     """Give each variable one scale in all periods, which leaves the structure as it is."""
-    scales = np.sqrt(np.nanvar(wide.values, axis=0).mean(axis=1))
+    scales = np.sqrt(blocks.spread(wide.values).variance.mean(axis=1))
     scales = np.where(scales > 0, scales, 1.0)
     return wide._replace(values=wide.values / scales[:, None]), scales
 
@@ -69,7 +70,7 @@ def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWa
     return alerts
 
 
-@single_threaded_blas()
+@public_estimator
 def measurement_error(
     formula: str,
     panel: Panel,
@@ -87,6 +88,7 @@ def measurement_error(
     seed: int = 0,
     max_steps: int = 1000,
     progress: bool = True,
+    device: Any = None,
 ) -> Fit:
     """Fit a panel regression in which some regressors are measured with error.
 
@@ -129,6 +131,8 @@ def measurement_error(
         The number of starts, the seed that draws them from the data, and the most steps in a run.
     progress
         Whether a choice by BIC shows a progress bar.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------

@@ -10,6 +10,7 @@ from jaxpanel.engine.concentrated import Concentrated, Regression, error_moments
 from jaxpanel.engine.levenberg import bounded_step
 from jaxpanel.engine.linalg import half_norm_vech, whitener
 from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.programs import program
 from jaxpanel.models.measurement_error.parameters import variances
 from jaxpanel.models.measurement_error.structure import Structure
 
@@ -68,7 +69,7 @@ def draw_coefficients(structure: Structure, moments: Moments, count: int, seed: 
     return np.hstack([np.repeat(slopes, at.slopes.shape[1], axis=1), ar, ma])
 
 
-@jax.jit(static_argnames="structure")
+@program()
 def _complete(structure: Structure, coefficients: Array, moments: Moments, breaks: Array) -> Array:
     """Add the variances and covariances by GLS, and repair them until CUMD is defined."""
     periods, covariance = structure.periods, moments.covariance

@@ -1,0 +1,204 @@
+"""Parquet files that are read in blocks of whole units."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxpanel.data import blocks
+from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.timeline import make_timeline
+from jaxpanel.errors import DataError, FileError
+from jaxpanel.output import FilePath
+
+_BUFFER_BYTES = 1 << 20
+
+
+@dataclass(frozen=True, repr=False)
+class ParquetData:
+    """A data set on disk, which every estimator takes in place of a table. See `scan_parquet`."""
+
+    _files: tuple[Path, ...]
+    _columns: tuple[str, ...]
+    _unit: str | None
+    _time: str | None
+    _step: float | str | None
+    _block_rows: int
+    _scratch: FilePath | None
+
+    def __repr__(self) -> str:
+        return f"ParquetData({len(self._files)} files, {len(self._columns)} columns)"
+
+
+def _batches(data: ParquetData) -> Iterator[pd.DataFrame]:
+    for path in data._files:
+        try:
+            with pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
+                for batch in file.iter_batches(data._block_rows, columns=list(data._columns)):
+                    # Otherwise a block's types would depend on which values it happens to hold.
+                    types = [
+                        pa.float64()
+                        if pa.types.is_boolean(kind)
+                        else getattr(kind, "value_type", kind)
+                        if pa.types.is_dictionary(kind)
+                        else kind
+                        for kind in batch.schema.types
+                    ]
+                    schema = pa.schema(zip(batch.schema.names, types, strict=True))
+                    yield batch.cast(schema).to_pandas(ignore_metadata=True)
+        except (OSError, pa.ArrowException) as error:
+            raise FileError(f"Cannot read {path}: {error}") from None
+
+
+def _frames(data: ParquetData) -> Iterator[pd.DataFrame]:
+    """Blocks that end where a unit does. Rows are numbered through all files."""
+    waiting: list[pd.DataFrame] = []
+    first = 0
+    for batch in _batches(data):
+        batch.index, first = pd.RangeIndex(first, first + len(batch)), first + len(batch)
+        waiting.append(batch)
+        if sum(map(len, waiting)) >= data._block_rows:
+            frame = pd.concat(waiting)
+            end = len(frame)
+            if data._unit is not None:
+                ids = frame[data._unit]
+                end = np.flatnonzero(np.append(True, ids != ids.iloc[-1]))[-1]
+            waiting = [frame.iloc[end:]]
+            if end:
+                yield frame.iloc[:end]
+    if not first:
+        raise DataError("The files have no rows.")
+    if sum(map(len, waiting)):
+        yield pd.concat(waiting)
+
+
+def _survey(data: ParquetData, unit: str, time: str) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times, and a number for each unit of each block."""
+    times, units = [], []
+    for frame in _frames(replace(data, _columns=(unit, time))):
+        ids = frame[unit].dropna().drop_duplicates()
+        exact = ids.dtype.kind in "iuf" and (ids % 1 == 0).all()
+        units.append(
+            ids.to_numpy(np.int64)
+            if exact
+            else pd.util.hash_array(ids.to_numpy(object)).view(np.int64)
+        )
+        times.append(frame[time].dropna().drop_duplicates())
+    found = _plain_times(pd.concat(times).drop_duplicates()).to_numpy()
+    return found.astype(str) if found.dtype == object else found, np.concatenate(units)
+
+
+def _plain_times(column: pd.Series) -> pd.Series:
+    """Numbers, dates without a time zone, or text."""
+    if column.dtype.kind == "M":
+        return column.dt.tz_localize(None)
+    return column if column.dtype.kind in "iuf" else column.astype(str)
+
+
+class Blocks:
+    """One estimation's view of the data. Calling it yields panels, or tables of units."""
+
+    def __init__(
+        self, data: ParquetData, words: Iterable[str] | None, exchange: blocks.Exchange
+    ) -> None:
+        """Keep the columns that occur in `words`, and find the periods that all blocks share."""
+        text = "\n".join(words or ())
+        kept = (
+            c for c in data._columns if words is None or c in text or c in (data._unit, data._time)
+        )
+        self.data, self.timeline = replace(data, _columns=tuple(kept) or data._columns), None
+        if data._unit is None or data._time is None:
+            return
+        fault, own = None, tuple[np.ndarray, ...]()
+        try:
+            own = _survey(data, data._unit, data._time)
+        except (DataError, FileError) as error:
+            fault = error
+        blocks.raise_together(fault, exchange)
+        times, units = (np.concatenate(parts) for parts in zip(*exchange(own), strict=True))
+        units.sort()
+        if repeats := int((units[1:] == units[:-1]).sum()):
+            raise DataError(
+                f"The rows are not grouped by {data._unit!r}: {repeats} times, a unit appears "
+                f"again in another block or process. Sort the data set by {data._unit!r}, and give "
+                "each process its own files. If it fits in memory, read_panel takes any order."
+            )
+        known = pd.Series(np.unique(times), name=data._time)
+        self.timeline = pd.Index(known), make_timeline(known, data._step)
+
+    def __call__(self) -> Iterator[Any]:
+        """The blocks, read again."""
+        for frame in _frames(self.data):
+            if self.timeline is None:
+                yield frame
+            else:
+                known, line = self.timeline
+                codes = line.positions[known.get_indexer(_plain_times(frame[self.data._time]))]
+                yield Panel._block(
+                    frame, self.data._unit, self.data._time, line._replace(positions=codes)
+                )
+
+
+def _parquet_files(path: Path) -> list[Path]:
+    """The file, or a folder's files without the hidden ones and the markers that writers leave."""
+    if not path.is_dir():
+        return [path]
+    inside = (each for each in sorted(path.rglob("*")) if each.is_file())
+    return [
+        f for f in inside if not any(p.startswith((".", "_")) for p in f.relative_to(path).parts)
+    ]
+
+
+def scan_parquet(
+    paths: FilePath | Sequence[FilePath],
+    unit: str | None = None,
+    time: str | None = None,
+    *,
+    step: float | str | None = None,
+    block_rows: int = 250_000,
+    scratch: FilePath | None = None,
+) -> ParquetData:
+    """Open Parquet files that may be larger than memory. Any estimator takes the result.
+
+    Parameters
+    ----------
+    paths
+        A file, a folder, or a list of them. Under `jax.distributed`, this process's own.
+    unit, time, step
+        As in `Panel`. A unit's rows must be adjacent. Without both, each row is a unit.
+    block_rows
+        About how many rows are in memory at once.
+    scratch
+        The folder for the prepared arrays, which are a few times the size of the columns in use.
+        By default the system's temporary folder.
+    """
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    files = [file for path in given for file in _parquet_files(Path(path).expanduser().absolute())]
+    if (unit is None) != (time is None) or (unit is not None and unit == time):
+        raise DataError("Give both unit and time, as different columns, or neither.")
+    if not isinstance(block_rows, int) or block_rows < 1:
+        raise DataError(f"block_rows must be a positive whole number, not {block_rows!r}.")
+    if not files:
+        raise FileError(f"There are no files in {paths}.")
+    schemas = []
+    for path in files:
+        try:
+            schemas.append({field.name: field.type for field in pq.read_schema(path)})
+        except (OSError, pa.ArrowException) as error:
+            raise FileError(f"Cannot read {path} as Parquet: {error}") from None
+        if odd := [n for n in schemas[0] | schemas[-1] if schemas[0].get(n) != schemas[-1].get(n)]:
+            raise DataError(
+                f"{files[0]} and {path} differ in the column {odd[0]!r} or in its type."
+            )
+    columns = tuple(name for name in schemas[0] if not name.startswith("__index_level_"))
+    for name in (unit, time):
+        if name is not None and name not in columns:
+            raise DataError(unknown_name(name, columns))
+    return ParquetData(tuple(files), columns, unit, time, step, block_rows, scratch)

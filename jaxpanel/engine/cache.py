@@ -1,0 +1,108 @@
+"""Compiled programs on disk. Whatever goes wrong here costs only the time to compile again."""
+
+import hashlib
+import os
+import pickle
+import platform
+import re
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+import platformdirs
+from jax.experimental import serialize_executable
+
+MAX_BYTES = 1 << 29
+SUFFIX = ".program"
+_DIGEST_BYTES = 32
+_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_debug_nans")
+
+
+def folder() -> Path | None:
+    """The cache, unless it is off, JAX's own is set, or another user could write to it."""
+    setting = os.environ.get("JAXPANEL_CACHE", "")
+    config: Any = jax.config
+    if setting == "off" or not config.jax_enable_compilation_cache:
+        return None
+    if config.jax_compilation_cache_dir and not setting:
+        return None
+    with suppress(OSError):
+        path = Path(setting) if setting else platformdirs.user_cache_path("jaxpanel", False)
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+        if not hasattr(os, "getuid") or (
+            status.st_uid == os.getuid() and not status.st_mode & 0o22
+        ):
+            return path
+    return None
+
+
+@cache
+def _installation() -> bytes:
+    """What fixes the machine code: our source, the libraries, and the processor's features."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    features = [platform.machine(), platform.node()]
+    with suppress(OSError):
+        features = re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.M)[:1]
+    versions = (
+        jax.__version__,
+        jaxlib.version.__version__,
+        np.__version__,
+        platform.python_version(),
+    )
+    digest.update(repr((features, versions, os.environ.get("XLA_FLAGS"))).encode())
+    return digest.digest()
+
+
+def entry(description: str, device: Any) -> Path | None:
+    """The file for a program on a device."""
+    if (path := folder()) is None:
+        return None
+    settings = [getattr(jax.config, name) for name in _SETTINGS]
+    key = repr(
+        (description, str(device), device.device_kind, device.client.platform_version, settings)
+    )
+    return path / (hashlib.sha256(_installation() + key.encode()).hexdigest() + SUFFIX)
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX binds its LAPACK routines when it first lowers one, which a stored program skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def read(path: Path, device: Any) -> Any:
+    """The program, or None if it is absent or damaged."""
+    with suppress(Exception):
+        content = path.read_bytes()
+        checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if hashlib.sha256(payload).digest() == checksum:
+            _load_lapack()
+            with suppress(OSError):
+                path.touch()
+            code, inputs, outputs = pickle.loads(payload)
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, device.client, [device]
+            )
+    return None
+
+
+def write(path: Path, compiled: Any) -> None:
+    """Store the program, and remove the least recently used ones beyond the size limit."""
+    with suppress(Exception):
+        payload = pickle.dumps(serialize_executable.serialize(compiled))
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as draft:
+            draft.write(hashlib.sha256(payload).digest() + payload)
+        os.replace(draft.name, path)
+        files = [(each.stat(), each) for each in path.parent.glob(f"*{SUFFIX}")]
+        used = 0
+        for status, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
+            if (used := used + status.st_size) > MAX_BYTES:
+                each.unlink()

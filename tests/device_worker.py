@@ -1,0 +1,72 @@
+"""A process of `test_devices.py`. It takes a folder; if distributed, a port, number and role."""
+
+import os
+import signal
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+
+import jaxpanel as jp
+
+HEARTBEAT_SECONDS = 10
+
+
+def fits(data, **options):
+    """One estimator on reduced summaries, and one that keeps its units."""
+    return {
+        "qml": jp.dynamic_panel("y ~ L(y) + x", data, **options),
+        "gmm": jp.arellano_bond(
+            "y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], cluster="industry", **options
+        ),
+    }
+
+
+def join_on_loopback(port, number):
+    from jax._src.lib import _jax
+
+    # Gloo would listen on the host's own address, and JAX has no option for it.
+    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        number,
+        coordinator_bind_address=address,
+        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+    )
+
+
+def die_in_the_second_batch(number):
+    from jaxpanel.results import bootstrap, checkpoint
+
+    def draw(sample, seed, draws, original=bootstrap.draw_weights):
+        if number == 1 and draws[0] > 0:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return original(sample, seed, draws)
+
+    bootstrap.draw_weights, bootstrap.CPU_BATCH, checkpoint.SECONDS_BETWEEN_WRITES = draw, 4, 0
+
+
+def main(folder, port=None, number="0", role=""):
+    warnings.simplefilter("ignore", jp.JaxpanelWarning)
+    folder, number = Path(folder), int(number)
+    if port is None:
+        jax.config.update("jax_num_cpu_devices", 3)
+        data = jp.read_panel(folder / "whole.parquet", "unit", "period")
+    else:
+        join_on_loopback(port, number)
+        data = jp.scan_parquet(folder / f"{number}.parquet", "unit", "period", block_rows=2000)
+    if role == "die":
+        die_in_the_second_batch(number)
+    for name, fit in fits(data, device="all").items():
+        assert len(fit._solution.problem.sample.weights.sharding.device_set) == jax.device_count()
+        resampled = fit.bootstrap(8, checkpoint=folder / f"{name}.npz", progress=False)
+        resampled.draws.to_parquet(folder / f"{name}-draws-{number}.parquet")
+        fit.tidy().to_parquet(folder / f"{name}-{number}.parquet")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,103 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.engine import batching, programs
+from tests.device_worker import HEARTBEAT_SECONDS, fits
+from tests.estimators import CASES, dynamic_panel, example, fit_frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+FRAME = example().assign(industry=lambda f: f.unit % 50)
+WORKER = Path(__file__).with_name("device_worker.py")
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start a worker. The two processes' files hold unequal shares of the units."""
+    FRAME.to_parquet(tmp_path / "whole.parquet")
+    FRAME[:3500].to_parquet(tmp_path / "0.parquet")
+    FRAME[3500:].to_parquet(tmp_path / "1.parquet")
+    started = []
+
+    def start(*arguments):
+        started.append(subprocess.Popen([sys.executable, WORKER, tmp_path, *map(str, arguments)]))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+def pair(start, role):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    return [start(port, number, role) for number in (0, 1)]
+
+
+def assert_single_device_results(folder, processes):
+    for name, fit in fits(jp.Panel(FRAME, "unit", "period")).items():
+        for number in range(processes):
+            for tail, table in {
+                "": fit.tidy(),
+                "-draws": fit.bootstrap(8, progress=False).draws,
+            }.items():
+                theirs = pd.read_parquet(folder / f"{name}{tail}-{number}.parquet")
+                pd.testing.assert_frame_equal(theirs, table, rtol=1e-7, atol=1e-12)
+
+
+def test_three_devices_give_the_results_of_one(start, tmp_path):
+    assert start().wait(400) == 0
+    assert_single_device_results(tmp_path, 1)
+
+
+def test_a_dead_process_stops_the_other_and_the_pair_resumes_to_the_same_results(start, tmp_path):
+    survivor, victim = pair(start, "die")
+    assert victim.wait(400) == -9
+    assert survivor.wait(3 * HEARTBEAT_SECONDS) != 0
+    with np.load(tmp_path / "qml.npz") as stored:
+        assert len(stored["values"]) == 4
+    assert [process.wait(400) for process in pair(start, "")] == [0, 0]
+    assert_single_device_results(tmp_path, 2)
+
+
+def test_a_device_is_chosen_by_name_or_refused_with_the_choices():
+    panel = jp.Panel(FRAME, "unit", "period")
+    fit = dynamic_panel(panel, ["x", "w"], device="cpu")
+    assert fit._solution.problem.sample.weights.devices() == {jax.devices("cpu")[0]}
+    with pytest.raises(jp.ModelError, match=r"'tpu:7' is not available.*CpuDevice"):
+        dynamic_panel(panel, ["x", "w"], device="tpu:7")
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
+    calls, run = {}, programs.Program.__call__
+
+    def record(program, *arguments):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+            calls[program] = arguments
+        return run(program, *arguments)
+
+    monkeypatch.setattr(programs.Program, "__call__", record)
+    fit_frame(case, case.example()).bootstrap(2, progress=False)
+    monkeypatch.undo()
+    assert {"_differentiate", "_spread", "_resummarise"} < {program.__name__ for program in calls}
+    for program, arguments in calls.items():
+        function = program.jitted
+        if program.__name__ in ("levenberg_marquardt", "_closed_form", "_resummarise"):
+            # These run for many members at once on an accelerator.
+            leaves, tree = jax.tree.flatten(arguments[1:])
+            function = batching._for_members(
+                program, arguments[0], tree, (0,) * len(leaves), None, True
+            )
+            arguments = jax.tree.map(lambda leaf: np.stack([leaf] * 2), arguments[1:])
+        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+        assert "callback" not in text
+        assert "lapack" not in text

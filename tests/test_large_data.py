@@ -1,0 +1,107 @@
+"""Parquet files in blocks give the results of the same data in memory."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+from jaxpanel.data import blocks
+from jaxpanel.engine.devices import exchange
+from tests.estimators import CASES, dynamic_panel, example, fit_frame
+from tests.helpers import assert_same_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+
+
+def scan(frame, folder, *ids, **options):
+    """Two files, which split a unit between them."""
+    frame[:1002].to_parquet(folder / "part-0.parquet", row_group_size=700)
+    frame[1002:].to_parquet(folder / "part-1.parquet")
+    (folder / "_SUCCESS").touch()
+    return jp.scan_parquet(folder, *ids, block_rows=900, **options)
+
+
+def awkward(frame):
+    """The first blocks have no usable unit, and the last lack a period."""
+    frame = frame[(frame.unit <= 700) | (frame.period != 1)]
+    empty = frame[frame.unit <= 400].assign(
+        unit=lambda f: f.unit - 400, y=np.nan, x=np.nan, w=np.nan
+    )
+    return pd.concat([empty, frame], ignore_index=True).assign(industry=lambda f: f.unit // 10)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_every_estimator_gives_the_same_fit(case, tmp_path):
+    frame = awkward(case.example())
+    if case.name == "dynamic_levels":
+        frame[["x", "w"]] = frame.groupby("unit")[["x", "w"]].transform("first")
+    assert_same_fit(
+        case.fit(scan(frame, tmp_path, "unit", "period"), ["x", "w"]), fit_frame(case, frame)
+    )
+
+
+def test_clusters_categories_huge_means_and_the_bootstrap_cross_blocks(tmp_path):
+    frame = example(2000).assign(
+        x=lambda f: f.x + 1e9, industry=lambda f: (f.unit % 70).astype(str)
+    )
+    frame["rating"] = np.where(frame.w > 0, np.where(frame.unit > 1500, "a", "b"), "c")
+    fits = [
+        dynamic_panel(data, ["x", "rating"], cluster="industry", starts=1).bootstrap(
+            5, progress=False
+        )
+        for data in (scan(frame, tmp_path, "unit", "period"), jp.Panel(frame, "unit", "period"))
+    ]
+    assert_allclose(fits[0].draws, fits[1].draws, rtol=1e-6)
+    assert list(fits[0].params.index) == list(fits[1].params.index)
+
+
+def test_rows_of_a_cross_section_are_units(tmp_path):
+    def conditions(p, log_cf):
+        return log_cf([0.3, 0.0]).real + 0.045 * p
+
+    frame = example()[["x", "w"]]
+    fits = [
+        jp.fit_characteristic(conditions, d, 1.0, starts=1) for d in (scan(frame, tmp_path), frame)
+    ]
+    assert_same_fit(*fits)
+
+
+def test_replay_merges_moments_without_losing_digits():
+    rows = np.random.default_rng(0).normal(size=(1000, 2)) + np.arange(1000)[:, None] / 100
+
+    def code(part):
+        first = blocks.once(lambda: blocks.spread(part))
+        return first, blocks.covariances([part]), blocks.total(blocks.preceding(len(part)))
+
+    parts = np.split(rows + 1e9, [0, 10, 400])
+    spread, covariances, starts = blocks.replay(code, lambda: parts, exchange)
+    assert_allclose(spread.variance, rows.var(axis=0), rtol=1e-6)
+    assert_allclose(covariances.variance[0], np.cov(rows.T, ddof=0), rtol=1e-6)
+    assert starts == 410
+
+
+@pytest.mark.parametrize(
+    ("change", "term", "message"),
+    [
+        (lambda f: f.sort_values("period"), "w", "not grouped by 'unit'.*Sort"),
+        (
+            lambda f: f.assign(w=f.w.mask(f.index == 4000, np.inf)),
+            "w",
+            "'w' is infinite in row 4000",
+        ),
+        (lambda f: f.assign(period=f.period.mask(f.index == 4000)), "w", "no 'period'"),
+        (lambda f: f, "center(w)", "only one block"),
+        (lambda f: f, "I(w - w.mean())", "only one block"),
+    ],
+)
+def test_what_blocks_would_misread_is_refused(change, term, message, tmp_path):
+    with pytest.raises(jp.JaxpanelError, match=message):
+        dynamic_panel(scan(change(example()), tmp_path, "unit", "period"), ["x", term])
+
+
+def test_a_scratch_folder_that_cannot_be_written_is_named(tmp_path):
+    with pytest.raises(jp.FileError, match="scratch="):
+        dynamic_panel(
+            scan(example(), tmp_path, "unit", "period", scratch=tmp_path / "absent"), ["x"]
+        )
