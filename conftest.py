@@ -55,3 +55,14 @@ def shared():
 @pytest.fixture(scope="session")
 def shared_data(shared):
     return lambda name: pd.read_csv(shared(f"data/{name}.csv"))
+
+
+@pytest.fixture
+def _optimised(monkeypatch):
+    """For a simulation that is long enough to repay the compiler's full effort."""
+    from jaxpanel.engine import programs
+
+    usual = programs._options
+    effort = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    monkeypatch.setattr(programs, "_options", lambda platform: usual(platform) | effort)
+    programs._slot.cache_clear()

@@ -59,7 +59,7 @@ def cell(table: int, shape: str, variance: float, correlation: float) -> dict[st
         options = {"mismeasured": ["x1", "x2"], "correlated_errors": correlation > 0}
         estimator = partial(jp.errors_in_variables, "y ~ x1 + x2", **options, **ESTIMATORS[name])
         place = {"Table": table, "Design": shape, "σ²": variance, "Estimator": name, "Paper": paper}
-        count = 2000 if key in SKEWED and name == PD else REPLICATIONS
+        count = 1000 if key in SKEWED and name == PD else REPLICATIONS
         rows.append(place | _measure(design, estimator, ["x1", "x2"], count))
     return {"Skewed" if key in SKEWED else "Symmetric": rows}
 
@@ -89,13 +89,17 @@ def panels() -> dict[str, list[Row]]:
     }
 
 
-def factors() -> dict[str, list[Row]]:
+def factors(units: int) -> dict[str, list[Row]]:
     """Five outcomes and two dependent factors."""
-    design, pattern = jp.simulate.DependentFactorsDesign(), [[1, 0], [0, 1], *[[None, None]] * 3]
+    design, pattern = (
+        jp.simulate.DependentFactorsDesign(n_units=units),
+        [[1, 0], [0, 1], *[[None, None]] * 3],
+    )
     estimator = partial(jp.dependent_factors, loadings=pattern)
     study = jp.monte_carlo(design, estimator, replications=REPLICATIONS, progress=False)
     rows = [
         {
+            "n": units,
             "Loading": f"`{name}`",
             "True": row.truth,
             "Bias": f"{row.bias:.3f}",
@@ -110,4 +114,6 @@ def factors() -> dict[str, list[Row]]:
 
 if __name__ == "__main__":
     cells = {f"table{key[0]}-{key[2]}": partial(cell, *key) for key in SKEWED | SYMMETRIC}
-    run_cells(cells | {"panels": panels, "factors": factors})
+    run_cells(
+        cells | {"panels": panels} | {f"factors-{n}": partial(factors, n) for n in (2000, 8000)}
+    )

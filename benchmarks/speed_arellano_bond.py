@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from benchmarks.timing import machine, timed
+from benchmarks.timing import machine, report_bootstrap, timed
 
 COMMAND = "y L1.y x | gmm(y, 2:.) gmm(x, 1:.) | nolevel"
 
@@ -46,6 +46,7 @@ def main() -> None:
     print(machine())
     print(f"pydynpd: {peer['seconds']:.2f} s, with {result.n_moments} instruments. Results agree.")
     print(f"jaxpanel: first {first:.1f} s, warm {1e3 * warm:.0f} ms, {peer['seconds'] / warm:.0f}x")
+    report_bootstrap(result, peer["seconds"])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from benchmarks import lavaan
-from benchmarks.timing import machine, timed
+from benchmarks.timing import machine, report_bootstrap, timed
 
 PERIODS = 10
 
@@ -43,6 +43,7 @@ def main() -> None:
     print(f"lavaan MLR: {peer.seconds:.2f} s. Its estimates and standard errors equal ours.")
     for name, (first, warm, _) in times.items():
         print(f"{name}: first {first:.1f} s, warm {1e3 * warm:.1f} ms, {peer.seconds / warm:.0f}x")
+    report_bootstrap(times["QML, default starts"].result, peer.seconds)
 
 
 if __name__ == "__main__":

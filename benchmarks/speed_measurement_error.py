@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from benchmarks import lavaan
-from benchmarks.timing import machine, timed
+from benchmarks.timing import machine, report_bootstrap, timed
 
 
 def main() -> None:
@@ -38,9 +38,7 @@ def main() -> None:
 
     estimate = times["CUMD, default starts"].result
     for interval in ("percentile", "studentised"):
-        _, warm, result = timed(partial(estimate.bootstrap, interval=interval, progress=False), 1)
-        print(f"999 draws, {interval}: {warm:.1f} s, or {warm / peer.seconds:.1f} lavaan fits")
-        print(f"  {result.draw_counts}")
+        report_bootstrap(estimate, peer.seconds, interval)
 
 
 if __name__ == "__main__":

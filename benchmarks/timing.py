@@ -25,7 +25,7 @@ def timed(call: Callable[[], Any], repeats: int) -> Timing:
         start = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - start)
-    return Timing(seconds[0], median(seconds[1:]), result)
+    return Timing(seconds[0], median(seconds[1:] or seconds), result)
 
 
 def machine() -> str:
@@ -34,3 +34,11 @@ def machine() -> str:
         f"{os.cpu_count()} cores ({platform.machine()}), backend {jax.default_backend()}, "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
+
+
+def report_bootstrap(fit: Any, peer_seconds: float, interval: str = "percentile") -> None:
+    """Time 999 draws against as many of the peer's fits."""
+    fit.bootstrap(64, interval=interval, progress=False)
+    seconds, _, result = timed(lambda: fit.bootstrap(interval=interval, progress=False), 0)
+    ratio = 999 * peer_seconds / seconds
+    print(f"999 draws, {interval}: {seconds:.1f} s, {ratio:.0f}x. {result.draw_counts}")

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.data.columns import as_numbers, check_finite, get_column, is_category, levels
+from jaxpanel.data.columns import (
+    as_numbers,
+    check_finite,
+    get_column,
+    is_category,
+    is_number,
+    levels,
+)
 from jaxpanel.data.panel import Grid
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
 
@@ -178,6 +185,16 @@ def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(data, index=range(len(grid.frame)))
 
 
+def _width(term: Any, inputs: pd.DataFrame) -> int:
+    """About how many columns a term has. Only a bare column, alone or in C(), counts its levels."""
+    width = 1
+    for factor in term.factors:
+        name = factor.expr.removeprefix("C(").removesuffix(")").strip("`")
+        if name in inputs and (name != factor.expr or not is_number(inputs[name])):
+            width *= inputs[name].nunique()
+    return width
+
+
 def _materialise(terms: list[Any], grid: Grid) -> dict[Any, dict[str, np.ndarray]]:
     """Evaluate terms together, so that categories are coded against a constant without overlap."""
     from formulaic import Formula
@@ -190,7 +207,9 @@ def _materialise(terms: list[Any], grid: Grid) -> dict[Any, dict[str, np.ndarray
         return pd.Series(values).reindex(grid.initial_rows()).reset_index(drop=True)
 
     context = {_LAG: lag, "initial": initial, "sqrt": np.sqrt}
-    materializer = PandasMaterializer(_inputs(terms, grid), context=context)
+    inputs = _inputs(terms, grid)
+    grid.check_room(sum(_width(term, inputs) for term in terms))
+    materializer = PandasMaterializer(inputs, context=context)
     try:
         with np.errstate(all="ignore"):
             matrix: Any = materializer.get_model_matrix(
@@ -280,5 +299,6 @@ def evaluate_formula(formula: str, grid: Grid) -> Design:
     if both := outcome.keys() & regressors.keys():
         raise ModelError(f"{both.pop()!r} is both the outcome and a regressor.")
     columns = outcome | regressors
+    grid.check_room(len(columns))
     values = grid.spread(np.column_stack(list(columns.values())))
     return Design(tuple(columns), values, any(term.degree == 0 for term in parsed.rhs))

@@ -16,11 +16,16 @@ from jaxpanel.data.columns import (
 )
 from jaxpanel.data.timeline import Timeline, make_timeline, period_name
 from jaxpanel.errors import DataError
+from jaxpanel.memory import host_memory, shortage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxpanel.data.description import PanelDescription
+
+
+# About how many copies of the variables exist while an estimator prepares them.
+COPIES = 4
 
 
 class Panel:
@@ -141,6 +146,14 @@ class Grid:
         self.panel, self.frame, self.any_case = panel, panel._frame, panel._any_case
         self.shape = (len(panel.units), len(panel.periods))
         self.period_names = tuple(map(period_name, panel.periods))
+        self.check_room(2)
+
+    def check_room(self, variables: int) -> None:
+        """Refuse at once more cells than the preparation of the data can hold."""
+        units, periods = self.shape
+        what = f"{units} units in {periods} periods with {variables} variables"
+        if text := shortage(COPIES * units * periods * variables, host_memory() // 2, what):
+            raise DataError(f"{text} Use fewer periods or dummies, or scan_parquet.")
 
     def adopt(self, names: Iterable[Hashable]) -> None:
         """Make a file's columns available under these spellings, where only the case differs."""

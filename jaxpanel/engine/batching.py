@@ -7,7 +7,7 @@ Several devices each take a share of every batch.
 
 import os
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache, partial
 from threading import local
 from typing import Any, TypeVar
@@ -42,11 +42,16 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     # Programs that span devices must start in the same order on all of them.
     if len(items) < 2 or getattr(_worker, "busy", False) or len(devices.chosen()) > 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True))
+    futures = [_pool(os.getpid()).submit(devices.keeping_devices(function), item) for item in items]
     try:
-        return list(pool.map(devices.keeping_devices(function), items))
+        return [future.result() for future in futures]
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in futures if not future.cancel()])
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True))
 
 
 def take(members: PyTree, index: Any) -> PyTree:
@@ -56,7 +61,7 @@ def take(members: PyTree, index: Any) -> PyTree:
 
 def stack(members: list[PyTree]) -> PyTree:
     """Join pytrees along a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *members)
 
 
 def join(batches: list[PyTree]) -> PyTree:
@@ -123,7 +128,8 @@ def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
     elif mesh is None:
 
         def member(index: int) -> PyTree:
-            return jax.tree.map(np.asarray, function(static, *_fill(arguments, index)))
+            own = [take(a.members, index) if isinstance(a, Each) else a for a in leaves]
+            return jax.tree.map(np.asarray, function(static, *jax.tree.unflatten(tree, own)))
 
         return stack(in_threads(member, range(count)))
 

@@ -3,6 +3,7 @@
 A derivative of degree k at s is iᵏ times a cumulant of the data weighted by exp(is'Y).
 """
 
+from functools import partial
 from itertools import product
 from math import factorial
 from typing import Any
@@ -11,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
-from jaxpanel.engine.cumulants import locate, monomials, to_cumulants
+from jaxpanel.engine.cumulants import locate, monomials, positions, to_cumulants
 from jaxpanel.engine.sample import CHUNK_ROWS, Sample, View, weighted_mean
 
 MEDIAN_ROWS = 64
@@ -43,18 +45,52 @@ def _cos_sin_jvp(angle: tuple[Array], change: tuple[Array]) -> Any:
     return (cosine, sine), (-sine * change[0], cosine * change[0])
 
 
+def _factors(order: int, rows: Array, points: Array) -> tuple[Array, Array]:
+    """The monomials, (indices, units), and the cosines above the sines, (2 points, units)."""
+    columns = rows.T
+    return monomials(columns, order), jnp.vstack(
+        cos_sin((points[:, :, None] * columns).sum(axis=1))
+    )
+
+
+def _plain_sums(order: int, rows: Array, weights: Array, points: Array) -> Array:
+    powers, waves = _factors(order, rows, points)
+    return powers @ (waves * weights).T
+
+
+_wave_sums = jax.custom_jvp(_plain_sums, nondiff_argnums=(0,))
+
+
+@partial(_wave_sums.defjvp, symbolic_zeros=True)
+def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """A derivative in the points is i times the sums of the next order, so one pass gives all."""
+    (rows, weights, points), size = primals, primals[0].shape[1]
+    d_rows, d_weights, d_points = (None if isinstance(t, SymbolicZero) else t for t in tangents)
+    indices = list(positions(size, order))
+    higher = _wave_sums(order + (d_points is not None), *primals)
+    sums = higher[: len(indices)]
+    change = jnp.zeros_like(sums)
+    if d_points is not None:
+        at = locate([(*index, j) for index in indices for j in range(size)], size, order + 1)
+        cosines, sines = jnp.split(higher[at.reshape(-1, size)], 2, axis=2)
+        change += (jnp.concatenate([-sines, cosines], 2) * jnp.tile(d_points.T, 2)).sum(axis=1)
+    if d_weights is not None:
+        powers, waves = _factors(order, rows, points)
+        # The product makes XLA store the waves. Otherwise it computes them for every monomial.
+        waves = jnp.matmul(np.eye(len(waves)), waves)
+        change += ((powers[:, None] * waves).reshape(sums.size, -1) @ d_weights).reshape(sums.shape)
+    if d_rows is not None:
+        change += jax.jvp(lambda at: _plain_sums(order, at, weights, points), (rows,), (d_rows,))[1]
+    return sums, change
+
+
 def tilted_cumulants(sample: View, points: Array, order: int) -> Array:
     """At each row of `points`: E[exp(is'Y)], then the weighted cumulants, (indices, points).
 
     The rows should be nearly centred.
     """
-
-    def sums(rows: Array, weights: Array) -> Array:
-        columns = rows.T
-        waves = jnp.vstack(cos_sin((points[:, :, None] * columns).sum(axis=1)))
-        return (monomials(columns, order) * weights) @ waves.T
-
-    moments = jax.lax.complex(*jnp.split(weighted_mean(sums, sample), 2, axis=1))
+    means = weighted_mean(lambda rows, weights: _wave_sums(order, rows, weights, points), sample)
+    moments = jax.lax.complex(*jnp.split(means, 2, axis=1))
     cumulants = to_cumulants(moments / moments[0], points.shape[1], order)
     return jnp.vstack([moments[:1], cumulants[1:]])
 

@@ -1,22 +1,20 @@
 """Where a computation runs, and what passes between the processes of a cluster."""
 
 import io
-import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxpanel.memory import host_memory
+
 AXIS = "devices"
 Devices = tuple[Any, ...]
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def chosen() -> Devices:
@@ -84,21 +82,6 @@ def exchange(arrays: Sequence[Any]) -> list[list[np.ndarray]]:
     return [list(np.load(archive, allow_pickle=False).values()) for archive in archives]
 
 
-@cache
-def _host_memory() -> int:
-    """The machine's memory, or the container's or the process's limit if that is lower."""
-    if not hasattr(os, "sysconf"):
-        return 8 << 30
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limit for limit in limits if limit > 0)
-
-
 def memory_budget() -> int:
     """The bytes that one computation may take: half of the device's or the host's memory."""
-    return (own_device().memory_stats() or {}).get("bytes_limit", _host_memory()) // 2
+    return (own_device().memory_stats() or {}).get("bytes_limit", host_memory()) // 2

@@ -211,6 +211,11 @@ class Functional(Distance, Unreduced):
         earlier = moved._replace(weight=summaries.first_weight)
         gradient = jax.grad(first.value)(anchor, earlier)
         hessian = first.curvature(anchor, stop_gradient(earlier))
-        anchor -= jnp.linalg.solve(hessian, gradient - stop_gradient(gradient))
-        influences = self.influences(anchor, summaries)
-        return moved._replace(weight=whitener(variance_of(influences, sample)))
+        shift = jnp.linalg.solve(hessian, stop_gradient(gradient) - gradient)
+
+        def variance(at: Array) -> tuple[Array, Array]:
+            influences = self.influences(at, summaries)
+            return variance_of(influences, summaries.sample), influences
+
+        slopes, influences = jax.jacfwd(variance, has_aux=True)(anchor)
+        return moved._replace(weight=whitener(variance_of(influences, sample) + slopes @ shift))

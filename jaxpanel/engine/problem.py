@@ -47,7 +47,10 @@ class Problem(NamedTuple):
         if self.criterion.extended:
             more = batched(_by_products, self.criterion, Each(thetas), self.summaries)
             thetas = np.hstack([thetas, more])
-        values, jacobians = batched(_report, self.report, Each(thetas))
+        if self.report is unchanged:
+            values, jacobians = thetas, np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
+        else:
+            values, jacobians = batched(_report, self.report, Each(thetas))
         values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
         if self.affine is None:
             return values, jacobians

@@ -33,12 +33,17 @@ def _describe(value: Any) -> Any:
     return name, *(_describe(getattr(value, each.name)) for each in fields(value) if each.compare)
 
 
-@lru_cache
 def _options(platform: str) -> dict[str, Any]:
     """On a CPU, the older code generator compiles twice as fast, and its code is no slower."""
     if platform == "cpu" and jax.__version__.startswith("0.10."):
         return {"xla_cpu_use_fusion_emitters": False}
     return {}
+
+
+def _type(leaf: Any) -> tuple[Any, ...]:
+    if hasattr(leaf, "dtype"):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return (), np.dtype(type(leaf)), not isinstance(leaf, bool)
 
 
 class _Slot:
@@ -71,7 +76,7 @@ class Program:
                 return self.jitted(*arguments)
         if others:
             return self.jitted(*arguments)
-        types = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
+        types = tuple(map(_type, leaves))
         key = arguments[: self.static], tree, types, device
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
@@ -80,15 +85,17 @@ class Program:
 
     def _prepare(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
         static, tree, types, device = key
+        options = _options(device.platform)
         try:
-            path = cache.entry(repr((_describe((self.function, *static)), tree, types)), device)
+            name = _describe((self.function, *static))
+            path = cache.entry(repr((name, tree, types, options)), device)
         except TypeError:
             path = None
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.
         lowered = jax.jit(partial(self.function, *static)).lower(*arguments)
-        compiled = lowered.compile(_options(device.platform))
+        compiled = lowered.compile(options)
         if path is not None and "callback" not in lowered.as_text():
             cache.write(path, compiled)
         return compiled

@@ -83,7 +83,10 @@ def to_chunks(
 
 def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
     rows = shards * (SMALL_CHUNK_ROWS if count <= shards * SMALL_CHUNK_ROWS else CHUNK_ROWS)
-    return bucket(-(-count // rows)), rows
+    # Padding costs time in every pass, so large samples have finer buckets.
+    chunks = -(-count // rows)
+    step = 1 << max(chunks.bit_length() - 4, 0)
+    return bucket(chunks) if chunks <= 16 else -(-chunks // step) * step, rows
 
 
 def _around(count: int, clusters: np.ndarray | None, groups: int | None) -> tuple[Sample, Any]:
@@ -124,18 +127,28 @@ def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | N
     return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
 
 
-def sum_chunks(term: Callable[[Array], PyTree], sample: Sample) -> PyTree:
-    """Add `term(index)` over chunks. Derivatives recompute a chunk, so memory stays flat."""
-    count = sample.weights.shape[0]
-    if count == 1:
-        return term(jnp.asarray(0))
-    term = jax.checkpoint(term)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
+def thinned(sample: Sample, chunks: int) -> Sample | None:
+    """So many chunks from all over a large sample, if they are at hand on one device."""
+    if len(sample.weights) < 4 * chunks or isinstance(sample.units, Stored) or devices.mesh():
+        return None
+    at = np.linspace(
+        0, np.asarray(sample.present).sum() // sample.weights.shape[1] - 1, chunks
+    ).astype(int)
+    return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
 
-    def add(total: PyTree, index: Array) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, term(index)), None
 
-    return jax.lax.scan(add, zero, jnp.arange(count))[0]
+def sum_chunks(term: Callable[[Array, Array], PyTree], sample: Sample) -> PyTree:
+    """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
+    weights = jnp.asarray(sample.weights)
+    if len(weights) == 1:
+        return term(jnp.asarray(0), weights[0])
+    term = jax.checkpoint(term, prevent_cse=False)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.asarray(0), weights[0]))
+
+    def add(total: PyTree, chunk: tuple[Array, Array]) -> tuple[PyTree, None]:
+        return jax.tree.map(jnp.add, total, term(*chunk)), None
+
+    return jax.lax.scan(add, zero, (jnp.arange(len(weights)), weights))[0]
 
 
 class View(NamedTuple):
@@ -148,7 +161,7 @@ class View(NamedTuple):
 def weighted_mean(sums: Callable[[PyTree, Array], PyTree], data: Sample | View) -> PyTree:
     """Average over units, given `sums(units, weights)`: the weighted sums of one chunk."""
     if isinstance(data, Sample):
-        total = sum_chunks(lambda index: sums(data.chunk(index), data.weights[index]), data)
+        total = sum_chunks(lambda index, weights: sums(data.chunk(index), weights), data)
         return jax.tree.map(lambda leaf: leaf / data.size, total)
 
     def with_weight(units: PyTree, weights: Array) -> tuple[PyTree, Array]:
@@ -169,15 +182,16 @@ def sum_over_clusters(
     """
     clusters, slots = sample.clusters, sample.slots
     if clusters is None or slots is None:
-        return sum_chunks(lambda index: sums(scores(index), sample.weights[index]), sample)
+        return sum_chunks(lambda index, weights: sums(scores(index), weights), sample)
 
-    def add(totals: Array, index: Array) -> tuple[Array, None]:
+    def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        index, weights = chunk
         present = sample.present[index][:, None]
-        rows = jnp.hstack([scores(index) * present, sample.weights[index][:, None], present])
+        rows = jnp.hstack([scores(index) * present, weights[:, None], present])
         return totals.at[clusters[index]].add(rows), None
 
     zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
-    totals = jax.lax.scan(jax.checkpoint(add), zero, jnp.arange(len(clusters)))[0]
+    totals = jax.lax.scan(jax.checkpoint(add), zero, (jnp.arange(len(clusters)), sample.weights))[0]
     return sums(totals[:, :-2], totals[:, -2] / jnp.maximum(totals[:, -1], 1.0))
 
 

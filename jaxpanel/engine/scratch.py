@@ -46,7 +46,7 @@ class Scratch:
                 file.seek(first * width)
                 file.readinto(flat[: present * width].data)
                 file.seek(0)
-                file.readinto(flat[present * width :][: width].data)
+                file.readinto(flat[present * width :][:width].data)
             values[present + 1 :] = values[present : present + 1]
             leaves.append(values)
         return jax.tree.unflatten(self.tree, leaves)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -137,10 +138,12 @@ def _fit_tests(
 
 def _optima(problem: Problem, found: Search, names: tuple[str, ...]) -> pd.DataFrame:
     values: Any = problem.reported(found.runs.theta[found.optima])[0] if len(found.optima) else []
-    table = pd.DataFrame(np.reshape(values, (-1, len(names))), columns=list(names))
-    table.insert(0, "starts", found.counts, allow_duplicates=True)
-    table.insert(0, "criterion", found.runs.value[found.optima], allow_duplicates=True)
-    return table
+    columns = [
+        found.runs.value[found.optima],
+        found.counts,
+        *np.reshape(values, (-1, len(names))).T,
+    ]
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(["criterion", "starts", *names], axis=1)
 
 
 def conclude(
@@ -199,7 +202,7 @@ def conclude(
         _tests=tests | description.wald_tests(estimates),
         _details=description.details,
         _clusters=usage.n_clusters,
-        _optima=_optima(problem, found, names),
+        _optima=cache(keeping_devices(partial(_optima, problem, found, names))),
         _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
         _dropped=usage.dropped,
         _tables={name: keeping_devices(table) for name, table in description.tables.items()},

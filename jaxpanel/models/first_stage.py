@@ -112,12 +112,13 @@ def covariance_tables(
     problem: Problem, theta: np.ndarray, wide: Wide, scales: Any = 1.0
 ) -> dict[str, Table]:
     """The sample and the fitted covariance, in the data's units, by variable and period."""
-    index = pd.Index(wide.variables, name="variable")
-    if wide.periods is not None:
-        index = pd.MultiIndex.from_product([index, wide.periods], names=["variable", "period"])
-    scale = np.repeat(np.ones(len(wide.variables)) * scales, wide.values.shape[2])
+    variables, periods = wide.variables, wide.periods
+    scale = np.repeat(np.ones(len(variables)) * scales, wide.values.shape[2])
 
     def table(matrix: Any) -> pd.DataFrame:
+        index = pd.Index(variables, name="variable")
+        if periods is not None:
+            index = pd.MultiIndex.from_product([index, periods], names=["variable", "period"])
         return pd.DataFrame(np.asarray(matrix) * np.outer(scale, scale), index, index)
 
     return {

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,14 @@ class Estimates:
     def wald(self, null: str, matrix: np.ndarray, targets: Any = 0.0) -> TestResult:
         """Test that `matrix @ values` equals `targets`."""
         involved, df = (matrix != 0).any(axis=0), len(matrix)
-        names = np.array(self.names)
-        if push_forward(matrix, self.flat).any():
-            reason = f"not identified: {listing(names[involved & self.unidentified], 3)}"
+        if self.flat.size and push_forward(matrix, self.flat).any():
+            names = compress(self.names, involved & self.unidentified)
+            reason = f"not identified: {listing(names, 3)}"
             return TestResult(null, df=df, reason=reason)
         if (involved & self.held).any():
-            reason = f"on a bound or fixed: {listing(names[involved & self.held], 3)}"
+            reason = (
+                f"on a bound or fixed: {listing(compress(self.names, involved & self.held), 3)}"
+            )
             return TestResult(null, df=df, reason=reason)
         variance = matrix @ self.covariance @ matrix.T
         if not np.isfinite(variance).all():
@@ -83,7 +86,9 @@ class Estimates:
 
     def all_zero(self, null: str, positions: Any) -> TestResult:
         """Test that the values at `positions` are zero."""
-        return self.wald(null, np.eye(len(self.names))[np.ravel(positions)])
+        return self.wald(
+            null, np.equal.outer(np.ravel(positions), np.arange(len(self.names))) * 1.0
+        )
 
     def parse(self, hypothesis: str) -> tuple[np.ndarray, np.ndarray]:
         """Read linear restrictions such as "q = 0, L1.n + L2.n = 1"."""

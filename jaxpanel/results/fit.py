@@ -91,7 +91,7 @@ class Fit(MaketablesPlugin):
     _tests: dict[str, TestResult]
     _details: dict[str, str]
     _clusters: int | None
-    _optima: pd.DataFrame
+    _optima: Table
     _runs: dict[str, int]
     _dropped: tuple[tuple[str, int, int], ...]
     _tables: dict[str, Table]
@@ -155,7 +155,7 @@ class Fit(MaketablesPlugin):
     @property
     def optima(self) -> pd.DataFrame:
         """The distinct local optima, lowest first: ``criterion``, ``starts`` and the parameters."""
-        return self._optima.copy()
+        return self._optima().copy()
 
     @property
     def runs(self) -> dict[str, int]:

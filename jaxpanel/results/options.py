@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxpanel.engine.devices import memory_budget
 from jaxpanel.errors import ModelError
+from jaxpanel.memory import shortage
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -23,11 +24,8 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 def check_memory(floats: float, what: str, remedy: str) -> None:
     """Refuse at once a computation that would hold too many numbers."""
-    if 8 * floats > memory_budget():
-        raise ModelError(
-            f"{what} would need about {8 * floats / 2**30:.1f} GB of memory, and the limit on "
-            f"this machine is {memory_budget() / 2**30:.1f} GB. {remedy}"
-        )
+    if text := shortage(floats, memory_budget(), what):
+        raise ModelError(f"{text} {remedy}")
 
 
 def check_level(level: Any) -> None:

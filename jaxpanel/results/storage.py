@@ -96,7 +96,7 @@ def dumps(fit: Fit) -> str:
         "tests": tests,
         "details": fit._details,
         "clusters": fit._clusters,
-        "optima": fit._optima,
+        "optima": fit.optima,
         "runs": fit._runs,
         "dropped": tuple(map(tuple, fit._dropped)),
         "tables": dict(fit.tables),
@@ -137,7 +137,7 @@ def _build(document: dict[str, Any]) -> Fit:
         _tests={name: TestResult(**test) for name, test in state["tests"].items()},
         _details=state["details"],
         _clusters=state["clusters"],
-        _optima=state["optima"],
+        _optima=state["optima"].copy,
         _runs=state["runs"],
         _dropped=state["dropped"],
         _tables={

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import ModelError
@@ -196,11 +195,11 @@ class MeasurementErrorDesign:
     def _present(self, rng: np.random.Generator) -> np.ndarray:
         """Which cells attrition leaves."""
         exposure = np.maximum(np.arange(1, self.n_periods + 1) - FEWEST_PERIODS, 0)
-        staying = (
-            brentq(lambda rate: 1 - (rate**exposure).mean() - self.missing, 0, 1)
-            if self.missing
-            else 1.0
-        )
+        staying = 1.0
+        if self.missing:
+            from scipy.optimize import brentq
+
+            staying = brentq(lambda rate: 1 - (rate**exposure).mean() - self.missing, 0, 1)
         return rng.random((self.n_units, 1)) < staying**exposure
 
     def __call__(self, seed: int = 0) -> Panel:

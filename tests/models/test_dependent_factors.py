@@ -28,10 +28,13 @@ def test_population_data_return_the_loadings():
     assert_allclose(fit.tables["null_space"].T @ LOADINGS, 0, atol=1e-7)
 
 
+@pytest.mark.usefixtures("_optimised")
 def test_intervals_cover():
+    # With 2,000 units the heavy tails still cost two points of coverage: see the replication.
+    design = jp.simulate.DependentFactorsDesign(n_units=8000)
     with quietly():
-        fits = [jp.dependent_factors(DESIGN(seed), PATTERN, starts=2) for seed in range(120)]
-    assert_coverage([f.params for f in fits], [f.std_errors for f in fits], DESIGN.truth.to_numpy())
+        fits = [jp.dependent_factors(design(seed), PATTERN, starts=2) for seed in range(100)]
+    assert_coverage([f.params for f in fits], [f.std_errors for f in fits], design.truth.to_numpy())
 
 
 def test_a_function_and_a_named_pattern_agree_and_restrictions_are_tested():

@@ -17,15 +17,16 @@ def estimate(panel, **options):
 
 
 @pytest.mark.parametrize("downweight", [0.0, 0.15])
+@pytest.mark.usefixtures("_optimised")
 def test_first_stage_errors_agree_with_the_bootstrap(downweight):
     panel = Design(n_units=8000, n_periods=5, missing=0.2, distribution="normal")(seed=0)
     fit = estimate(panel, downweight=downweight, starts=4)
-    resampled = fit.bootstrap(200, progress=False)
+    resampled = fit.bootstrap(500, progress=False)
     ratios = [
         *(resampled.std_errors / fit.std_errors),
         *(resampled.nuisance / fit.nuisance).std_error,
     ]
-    # The standard deviation of 200 draws has a simulation error of 5%.
+    # The standard deviation of 500 draws has a simulation error of 3%.
     assert_allclose(ratios, 1, atol=0.2)
     assert np.mean(ratios) == pytest.approx(1, abs=0.07)
     assert np.abs((fit.params - [1, 0.5]) / fit.std_errors).max() < 3

@@ -186,7 +186,7 @@ class _Model:
             )
         variances = every[every.index.isin(["shock_variance", "effect_variance"])]
         optima = fit.optima.assign(criterion=lambda table: table["criterion"] + np.log(y))
-        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima, _tables=tables)
+        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima.copy, _tables=tables)
         return fit._with_warnings(negative_variances(variances.index[variances < 0]))
 
     def sensitivity(self, assumed: np.ndarray) -> pd.DataFrame:

@@ -48,7 +48,7 @@ class Structure:
         """Whether γ and the slopes determine the initial value's mean and variance."""
         return self.stationary and not self.varying
 
-    @property
+    @cached_property
     def exogenous(self) -> np.ndarray:
         """The positions in a of what u is uncorrelated with."""
         return np.r_[np.arange(not self.time_effects, dtype=int), 1 + self.periods : self.size]

@@ -1,8 +1,10 @@
 """The public function."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -44,12 +46,15 @@ def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
 
 def _share_warnings(fit: Fit) -> list[JaxpanelWarning]:
     """Warn of a ρ² or τ² that lies significantly outside the unit interval."""
-    shares = fit.nuisance.filter(regex=r"^(rho2|tau2\..*[^\]])$", axis=0)
-    outside = (shares.estimate - 0.5).abs() - 0.5 > 1.96 * shares.std_error
-    if not outside.any():
+    every = fit._estimates
+    far = np.abs(every.values - 0.5) - 0.5 > 1.96 * every.std_errors
+    outside = [
+        name for name in compress(every.names, far) if re.fullmatch(r"rho2|tau2\..*[^\]]", name)
+    ]
+    if not outside:
         return []
     text = "outside 0 to 1, which implies a negative variance. The model may be misspecified."
-    return [BoundWarning(f"{listing(shares.index[outside])} lies significantly {text}")]
+    return [BoundWarning(f"{listing(outside)} lies significantly {text}")]
 
 
 def _fit(rows: Rows, sample: Sample, method: Method, by_period: bool, stretch: float = 1.0) -> Fit:

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.data.usage import Usage
-from jaxpanel.engine.batching import stack
+from jaxpanel.engine.batching import stack, take
 from jaxpanel.engine.functional import Functional, Staged
 from jaxpanel.engine.groups import ByGroup, Grouped
 from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sample import Sample, thinned
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.diagnostics import sample_warnings
@@ -30,6 +30,7 @@ from jaxpanel.results.options import check_choice, check_count, check_memory
 # In standard deviations of the outcome for one of the regressor.
 HORIZON = 1e3
 NODES = 3
+PILOT_CHUNKS = 4
 ORDERS = {"logcf": (2, 3), "cumulant": (3, 4, 5, 6, 7, 8)}
 
 
@@ -79,6 +80,23 @@ class Method:
         """Lines for the summary."""
         return {"Order": str(self.statistic.order), "Weight": self.weight}
 
+    def _search(self, problem: Problem, points: np.ndarray) -> Search:
+        """If all starts meet in a part of a large sample, they go on from there as one."""
+        criterion, part = problem.criterion, thinned(problem.sample, PILOT_CHUNKS)
+        if part is not None and not criterion.quadratic:
+            summaries = summarise(
+                Functional(self.statistic, False), part, problem.summaries._replace(sample=None)
+            )[0]
+            summaries = summaries._replace(
+                tuning=problem.summaries.tuning, weight=problem.summaries.weight
+            )
+            pilot = search(problem._replace(summaries=summaries), points, self.settings)
+            if pilot.counts.tolist() == [len(points)]:
+                found = search(problem, pilot.best.theta[None], self.settings)
+                if len(found.optima):
+                    return Search(take(found.runs, [0] * len(points)), found.optima, pilot.counts)
+        return search(problem, points, self.settings)
+
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
         count = self.statistic.count
@@ -95,7 +113,7 @@ class Method:
         starts = 1 if first.quadratic else self.settings.starts
         points = starting_points(covariance[: size + 1, : size + 1], starts, self.settings.seed)
         problem = Problem(first, first, sample, summaries, region)
-        found = search(problem, points, self.settings)
+        found = self._search(problem, points)
         if not self.two_step:
             return problem, found
 
@@ -108,7 +126,7 @@ class Method:
                 "independent observations. Use a lower order, or the default method and weight."
             )
         problem = Problem(estimator, estimator, sample, summaries, region)
-        return problem, search(problem, np.vstack([anchor, points[1:]]), self.settings)
+        return problem, self._search(problem, np.vstack([anchor, points[1:]]))
 
     def fit(
         self, sample: Sample, design: Design, description: Description, scale: Any, where: str = ""

@@ -38,10 +38,13 @@ def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
     """The least Wald statistic for `matrix @ d = 0` over directions d, by alternating steps."""
     spread, least = np.einsum("ajak->jk", variance), np.inf
     for direction in eigh(matrix.T @ matrix, spread)[1].T:
-        for _ in range(ROUNDS if len(direction) > 1 else 1):
+        previous = np.inf
+        for _ in range(ROUNDS):
             weight = np.linalg.inv(np.einsum("j,ajbk,k->ab", direction, variance, direction))
             pull = weight @ matrix @ direction
-            least = min(least, pull @ matrix @ direction)
+            if (value := pull @ matrix @ direction) > previous * (1 - 1e-10):
+                break
+            least, previous = min(least, value), value
             spread = np.einsum("a,ajbk,b->jk", pull, variance, pull)
             direction = eigh(matrix.T @ weight @ matrix, spread)[1][:, 0]
     return least

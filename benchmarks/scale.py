@@ -1,0 +1,54 @@
+"""Fit from Parquet at N = 1,000,000 and 10,000,000, T = 10, each in a process of its own.
+
+Name estimators on the command line. It needs about 12 GB in the temporary folder, on Linux.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import jaxpanel as jp
+
+FILE_UNITS, SIZES = 100_000, (1_000_000, 10_000_000)
+FITS = {
+    "measurement_error": lambda data: jp.measurement_error("y ~ x + w", data, mismeasured="x"),
+    "arellano_bond": lambda data: jp.arellano_bond(
+        "y ~ L(y) + x", data, gmm={"y": (2, 4)}, iv=["x"]
+    ),
+}
+
+
+def measure(name: str, *files: str) -> None:
+    """Print the seconds from opening the files to the fit, and the process's peak memory."""
+    warnings.simplefilter("ignore", jp.JaxpanelWarning)
+    start = time.perf_counter()
+    fit = FITS[name](jp.scan_parquet(files, "unit", "period"))
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    assert fit.converged
+    slope = fit.params["x"]
+    print(f"{name}, N = {fit.n_units:,}: {seconds:.0f} s, {peak / 1e6:.2f} GB, x = {slope:.4f}")
+
+
+def main(names: list[str]) -> None:
+    """Write the files once. The first size runs twice, so that its second time is warm."""
+    design = jp.simulate.MeasurementErrorDesign(n_units=FILE_UNITS, n_periods=10)
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, f"{part:03}.parquet") for part in range(SIZES[-1] // FILE_UNITS)]
+        for part, path in enumerate(files):
+            frame = design(seed=part).frame
+            frame.assign(unit=frame.unit + part * FILE_UNITS).to_parquet(path, use_dictionary=False)
+        for name in names:
+            for size in (SIZES[0], *SIZES):
+                command = [sys.executable, "-m", "benchmarks.scale", "--measure", name]
+                subprocess.run([*command, *files[: size // FILE_UNITS]], check=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--measure"]:
+        measure(*sys.argv[2:])
+    else:
+        main(sys.argv[1:] or list(FITS))
