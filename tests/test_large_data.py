@@ -7,7 +7,11 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.data import blocks
+from jaxpanel.data.files.scan import Blocks
+from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.panel import Grid
 from jaxpanel.engine.devices import exchange
+from jaxpanel.models.linear import solving
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
 from tests.helpers import assert_same_fit
 
@@ -105,3 +109,37 @@ def test_a_scratch_folder_that_cannot_be_written_is_named(tmp_path):
         dynamic_panel(
             scan(example(), tmp_path, "unit", "period", scratch=tmp_path / "absent"), ["x"]
         )
+
+
+@pytest.mark.parametrize("terms", ["C(k) + k:x", "k:x + C(k)", "code", "C(day)", "L(k > 2)"])
+def test_terms_are_coded_as_in_memory(terms, tmp_path):
+    frame = example().assign(
+        k=lambda f: f.unit // 300, period=lambda f: pd.period_range("2001Q1", periods=6)[f.period]
+    )
+    frame["code"] = pd.Categorical((frame.k + 10).astype(str))
+    frame["day"] = (pd.Timestamp("2001-01-01") + pd.to_timedelta(frame.k, "D")).dt.date
+
+    def summary(panel):
+        design = evaluate_formula(f"y ~ {terms}", grid := Grid(panel))
+        return design.names, grid.period_names, blocks.spread(design.values).mean
+
+    source = Blocks(scan(frame, tmp_path, "unit", "period"), None, exchange)
+    ours, expected = (
+        blocks.replay(summary, source, exchange),
+        summary(jp.Panel(frame, "unit", "period")),
+    )
+    assert ours[:2] == expected[:2]
+    assert_allclose(ours[2], expected[2], atol=1e-12)
+
+
+def test_nothing_is_solved_once_for_each_block(tmp_path, monkeypatch):
+    calls, prepare = [], solving.prepare
+    monkeypatch.setattr(solving, "prepare", lambda *given: calls.append(1) or prepare(*given))
+    frame = jp.simulate.FactorDesign(n_units=800, n_periods=4)(0).frame
+    options = {"gmm": {"y": (1, None), "x": (0, None)}, "proxies": ["v1"], "select": "bic"}
+    fit = jp.factor_gmm("y ~ L(y) + x", scan(frame, tmp_path, "unit", "period"), **options)
+    assert len(calls) == 3
+    expected = jp.factor_gmm("y ~ L(y) + x", jp.Panel(frame, "unit", "period"), **options)
+    assert_same_fit(fit, expected)
+    for name, table in fit.tables.items():
+        pd.testing.assert_frame_equal(table, expected.tables[name], rtol=1e-6)

@@ -132,13 +132,28 @@ def _write_fit(fit: Any, given: dict[str, Any]) -> None:
     from jaxpanel.results.storage import dumps
 
     typer.echo(dumps(fit).rstrip() if given["json"] else fit.summary(nuisance=given["nuisance"]))
-    for path in given["output"] or ():
+    # Figures come last: only the fit knows which kinds it has.
+    for path in sorted(given["output"] or (), key=lambda path: path.suffix.lower() in FIGURES):
         if (ending := path.suffix.lower()) == ".json":
             fit.save(path)
         elif ending in FIGURES:
             _save_figure(fit.plot(given["plot"]), path)
         else:
             jp.compare([fit]).save(path)
+
+
+def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Check them now, so that a typing error does not cost a finished fit."""
+    from jaxpanel.results.draws import INTERVALS
+    from jaxpanel.results.options import check_choice, check_count
+
+    options = {key: given[key] for key in ("interval", "checkpoint") if given[key]}
+    if given["draws"] is not None:
+        check_count("--draws", given["draws"], 2)
+        check_choice("--interval", options.get("interval", INTERVALS[0]), INTERVALS)
+    elif options:
+        raise DataError(f"--{next(iter(options))} belongs to the bootstrap. Give --draws.")
+    return options
 
 
 def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
@@ -148,9 +163,10 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
 
     def command(**given: Any) -> None:
         _check_outputs(given["output"] or (), (".json", *TABLES, *FIGURES), [given["file"]])
-        resampling = {key: given[key] for key in ("interval", "checkpoint") if given[key]}
-        if resampling and given["draws"] is None:
-            raise DataError(f"--{next(iter(resampling))} belongs to the bootstrap. Give --draws.")
+        resampling = _bootstrap_options(given)
+        figure = any(path.suffix.lower() in FIGURES for path in given["output"] or ())
+        if given["plot"] != "coefficients" and not figure:
+            raise DataError("--plot needs a figure's file in --output.")
         arguments = given | options(**_pick(options, given))
         data = _read(
             **_pick(_read, given),

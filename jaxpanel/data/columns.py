@@ -115,16 +115,19 @@ def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(unique, name=column.name)
 
 
-def levels(column: pd.Series) -> pd.Index:
-    """The sorted, distinct values of a column over all blocks."""
-    own = np.asarray(column.dropna().unique())
-    return pd.Index(blocks.distinct(own.astype(str) if own.dtype == object else own))
+def shared_categories(column: pd.Series) -> pd.Series:
+    """The column, with the sorted values of all blocks as its categories. Dates become text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    if not is_number(column) and not isinstance(column.dtype, pd.StringDtype):
+        column = column.astype(object).map(str, na_action="ignore")
+    own = np.asarray(column.dropna().unique(), None if is_number(column) else str)
+    return column.astype(pd.CategoricalDtype(blocks.distinct(own)))
 
 
 def cluster_numbers(column: pd.Series) -> np.ndarray:
     """The codes of `identifiers`, which agree between blocks."""
     if not blocks.in_blocks():
         return identifiers(column)[0]
-    every = levels(column)
-    at = every.get_indexer(column.astype(str) if column.dtype == object else column)
-    return np.append(identifiers(every.to_series())[0], -1)[at]
+    shared = shared_categories(column).cat
+    return np.append(identifiers(shared.categories.to_series())[0], -1)[shared.codes]

@@ -15,7 +15,7 @@ from jaxpanel.data.columns import (
     get_column,
     is_category,
     is_number,
-    levels,
+    shared_categories,
 )
 from jaxpanel.data.panel import Grid
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
@@ -169,19 +169,33 @@ def _check_rowwise(tree: ast.expr, text: str) -> None:
             )
 
 
+def _as_input(column: pd.Series, as_levels: bool, grid: Grid) -> Any:
+    if is_category(column):
+        if blocks.in_blocks():
+            return shared_categories(column)
+        # formulaic does not know pandas' nullable text.
+        return column.astype("str") if isinstance(column.dtype, pd.StringDtype) else column
+    if as_levels and not is_number(column):
+        return shared_categories(column) if blocks.in_blocks() else column.astype(object)
+    if as_levels and column.dtype.kind in "iub" and not column.hasnans:
+        # Whole numbers label the levels. Stata's small integer types would overflow in a product.
+        return column.astype(bool if column.dtype.kind == "b" else np.int64)
+    return as_numbers(column, grid.locate)
+
+
 def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
     """The columns that the terms read: numbers, unless they are categories or stand in C()."""
-    data = {}
+    in_c: dict[str, bool] = {}
     for factor in (factor for term in terms for factor in term.factors):
         code = _factor_code(factor)
         if blocks.in_blocks():
             _check_rowwise(code.tree, factor.expr)
         for name in _columns(code.tree, code, grid):
-            column = grid.frame[name].reset_index(drop=True)
-            keep = factor.expr.startswith("C(") or is_category(column)
-            if keep and blocks.in_blocks():
-                column = column.astype(pd.CategoricalDtype(levels(column)))
-            data[name] = column if keep else as_numbers(column, grid.locate)
+            in_c[name] = in_c.get(name, False) or factor.expr.startswith("C(")
+    data = {
+        name: _as_input(grid.frame[name].reset_index(drop=True), as_levels, grid)
+        for name, as_levels in in_c.items()
+    }
     return pd.DataFrame(data, index=range(len(grid.frame)))
 
 
@@ -199,14 +213,22 @@ def _materialise(terms: list[Any], grid: Grid) -> dict[Any, dict[str, np.ndarray
     """Evaluate terms together, so that categories are coded against a constant without overlap."""
     from formulaic import Formula
     from formulaic.materializers import PandasMaterializer
+    from formulaic.transforms import C
 
-    def lag(values: Any, order: int = 1) -> pd.Series:
-        return pd.Series(values).reindex(grid.lagged_rows(order)).reset_index(drop=True)
+    def moved(values: Any, rows: np.ndarray) -> pd.Series:
+        column = pd.Series(values)
+        column = column.astype(float) if column.dtype.kind == "b" else column
+        return column.reindex(rows).reset_index(drop=True)
 
-    def initial(values: Any) -> pd.Series:
-        return pd.Series(values).reindex(grid.initial_rows()).reset_index(drop=True)
-
-    context = {_LAG: lag, "initial": initial, "sqrt": np.sqrt}
+    context: dict[str, Any] = {
+        _LAG: lambda values, order=1: moved(values, grid.lagged_rows(order)),
+        "initial": lambda values: moved(values, grid.initial_rows()),
+        "sqrt": np.sqrt,
+    }
+    if blocks.in_blocks():
+        context["C"] = lambda values, *more, **options: C(
+            shared_categories(values), *more, **options
+        )
     inputs = _inputs(terms, grid)
     grid.check_room(sum(_width(term, inputs) for term in terms))
     materializer = PandasMaterializer(inputs, context=context)

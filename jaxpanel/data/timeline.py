@@ -31,13 +31,13 @@ def _parse_text(values: pd.Index, name: str) -> pd.Index:
         if len(matches) == len(text):
             joint = "Q" if frequency == "Q" else "-"
             return pd.PeriodIndex([joint.join(m.groups()) for m in matches], freq=frequency)
-    dates = pd.to_datetime(pd.Index(text), format="ISO8601", errors="coerce")
+    dates = pd.to_datetime(pd.Index(text), format="ISO8601", errors="coerce", utc=True)
     if dates.isna().any():
         raise DataError(
             f"The time column {name!r} holds {text[dates.isna().argmax()]!r}. Use numbers, dates "
             "(as text: 2001-07-31), pandas periods, or text such as 2001Q3 or 2001m7."
         )
-    return dates
+    return dates.tz_localize(None)
 
 
 def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:
@@ -87,7 +87,7 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
             f"The time column {name!r} is irregular: {listing(values.sort_values(), 8)} are not "
             f"evenly spaced. Give the length of a period, such as {example}, and skipped periods "
             "count as gaps; or number the waves 1, 2, 3, ... to treat them as consecutive. "
-            'For dates that are stored as numbers, read_panel has date_format="%Y%m%d" or "excel".'
+            'But if they are dates, give read_panel date_format="%Y%m", "%y" or "excel".'
         )
 
     positions = grid.astype(int)

@@ -20,6 +20,10 @@ from jax.experimental import serialize_executable
 MAX_BYTES = 1 << 29
 SUFFIX = ".program"
 _DIGEST_BYTES = 32
+# Read at import, so that an upgrade during a session does not file old code under the new source.
+_SOURCE = hashlib.sha256(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+).digest()
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_debug_nans")
 
 
@@ -45,9 +49,7 @@ def folder() -> Path | None:
 @cache
 def _installation() -> bytes:
     """What fixes the machine code: our source, the libraries, and the processor's features."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(_SOURCE)
     features = [platform.machine(), platform.node()]
     with suppress(OSError):
         features = re.findall(r"^(?:flags|Features).*", Path("/proc/cpuinfo").read_text(), re.M)[:1]
@@ -61,14 +63,16 @@ def _installation() -> bytes:
     return digest.digest()
 
 
+def settings() -> tuple[Any, ...]:
+    """JAX's options that change a program."""
+    return tuple(getattr(jax.config, name) for name in _SETTINGS)
+
+
 def entry(description: str, device: Any) -> Path | None:
     """The file for a program on a device."""
     if (path := folder()) is None:
         return None
-    settings = [getattr(jax.config, name) for name in _SETTINGS]
-    key = repr(
-        (description, str(device), device.device_kind, device.client.platform_version, settings)
-    )
+    key = repr((description, str(device), device.device_kind, device.client.platform_version))
     return path / (hashlib.sha256(_installation() + key.encode()).hexdigest() + SUFFIX)
 
 

@@ -77,18 +77,18 @@ class Program:
         if others:
             return self.jitted(*arguments)
         types = tuple(map(_type, leaves))
-        key = arguments[: self.static], tree, types, device
+        key = arguments[: self.static], tree, types, device, cache.settings()
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
                 slot.compiled = slot.compiled or self._prepare(key, arguments[self.static :])
         return slot.compiled(*arguments[self.static :])
 
     def _prepare(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
-        static, tree, types, device = key
+        static, tree, types, device, settings = key
         options = _options(device.platform)
         try:
             name = _describe((self.function, *static))
-            path = cache.entry(repr((name, tree, types, options)), device)
+            path = cache.entry(repr((name, tree, types, options, settings)), device)
         except TypeError:
             path = None
         if path is not None and (stored := cache.read(path, device)) is not None:

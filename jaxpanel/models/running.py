@@ -1,6 +1,6 @@
 """What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from contextvars import ContextVar
 from functools import partial, wraps
 from inspect import signature
@@ -49,7 +49,7 @@ def _read_device(device: Any, on_disk: bool) -> devices.Devices:
 def _strings(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
-    elif isinstance(value, Mapping | list | tuple):
+    elif isinstance(value, Mapping | list | tuple | Set):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _strings(item)
 

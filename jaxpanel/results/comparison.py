@@ -174,6 +174,10 @@ def compare(
     if lacking := [t for t in tests or () if all(t not in fit.tests for fit in named.values())]:
         raise ModelError(f"No fit has the test {listing(map(repr, lacking))}.")
 
+    terms_of_all = {term for fit in named.values() for term in fit.params.index}
+    if lacking := [term for term in labels or () if term not in terms_of_all]:
+        raise ModelError(f"No fit has the term {listing(map(repr, lacking))}.")
+
     tables, columns = {}, []
     for name, fit in named.items():
         table = fit._published()

@@ -30,6 +30,11 @@ _GREEK += " sigma tau upsilon phi chi psi omega"
 _LATEX |= {
     chr(ord("α") + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split()) if name != "o"
 }
+_SYMBOLS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega geq leq neq prime"
+_LATEX |= {
+    sign: f"$\\{name}$" for sign, name in zip("ΓΔΘΛΞΠΣΦΨΩ≥≤≠′", _SYMBOLS.split(), strict=True)
+}
+_LATEX["−"] = "$-$"
 
 
 def aligned(rows: Rows, right: bool) -> list[str]:

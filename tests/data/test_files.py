@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.data.files.formats import Options, read_table
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid
 
@@ -233,3 +234,61 @@ def test_a_workbook_with_two_such_sheets_needs_a_choice(read):
 def test_a_broken_file_is_refused_with_the_cause(read, content, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         read(content)
+
+
+def test_text_and_small_integers_work_in_formulas(read):
+    design = evaluate_formula("staff ~ town + L(town)", Grid(read(CSV)))
+    assert design.values[:, 1, design.names.index("town[T.Zürich]")].tolist() == [1, 0, 0]
+    frame = FRAME.assign(age=np.int8([50, 60] * 3))
+    panel = read(written("to_stata", frame, version=118))
+    assert evaluate_formula("staff ~ I(age**2) + C(age)", Grid(panel)).values[0, 1, 1] == 3600
+
+
+def test_one_stray_cell_never_rescales_a_column_in_silence(read):
+    with pytest.raises(jp.DataError, match="decimal="):
+        read('firm,year,y,note\na,1,1.234,"3,4"\n')
+    with pytest.warns(jp.DataWarning, match="only because of 'nace'"):
+        read("firm;year;y;nace\na;1;1.234;10.11\n")
+    mixed = read("firm;year;y\na;1;1.234\na;2;0.5\na;3;2,5\na;4;3,5\n")
+    with pytest.raises(jp.DataError, match="'2,5'"):
+        Grid(mixed).column("y")
+
+
+@pytest.mark.parametrize("method", ["to_csv", "to_parquet", "to_stata", "to_excel"])
+def test_a_numeric_mark_of_missing_works_in_every_format(read, method):
+    content = written(method, FRAME.fillna(-99), **({"version": 118} if "stata" in method else {}))
+    assert_clean(read(content, missing=-99))
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [("(5%) 7%", [-0.05, 0.07]), ("€\u00a0-5 1", [-5, 1]), ("01.1 1.1", ["01.1", "1.1"])],
+)
+def test_signs_and_codes(read, cells, expected):
+    assert (
+        read("firm,year,x\na,1,{}\na,2,{}".format(*cells.split(" "))).frame.x.tolist() == expected
+    )
+
+
+def test_a_missing_mark_among_numeric_ids_is_no_unit(read):
+    with pytest.raises(jp.DataError, match="have no 'firm'"):
+        read("firm,year,x\n1,1,1\nNA,1,1\n")
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "periods"),
+    [
+        ("y99,y00", {"wide": True, "date_format": "%y", "step": "year"}, ["1999", "2000"]),
+        ("y_2001_q4,y_2002_q1", {"wide": True}, ["2001Q4", "2002Q1"]),
+        ("co22001,co22002", {"wide": True}, ["2001", "2002"]),
+        ("1960 [YR1960],1961 [YR1961]", {"wide": "gdp"}, ["1960", "1961"]),
+    ],
+)
+def test_more_wide_headers(read, header, options, periods):
+    assert list(map(str, read(f"firm,{header}\na,1,2", **options).periods)) == periods
+
+
+def test_a_cross_section_with_decimal_commas_and_a_title(tmp_path):
+    (tmp_path / "data.csv").write_text("Table 1;2020;\ny;x;z\n1,5;2,5;1\n4,1;5,1;2\n")
+    table = read_table(tmp_path / "data.csv", None, None, Options())
+    assert table.to_dict("list") == {"y": [1.5, 4.1], "x": [2.5, 5.1], "z": [1, 2]}

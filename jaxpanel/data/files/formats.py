@@ -124,7 +124,7 @@ def _type_cells(
         if name != unit
     }
     if unit is not None:
-        frame[unit] = frame[unit].mask(frame[unit].str.lower().isin(values.ALWAYS_MISSING))
+        frame[unit] = values.blank_missing(frame[unit], options.missing, ids=True)
     if (
         time is not None
         and (dates := values.read_dates(columns[time], options.date_format)) is not None
@@ -140,24 +140,40 @@ def _type_cells(
     marks = values.conventions(options.decimal, options.thousands)
     for name, column in values.read_numbers(columns, marks, point).items():
         own = typed.get(name, column[:0]).dropna()
-        frame[name] = column.fillna(own if column.dtype.kind in "if" else own.map(_cell_text))
+        column = column.fillna(own if column.dtype.kind in "if" else own.map(_cell_text))
+        frame[name] = values.blank_numbers(column, options.missing)
     return frame
+
+
+def _stata_periods(dates: pd.Series) -> pd.Series:
+    """Stata's years and weeks arrive as their first days. Each of its years has 52 weeks."""
+    year, day = dates.dt.year, dates.dt.dayofyear - 1
+    if (day == 0).all():
+        return year
+    weekly = ((day % 7 == 0) & (day < 364)).all() and year.nunique() > 1 and day.nunique() > 4
+    return (year - 1960) * 52 + day // 7 if weekly else dates
 
 
 def _read_typed(content: bytes, time: str | None, wanted: Sequence[str], options: Options) -> Any:
     stata = not content.startswith(_PARQUET)
+    if options != Options(date_format=options.date_format, missing=options.missing):
+        raise DataError(
+            "Of the options for the layout, Parquet and Stata take date_format and missing."
+        )
     if stata:
         frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
         frame = frame.replace("", None)
     else:
         frame = pd.read_parquet(io.BytesIO(content))
-        frame = frame.reset_index(drop=not any(frame.index.names))
+        levels = [name for name in frame.index.names if name and name not in frame.columns]
+        frame = frame.reset_index(levels) if levels else frame
     frame = _rename(frame, wanted).set_axis(range(1, len(frame) + 1))
+    for name, column in frame.items() if options.missing else ():
+        frame[name] = values.blank_numbers(column, options.missing)
     if time in frame.columns:
         column = frame[time]
         if column.dtype.kind == "M":
-            # Stata's yearly format arrives as the first of January.
-            frame[time] = column.dt.year if stata and column.dt.is_year_start.all() else column
+            frame[time] = _stata_periods(column) if stata else column
         elif (dates := values.read_dates(column, options.date_format)) is not None:
             frame[time] = dates
     return frame
@@ -189,5 +205,7 @@ def read_table(
     if sheet:
         return _type_cells(*sheet, unit, time, options, False)
     decoded = text.decode(content, options.encoding)
-    header, cells, separator = text.read_delimited(decoded, wanted, options.separator)
-    return _type_cells(header, cells.astype("string"), unit, time, options, separator == ",")
+    header, cells, separator = text.read_delimited(
+        decoded, wanted, options.separator, options.decimal
+    )
+    return _type_cells(header, cells.astype("str"), unit, time, options, separator == ",")

@@ -1,9 +1,12 @@
 """The public function."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+
+import numpy as np
 
 from jaxpanel.data.files.formats import Options, read_table
 from jaxpanel.data.files.reshape import to_long
+from jaxpanel.data.files.values import read_dates
 from jaxpanel.data.panel import Panel
 from jaxpanel.output import FilePath
 
@@ -21,7 +24,7 @@ def read_panel(
     decimal: str | None = None,
     thousands: str | None = None,
     date_format: str | None = None,
-    missing: Collection[str] | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
 ) -> Panel:
     """Read a panel from delimited text, Parquet, Stata or Excel, compressed or not.
 
@@ -44,9 +47,15 @@ def read_panel(
     missing
         The marks of a missing value, in place of the usual ones. An empty cell always is one.
     """
-    missing = [missing] if isinstance(missing, str) else missing and list(map(str, missing))
-    options = Options(sheet, encoding, separator, decimal, thousands, date_format, missing)
+    marks = None if missing is None else np.ravel(np.array(missing, object)).astype(str).tolist()
+    options = Options(sheet, encoding, separator, decimal, thousands, date_format, marks)
     frame = read_table(path, unit, None if wide else time, options)
-    panel = Panel(to_long(frame, unit, time, wide) if wide else frame, unit, time, step=step)
+    if wide:
+        frame = to_long(frame, unit, time, wide)
+    if wide and date_format:
+        frame[time] = read_dates(frame[time].str.zfill(2), date_format)
+    # Stata's years and weeks are already numbers.
+    counted = step in ("year", "week") and frame[time].dtype == np.int32 if time in frame else False
+    panel = Panel(frame, unit, time, step=1 if counted else step)
     panel._any_case = True
     return panel

@@ -9,17 +9,22 @@ import pandas as pd
 from jaxpanel.data.columns import folded
 from jaxpanel.errors import DataError, listing
 
-_PERIOD = r"(\d{4}[ -]?[QqMm]\d{1,2}|\d{4}-\d\d(?:-\d\d)?|\d+)"
-_STEM_FIRST = re.compile(rf"(.*?)[ _.]?{_PERIOD}")
+_PERIOD = r"(\d{4}[ _-]?[QqMm]\d{1,2}|\d{4}-\d\d(?:-\d\d)?|\d+)"
+_STEM_FIRST = re.compile(rf"(.*?)[ _.-]?{_PERIOD}(?: \[YR\d+\])?")
 _STEM_LAST = re.compile(rf"{_PERIOD}[ _.](.*)")
 
 
 def _split(name: str, stems: Sequence[str]) -> tuple[str, str] | None:
     """A column's variable and period. A given stem may itself end in a digit."""
     for stem in sorted(stems, key=len, reverse=True):
-        if match := re.fullmatch(rf"{re.escape(stem)}[ _.]?{_PERIOD}", name, re.IGNORECASE):
-            return stem, match[1]
-    if match := _STEM_FIRST.fullmatch(name):
+        word = re.escape(stem)
+        if match := re.fullmatch(
+            rf"(?:{word}[ _.-]?{_PERIOD}|{_PERIOD}[ _.]{word})", name, re.IGNORECASE
+        ):
+            return stem, match[1] or match[2]
+    if re.fullmatch(r"column\d+", name):
+        return None
+    if match := re.fullmatch(r"(.*\D\d{1,2})((?:19|20)\d\d)", name) or _STEM_FIRST.fullmatch(name):
         return match[1], match[2]
     return (match[2], match[1]) if (match := _STEM_LAST.fullmatch(name)) else None
 
@@ -46,14 +51,17 @@ def to_long(frame: pd.DataFrame, unit: str, time: str, wide: bool | Sequence[str
     periods: dict[str, dict[str, str]] = {}
     for name, (stem, period) in parts.items():
         if folded(stem) in stems:
-            own = periods.setdefault(period.upper().lstrip("0") or "0", {})
+            own = periods.setdefault(period.upper().replace("_", "").lstrip("0") or "0", {})
             if (other := own.setdefault(stems[folded(stem)], name)) != name:
                 raise DataError(f"{other!r} and {name!r} are the same variable and period.")
     fixed = frame.drop(columns=[name for own in periods.values() for name in own.values()])
     if clash := set(fixed.columns) & {time, *stems.values()}:
         raise DataError(f"The file already has a column {clash.pop()!r}, which wide= would create.")
     long = pd.concat(
-        fixed.assign(**{time: period}, **{stem: frame[name] for stem, name in own.items()})
+        pd.concat(
+            [fixed.assign(**{time: period}), frame[list(own.values())].set_axis(list(own), axis=1)],
+            axis=1,
+        )
         for period, own in periods.items()
     )
     return long[long[list(stems.values())].notna().any(axis=1).to_numpy()]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pandas.core.arrays.arrow.extension_types  # Without it, Arrow reads periods as numbers.
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -21,12 +22,13 @@ from jaxpanel.output import FilePath
 _BUFFER_BYTES = 1 << 20
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ParquetData:
     """A data set on disk, which every estimator takes in place of a table. See `scan_parquet`."""
 
     _files: tuple[Path, ...]
     _columns: tuple[str, ...]
+    _kinds: dict[str, list[str]]
     _unit: str | None
     _time: str | None
     _step: float | str | None
@@ -83,7 +85,8 @@ def _survey(data: ParquetData, unit: str, time: str) -> tuple[np.ndarray, np.nda
     """The distinct times, and a number for each unit of each block."""
     times, units = [], []
     for frame in _frames(replace(data, _columns=(unit, time))):
-        ids = frame[unit].dropna().drop_duplicates()
+        ids = frame[unit].dropna()
+        ids = ids[np.append(True, ids.array[1:] != ids.array[:-1])[: len(ids)]]
         exact = ids.dtype.kind in "iuf" and (ids % 1 == 0).all()
         units.append(
             ids.to_numpy(np.int64)
@@ -114,6 +117,16 @@ class Blocks:
             c for c in data._columns if words is None or c in text or c in (data._unit, data._time)
         )
         self.data, self.timeline = replace(data, _columns=tuple(kept) or data._columns), None
+        layout = [f"{name}: {' or '.join(data._kinds[name])}" for name in self.data._columns]
+        layouts = [each.tolist() for (each,) in exchange([np.array(layout)])]
+        if mixed := [
+            line for each in layouts for line in each if " or " in line.rpartition(": ")[2]
+        ]:
+            raise DataError(f"The files differ in the column {mixed[0]}.")
+        if any(each != layouts[0] for each in layouts):
+            raise DataError(
+                f"The processes' files differ in their columns, or their order: {layouts}."
+            )
         if data._unit is None or data._time is None:
             return
         fault, own = None, tuple[np.ndarray, ...]()
@@ -127,7 +140,7 @@ class Blocks:
         if repeats := int((units[1:] == units[:-1]).sum()):
             raise DataError(
                 f"The rows are not grouped by {data._unit!r}: {repeats} times, a unit appears "
-                f"again in another block or process. Sort the data set by {data._unit!r}, and give "
+                f"again after others. Sort the data set by {data._unit!r}, and give "
                 "each process its own files. If it fits in memory, read_panel takes any order."
             )
         known = pd.Series(np.unique(times), name=data._time)
@@ -135,7 +148,14 @@ class Blocks:
 
     def __call__(self) -> Iterator[Any]:
         """The blocks, read again."""
-        for frame in _frames(self.data):
+        data = self.data
+        coded = [
+            c
+            for c in data._columns
+            if "category" in data._kinds[c] and c not in (data._unit, data._time)
+        ]
+        for frame in _frames(data):
+            frame = frame.astype(dict.fromkeys(coded, "category")) if coded else frame
             if self.timeline is None:
                 yield frame
             else:
@@ -144,6 +164,13 @@ class Blocks:
                 yield Panel._block(
                     frame, self.data._unit, self.data._time, line._replace(positions=codes)
                 )
+
+
+def _kind(kind: Any) -> str:
+    """What must agree between files."""
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return "number"
+    return "category" if pa.types.is_dictionary(kind) else str(kind).removeprefix("large_")
 
 
 def _parquet_files(path: Path) -> list[Path]:
@@ -190,15 +217,12 @@ def scan_parquet(
     schemas = []
     for path in files:
         try:
-            schemas.append({field.name: field.type for field in pq.read_schema(path)})
+            schemas.append({field.name: _kind(field.type) for field in pq.read_schema(path)})
         except (OSError, pa.ArrowException) as error:
             raise FileError(f"Cannot read {path} as Parquet: {error}") from None
-        if odd := [n for n in schemas[0] | schemas[-1] if schemas[0].get(n) != schemas[-1].get(n)]:
-            raise DataError(
-                f"{files[0]} and {path} differ in the column {odd[0]!r} or in its type."
-            )
     columns = tuple(name for name in schemas[0] if not name.startswith("__index_level_"))
+    kinds = {name: sorted({each.get(name, "absent") for each in schemas}) for name in columns}
     for name in (unit, time):
         if name is not None and name not in columns:
             raise DataError(unknown_name(name, columns))
-    return ParquetData(tuple(files), columns, unit, time, step, block_rows, scratch)
+    return ParquetData(tuple(files), columns, kinds, unit, time, step, block_rows, scratch)

@@ -79,7 +79,9 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | N
     for number, row in enumerate(filled):
         if wanted and set(map(folded, wanted)) <= set(row) and len(row) > 1:
             return number
-        if not wanted and len(row) >= max(usual - 1, min(usual, 2)):
+        # A header may lack the name of the row labels, but then it spans the table.
+        short = len(row) == usual - 1 > 0 and not rows[number][0].strip()
+        if not wanted and (len(row) >= usual or short):
             return number
     return None
 
@@ -112,11 +114,18 @@ def _records(
 
 
 def _choose_separator(head: str, wanted: Sequence[str], choices: Sequence[str]) -> tuple[str, Any]:
-    def merit(separator: str) -> tuple[bool, bool, float, int]:
+    def merit(separator: str) -> tuple[bool, bool, bool, float, int]:
         rows = [row for _, row in tables[separator]]
         at = find_header(rows, wanted)
         widths = [len(row) for row in rows[at or 0 :] if row] or [0]
-        return at is not None, widths[0] > 1, widths.count(widths[0]) / len(widths), widths[0]
+        words = at is not None and not any(re.match(r"\s*[-.\d]", cell) for cell in rows[at])
+        return (
+            at is not None,
+            widths[0] > 1,
+            words,
+            widths.count(widths[0]) / len(widths),
+            widths[0],
+        )
 
     tables = {each: list(islice(_records(head, each), HEAD_ROWS)) for each in choices}
     separator = max(choices, key=merit)
@@ -152,19 +161,23 @@ def _read_carefully(body: str, separator: str, width: int, first: int) -> pd.Dat
                 f"Line {line} has {len(row)} fields, and the header has {width}: "
                 f"{separator.join(row)[:60]!r}. Correct or remove the line, or give separator=."
             )
+        if any(cell.partition("\n")[2] and cell.count(separator) >= width - 1 for cell in row):
+            warn(DataWarning(f"A quoted cell that ends in line {line} may have swallowed a row."))
         rows[line] = row[:width]
     return pd.DataFrame(list(rows.values()), list(rows), range(width), dtype=str)
 
 
 def read_delimited(
-    text: str, wanted: Sequence[str], separator: str | None
+    text: str, wanted: Sequence[str], separator: str | None, decimal: str | None
 ) -> tuple[list[str], pd.DataFrame, str]:
     """The header, the cells as text by line number, and the separator."""
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise DataError(f"separator must be one character, not {separator!r}.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    choices = [separator] if separator else SEPARATORS
+    choices = (
+        [separator] if separator else [each for each in SEPARATORS if each != decimal or wanted]
+    )
     separator, head = _choose_separator(text[:HEAD_CHARACTERS], wanted, choices)
     if (at := find_header(rows := [row for _, row in head], wanted)) is None:
         raise no_header(rows, wanted)

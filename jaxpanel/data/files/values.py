@@ -3,12 +3,12 @@
 import re
 from collections.abc import Collection, Iterable
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, DataWarning, warn
 
 ALWAYS_MISSING = ("", ".", "#n/a")
 MISSING = (
@@ -25,8 +25,8 @@ _DAYS = [
     *("%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%B %d %Y"),
 ]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
-_MONTHS = ["%b %Y", "%B %Y", "%b-%Y", "%m/%Y", "%m-%Y", "%Y/%m", "%b-%y"]
-_SHORT = [day.replace("%Y", "%y") for day in _DAYS if day.endswith("%Y")]
+_MONTHS = ["%b %Y", "%B %Y", "%b-%Y", "%m/%Y", "%m-%Y", "%m.%Y", "%Y/%m", "%b-%y"]
+_SHORT = [day.replace("%Y", "%y") for day in _DAYS]
 DATE_FORMATS = [*(day + clock for day, clock in product(_DAYS + _SHORT, _CLOCKS)), *_MONTHS]
 
 
@@ -47,10 +47,10 @@ class Marks(NamedTuple):
 
     def read(self, text: pd.Series) -> pd.Series:
         """Numbers, from text that matches the pattern."""
-        negative = text.str.contains(r"^[$€£¥ ]*[-−(]|-$")
+        negative = text.str.contains(f"^[$€£¥{SPACES}]*[-−(]|-$")
         bare = text.str.replace(f"[{self.groups}{SPACES}$€£¥%()−]", "", regex=True).str.strip("+-")
         values = bare.str.replace(self.decimal, ".", regex=False).astype(float)
-        return values.where(~negative, -values) / np.where(text.str.endswith("%"), 100, 1)
+        return values.where(~negative, -values) / np.where(text.str.contains("%"), 100, 1)
 
 
 def conventions(decimal: str | None, thousands: str | None) -> list[Marks]:
@@ -65,39 +65,68 @@ def conventions(decimal: str | None, thousands: str | None) -> list[Marks]:
     ]
 
 
-def blank_missing(text: pd.Series, missing: Collection[str] | None) -> pd.Series:
-    """Replace the marks of a missing value. Among two-letter codes, NA is a code."""
+def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = False) -> pd.Series:
+    """Replace the marks of a missing value. Among `ids` or codes that are words, NA is one too."""
     if missing is not None:
         return text.mask(text.isin(["", *missing]))
-    absent = text.str.lower().isin(MISSING)
-    if absent.any() and not absent.all() and text[~absent].dropna().str.fullmatch("[A-Z]{2}").all():
-        absent &= text != "NA"
-    return text.mask(absent)
+    lower = text.str.lower()
+    if not (absent := lower.isin(MISSING)).any() or (others := text[~absent].dropna()).empty:
+        return text.mask(absent)
+    if (ids and not others.str.fullmatch(r"\d+").all()) or (ids and _is_code(others)):
+        return text.mask(lower.isin(ALWAYS_MISSING))
+    return text.mask(
+        absent & (text != "NA") if others.str.fullmatch("[A-Z]{2,5}").all() else absent
+    )
+
+
+def blank_numbers(column: pd.Series, missing: Collection[str] | None) -> pd.Series:
+    """Replace the marks that are numbers, however the file spells them."""
+    marks = pd.to_numeric(pd.Series(list(missing or ()), dtype=object), errors="coerce").dropna()
+    found = column.isin(marks if column.dtype.kind in "iuf" else list(missing or ()))
+    return column.mask(found) if found.any() else column
 
 
 def _is_code(text: pd.Series) -> bool:
-    """Whether numbers would lose what tells the values apart, as in 007 and 7."""
-    return bool(text.str.fullmatch(rf"0\d+|\d{{{DIGITS + 1},}}").any() and text.str.isdigit().all())
+    """Whether numbers would lose what tells the values apart, as in 007 and 7, or 01.1 and 1.1."""
+    padded = text.str.fullmatch(rf"0\d[\dE.]*|\d{{{DIGITS + 1},}}")
+    return bool(padded.any() and text.str.fullmatch(r"\d[\dE.]*").all())
 
 
 def _convert(text: pd.Series, marks: Marks, readable: pd.Series) -> pd.Series:
     """The column as numbers. With stray text it stays text, which an estimator then names."""
     values = marks.read(text[readable])
-    if len(values) < text.count():
-        unusual = pd.to_numeric(text[readable], errors="coerce") != values
-        return text.mask(unusual.reindex(text.index, fill_value=False), values.astype(str))
-    values = values.reindex(text.index)
-    return values.astype(int) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+    if len(values) == text.count():
+        values = values.reindex(text.index)
+        return values.astype(int) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
+    # Stray text that is a number in the other convention must not end up beside converted ones.
+    if text[~readable].str.fullmatch("|".join(m.pattern for m in conventions(None, None))).any():
+        return text
+    unusual = pd.to_numeric(text[readable], errors="coerce") != values
+    return text.mask(unusual.reindex(text.index, fill_value=False), values.astype(str))
+
+
+def _settle(name: str, example: pd.Series, evidence: dict[Marks, list[str]], point: bool) -> Marks:
+    """The convention for a column such as 1.234, given the other columns that show each."""
+    plain = conventions(".", None)[0]
+    facts = f"Column {name!r} holds {example.iloc[0]!r} in row {example.index[0]}"
+    remedy = 'Give decimal="." or decimal=",".'
+    if point and set(evidence) <= {plain} and (evidence or "." in example.iloc[0]):
+        return plain
+    if point or len(evidence) != 1:
+        raise DataError(f"{facts}, which may have a decimal mark or group thousands. {remedy}")
+    ((marks, columns),) = evidence.items()
+    if len(columns) == 1:
+        reading = f"{marks.decimal!r} is taken for the decimal mark, only because of {columns[0]!r}"
+        warn(DataWarning(f"{facts}. {reading}. {remedy}"))
+    return marks
 
 
 def read_numbers(
     columns: dict[str, pd.Series], candidates: list[Marks], point: bool
 ) -> dict[str, pd.Series]:
-    """Convert the columns that are mostly numbers.
-
-    A column such as 1.234 follows the others. If they do not say and `point`, it has a decimal.
-    """
-    result, undecided, evidence = dict(columns), {}, set()
+    """Convert the columns that are mostly numbers. `point` is whether commas separate the file."""
+    result, undecided = dict(columns), {}
+    evidence: dict[Marks, list[str]] = {}
     for name, text in columns.items():
         if (present := text.dropna()).empty:
             result[name] = pd.Series(np.nan, text.index)
@@ -113,23 +142,30 @@ def read_numbers(
                 undecided[name] = found
                 continue
             result[name] = _convert(text, best[0], found[best[0]])
-            evidence |= set(best) if len(best) == 1 else set()
+            if len(best) == 1:
+                # A value with both marks leaves no doubt, and counts twice.
+                certain = present.str.contains(r"\.\d+,|,\d+\.").any()
+                evidence.setdefault(best[0], []).extend([name] * (1 + certain))
     for name, found in undecided.items():
         text = columns[name]
         example = text[found[candidates[0]] & text.str.contains("[.,]", na=False)].head(1)
-        if len(evidence) != 1 and not (point and "." in example.iloc[0]):
-            raise DataError(
-                f"Column {name!r} holds {example.iloc[0]!r} in row {example.index[0]}, which may "
-                'have a decimal mark or a thousands separator. Give decimal="." or decimal=",".'
-            )
-        marks = next(iter(evidence)) if len(evidence) == 1 else candidates[0]
+        marks = _settle(name, example, evidence, point)
         result[name] = _convert(text, marks, found[marks])
     return result
 
 
+def _this_era(dates: Any, form: str) -> Any:
+    """Read two-digit years as 1945 to 2044. Python's turn of the century, 1969, is in panels."""
+    return (
+        dates.where(dates.year < 2045, dates - pd.DateOffset(years=100)) if "%y" in form else dates
+    )
+
+
 def _parsed(values: pd.Index, formats: Iterable[str]) -> dict[str, pd.Index]:
     attempts = {form: pd.to_datetime(values, format=form, errors="coerce") for form in formats}
-    return {form: dates for form, dates in attempts.items() if not dates.isna().any()}
+    return {
+        form: _this_era(dates, form) for form, dates in attempts.items() if not dates.isna().any()
+    }
 
 
 def read_dates(column: pd.Series, date_format: str | None) -> pd.Series | None:
@@ -142,14 +178,14 @@ def read_dates(column: pd.Series, date_format: str | None) -> pd.Series | None:
                 dates = pd.to_datetime(text.astype(float), unit="D", origin="1899-12-30")
             else:
                 dates = pd.to_datetime(text.str.removesuffix(".0"), format=date_format)
-        except ValueError as error:
+        except (ValueError, re.error) as error:
             cause = str(error).split(". ")[0].splitlines()[0]
             raise DataError(f"date_format does not suit {column.name!r}: {cause}.") from None
-        return column.map(pd.Series(dates, values))
+        return column.map(pd.Series(_this_era(dates, date_format), values))
     quarters = text.str.replace(r"^([Qq][1-4])[ /-]?(\d{4})$", r"\2\1", regex=True)
     if (quarters != text).all():
         return column.map(pd.Series(quarters, values))
-    if text.str.fullmatch(r"[-\d,.]{0,7}|\d{4}-\d\d-\d\d.*").all():
+    if text.str.fullmatch(r"-?\d*|\d+[.,]\d{1,3}|\d{4}-\d\d?(-\d\d.*)?").all():
         return None
     readings = _parsed(text, DATE_FORMATS)
     if not readings:
@@ -158,7 +194,7 @@ def read_dates(column: pd.Series, date_format: str | None) -> pd.Series | None:
     for other, rival in others:
         if (differ := dates != rival).any():
             raise DataError(
-                f"The time column {column.name!r} holds {text[differ][0]!r}, which may have the "
-                f'day or the month first. Give date_format="{form}" or date_format="{other}".'
+                f"The time column {column.name!r} holds {text[differ][0]!r}, which has more "
+                f'than one reading. Give date_format="{form}" or date_format="{other}".'
             )
     return column.map(pd.Series(dates, values))

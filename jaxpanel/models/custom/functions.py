@@ -1,6 +1,8 @@
 """Turn a user's function, start and bounds into what the engine takes."""
 
 import hashlib
+import re
+import uuid
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -78,6 +80,21 @@ def _available(start: Labelled, columns: Any = ()) -> str:
     )
 
 
+def _digest(traced: Any, arguments: list[Any]) -> str:
+    """A hash of everything that fixes the function's values and its derivatives."""
+    # The lowered text has the constants. The jaxpr has what acts on derivatives alone.
+    parts = [traced.lower().as_text(), re.sub(r"0x\w+", "", str(traced.jaxpr))]
+    if "callback" in parts[0]:
+        return uuid.uuid4().hex
+    if "custom_" in parts[1]:
+        slopes = jax.jit(jax.jacrev(jaxpr_as_fun(traced.jaxpr)), keep_unused=True)
+        try:
+            parts.append(slopes.lower(*arguments).as_text())
+        except (TypeError, ValueError):
+            return uuid.uuid4().hex
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
+
+
 def trace(role: str, function: Callable[..., Any], start: Labelled, *unit: Any) -> Traced:
     """Run `function` once on abstract values."""
 
@@ -88,10 +105,11 @@ def trace(role: str, function: Callable[..., Any], start: Labelled, *unit: Any) 
         return jnp.asarray(result, float)
 
     with user_errors(role, _available(start)):
-        traced = jax.jit(flat).trace(start.values, *unit)
+        traced = jax.jit(flat, keep_unused=True).trace(start.values, *unit)
     arguments = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in traced.jaxpr.in_avals]
-    digest = hashlib.sha256(traced.lower().as_text().encode()).hexdigest()
-    return Traced(digest, traced.out_info.shape, jaxpr_as_fun(traced.jaxpr), arguments)
+    return Traced(
+        _digest(traced, arguments), traced.out_info.shape, jaxpr_as_fun(traced.jaxpr), arguments
+    )
 
 
 class _Recorder(Mapping[Hashable, Array]):

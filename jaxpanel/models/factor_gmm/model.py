@@ -150,10 +150,10 @@ def factor_gmm(
     choice, how, tables = _choose(
         data, select, n_factors, max_factors, identity, check_count("seed", seed, 0)
     )
+    products = data.with_intercept().residual_products()
     chosen = candidates.prepare(data, choice, steps, identity)
     data, problem, test = chosen.data, chosen.problem, solving.hansen_test(chosen.problem)
 
-    products = data.residual_products()
     details = {
         "Formula": formula,
         "Periods": f"{len(data.observed)}, {data.observed.index[0]} to {data.observed.index[-1]}",
@@ -176,7 +176,11 @@ def factor_gmm(
         outcome=design.names[0],
         own_tests=lambda _: {"overidentification": test},
         tables={name: table.copy for name, table in tables.items()}
-        | {"residual_ratios": lambda: ratio_table(products @ np.append(1, -fit.params))},
+        | {
+            "residual_ratios": lambda: ratio_table(
+                products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params)
+            )
+        },
         alerts=[*data.alerts, *solving.count_warnings(problem, candidates.REMEDY)],
     )
     fit: Fit = solving.finish(problem, chosen.settled, description, settings)
