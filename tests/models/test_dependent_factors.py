@@ -33,7 +33,7 @@ def test_intervals_cover():
     # With 2,000 units the heavy tails still cost two points of coverage: see the replication.
     design = jp.simulate.DependentFactorsDesign(n_units=8000)
     with quietly():
-        fits = [jp.dependent_factors(design(seed), PATTERN, starts=2) for seed in range(100)]
+        fits = [jp.dependent_factors(design(seed), PATTERN, starts=2) for seed in range(200)]
     assert_coverage([f.params for f in fits], [f.std_errors for f in fits], design.truth.to_numpy())
 
 
