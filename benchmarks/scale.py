@@ -3,7 +3,6 @@
 Name estimators on the command line. It needs about 12 GB in the temporary folder, on Linux.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -27,7 +26,9 @@ def measure(name: str, *files: str) -> None:
     warnings.simplefilter("ignore", jp.JaxpanelWarning)
     start = time.perf_counter()
     fit = FITS[name](jp.scan_parquet(files, "unit", "period"))
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds = time.perf_counter() - start
+    # getrusage would include the peak of the process that wrote the files.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     assert fit.converged
     slope = fit.params["x"]
     print(f"{name}, N = {fit.n_units:,}: {seconds:.0f} s, {peak / 1e6:.2f} GB, x = {slope:.4f}")
