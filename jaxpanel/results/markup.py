@@ -58,7 +58,7 @@ def html_table(rows: Rows, header: int) -> str:
         tag = "th" if number < header else "td"
         sides = ["left"] + ["right" if header else "left"] * (len(row) - 1)
         cells = (
-            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            f'<{tag} style="text-align:{side};padding:0 0.5em">{escape(cell)}</{tag}>'
             for side, cell in zip(sides, row, strict=True)
         )
         lines.append(f"<tr>{''.join(cells)}</tr>")

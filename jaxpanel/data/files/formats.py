@@ -147,7 +147,7 @@ def _type_cells(
 
 def _stata_periods(dates: pd.Series) -> pd.Series:
     """Stata's years and weeks arrive as their first days. Each of its years has 52 weeks."""
-    year, day = dates.dt.year, dates.dt.dayofyear - 1
+    year, day = dates.dt.year, dates.dt.day_of_year - 1
     if (day == 0).all():
         return year
     weekly = ((day % 7 == 0) & (day < 364)).all() and year.nunique() > 1 and day.nunique() > 4
