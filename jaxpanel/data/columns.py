@@ -2,14 +2,14 @@
 
 import difflib
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.errors import DataError, listing
+from jaxpanel.errors import DataError, ModelError, listing
 
 Locate = Callable[[int], str]
 
@@ -45,6 +45,14 @@ def unknown_name(name: object, names: Iterable[object], kind: str = "column") ->
     close = close or difflib.get_close_matches(str(name), known, 1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The {kind}s are {listing(known, 12)}."
     return f"There is no {kind} {name!r}. {hint}"
+
+
+def among_regressors(option: str, wanted: Sequence[str], regressors: Sequence[str]) -> list[str]:
+    """The regressors that an option names, in the formula's order."""
+    for name in wanted:
+        if name not in regressors:
+            raise ModelError(f"{option}: {unknown_name(name, regressors, 'regressor')}")
+    return [name for name in regressors if name in wanted]
 
 
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:

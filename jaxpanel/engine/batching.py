@@ -128,8 +128,7 @@ def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
     elif mesh is None:
 
         def member(index: int) -> PyTree:
-            own = [take(a.members, index) if isinstance(a, Each) else a for a in leaves]
-            return jax.tree.map(np.asarray, function(static, *jax.tree.unflatten(tree, own)))
+            return jax.tree.map(np.asarray, function(static, *_fill(arguments, index)))
 
         return stack(in_threads(member, range(count)))
 

@@ -42,8 +42,9 @@ def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
     """EM or ER, from the moments of the data with means in place of the missing values."""
     size = missing.shape[1]
     check_overlap(wide)
-    (complete,), _, (among_complete,) = blocks.covariances([wide.rows[~missing.any(axis=1)]])
-    low, high = blocks.extremes(wide.rows[~missing.any(axis=1)])
+    whole_rows = wide.rows[~missing.any(axis=1)]
+    (complete,), _, (among_complete,) = blocks.covariances([whole_rows])
+    low, high = blocks.extremes(whole_rows)
     if complete > 2 * size and (low < high).all():
         check_rank(wide, among_complete)
     packed = np.packbits(missing, axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.columns import among_regressors
 from jaxpanel.data.cross_section import CrossSection
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
@@ -49,10 +49,7 @@ def chosen_regressors(option: str, names: Any, regressors: Sequence[str]) -> tup
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence) or not names or len(set(names)) < len(names):
         raise ModelError(f"{option} must name one regressor or a list of them, not {names!r}.")
-    for name in names:
-        if name not in regressors:
-            raise ModelError(unknown_name(name, regressors, "regressor"))
-    return tuple(name for name in regressors if name in names)
+    return tuple(among_regressors(option, names, regressors))
 
 
 def check_rows(groups: dict[str, np.ndarray], names: Sequence[str]) -> blocks.Spread:

@@ -82,8 +82,8 @@ class Method:
 
     def _search(self, problem: Problem, points: np.ndarray) -> Search:
         """If all starts meet in a part of a large sample, they go on from there as one."""
-        criterion, part = problem.criterion, thinned(problem.sample, PILOT_CHUNKS)
-        if part is not None and not criterion.quadratic:
+        part = None if problem.criterion.quadratic else thinned(problem.sample, PILOT_CHUNKS)
+        if part is not None:
             summaries = summarise(
                 Functional(self.statistic, False), part, problem.summaries._replace(sample=None)
             )[0]

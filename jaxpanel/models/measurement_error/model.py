@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.columns import among_regressors
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.panel import Grid, Panel
 from jaxpanel.data.wide import Wide, make_wide
@@ -40,10 +40,7 @@ def _load(
     wanted = [mismeasured] if isinstance(mismeasured, str) else list(mismeasured or ())
     if not wanted:
         raise ModelError("mismeasured must name at least one regressor.")
-    for name in wanted:
-        if name not in regressors:
-            raise ModelError(f"mismeasured: {unknown_name(name, regressors, 'regressor')}")
-    noisy = [name for name in regressors if name in wanted]
+    noisy = among_regressors("mismeasured", wanted, regressors)
     variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
     values = design.values[:, :, [design.names.index(name) for name in variables]]
     clusters = None if cluster is None else grid.clusters(cluster)
