@@ -292,3 +292,15 @@ def test_a_cross_section_with_decimal_commas_and_a_title(tmp_path):
     (tmp_path / "data.csv").write_text("Table 1;2020;\ny;x;z\n1,5;2,5;1\n4,1;5,1;2\n")
     table = read_table(tmp_path / "data.csv", None, None, Options())
     assert table.to_dict("list") == {"y": [1.5, 4.1], "x": [2.5, 5.1], "z": [1, 2]}
+
+
+def test_a_calendar_step_suits_statas_dates_and_no_plain_numbers(read):
+    weeks = pd.to_datetime(["2001-12-10", "2001-12-17", "2001-12-24", "2002-01-01", "2002-01-08"])
+    weekly = pd.DataFrame({"firm": "a", "year": weeks})
+    content = written("to_stata", weekly, convert_dates={"year": "tw"})
+    assert read(content, "weeks.dta", step="week").balanced
+    yearly = written("to_stata", FRAME.assign(year=pd.to_datetime(FRAME.year.astype(str))))
+    assert len(read(yearly, "years.dta", step="year").periods) == 2
+    numbers = written("to_parquet", FRAME.assign(year=np.int32(FRAME.year * 10_000 + 1231)))
+    with pytest.raises(jp.DataError, match="does not suit"):
+        read(numbers, step="year")

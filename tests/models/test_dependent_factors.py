@@ -43,7 +43,10 @@ def test_a_function_and_a_named_pattern_agree_and_restrictions_are_tested():
 
     frame = DESIGN(0)
     rows = [[1, 0], [0, 1], [0.8, "b"], [0.4, "a"], ["a", -0.6]]
-    fit = jp.dependent_factors(frame.assign(spare="text"), pd.DataFrame(rows, index=list(frame)))
+    fit = jp.dependent_factors(
+        frame.assign(spare="text"), pd.DataFrame(rows, list(frame), ["u", "v"])
+    )
+    assert list(fit.tables["loadings"]) == ["u", "v"]
     other = jp.dependent_factors(frame, loadings, start={"b": 0.3, "a": 0.7})
     assert_allclose(fit.tidy(), other.tidy().loc[fit.params.index], rtol=1e-5)
     assert (fit.tests["overidentification"].df, fit.tests["overidentification"].pvalue > 0.01) == (

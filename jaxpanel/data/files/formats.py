@@ -25,6 +25,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x28\xb5\x2f\xfd": lambda data: pa.input_stream(pa.py_buffer(data), "zstd").read(),
 }
 _ZIP, _OLD_EXCEL, _PARQUET, _STATA = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"<stata_dta>"
+# The key in a frame's `attrs` that says whether its times are dates from Stata.
+STATA_DATES = "stata dates"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 
 
@@ -145,13 +147,15 @@ def _type_cells(
     return frame
 
 
-def _stata_periods(dates: pd.Series) -> pd.Series:
-    """Stata's years and weeks arrive as their first days. Each of its years has 52 weeks."""
+def stata_periods(dates: pd.Series, step: float | str | None) -> tuple[pd.Series, Any]:
+    """The times and their step. Stata's years and weeks, 52 a year, arrive as their first days."""
     year, day = dates.dt.year, dates.dt.day_of_year - 1
-    if (day == 0).all():
-        return year
+    if (day == 0).all() and not isinstance(step, str):
+        return year, step
     weekly = ((day % 7 == 0) & (day < 364)).all() and year.nunique() > 1 and day.nunique() > 4
-    return (year - 1960) * 52 + day // 7 if weekly else dates
+    if weekly and (step == "week" or not isinstance(step, str)):
+        return (year - 1960) * 52 + day // 7, 1 if step == "week" else step
+    return dates, step
 
 
 def _read_typed(content: bytes, time: str | None, wanted: Sequence[str], options: Options) -> Any:
@@ -173,7 +177,7 @@ def _read_typed(content: bytes, time: str | None, wanted: Sequence[str], options
     if time in frame.columns:
         column = frame[time]
         if column.dtype.kind == "M":
-            frame[time] = _stata_periods(column) if stata else column
+            frame.attrs[STATA_DATES] = stata
         elif (dates := values.read_dates(column, options.date_format)) is not None:
             frame[time] = dates
     return frame

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpanel.data.files.formats import Options, read_table
+from jaxpanel.data.files.formats import STATA_DATES, Options, read_table, stata_periods
 from jaxpanel.data.files.reshape import to_long
 from jaxpanel.data.files.values import read_dates
 from jaxpanel.data.panel import Panel
@@ -54,8 +54,8 @@ def read_panel(
         frame = to_long(frame, unit, time, wide)
     if wide and date_format:
         frame[time] = read_dates(frame[time].str.zfill(2), date_format)
-    # Stata's years and weeks are already numbers.
-    counted = step in ("year", "week") and frame[time].dtype == np.int32 if time in frame else False
-    panel = Panel(frame, unit, time, step=1 if counted else step)
+    if frame.attrs.pop(STATA_DATES, False):
+        frame[time], step = stata_periods(frame[time], step)
+    panel = Panel(frame, unit, time, step=step)
     panel._any_case = True
     return panel

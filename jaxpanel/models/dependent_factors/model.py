@@ -109,6 +109,7 @@ def dependent_factors(
         raise ModelError("The index of loadings names the outcomes, so leave columns out.")
     wide = wide_from_data(data, list(loadings.index) if named else columns, cluster, complete=True)
     names, usage = wide.labels, wide.usage
+    factors = getattr(loadings, "columns", None)
     if is_pattern:
         loadings, start = matrices.read_pattern(loadings, names)
     first = functions.read_start(start)
@@ -168,7 +169,7 @@ def dependent_factors(
     tests |= {f"{k}[{name}]": v for name, fit in fits.items() for k, v in fit.tests.items()}
     tables = {
         "loadings": lambda: pd.DataFrame(np.asarray(traced(found.best.theta)), names).rename(
-            columns=lambda j: f"f{j + 1}"
+            columns=lambda j: f"f{j + 1}" if factors is None else factors[j]
         ),
         "null_space": lambda: pd.DataFrame(-null.T, names, list(fits)),
     }
