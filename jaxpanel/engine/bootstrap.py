@@ -10,27 +10,42 @@ from jax import Array
 from jaxpanel.engine.batching import Each, batched, in_threads, take
 from jaxpanel.engine.criterion import Distance, Summary
 from jaxpanel.engine.devices import processes, to_host
-from jaxpanel.engine.inference import independent_count, infer
+from jaxpanel.engine.inference import infer
 from jaxpanel.engine.levenberg import WARM
 from jaxpanel.engine.multistart import solve_in_rounds
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import PyTree, Sample, is_sample
+from jaxpanel.engine.sample import COUNT, PyTree, Sample, is_sample
 from jaxpanel.engine.solution import Solution, Status
+
+PIECE = 1 << 20
+
+
+def _counts(groups: int, seed: int, draw: int) -> np.ndarray:
+    """A multinomial draw, made in pieces."""
+    rng, counts = np.random.default_rng([seed, draw]), np.zeros(groups, COUNT)
+    for first in range(0, groups, PIECE):
+        np.add.at(counts, rng.integers(groups, size=min(PIECE, groups - first)), COUNT(1))
+    return counts
 
 
 def draw_weights(sample: Sample, seed: int, draws: Sequence[int]) -> np.ndarray:
     """How often each draw picks each unit's cluster. A draw depends on its number and the seed."""
-    groups, present = independent_count(sample), to_host(sample.present)
-    if sample.clusters is None:
+    present = to_host(sample.present)
+    clusters = None if sample.clusters is None else to_host(sample.clusters)
+    weights = np.zeros((len(draws), *present.shape), COUNT)
+
+    def by_process(values: np.ndarray) -> np.ndarray:
         # Each process holds a slice of every chunk, and units are numbered process by process.
-        slices = present.reshape(len(present), processes(), -1).swapaxes(0, 1)
-        numbers = np.cumsum(slices, dtype=int).reshape(slices.shape) - 1
-        owner = numbers.swapaxes(0, 1).reshape(present.shape)
-    else:
-        owner = to_host(sample.clusters)
-    picks = (np.random.default_rng([seed, draw]).integers(groups, size=groups) for draw in draws)
-    return np.stack([np.bincount(pick, minlength=groups)[owner] * present for pick in picks])
+        return values.reshape(len(values), processes(), -1).swapaxes(0, 1)
+
+    for own, draw in zip(weights, draws, strict=True):
+        counts = _counts(sample.groups, seed, draw)
+        if clusters is None:
+            by_process(own)[by_process(present > 0)] = counts
+        else:
+            np.multiply(counts[clusters], present, out=own)
+    return weights
 
 
 def _detach(summaries: PyTree) -> PyTree:

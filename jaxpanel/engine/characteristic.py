@@ -14,9 +14,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
+from jax.tree_util import Partial
 
 from jaxpanel.engine.cumulants import locate, monomials, positions, to_cumulants
-from jaxpanel.engine.sample import CHUNK_ROWS, Sample, View, weighted_mean
+from jaxpanel.engine.linalg import pick
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample
+from jaxpanel.engine.sums import View, weighted_mean, weighted_sum
 
 MEDIAN_ROWS = 64
 _SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
@@ -45,51 +48,54 @@ def _cos_sin_jvp(angle: tuple[Array], change: tuple[Array]) -> Any:
     return (cosine, sine), (-sine * change[0], cosine * change[0])
 
 
-def _factors(order: int, rows: Array, points: Array) -> tuple[Array, Array]:
-    """The monomials, (indices, units), and the cosines above the sines, (2 points, units)."""
-    columns = rows.T
-    return monomials(columns, order), jnp.vstack(
-        cos_sin((points[:, :, None] * columns).sum(axis=1))
-    )
+def _plain_sums(order: int, data: View, points: Array) -> tuple[Array, Array]:
+    """The monomials times the cosines and then the sines, (indices, 2 points); the total weight."""
 
+    def sums(rows: Array, weights: Array) -> Array:
+        # A product makes XLA store the columns. It would gather them again for every monomial.
+        turned = jnp.vstack([jnp.eye(rows.shape[1]), points]) @ rows.T
+        columns, angles = jnp.split(turned, [rows.shape[1]])
+        waves = jnp.vstack(cos_sin(angles))
+        return monomials(columns, order) @ (waves * weights).T
 
-def _plain_sums(order: int, rows: Array, weights: Array, points: Array) -> Array:
-    powers, waves = _factors(order, rows, points)
-    return powers @ (waves * weights).T
+    return weighted_sum(sums, data)
 
 
 _wave_sums = jax.custom_jvp(_plain_sums, nondiff_argnums=(0,))
 
 
 @partial(_wave_sums.defjvp, symbolic_zeros=True)
-def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
     """A derivative in the points is i times the sums of the next order, so one pass gives all."""
-    (rows, weights, points), size = primals, primals[0].shape[1]
-    d_rows, d_weights, d_points = (None if isinstance(t, SymbolicZero) else t for t in tangents)
+    (data, points), (d_data, d_points) = primals, tangents
+    size, moving = points.shape[1], not isinstance(d_points, SymbolicZero)
     indices = list(positions(size, order))
-    higher = _wave_sums(order + (d_points is not None), *primals)
+    higher, total = _wave_sums(order + moving, data, points)
     sums = higher[: len(indices)]
-    change = jnp.zeros_like(sums)
-    if d_points is not None:
+
+    (leaves, tree), changes = jax.tree.flatten(data), jax.tree.leaves(d_data)
+    others = {at: each for at, each in enumerate(changes) if not isinstance(each, SymbolicZero)}
+
+    def in_others(new: dict[int, Array]) -> tuple[Array, Array]:
+        changed = jax.tree.unflatten(tree, [new.get(at, leaf) for at, leaf in enumerate(leaves)])
+        return _plain_sums(order, changed, points)
+
+    change, d_total = jnp.zeros_like(sums), SymbolicZero(jax.typeof(total))
+    if others:
+        change, d_total = jax.jvp(in_others, ({at: leaves[at] for at in others},), (others,))[1]
+    if moving:
         at = locate([(*index, j) for index in indices for j in range(size)], size, order + 1)
-        cosines, sines = jnp.split(higher[at.reshape(-1, size)], 2, axis=2)
+        cosines, sines = jnp.split(pick(higher, at.reshape(-1, size)), 2, axis=2)
         change += (jnp.concatenate([-sines, cosines], 2) * jnp.tile(d_points.T, 2)).sum(axis=1)
-    if d_weights is not None:
-        powers, waves = _factors(order, rows, points)
-        # The product makes XLA store the waves. Otherwise it computes them for every monomial.
-        waves = jnp.matmul(np.eye(len(waves)), waves)
-        change += ((powers[:, None] * waves).reshape(sums.size, -1) @ d_weights).reshape(sums.shape)
-    if d_rows is not None:
-        change += jax.jvp(lambda at: _plain_sums(order, at, weights, points), (rows,), (d_rows,))[1]
-    return sums, change
+    return (sums, total), (change, d_total)
 
 
-def tilted_cumulants(sample: View, points: Array, order: int) -> Array:
+def tilted_cumulants(data: View, points: Array, order: int) -> Array:
     """At each row of `points`: E[exp(is'Y)], then the weighted cumulants, (indices, points).
 
-    The rows should be nearly centred.
+    The rows should be nearly centred, and the view's transform must be a `Partial`.
     """
-    means = weighted_mean(lambda rows, weights: _wave_sums(order, rows, weights, points), sample)
+    means = jnp.divide(*_wave_sums(order, data, points))
     moments = jax.lax.complex(*jnp.split(means, 2, axis=1))
     cumulants = to_cumulants(moments / moments[0], points.shape[1], order)
     return jnp.vstack([moments[:1], cumulants[1:]])
@@ -102,20 +108,22 @@ def _centre(rows: Array, weights: Array) -> Array:
     return jnp.nan_to_num(jnp.nanmedian(few, axis=0)) * weights.sum()
 
 
+def _centred(centre: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
+    return rows - centre, weights
+
+
 def derivative(sample: Sample, points: Array, order: int) -> Array:
     """The derivative of one order at `points` (..., d), with `order` further axes of length d."""
     size = points.shape[-1]
     sums = _centre if order == 0 else lambda rows, weights: weights @ rows
-    centre = weighted_mean(sums, stop_gradient(sample))
+    centre = weighted_mean(sums, stop_gradient(sample._replace(probe=None)))
     flat = points.reshape(-1, size)
-    tilted = tilted_cumulants(
-        View(sample, lambda rows, weights: (rows - centre, weights)), flat, order
-    )
+    tilted = tilted_cumulants(View(sample, Partial(_centred, centre)), flat, order)
     if order == 0:
         values = jnp.log(tilted[0]) + 1j * (flat @ centre)
     else:
         at = locate(list(product(range(size), repeat=order)), size, order)
-        values = 1j**order * (tilted[at].T + (centre if order == 1 else 0.0))
+        values = 1j**order * (pick(tilted, at).T + (centre if order == 1 else 0.0))
     return values.reshape(points.shape[:-1] + (size,) * order)
 
 

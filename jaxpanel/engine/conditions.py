@@ -14,7 +14,8 @@ from jax.lax import stop_gradient
 from jaxpanel.engine.criterion import Criterion, Distance
 from jaxpanel.engine.linalg import whitener
 from jaxpanel.engine.moments import Moments, MomentSummary
-from jaxpanel.engine.sample import PyTree, Sample, second_moment
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.sums import Scores, second_moment
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class Conditions(Distance, MomentSummary):
         weight = whitener(self.variance(sample, moments))
         return moments._replace(weight=weight), converged & jnp.isfinite(weight).all()
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Moments
-    ) -> Callable[[Array], Array]:
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """The influence with the weight held fixed."""
         return self.base.influence(sensitivity, sample, summaries)
 

@@ -5,13 +5,13 @@ instances share compiled code, and they hold no data.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.sums import Scores
 
 
 class Summary(ABC):
@@ -24,22 +24,23 @@ class Summary(ABC):
         `guess` starts any iteration. Summaries of other weights are always a valid guess.
         """
 
+
+class Reduction(Summary):
+    """A summary through which the units act by a few numbers."""
+
     @abstractmethod
     def coordinates(self, summaries: PyTree) -> Array:
-        """The numbers through which the units act on the summaries."""
+        """Those numbers."""
 
     @abstractmethod
     def moved(self, summaries: PyTree, coordinates: Array) -> PyTree:
         """The summaries at nearby coordinates, correct to first order."""
 
     @abstractmethod
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: PyTree
-    ) -> Callable[[Array], Array]:
-        """The map from a chunk's index to its units' influences, (rows, outputs).
+    def influence(self, sensitivity: Array, sample: Sample, summaries: PyTree) -> Scores:
+        """The units' influences on outputs whose derivatives in the coordinates are `sensitivity`.
 
-        A unit's influence on an output is N times the output's derivative in the unit's weight.
-        `sensitivity` holds the outputs' derivatives in the coordinates, one in each row.
+        It has a row for each output.
         """
 
 
@@ -86,6 +87,19 @@ class Criterion(ABC):
     def magnitude(self, theta: Array, summaries: PyTree) -> Array:
         """The size of a change in the criterion that one unit can make, for stopping rules."""
         return jnp.ones(())
+
+    def equations(self, theta: Array, summaries: PyTree) -> Array:
+        """The gradient, and then the by-products."""
+        gradient = jax.grad(self.value)(theta, summaries)
+        return jnp.concatenate([gradient, self.by_products(theta, summaries)])
+
+
+class Unreduced(Summary, Criterion):
+    """An estimator that keeps the units, because its parameters act inside the sums over them."""
+
+    @abstractmethod
+    def on_equations(self, theta: Array, summaries: PyTree) -> Scores:
+        """The units' influences on the `equations`."""
 
 
 class Distance(Criterion):

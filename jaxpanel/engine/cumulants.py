@@ -1,14 +1,16 @@
 """Joint cumulants from joint moments. An index is a sorted tuple of variables: (0, 0, 2) is x²z."""
 
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, combinations_with_replacement
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.sample import View, weighted_mean
+from jaxpanel.engine.linalg import pick
+from jaxpanel.engine.sums import View, weighted_mean
 
 Index = tuple[int, ...]
 
@@ -59,8 +61,9 @@ def to_cumulants(moments: Array, variables: int, order: int) -> Array:
     for degree in range(2, order + 1):
         row, inside, outside, count = _recursion(variables, degree)
         own = moments[len(cumulants) : len(positions(variables, degree))]
-        terms = ((cumulants[inside] * moments[outside]).T * count).T
-        cumulants = jnp.concatenate([cumulants, own.at[row].add(-terms)])
+        terms = ((pick(cumulants, inside) * pick(moments, outside)).T * count).T
+        (totals,) = jax.linear_transpose(partial(pick, positions=row), own)(terms)
+        cumulants = jnp.concatenate([cumulants, own - totals])
     return cumulants
 
 

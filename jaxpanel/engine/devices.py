@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpanel.memory import host_memory
 
@@ -56,6 +56,14 @@ def mesh() -> Mesh | None:
 def processes() -> int:
     """The number of processes that share the work."""
     return len({device.process_index for device in chosen()})
+
+
+def share_out(own: np.ndarray, axis: int) -> jax.Array:
+    """Move an array to the devices, which divide `axis`. Each process gives its own part."""
+    if (shared := mesh()) is None:
+        return jax.device_put(own)
+    sharding = NamedSharding(shared, PartitionSpec(*[None] * axis, AXIS))
+    return jax.make_array_from_process_local_data(sharding, own)
 
 
 def to_host(array: Any) -> np.ndarray:

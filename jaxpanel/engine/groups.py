@@ -5,18 +5,21 @@ The groups may be periods, or different columns. Their estimates are correlated 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.criterion import Criterion, Distance, Summary
-from jaxpanel.engine.functional import Functional, Staged, variance_of
-from jaxpanel.engine.inference import linearise
+from jaxpanel.engine.criterion import Criterion, Distance, Reduction
+from jaxpanel.engine.functional import Functional
+from jaxpanel.engine.influence import hoisted
 from jaxpanel.engine.linalg import each_matrix, whitener
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.scratch import Stored
+from jaxpanel.engine.stepwise import Staged
+from jaxpanel.engine.sums import Scores, second_moment
 
 
 class Grouped(NamedTuple):
@@ -51,7 +54,7 @@ def one_group(sample: Sample, group: Any) -> Sample:
 
 
 @dataclass(frozen=True)
-class ByGroup(Summary):
+class ByGroup(Reduction):
     """The estimates of `inner` in each group."""
 
     inner: Functional
@@ -64,36 +67,31 @@ class ByGroup(Summary):
         groups = jnp.arange(len(summaries.thetas))
         return jax.lax.map(apply, (groups, summaries.thetas, summaries.inner))
 
-    def _influences(self, summaries: Grouped) -> tuple[Array, Array]:
-        """The estimates, and each unit's influence on them, (all estimates, chunks, rows)."""
-        inner = self.inner
+    def _on_estimates(self, summaries: Grouped) -> Scores:
+        """By the implicit function theorem, in each group."""
 
-        def equations(theta: Array, staged: Staged) -> Array:
-            gradient = jax.grad(inner.value)(theta, staged)
-            return jnp.concatenate([gradient, inner.by_products(theta, staged)])
+        def in_group(index: Array, theta: Array, staged: Staged) -> Array:
+            slopes, size = jax.jacfwd(self.inner.equations)(theta, staged), len(theta)
+            direct = self.inner.on_equations(theta, staged)(index)
+            own = -direct[:, :size] @ jnp.linalg.inv(slopes[:size]).T
+            return jnp.hstack([own, direct[:, size:] + own @ slopes[size:].T])
 
-        def implicit(theta: Array, staged: Staged) -> tuple[Array, Array]:
-            values, slopes, direct = linearise(equations, inner, theta, staged)
-            size, direct = len(theta), direct.reshape(len(values), -1)
-            own = -jnp.linalg.inv(slopes[:size]) @ direct[:size]
-            moves = jnp.vstack([own, direct[size:] + slopes[size:] @ own])
-            return values.at[:size].set(theta), moves * staged.sample.size
-
-        estimates, moves = self._each(implicit, summaries)
-        return estimates, moves.reshape(-1, *summaries.sample.weights.shape)
+        return hoisted(lambda index: jnp.hstack(self._each(partial(in_group, index), summaries)))
 
     def collect(self, summaries: Grouped) -> Grouped:
         """Add the estimates and their variance, once the groups are solved."""
-        estimates, influences = self._influences(summaries)
-        variance = variance_of(influences, summaries.sample).reshape(estimates.shape * 2)
-        return summaries._replace(estimates=estimates, variance=variance)
+        estimates = jnp.hstack([summaries.thetas, self._each(self.inner.by_products, summaries)])
+        variance = second_moment(self._on_estimates(summaries), summaries.sample)
+        return summaries._replace(
+            estimates=estimates, variance=variance.reshape(estimates.shape * 2)
+        )
 
     def compute(self, sample: Sample, guess: Grouped) -> tuple[Grouped, Array]:
         """Solve each group again, from the guess's estimate."""
 
         def solve(start: Array, staged: Staged) -> tuple[Staged, Array, Array]:
             staged, ready = self.inner.compute(staged.sample, staged)
-            theta, converged = self.inner.solve(start, staged)
+            theta, converged, _ = self.inner.solve(start, staged)
             return staged._replace(sample=None), theta, ready & converged
 
         inner, thetas, converged = self._each(solve, guess._replace(sample=sample))
@@ -108,12 +106,10 @@ class ByGroup(Summary):
         """Replace the estimates."""
         return summaries._replace(estimates=coordinates.reshape(summaries.estimates.shape))
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Grouped
-    ) -> Callable[[Array], Array]:
-        """By the implicit function theorem, in each group."""
-        influences = self._influences(summaries._replace(sample=sample))[1]
-        return lambda index: (sensitivity @ influences[:, index]).T
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Grouped) -> Scores:
+        """Those on the estimates, combined."""
+        scores = self._on_estimates(summaries._replace(sample=sample))
+        return lambda index: scores(index) @ sensitivity.T
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from scipy.special import chdtr, chdtri
 from jaxpanel.engine.fixed_point import fixed_point
 from jaxpanel.engine.linalg import each_matrix, restrict, vech, whitener
 from jaxpanel.engine.moments import Moments, MomentSummary, fold
-from jaxpanel.engine.sample import Sample, gram, weighted_mean
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sums import Scores, gram, weighted_mean
 
 MAX_STEPS = 2000
 
@@ -178,9 +179,7 @@ class IncompleteMoments(MomentSummary):
         direct = [fold(jnp.concatenate(block, axis=1)) for block in (location, spread)]
         return jnp.vstack(direct) - reweighting
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Moments
-    ) -> Callable[[Array], Array]:
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """A unit's terms in the two sums, through the implicit function theorem."""
         precisions = self._precisions(summaries.covariance, self._observed(sample))
         low, high = np.tril_indices(len(summaries.mean))

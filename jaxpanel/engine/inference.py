@@ -1,6 +1,7 @@
 """Standard errors and the test of fit, from each unit's influence on the first-order condition."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.criterion import Criterion, Distance, Summary
-from jaxpanel.engine.devices import to_host
+from jaxpanel.engine.criterion import Criterion, Distance, Reduction, Unreduced
+from jaxpanel.engine.linalg import jacobian_and_value
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import Rank, column_lengths, information_rank, jacobian_rank
-from jaxpanel.engine.sample import PyTree, Sample, gram, sum_over_clusters
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.stepwise import Stepwise
+from jaxpanel.engine.sums import Scores, gram, second_moment, sum_over_clusters
 
 COV_TYPES = ("robust", "expected", "unadjusted")
 
@@ -22,12 +25,13 @@ class Misfit(NamedTuple):
     """The limit of N times a distance criterion's minimum, when the model holds.
 
     It is a sum of `df` chi-squares with weights that add to `trace`, and whose squares add to
-    `square_trace`.
+    `square_trace`. They come from `variance`, which is N times that of the residuals.
     """
 
     df: int
     trace: float
     square_trace: float
+    variance: np.ndarray
 
     def adjust(self, stat: float) -> float:
         """Scale and shift `stat` to the mean and variance of a chi-square with `df`."""
@@ -52,6 +56,9 @@ class Inference(NamedTuple):
         Whether the Hessian is positive definite in the identified, interior directions.
     remaining
         How many standard errors a further Newton step would move any parameter.
+    df, misfit
+        For a `Distance`: its surplus of conditions, and the limit of its minimum. That costs more
+        than the standard errors, so it is computed on demand.
     """
 
     covariance: np.ndarray
@@ -61,50 +68,80 @@ class Inference(NamedTuple):
     on_bound: np.ndarray
     minimum: bool
     remaining: float
-    misfit: Misfit | None
+    df: int | None
+    misfit: Callable[[], Misfit]
 
 
-def linearise(
-    function: Callable[[Array, PyTree], Array], summary: Summary, theta: Array, summaries: PyTree
-) -> tuple[Array, ...]:
-    """A function's values, and their derivatives in `theta` and in the summary's coordinates."""
+def _influence(
+    function: Callable[[Array, PyTree], Array],
+    summary: Reduction,
+    theta: Array,
+    sample: Sample,
+    summaries: PyTree,
+) -> tuple[Array, Array, Scores]:
+    """A function's values, its derivatives in `theta`, and the units' influences on it."""
     values, pull = jax.vjp(
         lambda theta, at: function(theta, summary.moved(summaries, at)),
         theta,
         summary.coordinates(summaries),
     )
-    return values, *jax.vmap(pull)(jnp.eye(len(values)))
+    slopes, sensitivity = jax.vmap(pull)(jnp.eye(len(values)))
+    return values, slopes, summary.influence(sensitivity, sample, summaries)
 
 
 @program(static=2)
 def _differentiate(
-    summary: Summary, criterion: Criterion, theta: Array, summaries: PyTree
-) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
-    """Linearise the gradient, the by-products and the residuals. The last two may be empty."""
-    functions: list[Any] = [jax.grad(criterion.value), criterion.by_products]
-    functions.append(criterion.residuals if isinstance(criterion, Distance) else lambda t, _: t[:0])
-    parts = [linearise(function, summary, theta, summaries) for function in functions]
-    values, slopes, sensitivity = zip(*parts, strict=True)
-    return values, slopes, jnp.concatenate(sensitivity)
+    summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
+) -> tuple[Array, ...]:
+    """The equations, their derivatives, N times their variance, N, and what shows the rank.
+
+    That is the residuals' Jacobian, or else the variance without clusters, which few of them would
+    make singular.
+    """
+    if isinstance(criterion, Unreduced):
+        slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
+        scores = criterion.on_equations(theta, summaries)
+    else:
+        values, slopes, scores = _influence(criterion.equations, summary, theta, sample, summaries)
+    meat = witness = second_moment(scores, sample)
+    if isinstance(criterion, Distance):
+        witness = jax.jacfwd(criterion.residuals)(theta, summaries)
+    elif sample.clusters is not None:
+        witness = second_moment(scores, sample._replace(clusters=None))
+    return values, slopes, meat, sample.size, witness
 
 
-@program()
-def _spread(
-    summary: Summary, sample: Sample, summaries: PyTree, sensitivity: Array, basis: Array
-) -> tuple[Array, Array, Array]:
-    """The variances of the gradient and of the residuals, and the misfits' fourth powers.
+@program(static=2)
+def _residual_spread(
+    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree, basis: Array
+) -> tuple[Array, Array]:
+    """N times the residuals' variance, and the misfits' fourth powers.
 
     A misfit is the part of a unit's influence on the residuals that is orthogonal to `basis`.
     """
-    size = basis.shape[1]
 
-    def sums(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
-        scores, errors = rows[:, :size], rows[:, size:]
-        lengths = (errors**2).sum(axis=1) - ((errors @ basis) ** 2).sum(axis=1)
-        return gram(scores, weights), gram(errors, weights), weights @ lengths**2 / sample.size
+    def sums(rows: Array, weights: Array) -> tuple[Array, Array]:
+        lengths = (rows**2).sum(axis=1) - ((rows @ basis) ** 2).sum(axis=1)
+        return gram(rows, weights), weights @ lengths**2
 
-    totals = sum_over_clusters(sums, summary.influence(sensitivity, sample, summaries), sample)
-    return jax.tree.map(lambda total: total / sample.size, totals)
+    if isinstance(criterion, Stepwise):
+        scores = criterion.on_residuals(theta, summaries)
+    else:
+        scores = _influence(criterion.residuals, summary, theta, sample, summaries)[2]
+    variance, fourth = sum_over_clusters(sums, scores, sample)
+    return variance / sample.size, fourth / sample.size**2
+
+
+def _misfit(problem: Problem, theta: np.ndarray, jacobian: np.ndarray, keep: np.ndarray) -> Misfit:
+    """The kept columns of the residuals' Jacobian are what the parameters can absorb."""
+    basis, groups = np.zeros_like(jacobian), problem.sample.groups
+    basis[:, keep] = np.linalg.qr((jacobian / column_lengths(jacobian))[:, keep])[0]
+    variance, fourth = jax.device_get(_residual_spread(*problem[:2], theta, *problem[2:4], basis))
+    left = variance - basis @ (basis.T @ variance)
+    left -= left @ basis @ basis.T
+    # Dropping each observation's product with itself removes the bias of the squared trace.
+    square_trace = ((left**2).sum() - fourth) * groups / max(groups - 1, 1)
+    return Misfit(len(jacobian) - int(keep.sum()), np.trace(left), square_trace, variance)
 
 
 def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
@@ -135,13 +172,6 @@ def _embed(rank: Rank, free: np.ndarray) -> Rank:
     return Rank(rank.singular_values, null, np.flatnonzero(free)[rank.pivots])
 
 
-def independent_count(sample: Sample) -> int:
-    """The number of clusters, or else of units."""
-    if sample.clusters is None:
-        return int(to_host(sample.present).sum())
-    return int(to_host(sample.clusters).max()) + 1
-
-
 def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
@@ -149,47 +179,32 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     the weight fixed. "unadjusted" is the inverse information alone. By-products need "robust".
     """
     summary, criterion, sample, summaries, region = problem[:5]
-    values, slopes, sensitivity = _differentiate(summary, criterion, theta, summaries)
-    (gradient, _, residuals), (hessian, following, jacobian) = jax.device_get((values, slopes))
-    count, more = len(theta), len(following)
-    hessian = (hessian + hessian.T) / 2
+    values, slopes, meat, size, witness = map(
+        np.asarray, _differentiate(summary, criterion, theta, sample, summaries)
+    )
+    count, more, groups = len(theta), len(values) - len(theta), sample.groups
+    gradient, following = values[:count], slopes[count:]
+    hessian, witness = (slopes[:count] + slopes[:count].T) / 2, np.nan_to_num(witness)
     free = region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
-    size, groups = float(to_host(sample.weights).sum()), independent_count(sample)
 
-    def spread(sample: Sample, basis: np.ndarray) -> Any:
-        basis = np.pad(basis, ((0, 0), (0, more)))
-        return jax.device_get(_spread(summary, sample, summaries, sensitivity, basis))
-
-    jacobian, basis = np.nan_to_num(jacobian), np.zeros_like(jacobian)
-    if len(residuals):
-        rank = _embed(jacobian_rank(jacobian[:, free]), free)
+    if distance := isinstance(criterion, Distance):
+        rank = _embed(jacobian_rank(witness[:, free]), free)
     else:
-        # With few clusters the scores' variance is singular, so the rank comes from the units'.
-        outer = spread(sample._replace(clusters=None, slots=None), basis)[0][:count, :count]
-        rank = _embed(information_rank(np.nan_to_num(outer)[np.ix_(free, free)]), free)
+        rank = _embed(information_rank(witness[:count, :count][np.ix_(free, free)]), free)
     keep = free.copy()
     keep[rank.pivots] = False
-    if len(residuals):
-        basis[:, keep] = np.linalg.qr((jacobian / column_lengths(jacobian))[:, keep])[0]
-    meat, variance, fourth = spread(sample, basis)
-
-    information, misfit = hessian, None
-    if len(residuals):
-        information = 2 * jacobian.T @ jacobian
-        left = variance - basis @ (basis.T @ variance)
-        left -= left @ basis @ basis.T
-        # Dropping each observation's product with itself removes the bias of the squared trace.
-        square_trace = ((left**2).sum() - fourth) * groups / max(groups - 1, 1)
-        misfit = Misfit(len(residuals) - int(keep.sum()), np.trace(left), square_trace)
-        if cov_type == "expected":
-            meat = 4 * jacobian.T @ variance @ jacobian
+    information = 2 * witness.T @ witness if distance else hessian
+    df = len(witness) - int(keep.sum()) if distance else None
+    misfit = cache(partial(_misfit, problem, theta, witness, keep))
+    if cov_type == "expected":
+        meat = 4 * witness.T @ misfit().variance @ witness
 
     flat = np.vstack([rank.null, following @ rank.null])
     interior = _inverse(hessian, keep & ~on_bound)
     if interior is None or _curves_down(hessian, free & ~on_bound, rank):
         unknown = np.full((count + more, count + more), np.nan)
-        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, misfit)
+        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, df, misfit)
     # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
     # as the Hessian stays positive definite.
     inverse, released = interior, keep & ~on_bound
@@ -209,6 +224,5 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     errors = np.sqrt(np.abs(np.diag(covariance)[:count])) + 1e-9 * np.abs(theta)
     remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
     unadjusted = 2 * inverse / (criterion.deviance * size)
-    return Inference(
-        covariance, unadjusted, rank, flat, on_bound, True, remaining.max(initial=0.0), misfit
-    )
+    furthest = remaining.max(initial=0.0)
+    return Inference(covariance, unadjusted, rank, flat, on_bound, True, furthest, df, misfit)

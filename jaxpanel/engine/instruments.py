@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.sample import Sample, gram, weighted_mean
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sums import gram, weighted_mean
 
 
 class Equations(NamedTuple):

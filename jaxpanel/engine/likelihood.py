@@ -3,50 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.criterion import Criterion, Summary
-from jaxpanel.engine.sample import PyTree, Sample, weighted_mean
-
-
-class Unreduced(Summary):
-    """A summary that keeps the units, because the parameters act inside the sum over them.
-
-    Its coordinates are the units' weights.
-    """
-
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: PyTree
-    ) -> Callable[[Array], Array]:
-        """The sensitivity already holds each unit's share."""
-        return lambda index: sensitivity[:, index].T * sample.size
+from jaxpanel.engine.criterion import Unreduced
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.sums import Scores, weighted_mean
 
 
 @dataclass(frozen=True)
-class Units(Unreduced):
-    """The sample itself."""
-
-    def compute(self, sample: Sample, guess: PyTree) -> tuple[Sample, Array]:
-        """There is nothing to compute."""
-        return sample, jnp.asarray(True)
-
-    def coordinates(self, summaries: Sample) -> Array:
-        """The units' weights."""
-        return summaries.weights
-
-    def moved(self, summaries: Sample, coordinates: Array) -> Sample:
-        """Replace the weights."""
-        return summaries._replace(weights=coordinates)
-
-
-def unit_mean(function: Callable[[Array, PyTree], Array], theta: Array, sample: Sample) -> Array:
-    """The weighted mean of `function(theta, units)`, which has a row for each unit of a chunk."""
-    return weighted_mean(lambda units, weights: weights @ function(theta, units), sample)
-
-
-@dataclass(frozen=True)
-class Likelihood(Criterion):
+class Likelihood(Unreduced):
     """Minus the mean of `loglik(theta, units)`, which maps over a chunk."""
 
     loglik: Callable[[Array, PyTree], Array]
@@ -56,6 +23,20 @@ class Likelihood(Criterion):
         """The likelihood-ratio statistic is twice the difference."""
         return 2.0
 
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Sample, Array]:
+        """The summaries are the sample itself."""
+        return sample, jnp.asarray(True)
+
     def value(self, theta: Array, summaries: Sample) -> Array:
         """Minus the mean log-likelihood."""
-        return -unit_mean(self.loglik, theta, summaries)
+        return -weighted_mean(lambda units, weights: weights @ self.loglik(theta, units), summaries)
+
+    def on_equations(self, theta: Array, summaries: Sample) -> Scores:
+        """The centred scores, all in reverse mode."""
+        mean = self.equations(theta, summaries)
+
+        def gradient(weights: Array, units: PyTree) -> Array:
+            return jax.grad(lambda at: -weights @ self.loglik(at, units))(theta)
+
+        ones = jnp.ones(summaries.weights.shape[1])
+        return lambda index: jax.jacrev(gradient)(ones, summaries.chunk(index)).T - mean

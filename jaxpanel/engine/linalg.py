@@ -12,6 +12,19 @@ from jax.scipy.linalg import solve_triangular
 
 # A variable is redundant if the others leave less than this share of its second moment.
 REDUNDANT = 1e-11
+DENSE = 1 << 14
+
+
+def pick(rows: Array, positions: np.ndarray) -> Array:
+    """`rows[positions]`. A small one is a product, because XLA on a CPU scatters in a slow loop."""
+    if positions.size * len(rows) > DENSE:
+        return rows[positions]
+    return jnp.tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diag`, without a scatter in its derivative."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
 
 def vech(matrix: Array) -> Array:
@@ -43,12 +56,17 @@ def whitener(covariance: Array) -> Array:
 
 def log_determinant(covariance: Array) -> Array:
     """The log determinant of a positive definite matrix."""
-    return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(covariance))).sum()
+    return 2 * jnp.log(diagonal(jnp.linalg.cholesky(covariance))).sum()
 
 
 def restrict(matrix: Array, free: Array) -> Array:
     """Replace the rows and columns that are not `free` by those of the identity."""
     return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))
+
+
+def jacobian_and_value(function: Callable[..., Array], theta: Array, *more: Any) -> Any:
+    """Both in one forward pass."""
+    return jax.jacfwd(lambda at: (function(at, *more),) * 2, has_aux=True)(theta)
 
 
 def each_matrix(function: Callable[[Any], Any], members: Any) -> Any:

@@ -1,7 +1,6 @@
 """GMM for moments that are linear in the parameters: closed forms, and Windmeijer's correction."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.criterion import Distance, Summary
+from jaxpanel.engine.criterion import Distance, Reduction
 from jaxpanel.engine.linalg import REDUNDANT
-from jaxpanel.engine.sample import PyTree, Sample, second_moment, sum_over_clusters
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.sums import Scores, second_moment, sum_over_clusters
 
 MAX_UPDATES = 1000
 # Iteration ends when the estimate moves by less than this many times its spread across units.
@@ -97,7 +97,7 @@ def _errors(theta: Array, cross: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class LinearGmm(Distance, Summary):
+class LinearGmm(Distance, Reduction):
     """GMM on `model` in 1 or 2 `steps`, or "iterated"."""
 
     model: LinearMoments
@@ -126,7 +126,7 @@ class LinearGmm(Distance, Summary):
         """The weighted mean of the moments."""
         return self.weight(summaries) @ _errors(theta, summaries.products.cross)
 
-    def scores(self, theta: Array, summaries: Steps) -> Callable[[Array], Array]:
+    def scores(self, theta: Array, summaries: Steps) -> Scores:
         """The map from a chunk's index to its units' moments."""
         sample, design, products = summaries.sample, summaries.design, summaries.products
         products = products._replace(cross=products.cross.at[:, 0].add(summaries.offset))
@@ -192,9 +192,7 @@ class LinearGmm(Distance, Summary):
         cross = summaries.products.cross.at[:, 0].set(coordinates)
         return summaries._replace(products=summaries.products._replace(cross=cross))
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Steps
-    ) -> Callable[[Array], Array]:
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Steps) -> Scores:
         """A unit's moments, directly and through the estimate that sets the weight.
 
         Moving that estimate changes Wḡ as much as shifting ḡ by -dΩ Wḡ does. With this term the

@@ -1,7 +1,6 @@
 """The mean and covariance of a vector observed for each unit."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.criterion import Distance, Summary
+from jaxpanel.engine.criterion import Distance, Reduction
 from jaxpanel.engine.linalg import vech, whitener
-from jaxpanel.engine.sample import PyTree, Sample, View, gram, second_moment, weighted_mean
+from jaxpanel.engine.sample import PyTree, Sample
+from jaxpanel.engine.sums import Scores, View, gram, second_moment, weighted_mean
 
 
 class Moments(NamedTuple):
@@ -41,7 +41,7 @@ def fold(sensitivity: Array) -> Array:
     )
 
 
-class MomentSummary(Summary):
+class MomentSummary(Reduction):
     """A summary that yields `Moments`."""
 
     def coordinates(self, summaries: Moments) -> Array:
@@ -63,9 +63,7 @@ class SampleMoments(MomentSummary):
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
         return Moments(mean, covariance), jnp.asarray(True)
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Moments
-    ) -> Callable[[Array], Array]:
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """A unit moves the moments by its deviation and the deviation's products."""
         slopes, mean, covariance = fold(sensitivity), summaries.mean, summaries.covariance
         return lambda index: unit_terms(sample.chunk(index) - mean, covariance) @ slopes.T
@@ -89,9 +87,7 @@ class WeightedMoments(MomentSummary):
         weight = jnp.diag(jnp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
         return moments._replace(weight=weight), converged
 
-    def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Moments
-    ) -> Callable[[Array], Array]:
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """The influence with the weight held fixed."""
         return self.base.influence(sensitivity, sample, summaries)
 

@@ -1,14 +1,11 @@
-"""Weighted units in chunks, and the sums over them. Only these functions loop over units."""
+"""Weighted units in chunks, in memory or on disk."""
 
-from collections.abc import Callable
 from math import prod
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpanel.engine import devices
 from jaxpanel.engine.scratch import Scratch, Stored
@@ -18,10 +15,12 @@ PyTree = Any
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
 ALIGNMENT = 64
+# One byte for each unit. A bootstrap draw picks a unit 256 times with a chance below 1e-500.
+COUNT = np.uint8
 
 
 class Sample(NamedTuple):
-    """Units padded to a bucket size. Every array has the leading axes (chunks, rows).
+    """Units padded to a bucket size. Every array of units has the leading axes (chunks, rows).
 
     Attributes
     ----------
@@ -31,24 +30,31 @@ class Sample(NamedTuple):
         How often each unit counts: one in the data, a multinomial count in a bootstrap draw.
     present
         One for a unit, zero for padding.
+    n_units, groups
+        The numbers of units and of independent observations: clusters if any, else units.
     clusters
         Cluster numbers from zero, or None if units are independent.
     slots
         The cluster numbers that may occur, padded to a bucket size.
+    probe
+        One more chunk and its weights, which are zero. A derivative in them is an influence.
     """
 
     units: PyTree
     weights: Array
     present: Array
+    n_units: Any = None
+    groups: Any = None
     clusters: Array | None = None
     slots: Array | None = None
+    probe: tuple[PyTree, Array] | None = None
 
     @property
     def size(self) -> Array:
         """The weighted number of units."""
-        return self.weights.sum()
+        return self.weights.sum(dtype=float)
 
-    def chunk(self, index: Array) -> PyTree:
+    def chunk(self, index: Array | int) -> PyTree:
         """The units of one chunk."""
         if isinstance(self.units, Stored):
             return self.units.chunk(index)
@@ -91,23 +97,19 @@ def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
 
 def _around(count: int, clusters: np.ndarray | None, groups: int | None) -> tuple[Sample, Any]:
     """A sample without its units, and the function that chunks and places an array of units."""
-    largest = max(int(each) for (each,) in devices.exchange([count]))
-    shape, mesh = (
-        _chunk_shape(largest, len(devices.chosen()) // devices.processes()),
-        devices.mesh(),
-    )
+    counts = [int(each) for (each,) in devices.exchange([count])]
+    shape = _chunk_shape(max(counts), len(devices.chosen()) // devices.processes())
 
     def place(values: np.ndarray, fill: Any = None) -> Array:
-        if mesh is None:
-            return jax.device_put(to_chunks(values, fill, shape))
-        by_row = NamedSharding(mesh, PartitionSpec(None, devices.AXIS))
-        return jax.make_array_from_process_local_data(by_row, to_chunks(values, fill, shape))
+        return devices.share_out(to_chunks(values, fill, shape), 1)
 
-    present = place(np.broadcast_to(1.0, count), 0.0)
+    present, total = place(np.broadcast_to(COUNT(1), count), 0), sum(counts)
     if clusters is None:
-        return Sample(None, present, present), place
-    slots: Any = np.arange(bucket(groups or int(clusters.max()) + 1))
-    return Sample(None, present, present, place(clusters), slots), place
+        return Sample(None, present, present, total, total), place
+    groups = groups or int(clusters.max()) + 1
+    slots: Any = np.arange(bucket(groups))
+    numbers = place(clusters.astype(np.int32, copy=False))
+    return Sample(None, present, present, total, groups, numbers, slots), place
 
 
 def make_sample(
@@ -131,76 +133,5 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
     """So many chunks from all over a large sample, if they are at hand on one device."""
     if len(sample.weights) < 4 * chunks or isinstance(sample.units, Stored) or devices.mesh():
         return None
-    at = np.linspace(
-        0, np.asarray(sample.present).sum() // sample.weights.shape[1] - 1, chunks
-    ).astype(int)
+    at = np.linspace(0, sample.n_units // sample.weights.shape[1] - 1, chunks).astype(int)
     return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
-
-
-def sum_chunks(term: Callable[[Array, Array], PyTree], sample: Sample) -> PyTree:
-    """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
-    weights = jnp.asarray(sample.weights)
-    if len(weights) == 1:
-        return term(jnp.asarray(0), weights[0])
-    term = jax.checkpoint(term, prevent_cse=False)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.asarray(0), weights[0]))
-
-    def add(total: PyTree, chunk: tuple[Array, Array]) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, term(*chunk)), None
-
-    return jax.lax.scan(add, zero, (jnp.arange(len(weights)), weights))[0]
-
-
-class View(NamedTuple):
-    """A sample seen through `transform(units, weights)`, which gives a chunk's rows and weights."""
-
-    sample: Sample
-    transform: Callable[[PyTree, Array], tuple[PyTree, Array]]
-
-
-def weighted_mean(sums: Callable[[PyTree, Array], PyTree], data: Sample | View) -> PyTree:
-    """Average over units, given `sums(units, weights)`: the weighted sums of one chunk."""
-    if isinstance(data, Sample):
-        total = sum_chunks(lambda index, weights: sums(data.chunk(index), weights), data)
-        return jax.tree.map(lambda leaf: leaf / data.size, total)
-
-    def with_weight(units: PyTree, weights: Array) -> tuple[PyTree, Array]:
-        rows, weights = data.transform(units, weights)
-        return sums(rows, weights), weights.sum()
-
-    total, size = weighted_mean(with_weight, data.sample)
-    return jax.tree.map(lambda leaf: leaf / size, total)
-
-
-def sum_over_clusters(
-    sums: Callable[[Array, Array], PyTree], scores: Callable[[Array], Array], sample: Sample
-) -> PyTree:
-    """Add `sums(rows, weights)` over independent observations: clusters if any, else units.
-
-    `scores(index)` gives one row for each unit of a chunk. A cluster's row is the total of its
-    units' rows, and its weight is their common weight.
-    """
-    clusters, slots = sample.clusters, sample.slots
-    if clusters is None or slots is None:
-        return sum_chunks(lambda index, weights: sums(scores(index), weights), sample)
-
-    def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        index, weights = chunk
-        present = sample.present[index][:, None]
-        rows = jnp.hstack([scores(index) * present, weights[:, None], present])
-        return totals.at[clusters[index]].add(rows), None
-
-    zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
-    totals = jax.lax.scan(jax.checkpoint(add), zero, (jnp.arange(len(clusters)), sample.weights))[0]
-    return sums(totals[:, :-2], totals[:, -2] / jnp.maximum(totals[:, -1], 1.0))
-
-
-def gram(rows: Array, weights: Array) -> Array:
-    """The weighted sum of the rows' outer products."""
-    # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
-    return jax.lax.optimization_barrier(rows.T * weights) @ rows
-
-
-def second_moment(scores: Callable[[Array], Array], sample: Sample) -> Array:
-    """N times the variance of the mean of scores that have mean zero, allowing for clusters."""
-    return sum_over_clusters(gram, scores, sample) / sample.size

@@ -3,14 +3,19 @@
 import tempfile
 import weakref
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from math import prod
 from threading import Lock
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpanel.engine import devices
 
 _open: dict[int, "Scratch"] = {}
 _keys = count()
@@ -55,35 +60,49 @@ class Scratch:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stored:
-    """Stands for a `Sample`'s units. With a `group`, for that entry of each unit's first axis."""
+    """Stands for a `Sample`'s units. With a `group`, for that entry of each unit's first axis.
+
+    `key` has a row for each device: the number of its process's files, the rows that this process
+    holds of each chunk, and where the device's own `rows` begin among them.
+    """
 
     key: Any
     group: Any
     tree: Any = field(metadata={"static": True})
     types: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
     rows: int = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, scratch: Scratch, rows: int) -> "Stored":
+    def of(cls, scratch: Scratch, chunk_rows: int) -> "Stored":
         """The files stay open for as long as the returned object's key lives."""
-        number = next(_keys)
-        _open[number], key = scratch, jax.device_put(np.array(number))
+        number, own = next(_keys), chunk_rows // devices.processes()
+        rows = chunk_rows // len(devices.chosen())
+        key = devices.share_out(np.array([(number, own, at) for at in range(0, own, rows)]), 0)
+        _open[number] = scratch
         weakref.finalize(key, _open.pop, number)
-        return cls(key, None, scratch.tree, scratch.types, rows)
+        return cls(key, None, scratch.tree, scratch.types, rows, devices.mesh())
 
     def select(self, group: Any) -> "Stored":
         """Keep one group."""
         return replace(self, group=group)
 
-    def chunk(self, index: Array) -> Any:
-        """Read one chunk, from inside a trace."""
+    def chunk(self, index: Array | int) -> Any:
+        """Read one chunk, from inside a trace. Each device reads its own rows."""
         rows = self.rows
 
         def read(key: Array, index: Array) -> Any:
-            return _open[np.asarray(key).item()].read(np.asarray(index).item() * rows, rows)
+            ((number, step, first),) = np.asarray(key).tolist()
+            return _open[number].read(np.asarray(index).item() * step + first, rows)
 
         shapes = [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in self.types]
-        units = jax.pure_callback(read, jax.tree.unflatten(self.tree, shapes), self.key, index)
+        fetch: Any = partial(jax.pure_callback, read, jax.tree.unflatten(self.tree, shapes))
+        if self.mesh is not None:
+            each, shared = PartitionSpec(devices.AXIS), PartitionSpec()
+            fetch = jax.shard_map(
+                fetch, mesh=self.mesh, in_specs=(each, shared), out_specs=each, check_vma=False
+            )
+        units = fetch(self.key, jnp.asarray(index))
         if self.group is None:
             return units
         return jax.tree.map(lambda leaf: leaf[:, self.group, None], units)

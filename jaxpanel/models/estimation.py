@@ -2,17 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import take
+from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.devices import keeping_devices
-from jaxpanel.engine.inference import COV_TYPES, Inference, Misfit, infer
+from jaxpanel.engine.inference import COV_TYPES, infer
 from jaxpanel.engine.layout import Layout
 from jaxpanel.engine.multistart import SOLVERS, Search, distinct_optima, run_starts
 from jaxpanel.engine.problem import Problem
@@ -32,12 +33,15 @@ from jaxpanel.models.diagnostics import (
     search_warnings,
     weakness_warnings,
 )
+from jaxpanel.models.fit_tests import fit_tests
 from jaxpanel.results.estimates import Estimates, push_forward
 from jaxpanel.results.fit import Fit, Table
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.options import check_choice, check_count
 from jaxpanel.results.solved import Solved
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -74,8 +78,8 @@ class Description:
     wald_tests
         The model's tests of its parameters. The bootstrap repeats them with its own variance.
     own_tests, later_tests
-        Its other tests, which may replace the standard ones; and those that need further fits,
-        and so wait until the user reads the tests.
+        Its other tests, which may replace the test of fit; and those that need further fits, which
+        the bootstrap leaves alone. All tests wait until the user reads them.
     outcome
         The outcome's label, in a model that may have its lags as regressors.
     delicate
@@ -115,25 +119,23 @@ def search(problem: Problem, starts: np.ndarray, settings: Settings) -> Search:
     )
 
 
-def _fit_tests(
-    problem: Problem, inference: Inference, value: float, description: Description, cov_type: str
+def _tests(
+    solved: Solved, description: Description, cov_type: str, estimates: Estimates, failed: bool
 ) -> dict[str, TestResult]:
-    """The test of fit under the standard errors' assumptions, and the normal-theory one."""
-    if (misfit := inference.misfit) is None:
-        return {}
-    null = "The model's moment conditions hold"
-    plain = chi_square(null, description.usage.n_units * value, misfit.df)
-    robust = chi_square(null, misfit.adjust(description.usage.n_units * value), misfit.df)
-    if not description.assumes_normality:
-        return {"overidentification": plain if problem.criterion.efficient else robust}
-    if not description.plain:
-        return {"overidentification": robust}
-    return {
-        "overidentification": plain if cov_type == "unadjusted" else robust,
-        "overidentification_normal": replace(
-            plain, null=f"{null}, and units are independent normal"
-        ),
-    }
+    tests = description.own_tests(solved)
+    if "overidentification" not in tests:
+        tests = (
+            fit_tests(solved, cov_type, description.assumes_normality, description.plain) | tests
+        )
+    if failed:
+        reason = "the fit did not converge"
+        tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
+    return tests | description.wald_tests(estimates)
+
+
+def _on_demand(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+    """Compute once, when the user first asks, on the fit's devices."""
+    return cache(keeping_devices(single_threaded_blas()(partial(function, *arguments))))
 
 
 def _optima(problem: Problem, found: Search, names: tuple[str, ...]) -> pd.DataFrame:
@@ -167,13 +169,9 @@ def conclude(
     on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
 
     solved = Solved(problem, found, inference, usage.n_units, int(settings.max_steps))
-    tests = _fit_tests(problem, inference, float(best.value), description, cov_type)
-    tests |= description.own_tests(solved)
     alerts = [*sample_warnings(usage), *description.alerts]
     if failure:
         alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
-        reason = "the fit did not converge"
-        tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
     else:
         alerts += search_warnings(found, usage.n_units)
     if not identification.identified:
@@ -190,7 +188,7 @@ def conclude(
         converged=failure is None,
         nobs=usage.nobs,
         n_units=usage.n_units,
-        n_moments=inference.misfit.df + inference.rank.rank if inference.misfit else None,
+        n_moments=None if inference.df is None else inference.df + inference.rank.rank,
         cov_type=cov_type,
         interval="wald" if failure else description.interval,
         identification=identification,
@@ -199,29 +197,18 @@ def conclude(
         _estimates=estimates,
         _primary=description.primary or tuple(range(len(names))),
         _layout=description.layout,
-        _tests=tests | description.wald_tests(estimates),
+        _tests=_on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
         _details=description.details,
         _clusters=usage.n_clusters,
-        _optima=cache(keeping_devices(partial(_optima, problem, found, names))),
+        _optima=_on_demand(_optima, problem, found, names),
         _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
         _dropped=usage.dropped,
         _tables={name: keeping_devices(table) for name, table in description.tables.items()},
         _solved=solved,
         _outcome=description.outcome,
-        _later_tests=dict if failure else keeping_devices(description.later_tests),
+        _later_tests=dict if failure else _on_demand(description.later_tests),
         _wald_tests=description.wald_tests,
     )
     if fit.converged:
         alerts += [*rival_warnings(fit), *weakness_warnings(fit, description.delicate)]
     return fit._with_warnings(alerts)
-
-
-def effective_fit_test(solved: Solved) -> dict[str, TestResult]:
-    """Satterthwaite's test for a fixed weight. Neighbouring nodes say nearly the same, so the
-    degrees of freedom are the effective ones, and not the count of conditions."""
-    misfit: Any = solved.inference.misfit
-    if solved.problem.criterion.efficient or misfit.df < 1 or not misfit.square_trace > 0:
-        return {}
-    df = int(np.clip(round(misfit.trace**2 / misfit.square_trace), 1, misfit.df))
-    stat = Misfit(df, *misfit[1:]).adjust(solved.n_units * float(solved.found.best.value))
-    return {"overidentification": chi_square("The model's moment conditions hold", stat, df)}

@@ -99,8 +99,6 @@ def load_sample(units: Any, usage: Usage) -> Sample:
         scratch, clusters = state[0], np.concatenate(state[1]) if usage.n_clusters else None
         if not all(count for (count,) in devices.exchange([scratch.count])):
             raise DataError("One process has no usable units. Share the files out more evenly.")
-        if devices.mesh() is None:
-            return stored_sample(scratch, clusters, usage.n_clusters)
-        return make_sample(scratch.read(0, scratch.count), clusters, usage.n_clusters)
+        return stored_sample(scratch, clusters, usage.n_clusters)
 
     return blocks.fold(append, finish)

@@ -71,7 +71,7 @@ def bootstrap(
     solved = fit._solution
     problem, found = solved.problem, solved.found
     starts = found.runs.theta[[found.optima[0], *solved.rivals(fit._regular)]]
-    analytic = fit._tests.get("overidentification")
+    analytic = fit._tests().get("overidentification")
     shift = None
     if analytic is not None and analytic.df:
         shift = null_shift(problem.criterion, found.best.theta, problem.summaries)
@@ -100,7 +100,7 @@ def bootstrap(
     results = run_batches(compute, count, batch, identity, checkpoint, progress)
 
     draws = _collect(fit, results)
-    tests = fit._tests | fit._wald_tests(draws.estimates)
+    tests = fit._tests() | fit._wald_tests(draws.estimates)
     if analytic is not None:
         if shift is not None:
             analytic = _null_test(analytic, fit.criterion, fit.n_units, results["null"])
@@ -111,6 +111,6 @@ def bootstrap(
         interval=interval,
         _estimates=draws.estimates,
         _draws=draws,
-        _tests=tests,
+        _tests=tests.copy,
     )
     return resampled._with_warnings(draw_warnings(draws))

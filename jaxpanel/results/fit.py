@@ -88,7 +88,7 @@ class Fit(MaketablesPlugin):
     _estimates: Estimates
     _primary: tuple[int, ...]
     _layout: Layout | None
-    _tests: dict[str, TestResult]
+    _tests: Callable[[], dict[str, TestResult]]
     _details: dict[str, str]
     _clusters: int | None
     _optima: Table
@@ -149,8 +149,8 @@ class Fit(MaketablesPlugin):
 
     @property
     def tests(self) -> dict[str, TestResult]:
-        """The model's tests, by name."""
-        return self._tests | self._later_tests()
+        """The model's tests, by name. They are computed when they are first read."""
+        return self._tests() | self._later_tests()
 
     @property
     def optima(self) -> pd.DataFrame:

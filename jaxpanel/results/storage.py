@@ -134,7 +134,7 @@ def _build(document: dict[str, Any]) -> Fit:
         _primary=state["primary"],
         _layout=layout
         and Layout(jax.tree.structure(layout["tree"]), layout["shapes"], layout["offsets"]),
-        _tests={name: TestResult(**test) for name, test in state["tests"].items()},
+        _tests={name: TestResult(**test) for name, test in state["tests"].items()}.copy,
         _details=state["details"],
         _clusters=state["clusters"],
         _optima=state["optima"].copy,

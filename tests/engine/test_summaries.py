@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 
 from jaxpanel.engine.moments import SampleMoments
 from jaxpanel.engine.problem import summarise
-from jaxpanel.engine.sample import bucket, make_sample, second_moment, to_chunks
+from jaxpanel.engine.sample import bucket, make_sample, to_chunks
+from jaxpanel.engine.sums import second_moment
 
 
 @pytest.mark.parametrize("n_units", [5, 1024, 4500])

@@ -43,6 +43,6 @@ def test_estimates_errors_and_criterion_equal_lavaans(name):
 def test_the_robust_test_has_lavaans_scaling_factor(monkeypatch):
     seen = []
     monkeypatch.setattr(Misfit, "adjust", lambda self, stat: seen.append(self) or stat)
-    jp.fit_covariance(two_factors, DATA, START, method="ml", starts=1)
+    assert jp.fit_covariance(two_factors, DATA, START, method="ml", starts=1).tests
     expected = LAVAAN.get_group("ml_expected").scaling.iloc[0]
     assert seen[0].trace / seen[0].df == pytest.approx(expected, rel=1e-6)

@@ -9,7 +9,8 @@ from jax import Array
 from jaxpanel.engine.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.engine.linear import LinearGmm, LinearMoments, Products, Steps, projector
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample, second_moment, weighted_mean
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sums import second_moment, weighted_mean
 
 AR_ORDERS = (1, 2)
 

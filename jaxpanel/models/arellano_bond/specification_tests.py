@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.models.arellano_bond.moments import AR_ORDERS, serial_sums
 from jaxpanel.models.linear.instruments import Moment
@@ -15,7 +14,7 @@ from jaxpanel.results.solved import Solved
 def _serial_tests(solved: Solved, gmm: LinearGmm, periods: int) -> dict[str, TestResult]:
     problem, size, covariance = solved.problem, solved.n_units, solved.inference.covariance
     if problem.sample.clusters is not None:
-        covariance = covariance * (1 - 1 / independent_count(problem.sample))
+        covariance = covariance * (1 - 1 / problem.sample.groups)
     means, slopes, second = jax.device_get(
         serial_sums(gmm, periods, solved.found.best.theta, problem.summaries)
     )

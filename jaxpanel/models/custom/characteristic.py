@@ -11,16 +11,17 @@ from jax import Array
 
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.engine.characteristic import derivative, weighted_derivative
-from jaxpanel.engine.functional import Functional, Staged, Statistic, variance_of
-from jaxpanel.engine.inference import independent_count
+from jaxpanel.engine.functional import Functional, Statistic
+from jaxpanel.engine.influence import probed
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample
+from jaxpanel.engine.stepwise import Staged, variance_at
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.moments import check_variance
-from jaxpanel.models.estimation import Description, Settings, conclude, effective_fit_test, search
+from jaxpanel.models.custom.moments import SQUARES, check_variance
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.options import check_choice, check_count, check_memory
@@ -74,12 +75,9 @@ class _Own(Statistic):
     function: functions.Traced
 
     def conditions(self, theta: Array, summaries: Staged) -> Array:
-        return self.function(theta, summaries.sample.units, summaries.sample.weights)
-
-
-@program()
-def _variance(estimator: Functional, theta: Array, summaries: Staged) -> Array:
-    return variance_of(estimator.influences(theta, summaries), summaries.sample)
+        sample = summaries.sample
+        probe = sample.probe or probed(sample, 0).probe
+        return self.function(theta, sample.units, sample.weights, probe)
 
 
 @public_estimator
@@ -132,32 +130,33 @@ def fit_characteristic(
     wide = wide_from_data(data, columns, cluster, complete=True)
     sample = load_sample(wide.rows, wide.usage)
 
-    def vector(params: Any, units: Any, weights: Array) -> Array:
+    def vector(params: Any, units: Any, weights: Array, probe: Any) -> Array:
         def on_data(points: Any, order: int = 0) -> Array:
             points = _read_points(points, len(wide.labels), order)
-            return derivative(Sample(units, weights, weights), points, order)
+            return derivative(Sample(units, weights, weights, probe=probe), points, order)
 
         parts = [jnp.ravel(part) for part in jax.tree.leaves(conditions(params, on_data))]
         imaginary = [part.imag for part in parts if jnp.iscomplexobj(part)]
         return jnp.concatenate([part.real for part in parts] + imaginary)
 
-    traced = functions.trace("conditions", vector, first, sample.units, sample.weights)
+    probe = jax.eval_shape(lambda sample: probed(sample, 0).probe, sample)
+    traced = functions.trace("conditions", vector, first, sample.units, sample.weights, probe)
     (count,) = traced.shape
     functions.check_order(count, region)
-    check_memory(3.0 * count * (count + sample.weights.size), f"{count} conditions", "Use fewer.")
-    estimator = Functional(_Own(traced), False)
+    check_memory(count * (SQUARES * count + 4.0 * CHUNK_ROWS), f"{count} conditions", "Use fewer.")
+    estimator = Functional(_Own(traced))
     guess = Staged(None, None, first.values, region, np.zeros(count))
     summaries = summarise(estimator, sample, guess)[0]
-    spread = np.diag(_variance(estimator, first.values, summaries)).mean()
+    spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
     problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
     functions.check_gradient("conditions", problem, first)
     points = scatter(estimator, problem.summaries, first.values, region, starts, seed)
     found, failure = search(problem, points, settings), None
     if method == "two-step":
         anchor = found.best.theta
-        variance = np.asarray(_variance(estimator, anchor, summaries))
-        check_variance(variance, independent_count(sample))
-        estimator = Functional(estimator.statistic, True)
+        variance = np.asarray(variance_at(estimator, anchor, summaries))
+        check_variance(variance, sample.groups)
+        estimator = Functional(estimator.statistic, method=method)
         summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
         failure = None if ready else "The first step did not converge."
         problem = Problem(estimator, estimator, sample, summaries, region)

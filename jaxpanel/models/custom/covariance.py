@@ -9,7 +9,6 @@ from jax import Array
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.engine.covariance import METHODS, CovarianceFit
-from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.moments import WeightedMoments
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
@@ -83,7 +82,7 @@ def _negative_variances(structure: functions.Traced, theta: np.ndarray) -> list[
 
 def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, list[JaxpanelWarning]]:
     """Add the weight from fourth moments."""
-    size, groups = len(problem.summaries.mean), independent_count(problem.sample)
+    size, groups = len(problem.summaries.mean), problem.sample.groups
     count = size * (size + 1) // 2
     summary = WeightedMoments(base, method == "diagonal")
     moments, _ = summarise(summary, problem.sample, problem.summaries)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxpanel.engine.likelihood import Likelihood, Units
+from jaxpanel.engine.likelihood import Likelihood
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import ModelError
@@ -63,7 +63,8 @@ def fit_likelihood(
             f"Your log-likelihood returns shape {traced.function.shape}, but must return one "
             "number for the unit. Sum it over the periods."
         )
-    problem = Problem(Units(), Likelihood(traced), sample, sample, region)
+    estimator = Likelihood(traced)
+    problem = Problem(estimator, estimator, sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)
     points = scatter(problem.criterion, sample, first.values, region, starts, seed)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)

@@ -6,14 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.engine.gmm import METHODS, Gmm, Weighting
-from jaxpanel.engine.inference import independent_count
+from jaxpanel.engine.gmm import Gmm
 from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import CHUNK_ROWS
+from jaxpanel.engine.stepwise import METHODS, Staged, variance_at
 from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.sequential import project_out
@@ -25,11 +24,8 @@ from jaxpanel.results.options import check_choice, check_memory
 # Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.
 SCALE_RATIO = 1e5
 OBSERVATIONS_PER_MOMENT = 10
-
-
-@program()
-def _variance(gmm: Gmm, theta: Array, summaries: Weighting) -> Array:
-    return gmm.variance(theta, summaries)
+# The weight and its derivatives hold about so many square matrices of the moments.
+SQUARES = 16.0
 
 
 def _first_weight(weight: Any, sizes: np.ndarray, matters: bool) -> np.ndarray:
@@ -135,21 +131,23 @@ def fit_moments(
         return jnp.ravel(result) if hasattr(result, "shape") else result
 
     traced, sample, usage = functions.trace_units("moment function", vector, first, data, cluster)
-    count, groups = int(np.prod(traced.function.shape)), independent_count(sample)
+    count, groups = int(np.prod(traced.function.shape)), sample.groups
     functions.check_order(count, region)
     check_memory(
-        4.0 * count * (count + sample.weights.size), f"GMM on {count} moments", "Use fewer moments."
+        count * (SQUARES * count + 4.0 * CHUNK_ROWS * len(first.names)),
+        f"GMM on {count} moments",
+        "Use fewer moments.",
     )
 
-    gmm = Gmm(traced, "one-step", center)
-    summaries = Weighting(
-        sample, np.eye(count), np.eye(count), first.values, region, np.zeros(count)
+    gmm, summaries = (
+        Gmm(traced, center),
+        Staged(sample, None, first.values, region, np.zeros(count)),
     )
     held = np.zeros(len(first.names), bool)
     if nuisance:
         summaries, held = project_out(nuisance, first, traced, summaries)
         count, region = len(summaries.offset), summaries.region
-    sizes = np.sqrt(np.diag(np.asarray(_variance(gmm, first.values, summaries))))
+    sizes = np.sqrt(np.diag(np.asarray(variance_at(gmm, first.values, summaries))))
     matters = method in ("one-step", "two-step") and count > (region.lower < region.upper).sum()
     root = _first_weight(weight, sizes, matters)
     problem = Problem(gmm, gmm, sample, summaries._replace(weight=root, first_weight=root), region)
@@ -162,11 +160,11 @@ def fit_moments(
     failure = None
     if method != "one-step":
         anchor = found.best.theta
-        check_variance(np.asarray(_variance(gmm, anchor, summaries)), groups)
+        check_variance(np.asarray(variance_at(gmm, anchor, summaries)), groups)
         guess = problem.summaries._replace(anchor=anchor)
         # The iteration goes on from the lowest two-step optimum, and so stays in its basin.
         for step in ["two-step", "iterated"] if method == "iterated" else [method]:
-            gmm = Gmm(traced, step, center)
+            gmm = Gmm(traced, center, method=step)
             summaries, converged = summarise(gmm, sample, guess)
             problem = Problem(gmm, gmm, sample, summaries, region)
             found = search(problem, np.vstack([summaries.anchor, points[1:]]), settings)

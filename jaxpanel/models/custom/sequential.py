@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.gmm import Gmm, Weighting
+from jaxpanel.engine.gmm import Gmm
+from jaxpanel.engine.linalg import jacobian_and_value
 from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import jacobian_rank
 from jaxpanel.engine.sequential import projection
+from jaxpanel.engine.stepwise import Staged
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.results.labels import Labelled
@@ -20,14 +22,13 @@ FAR = 10.0
 
 
 @program()
-def _linearise(gmm: Gmm, theta: Array, summaries: Weighting) -> tuple[Array, Array, Array]:
-    slopes = jax.jacfwd(gmm.mean)(theta, summaries)
-    return gmm.mean(theta, summaries), slopes, gmm.variance(theta, summaries)
+def _linearise(gmm: Gmm, theta: Array, summaries: Staged) -> tuple[Array, ...]:
+    return *jacobian_and_value(gmm.errors, theta, summaries), gmm.variance(theta, summaries)
 
 
 def project_out(
-    nuisance: Any, start: Labelled, moments: functions.ForEachUnit, summaries: Weighting
-) -> tuple[Weighting, np.ndarray]:
+    nuisance: Any, start: Labelled, moments: functions.ForEachUnit, summaries: Staged
+) -> tuple[Staged, np.ndarray]:
     """Fix the nuisance parameters at `start`, and replace the moments by g₁ - Cg₂.
 
     Also returns which parameters those are.
@@ -46,14 +47,11 @@ def project_out(
             "needs one moment of its own, and some parameter must be left."
         )
 
-    mean, slopes, variance = jax.device_get(
-        _linearise(Gmm(moments, "one-step", True), start.values, summaries)
-    )
+    slopes, mean, variance = jax.device_get(_linearise(Gmm(moments, True), start.values, summaries))
     names = listing(np.array(start.names)[held])
     if jacobian_rank(slopes[np.ix_(own, held)]).rank < held.sum():
         raise ModelError(f"Moments {listing(np.flatnonzero(own))} do not identify {names}.")
-    size = float(summaries.sample.size)
-    if (size * mean**2 > FAR**2 * np.diag(variance))[own].any():
+    if (summaries.sample.n_units * mean**2 > FAR**2 * np.diag(variance))[own].any():
         raise ModelError(
             f"The moments of {names} are over {FAR:.0f} standard errors from zero at the start. "
             "The sequential step needs `start` to be a consistent estimate of all parameters."
@@ -62,7 +60,5 @@ def project_out(
     region = summaries.region._replace(
         lower=np.where(held, start.values, lower), upper=np.where(held, start.values, upper)
     )
-    mixing, identity = np.asarray(projection(slopes[:, held], own)), np.eye(int((~own).sum()))
-    return Weighting(
-        summaries.sample, identity, identity, start.values, region, 0 * identity[0], mixing
-    ), held
+    mixing = np.asarray(projection(slopes[:, held], own))
+    return Staged(summaries.sample, mixing, start.values, region, np.zeros(len(mixing))), held

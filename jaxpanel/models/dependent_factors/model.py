@@ -16,6 +16,7 @@ from jaxpanel.models.dependent_factors import loadings as matrices
 from jaxpanel.models.errors_in_variables.data import standardise
 from jaxpanel.models.errors_in_variables.solving import (
     collect,
+    gather_tests,
     gather_warnings,
     read_bandwidth,
     read_method,
@@ -166,7 +167,6 @@ def dependent_factors(
         for test in tests.values()
         if not test.pvalue < LEVEL
     ]
-    tests |= {f"{k}[{name}]": v for name, fit in fits.items() for k, v in fit.tests.items()}
     tables = {
         "loadings": lambda: pd.DataFrame(np.asarray(traced(found.best.theta)), names).rename(
             columns=lambda j: f"f{j + 1}" if factors is None else factors[j]
@@ -181,7 +181,7 @@ def dependent_factors(
         details,
         first.layout,
         tables=dict(tables),
-        own_tests=lambda _: tests,
+        own_tests=lambda _: tests | gather_tests(fits),
         alerts=alerts,
     )
     return conclude(problem, found, description, settings)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -215,10 +215,8 @@ def dynamic_panel(
         assumes_normality=method == "qml",
         plain=stage.plain,
         outcome=data.outcome,
-        later_tests=cache(
-            partial(
-                specification_tests, structure, stage, settings, size, method in formulas.FORMULAS
-            )
+        later_tests=partial(
+            specification_tests, structure, stage, settings, size, method in formulas.FORMULAS
         ),
         alerts=alerts,
     )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.inference import Inference, infer
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
@@ -16,8 +15,9 @@ from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_p
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.estimation import Settings, search
 from jaxpanel.models.first_stage import FirstStage
+from jaxpanel.models.fit_tests import MODEL_HOLDS, fit_test
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.results.hypothesis import TestResult
 
 NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 
@@ -80,7 +80,6 @@ def _wald(null: str, structure: Structure, stage: FirstStage, settings: Settings
     )
 
 
-@single_threaded_blas()
 def specification_tests(
     structure: Structure, stage: FirstStage, settings: Settings, size: int, with_fit: bool
 ) -> dict[str, TestResult]:
@@ -91,11 +90,12 @@ def specification_tests(
         replace(settings, cov_type="robust"),
     )
     if with_fit:
-        null, fit = "The model's moment conditions hold", _fit(structure, stage, settings)
-        if fit is None or (misfit := fit[2].misfit) is None:
-            tests["overidentification"] = TestResult(null, reason=NOT_CONVERGED)
-        else:
-            tests["overidentification"] = chi_square(null, misfit.adjust(size * fit[1]), misfit.df)
+        fit = _fit(structure, stage, settings)
+        tests["overidentification"] = (
+            fit_test(fit[2], size * fit[1], True)
+            if fit
+            else TestResult(MODEL_HOLDS, reason=NOT_CONVERGED)
+        )
 
     null = "The unit effect is uncorrelated with the regressors' means over time"
     tests["random_effects"] = TestResult(null, reason="there is no time-varying regressor")

@@ -1,6 +1,7 @@
 """The rows of an errors-in-variables regression, checked and standardised."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,19 +96,24 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     noisy = chosen_regressors("mismeasured", mismeasured, names[1:])
     columns = (*noisy, *(name for name in names if name not in noisy))
 
-    complete = ~np.isnan(values).any(axis=2)
+    complete = ~np.isnan(values @ np.zeros(len(names)))
     filters = [("a variable is missing", complete)]
     if within:
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
     used, dropped = account(grid.has_row, *filters)
     usage = make_usage(used, dropped, None if cluster is None else grid.clusters(cluster))
-    kept = np.ix_(used.any(axis=1), blocks.total(used.any(axis=0)))
-    values, used = values[kept], used[kept]
+    units, kept = used.any(axis=1), blocks.total(used.any(axis=0))
+    if not (units.all() and kept.all()):
+        values, used = values[np.ix_(units, kept)], used[np.ix_(units, kept)]
     if within:
         values = _demean(values, used, names)
     order = [names.index(name) for name in columns]
-    origins, scales, *_ = standardise(values[used], names)[0]
+    rows = values.reshape(used.size, len(names)) if used.all() else values[used]
+    origins, scales, *_ = standardise(rows, names)[0]
     design = Design(origins[order], scales[order])
-    values = np.where(used[..., None], values[..., order] / design.scales - design.origins, 0.0)
-    periods = tuple(grid.period_names[int(at)] for at in kept[1].ravel()) if panel else None
-    return Rows(formula, values, used, columns, noisy, names[1:], periods, design, usage)
+    standard = np.empty_like(values)
+    for at, source in enumerate(order):
+        standard[..., at] = values[..., source] / scales[source] - origins[source]
+    standard[~used] = 0.0
+    periods = tuple(compress(grid.period_names, kept)) if panel else None
+    return Rows(formula, standard, used, columns, noisy, names[1:], periods, design, usage)

@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxpanel.engine.groups import Pooling
-from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.errors_in_variables.solving import Method, collect, gather_warnings
+from jaxpanel.models.errors_in_variables.solving import (
+    Method,
+    collect,
+    gather_tests,
+    gather_warnings,
+)
 from jaxpanel.models.estimation import Description, conclude, search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
@@ -52,7 +57,7 @@ def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Descrip
             f"{' '.join(fits[failed[0]].notes)} {STACK}"
         )
     summary, summaries = collect(method, sample, fits)
-    names, groups = whole.names, independent_count(sample)
+    names, groups = whole.names, sample.groups
     variances = np.einsum("sktk->kst", summaries.variance)
     deviations = np.sqrt(np.einsum("kss->ks", variances))
     correlations = variances / deviations[:, None] / deviations[:, :, None]
@@ -72,13 +77,12 @@ def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Descrip
         summary, Pooling(), sample, summaries, Region.unbounded(len(names)), scale=scale
     )
     slopes = [at for at in whole.primary or () if names[at] != "Intercept"]
-    tests = {f"{k}[{period}]": v for period, fit in fits.items() for k, v in fit.tests.items()}
     description = replace(
         whole,
         names=(*names, *(f"{name}[{period}]" for name in names for period in fits)),
         details=whole.details | {"Pooling": f"minimum distance over {len(fits)} periods"},
         wald_tests=_constancy(names, slopes, len(fits)),
-        later_tests=lambda: tests,
+        later_tests=partial(gather_tests, fits),
         alerts=alerts,
     )
     found = search(problem, np.zeros((1, len(names))), method.settings)

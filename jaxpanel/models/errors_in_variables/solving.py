@@ -11,20 +11,23 @@ from jax import Array
 
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import stack, take
-from jaxpanel.engine.functional import Functional, Staged
+from jaxpanel.engine.functional import Functional
 from jaxpanel.engine.groups import ByGroup, Grouped
-from jaxpanel.engine.inference import independent_count
-from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.levenberg import WARM
+from jaxpanel.engine.multistart import Search, distinct_optima, solve_in_rounds
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample, thinned
+from jaxpanel.engine.sample import CHUNK_ROWS, Sample, thinned
 from jaxpanel.engine.solution import Region
+from jaxpanel.engine.stepwise import Staged
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.diagnostics import sample_warnings
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
-from jaxpanel.models.estimation import Description, Settings, conclude, effective_fit_test, search
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.results.fit import Fit
+from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.options import check_choice, check_count, check_memory
 
 # In standard deviations of the outcome for one of the regressor.
@@ -68,7 +71,7 @@ class Method:
     @property
     def estimator(self) -> Functional:
         """The engine's criterion."""
-        return Functional(self.statistic, self.two_step)
+        return Functional(self.statistic, method="two-step" if self.two_step else "one-step")
 
     @property
     def name(self) -> str:
@@ -85,14 +88,24 @@ class Method:
         part = None if problem.criterion.quadratic else thinned(problem.sample, PILOT_CHUNKS)
         if part is not None:
             summaries = summarise(
-                Functional(self.statistic, False), part, problem.summaries._replace(sample=None)
+                Functional(self.statistic), part, problem.summaries._replace(sample=None)
             )[0]
             summaries = summaries._replace(
                 tuning=problem.summaries.tuning, weight=problem.summaries.weight
             )
             pilot = search(problem._replace(summaries=summaries), points, self.settings)
             if pilot.counts.tolist() == [len(points)]:
-                found = search(problem, pilot.best.theta[None], self.settings)
+                start, steps = pilot.best.theta[None], int(self.settings.max_steps)
+                found = distinct_optima(
+                    solve_in_rounds(
+                        problem.criterion,
+                        problem.summaries,
+                        start,
+                        problem.region,
+                        steps,
+                        damping=WARM,
+                    )
+                )
                 if len(found.optima):
                     return Search(take(found.runs, [0] * len(points)), found.optima, pilot.counts)
         return search(problem, points, self.settings)
@@ -100,9 +113,9 @@ class Method:
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
         count = self.statistic.count
-        size, first = self.statistic.mismeasured, Functional(self.statistic, False)
+        size, first = self.statistic.mismeasured, Functional(self.statistic)
         check_memory(
-            3.0 * count * (sample.weights.size + count),
+            16.0 * count * (CHUNK_ROWS + count),
             f"Inference on {count} conditions",
             "Use a lower order, or fewer variables.",
         )
@@ -119,7 +132,7 @@ class Method:
 
         anchor, estimator = found.best.theta, self.estimator
         summaries = _reweighted(estimator, anchor, summaries)._replace(sample=sample)
-        groups = independent_count(sample)
+        groups = sample.groups
         if groups <= count or not np.isfinite(summaries.weight).all():
             raise DataError(
                 f"The variance of the {count} conditions is singular{where}, with {groups} "
@@ -133,7 +146,7 @@ class Method:
     ) -> Fit:
         """Solve, and check the strength of the identification. `scale` restores the units."""
         problem, found = self.solve(sample, design, where)
-        test, alerts = check_strength(self.statistic, sample)
+        test, alerts = check_strength(self.statistic, problem.summaries)
         alerts += check_modulus(self.statistic, found.best.theta, problem.summaries)
         alerts += check_weight(self.statistic, sample) if self.two_step else []
         details = dict(description.details)
@@ -201,6 +214,11 @@ def collect(method: Method, sample: Sample, fits: Mapping[str, Fit]) -> tuple[By
     )
     summaries = jax.device_get(_collect(summary, Grouped(sample, inner, thetas)))
     return summary, summaries._replace(sample=sample)
+
+
+def gather_tests(fits: Mapping[str, Fit]) -> dict[str, TestResult]:
+    """The groups' tests, each with its group's name."""
+    return {f"{key}[{name}]": test for name, fit in fits.items() for key, test in fit.tests.items()}
 
 
 def gather_warnings(fits: Mapping[str, Fit], lead: str, usage: Usage) -> list[JaxpanelWarning]:

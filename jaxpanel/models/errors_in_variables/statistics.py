@@ -5,7 +5,6 @@ The columns are the mismeasured regressors, the outcome, any further indicators,
 regressors.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.tree_util import Partial
 
 from jaxpanel.engine.characteristic import tilted_cumulants
 from jaxpanel.engine.cumulants import Index, locate, of_degree, sample_cumulants
-from jaxpanel.engine.functional import Staged, Statistic
-from jaxpanel.engine.moments import SampleMoments
-from jaxpanel.engine.sample import Sample, View, weighted_mean
+from jaxpanel.engine.functional import Statistic
+from jaxpanel.engine.linalg import diagonal, pick
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.stepwise import Staged
+from jaxpanel.engine.sums import View, gram, known_mean, weighted_mean, weighted_sum
 
 # At the default bandwidth, this is the typical phase of an OLS residual, in radians.
 PHASE = 0.75
@@ -34,22 +37,30 @@ class Design(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """The columns' moments, the `slopes` on the exact regressors, and the residuals' cumulants."""
+    """The rows' weighted number and moments, the `slopes` on the exact regressors, and the
+    residuals' cumulants."""
 
+    size: Array
     mean: Array
     covariance: Array
     slopes: Array
     cumulants: Array
 
 
-def observations(sample: Sample, change: Callable[[Array], Array] = lambda rows: rows) -> View:
-    """The units' rows, after a `change`."""
+def _rows(units: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
+    values, used = units
+    return values.reshape(used.size, -1), (weights[:, None] * used).ravel()
 
-    def transform(units: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
-        values, used = units
-        return change(values.reshape(used.size, -1)), (weights[:, None] * used).ravel()
 
-    return View(sample, transform)
+def _net_rows(mean: Array, slopes: Array, units: Any, weights: Array) -> tuple[Array, Array]:
+    (rows, weights), size = _rows(units, weights), slopes.shape[1]
+    rows -= mean
+    return rows[:, :size] - rows[:, size:] @ slopes if len(slopes) else rows, weights
+
+
+def observations(sample: Sample) -> View:
+    """The units' rows."""
+    return View(sample, _rows)
 
 
 @dataclass(frozen=True)
@@ -88,23 +99,36 @@ class Partialled(Statistic):
 
     def residual_rows(self, sample: Sample, stage: Stage) -> View:
         """The rows net of the exact regressors. No condition depends on their mean."""
-        size, mean = len(self.blocks), stop_gradient(stage.mean)
+        return View(sample, Partial(_net_rows, stop_gradient(stage.mean), stage.slopes))
 
-        def net(rows: Array) -> Array:
-            rows -= mean
-            return rows[:, :size] - rows[:, size:] @ stage.slopes if len(stage.slopes) else rows
-
-        return observations(sample, net)
-
-    def prepare(self, sample: Sample) -> Stage:
-        """Partial out the exact regressors."""
-        size = len(self.blocks)
-        mean, covariance = SampleMoments().compute(observations(sample), None)[0][:2]
-        slopes = jnp.linalg.solve(covariance[size:, size:], covariance[size:, :size])
-        stage = Stage(mean, covariance, slopes, jnp.zeros(0))
+    def _partial_out(self, sample: Sample, count: Array, mean: Array, covariance: Array) -> Stage:
+        size, slopes = len(self.blocks), covariance[:0, : len(self.blocks)]
+        if len(covariance) > size:
+            slopes = cho_solve(cho_factor(covariance[size:, size:]), covariance[size:, :size])
+        stage = Stage(count, mean, covariance, slopes, jnp.zeros(0))
         return stage._replace(
             cumulants=sample_cumulants(self.residual_rows(sample, stage), size, self.order)
         )
+
+    def prepare(self, sample: Sample) -> Stage:
+        """Partial out the exact regressors."""
+        total, count = weighted_sum(lambda rows, weights: weights @ rows, observations(sample))
+        mean = total / count
+        covariance = weighted_mean(lambda rows, w: gram(rows - mean, w), observations(sample))
+        return self._partial_out(sample, count, mean, covariance)
+
+    def restage(self, stage: Stage, sample: Sample) -> Stage:
+        """The mean and the covariance are known. The stage may be that of another order."""
+        moments = known_mean(
+            lambda rows, weights: (
+                weights @ rows,
+                weights * (rows - stage.mean).T @ (rows - stage.mean),
+            ),
+            observations(sample),
+            (stage.mean, stage.covariance),
+            stage.size,
+        )
+        return self._partial_out(sample, stage.size, *moments)
 
     def net_covariance(self, stage: Stage) -> Array:
         """The residuals' covariance."""
@@ -125,12 +149,12 @@ class Partialled(Statistic):
         intercept = (stage.mean + summaries.design.origins) @ jnp.append(null, -exact)
         # The covariance of each variable with y - β'x is due to that variable's own error alone.
         errors = self.net_covariance(stage) @ null / null
-        shares = 1 - errors / jnp.diag(stage.covariance)[: count + 1]
+        shares = 1 - errors / diagonal(stage.covariance)[: count + 1]
         return jnp.concatenate(
             [
                 exact,
                 jnp.full(int(self.intercept), intercept),
-                shares[np.array([count, *self.separate])],
+                pick(shares, np.array([count, *self.separate])),
             ]
         )
 
@@ -158,7 +182,7 @@ class Cumulants(Partialled):
         """κ(variable, rest), with a row for each equation and the outcome in the last column."""
         size, width = len(self.blocks), self.mismeasured + 1
         cells = [(j, *index) for index in self.indices for j in range(width)]
-        return stage.cumulants[locate(cells, size, self.order).reshape(-1, width)]
+        return pick(stage.cumulants, locate(cells, size, self.order).reshape(-1, width))
 
     def tune(self, summaries: Staged) -> tuple[None, Array]:
         """Standardise each equation, and shrink those of high degree, which are noisier."""
@@ -242,5 +266,7 @@ class LogCf(Partialled):
         points = jnp.outer(summaries.tuning * nodes, self.direction(theta))
         rows = self.residual_rows(summaries.sample, summaries.stage)
         at = locate(self.indices, len(self.blocks), self.order)
-        gaps = tilted_cumulants(rows, points, self.order)[at] - summaries.stage.cumulants[at, None]
+        gaps = pick(
+            tilted_cumulants(rows, points, self.order) - summaries.stage.cumulants[:, None], at
+        )
         return jnp.ravel(gaps.imag if self.odd else jnp.stack([gaps.real, gaps.imag]))

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from scipy.linalg import eigh
 
-from jaxpanel.engine.functional import Staged, in_weights, variance_of
+from jaxpanel.engine.influence import influence
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample, weighted_mean
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.stepwise import Staged
+from jaxpanel.engine.sums import second_moment, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning
-from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, observations
+from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
 from jaxpanel.results.hypothesis import TestResult, chi_square
 
 LEVEL = 0.01
@@ -25,13 +27,13 @@ LOW_MODULUS = 0.2
 
 
 @program()
-def _jacobian(statistic: Cumulants, sample: Sample) -> tuple[Array, Array]:
+def _jacobian(statistic: Cumulants, sample: Sample, stage: Stage) -> tuple[Array, Array]:
     """The cumulants that multiply the coefficients, and their variance."""
 
     def cumulants(sample: Sample) -> Array:
-        return statistic.table(statistic.prepare(sample))[:, :-1].ravel()
+        return statistic.table(statistic.restage(stage, sample))[:, :-1].ravel()
 
-    return cumulants(sample), variance_of(in_weights(cumulants, sample), sample) / sample.size
+    return cumulants(sample), second_moment(influence(cumulants, sample), sample) / sample.size
 
 
 def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
@@ -50,11 +52,15 @@ def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
     return least
 
 
-def rank_test(statistic: LogCf | Cumulants, sample: Sample, degree: int) -> TestResult:
+def rank_test(statistic: LogCf | Cumulants, summaries: Staged, degree: int) -> TestResult:
     """Test that the cumulants up to `degree` leave a combination of coefficients free."""
     size = statistic.mismeasured
     values, variance = jax.device_get(
-        _jacobian(Cumulants(size, statistic.blocks, degree, False, False), sample)
+        _jacobian(
+            Cumulants(size, statistic.blocks, degree, False, False),
+            summaries.sample,
+            summaries.stage,
+        )
     )
     matrix = values.reshape(-1, size)
     try:
@@ -68,27 +74,27 @@ def rank_test(statistic: LogCf | Cumulants, sample: Sample, degree: int) -> Test
 
 @program()
 def _largest_kurtosis(columns: int, sample: Sample) -> Array:
-    rows = observations(sample, lambda rows: rows[:, :columns])
+    rows = observations(sample)
     mean = weighted_mean(lambda rows, weights: weights @ rows, rows)
     second, fourth = weighted_mean(
         lambda rows, w: (w @ (rows - mean) ** 2, w @ (rows - mean) ** 4), rows
     )
-    return (fourth / second**2).max()
+    return (fourth / second**2)[:columns].max()
 
 
 def check_strength(
-    statistic: LogCf | Cumulants, sample: Sample
+    statistic: LogCf | Cumulants, summaries: Staged
 ) -> tuple[TestResult, list[JaxpanelWarning]]:
     """The rank test at the estimator's order, and a warning if it does not reject."""
     logcf = isinstance(statistic, LogCf)
     degree = min(statistic.order + logcf, 4)
-    if (test := rank_test(statistic, sample, degree)).pvalue < LEVEL:
+    if (test := rank_test(statistic, summaries, degree)).pvalue < LEVEL:
         return test, []
-    other = rank_test(statistic, sample, 7 - degree).pvalue < LEVEL
+    other = rank_test(statistic, summaries, 7 - degree).pvalue < LEVEL
     if other and degree == 4:
         return test, []
     lead = "The unobserved regressors, or a combination of them, look"
-    if _largest_kurtosis(statistic.mismeasured, sample) > HEAVY_TAILS:
+    if _largest_kurtosis(statistic.mismeasured, summaries.sample) > HEAVY_TAILS:
         text = (
             "A few extreme values dominate the higher cumulants, so these do not show that the "
             "model is identified. See whether the estimates change without those values."

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpanel.engine.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.engine.linear import LinearMoments, Products
-from jaxpanel.engine.sample import Sample, weighted_mean
+from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.sums import weighted_mean
 
 
 class Extra(NamedTuple):

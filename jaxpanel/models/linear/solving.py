@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.engine.devices import to_host
-from jaxpanel.engine.inference import independent_count
 from jaxpanel.engine.linalg import REDUNDANT
 from jaxpanel.engine.linear import LinearGmm, Steps
 from jaxpanel.engine.problem import Problem, summarise
@@ -92,7 +90,7 @@ def hansen(problem: Problem, subset: Any = slice(None)) -> tuple[float, int]:
     value, rank = quadratic_minimum(
         (vectors[:, kept] / np.sqrt(values[kept])).T @ (cross / scale[:, None])
     )
-    return float(to_host(problem.sample.weights).sum()) * value, rank
+    return problem.sample.n_units * value, rank
 
 
 def hansen_test(problem: Problem) -> TestResult:
@@ -103,7 +101,7 @@ def hansen_test(problem: Problem) -> TestResult:
 
 def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:
     """Warn of a singular weight, or of many instruments for the units."""
-    count, groups = len(problem.summaries.offset), independent_count(problem.sample)
+    count, groups = len(problem.summaries.offset), problem.sample.groups
     kind = "units" if problem.sample.clusters is None else "clusters"
     facts = f"{count} instruments for {groups} {kind}"
     if problem.summaries.deficiency[0] > 0:

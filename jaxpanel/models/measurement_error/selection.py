@@ -83,10 +83,10 @@ def _fit_candidate(
     found = search(problem, np.hstack([starts, np.tile(dates, (len(starts), 1))]), settings)
     inference = infer(problem, found.best.theta, settings.cov_type)
     row: dict[str, Any] = {"criterion": found.best.value, "note": "not converged"}
-    if inference.misfit and not failure_to_converge(found, inference):
-        stat, df = size * found.best.value, inference.misfit.df
+    if not failure_to_converge(found, inference):
+        stat, df = size * found.best.value, inference.df or 0
         stat = (
-            stat if settings.cov_type == "unadjusted" or not df else inference.misfit.adjust(stat)
+            stat if settings.cov_type == "unadjusted" or not df else inference.misfit().adjust(stat)
         )
         note = "not fully identified" if len(inference.rank.pivots) else ""
         row |= {"stat": stat, "df": df, "bic": stat - df * np.log(size), "note": note}

@@ -44,10 +44,11 @@ def invertible_ma(reflections: Array) -> Array:
 
 def arma_filter(ar: Array, ma: Array, periods: int) -> Array:
     """Ψ of equation 11: the (T, T) map from shocks to an ARMA process that starts at zero."""
-    lag = np.subtract.outer(np.arange(periods), np.arange(periods))
 
     def toeplitz(column: Array) -> Array:
-        return jnp.pad(column, (0, periods + 1 - len(column)))[np.where(lag < 0, periods, lag)]
+        # Rows one shorter than the tile begin one place earlier each. That needs no scatter.
+        tiles = jnp.tile(jnp.pad(column, (0, 2 * periods - len(column))), periods)
+        return tiles[:-periods].reshape(periods, -1)[:, :periods].T
 
     one = jnp.ones(1)
     response = jnp.pad(jnp.concatenate([one, ma]), (0, periods - 1 - len(ma)))
@@ -129,7 +130,8 @@ class Structure:
         """B, Var(ε) and Cov(z, ε) for ε = η + ζ - Σ β ϵ, with its own or other `breaks`."""
         p, t, k = self.unpack(theta), self.periods, self.mismeasured
         dates = np.array(self.breaks) if breaks is None else breaks
-        slopes = p.slopes[:, (dates[:, None] <= np.arange(t)).sum(axis=0)]
+        regime = (dates[:, None] <= np.arange(t)).sum(axis=0)
+        slopes = (p.slopes[:, None] * (regime[:, None] == np.arange(len(dates) + 1))).sum(axis=2)
         filters = self.filters(p)
         shock, noise = filters[0], filters[1:]
         passed = slopes[:k, :, None] * noise  # how each e reaches -ε
