@@ -9,13 +9,14 @@ from typing import BinaryIO
 from jaxpanel.errors import FileError
 
 FilePath = str | os.PathLike[str]
+TABLE_FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
 
 
 def write_atomically(
     path: FilePath, write: Callable[[BinaryIO], object], error: type[FileError] = FileError
 ) -> None:
     """A failure or a kill leaves the old file or the new one, whole."""
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     try:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jaxpanel.") as folder:
             draft = Path(folder, "draft")

@@ -15,11 +15,14 @@ HEARTBEAT_SECONDS = 10
 
 
 def fits(data, **options):
-    """One estimator on reduced summaries, and one that keeps its units."""
+    """Estimators on reduced summaries, on linear moments, and with a probe for influences."""
     return {
         "qml": jp.dynamic_panel("y ~ L(y) + x", data, **options),
         "gmm": jp.arellano_bond(
             "y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], cluster="industry", **options
+        ),
+        "eiv": jp.errors_in_variables(
+            "sales ~ q + w", data, mismeasured="q", pooling="stacked", starts=1, **options
         ),
     }
 
@@ -50,15 +53,17 @@ def die_in_the_second_batch(number):
     bootstrap.draw_weights, bootstrap.CPU_BATCH, checkpoint.SECONDS_BETWEEN_WRITES = draw, 4, 0
 
 
-def main(folder, port=None, number="0", role=""):
+def main(folder, port="", number="0", role=""):
     warnings.simplefilter("ignore", jp.JaxpanelWarning)
     folder, number = Path(folder), int(number)
-    if port is None:
+    if not port:
         jax.config.update("jax_num_cpu_devices", 3)
         data = jp.read_panel(folder / "whole.parquet", "unit", "period")
     else:
         join_on_loopback(port, number)
         data = jp.scan_parquet(folder / f"{number}.parquet", "unit", "period", block_rows=2000)
+    if role == "scan":
+        data = jp.scan_parquet(folder / "whole.parquet", "unit", "period", block_rows=2000)
     if role == "die":
         die_in_the_second_batch(number)
     for name, fit in fits(data, device="all").items():

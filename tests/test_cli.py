@@ -170,3 +170,10 @@ def test_a_failure_has_a_status_and_one_line(arguments, status, cause, capsys):
     assert lines[-1].startswith("Error: ")
     assert cause in lines[-1]
     assert all(line.startswith(("Fitting", "Warning: ")) for line in lines[:-1])
+
+
+def test_a_failed_bootstrap_does_not_cost_the_fit(capsys):
+    assert main([*GMM, "--draws", "5", "--checkpoint", "absent/draws.npz"]) == 2
+    assert "Fitting" not in capsys.readouterr().err
+    assert main([*GMM, "--draws", "5", "--checkpoint", "data.csv"]) == 2
+    assert re.search("L1.y.*not a checkpoint", capsys.readouterr().err, re.DOTALL)

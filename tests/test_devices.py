@@ -11,10 +11,12 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.engine import batching, programs
 from tests.device_worker import HEARTBEAT_SECONDS, fits
-from tests.estimators import CASES, dynamic_panel, example, fit_frame
+from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
-FRAME = example().assign(industry=lambda f: f.unit % 50)
+FRAME = example().assign(
+    industry=lambda f: f.unit % 50, q=skewed_example().x, sales=skewed_example().y
+)
 WORKER = Path(__file__).with_name("device_worker.py")
 
 
@@ -53,8 +55,9 @@ def assert_single_device_results(folder, processes):
                 pd.testing.assert_frame_equal(theirs, table, rtol=1e-7, atol=1e-12)
 
 
-def test_three_devices_give_the_results_of_one(start, tmp_path):
-    assert start().wait(400) == 0
+@pytest.mark.parametrize("role", ["memory", "scan"])
+def test_three_devices_give_the_results_of_one(start, tmp_path, role):
+    assert start("", 0, role).wait(400) == 0
     assert_single_device_results(tmp_path, 1)
 
 
@@ -86,9 +89,9 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
         return run(program, *arguments)
 
     monkeypatch.setattr(programs.Program, "__call__", record)
-    fit_frame(case, case.example()).bootstrap(2, progress=False)
+    fit_frame(case, case.example()).bootstrap(2, progress=False).summary()
     monkeypatch.undo()
-    assert {"_differentiate", "_spread", "_resummarise"} < {program.__name__ for program in calls}
+    assert {"_differentiate", "_resummarise"} < {program.__name__ for program in calls}
     for program, arguments in calls.items():
         function = program.jitted
         if program.__name__ in ("levenberg_marquardt", "_closed_form", "_resummarise"):

@@ -1,5 +1,6 @@
 """Parquet files in blocks give the results of the same data in memory."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +10,11 @@ import jaxpanel as jp
 from jaxpanel.data import blocks
 from jaxpanel.data.files.scan import Blocks
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 from jaxpanel.engine.devices import exchange
+from jaxpanel.engine.inference import _differentiate
+from jaxpanel.engine.sample import Sample, is_sample
+from jaxpanel.engine.scratch import Scratch
 from jaxpanel.models.linear import solving
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
 from tests.helpers import assert_same_fit
@@ -95,6 +99,7 @@ def test_replay_merges_moments_without_losing_digits():
             "'w' is infinite in row 4000",
         ),
         (lambda f: f.assign(period=f.period.mask(f.index == 4000)), "w", "no 'period'"),
+        (lambda f: f.assign(sales=1.0), "sale", "Did you mean 'sales'"),
         (lambda f: f, "center(w)", "only one block"),
         (lambda f: f, "I(w - w.mean())", "only one block"),
     ],
@@ -143,3 +148,33 @@ def test_nothing_is_solved_once_for_each_block(tmp_path, monkeypatch):
     assert_same_fit(fit, expected)
     for name, table in fit.tables.items():
         pd.testing.assert_frame_equal(table, expected.tables[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["errors_in_variables", "fit_moments", "fit_likelihood"])
+def test_inference_needs_no_more_memory_for_more_units(name):
+    case = next(case for case in CASES if case.name == name)
+    options = {"pooling": "stacked"} if name == "errors_in_variables" else {}
+    solved = fit_frame(case, case.example(), **options)._solution
+
+    def temporary_bytes(chunks):
+        def longer(node):
+            if not is_sample(node):
+                return node
+            parts = jax.tree.map(lambda leaf: np.repeat(leaf, chunks, axis=0), node[:3])
+            return Sample(*parts, *node[3:])
+
+        data = jax.tree.map(longer, solved.problem[2:4], is_leaf=is_sample)
+        lowered = _differentiate.lower(*solved.problem[:2], solved.found.best.theta, *data)
+        return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    # One number for each added unit would take 8 bytes.
+    assert temporary_bytes(400) - temporary_bytes(2) < 4 * 398 * 1024
+
+
+def test_influences_read_each_chunk_a_fixed_number_of_times(tmp_path, monkeypatch):
+    reads, read = [], Scratch.read
+    monkeypatch.setattr(Scratch, "read", lambda *given: reads.append(1) or read(*given))
+    jp.simulate.ErrorsInVariablesDesign(n_units=128 * 1024)(0).to_parquet(tmp_path / "rows")
+    data = jp.scan_parquet(tmp_path / "rows")
+    jp.errors_in_variables("y ~ x1 + x2", data, mismeasured=["x1", "x2"], method="cumulant")
+    assert 128 < len(reads) < 64 * 128

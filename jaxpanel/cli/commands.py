@@ -11,9 +11,9 @@ from typer import Argument, Option
 
 import jaxpanel as jp
 from jaxpanel.errors import DataError, FileError, JaxpanelError, listing
-from jaxpanel.output import write_atomically, write_text
+from jaxpanel.output import TABLE_FORMATS, write_atomically, write_text
 
-TABLES = (".txt", ".md", ".tex", ".html", ".csv")
+TABLES = tuple(TABLE_FORMATS)
 FIGURES = (".png", ".pdf", ".svg")
 Text = str | None
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -47,7 +47,9 @@ def _read(
     scan: bool = False,
 ) -> Any:
     """A Panel; or a table, if neither the command nor an option asks for a panel."""
-    from jaxpanel.data.files.formats import Options, read_table
+    from jaxpanel.data.columns import ANY_CASE
+    from jaxpanel.data.files.cells import Options
+    from jaxpanel.data.files.formats import read_table
 
     options = Options(sheet, encoding, separator, decimal, thousands, date_format, missing or None)
     length = float(step) if step and step.replace(".", "", 1).isdecimal() else step
@@ -58,7 +60,9 @@ def _read(
             raise DataError("Of the options for reading, --scan takes only --step.")
         return jp.scan_parquet(file, unit, time, step=length)
     if unit is None or time is None:
-        return read_table(file, None, None, options)
+        table = read_table(file, None, None, options)
+        table.attrs[ANY_CASE] = True
+        return table
     stems = wide == ["all"] or wide or False
     return jp.read_panel(file, unit, time, step=length, wide=stems, **vars(options))
 
@@ -144,13 +148,16 @@ def _write_fit(fit: Any, given: dict[str, Any]) -> None:
 
 def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
     """Check them now, so that a typing error does not cost a finished fit."""
+    from jaxpanel.options import check_choice, check_count
     from jaxpanel.results.draws import INTERVALS
-    from jaxpanel.results.options import check_choice, check_count
 
     options = {key: given[key] for key in ("interval", "checkpoint") if given[key]}
     if given["draws"] is not None:
         check_count("--draws", given["draws"], 2)
         check_choice("--interval", options.get("interval", INTERVALS[0]), INTERVALS)
+        check_count("--seed", given["seed"], 0)
+        if (path := given["checkpoint"]) and not path.expanduser().parent.is_dir():
+            raise FileError(f"Cannot write {path}: there is no folder {path.parent}.")
     elif options:
         raise DataError(f"--{next(iter(options))} belongs to the bootstrap. Give --draws.")
     return options
@@ -181,7 +188,12 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
         fit = estimator(**{key: value for key, value in arguments.items() if key in accepted})
         if given["draws"] is not None and fit.converged:
             resampling["progress"] = given["progress"]
-            fit = fit.bootstrap(given["draws"], given["seed"], **resampling)
+            try:
+                fit = fit.bootstrap(given["draws"], given["seed"], **resampling)
+            except JaxpanelError:
+                typer.echo("The bootstrap failed. This is the fit without it:", err=True)
+                typer.echo(fit.summary(nuisance=given["nuisance"]), err=True)
+                raise
         _write_fit(fit, given)
         if not fit.converged:
             cause = next(alert for alert in fit._alerts if isinstance(alert, jp.ConvergenceWarning))

@@ -6,6 +6,7 @@ combines the blocks' values, and starts again with that answer. So memory holds 
 code must branch only on answers, never on a block's own values, except to raise an error.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -21,6 +22,16 @@ Arrays = Sequence[Any]
 Exchange = Callable[[Arrays], list[list[np.ndarray]]]
 
 
+class Source(ABC):
+    """Data that come in blocks."""
+
+    @abstractmethod
+    def _blocks(
+        self, words: Iterable[str] | None, exchange: Exchange
+    ) -> Callable[[], Iterable[Any]]:
+        """The function that reads them again, with the columns that occur in `words`."""
+
+
 class _Unanswered(BaseException):
     """Unwinds the code. It is no Exception, so that the code's own handlers let it pass."""
 
@@ -33,6 +44,7 @@ class _Run:
     """Each answer has the number of the call that follows it."""
 
     exchange: Exchange
+    process: int
     answers: dict[int, tuple[Any, int]] = field(default_factory=dict)
     call: int = 0
     block: int = 0
@@ -70,10 +82,13 @@ def once(compute: Callable[[], Result]) -> Result:
 
 
 def replay(
-    code: Callable[[Any], Result], blocks: Callable[[], Iterable[Any]], exchange: Exchange
+    code: Callable[[Any], Result],
+    blocks: Callable[[], Iterable[Any]],
+    exchange: Exchange,
+    process: int = 0,
 ) -> Result:
     """What `code` returns, given all blocks of all processes."""
-    token = _run.set(run := _Run(exchange))
+    token = _run.set(run := _Run(exchange, process))
     try:
         while True:
             state, finish, fault = None, None, None
@@ -134,10 +149,8 @@ def preceding(count: int) -> int:
         return 0
 
     def finish(counts: list[int]) -> np.ndarray:
-        import jax
-
         before = run.exchange([sum(counts)])
-        start = sum(int(n) for (n,) in before[: jax.process_index() * (len(before) > 1)])
+        start = sum(int(n) for (n,) in before[: run.process])
         return start + np.cumsum([0, *counts])
 
     return int(fold(lambda counts: [*(counts or ()), count], finish)[run.block])

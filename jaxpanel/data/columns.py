@@ -12,6 +12,14 @@ from jaxpanel.data import blocks
 from jaxpanel.errors import DataError, ModelError, listing
 
 Locate = Callable[[int], str]
+# The key in a frame's `attrs` that lets formulas spell a file's columns in any letter case.
+ANY_CASE = "jaxpanel any case"
+
+
+class UnknownColumn(DataError):
+    """`name` is not among the table's columns."""
+
+    name: object = None
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:
@@ -33,6 +41,12 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return frame
 
 
+def check_keys(unit: object, time: object) -> None:
+    """Refuse one column for both roles."""
+    if unit is not None and unit == time:
+        raise DataError(f"unit and time must be different columns; both are {unit!r}.")
+
+
 def folded(name: object) -> str:
     """A name without its letter case and stray spaces."""
     return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
@@ -47,6 +61,13 @@ def unknown_name(name: object, names: Iterable[object], kind: str = "column") ->
     return f"There is no {kind} {name!r}. {hint}"
 
 
+def unknown_column(name: object, names: Iterable[object]) -> UnknownColumn:
+    """The error for a column that is not among `names`."""
+    error = UnknownColumn(unknown_name(name, names))
+    error.name = name
+    return error
+
+
 def among_regressors(option: str, wanted: Sequence[str], regressors: Sequence[str]) -> list[str]:
     """The regressors that an option names, in the formula's order."""
     for name in wanted:
@@ -58,7 +79,7 @@ def among_regressors(option: str, wanted: Sequence[str], regressors: Sequence[st
 def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The column, or an error that suggests the nearest name."""
     if name not in frame.columns:
-        raise DataError(unknown_name(name, frame.columns))
+        raise unknown_column(name, frame.columns)
     return frame[name]
 
 
@@ -68,14 +89,17 @@ def is_number(column: pd.Series) -> bool:
 
 
 def is_category(column: pd.Series) -> bool:
-    """Whether the column is declared categorical, or is text that mostly is not numbers."""
+    """Whether the column is declared categorical, or most of its rows and values are words."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if is_number(column) or column.dtype.kind in "mMc":
         return False
-    text = pd.Series(column.dropna().unique()).astype(str).str.replace(",", ".")
-    words, count = blocks.totals(pd.to_numeric(text, errors="coerce").isna().sum(), len(text))
-    return bool(words > count / 2)
+    rows = column.value_counts(sort=False)
+    text = rows.index.astype(str).str.replace(r"(?<=\d)[.,' ](?=\d)|[$€£¥%]", "", regex=True)
+    rows, text = rows.to_numpy(int)[text.str.strip() != ""], text[text.str.strip() != ""]
+    words = pd.isna(pd.to_numeric(text, errors="coerce"))
+    own = [[words.sum(), len(words)], [rows[words].sum(), rows.sum()]]
+    return all(2 * among > count for among, count in blocks.total(np.array(own)))
 
 
 def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray:
@@ -139,3 +163,11 @@ def cluster_numbers(column: pd.Series) -> np.ndarray:
         return identifiers(column)[0]
     shared = shared_categories(column).cat
     return np.append(identifiers(shared.categories.to_series())[0], -1)[shared.codes]
+
+
+def row_clusters(column: pd.Series) -> np.ndarray:
+    """`cluster_numbers`, for a column with one row for each unit."""
+    codes = cluster_numbers(column)
+    if (codes < 0).any():
+        raise DataError(f"{column.name!r} is missing in row {column.index[codes.argmin()]}.")
+    return codes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.columns import is_number
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,31 +1,24 @@
 """A long table with a unit and a time column."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data.columns import (
-    as_numbers,
     as_pandas,
-    cluster_numbers,
-    folded,
+    check_keys,
     get_column,
     identifiers,
 )
 from jaxpanel.data.timeline import Timeline, make_timeline, period_name
 from jaxpanel.errors import DataError
-from jaxpanel.memory import host_memory, shortage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxpanel.data.description import PanelDescription
-
-
-# About how many copies of the variables exist while an estimator prepares them.
-COPIES = 4
 
 
 class Panel:
@@ -53,11 +46,10 @@ class Panel:
     def __init__(
         self, frame: Any, unit: Hashable, time: Hashable, *, step: float | str | None = None
     ) -> None:
+        check_keys(unit, time)
         frame = as_pandas(frame)
         levels = [n for n in (unit, time) if n in frame.index.names and n not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame.copy()
-        if unit == time:
-            raise DataError(f"unit and time must be different columns; both are {unit!r}.")
         self._arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
 
     @classmethod
@@ -119,6 +111,7 @@ class Panel:
     def describe(self) -> "PanelDescription":
         """The balance, the gaps, and each variable's variation within and between units."""
         from jaxpanel.data.description import describe
+        from jaxpanel.data.grid import Grid
 
         return describe(Grid(self))
 
@@ -132,88 +125,3 @@ class Panel:
             f"Panel({len(self._units)} units, {len(self._periods)} periods from {first} to {last}, "
             f"{len(self._frame)} rows, {'balanced' if self.balanced else 'unbalanced'})"
         )
-
-
-class Grid:
-    """The estimators' view of a panel: its rows as cells of a units-by-periods array."""
-
-    def __init__(self, panel: Panel) -> None:
-        if not isinstance(panel, Panel):
-            raise DataError(
-                f"Expected a Panel, not {type(panel).__name__}. "
-                'Wrap the table: jp.Panel(frame, unit="firm", time="year").'
-            )
-        self.panel, self.frame, self.any_case = panel, panel._frame, panel._any_case
-        self.shape = (len(panel.units), len(panel.periods))
-        self.period_names = tuple(map(period_name, panel.periods))
-        self.check_room(2)
-
-    def check_room(self, variables: int) -> None:
-        """Refuse at once more cells than the preparation of the data can hold."""
-        units, periods = self.shape
-        what = f"{units} units in {periods} periods with {variables} variables"
-        if text := shortage(COPIES * units * periods * variables, host_memory() // 2, what):
-            raise DataError(f"{text} Use fewer periods or dummies, or scan_parquet.")
-
-    def adopt(self, names: Iterable[Hashable]) -> None:
-        """Make a file's columns available under these spellings, where only the case differs."""
-        for name in names if self.any_case else ():
-            same = [column for column in self.frame.columns if folded(column) == folded(name)]
-            if (
-                name not in self.frame.columns
-                and same
-                and all(self.frame[c].equals(self.frame[same[0]]) for c in same[1:])
-            ):
-                self.frame = self.frame.assign(**{str(name): self.frame[same[0]]})
-
-    def locate(self, row: int | np.integer) -> str:
-        """Describe a row, for a message."""
-        panel = self.panel
-        unit, period = panel.units[panel._unit_codes[row]], panel._time_codes[row]
-        where = f"{panel.unit} {unit}, {panel.time} {self.period_names[period]}"
-        return f"row {self.frame.index[row]} ({where})"
-
-    def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
-        """Arrange one value for each row as (units, periods, ...)."""
-        if self.panel._in_order and self.panel.balanced:
-            return values.reshape(*self.shape, *values.shape[1:])
-        cells = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), fill, values.dtype)
-        cells[self.panel._cells] = values
-        return cells.reshape(*self.shape, *values.shape[1:])
-
-    @property
-    def has_row(self) -> np.ndarray:
-        """Which cells the table has a row for."""
-        return self.spread(np.ones(len(self.frame), bool), False)
-
-    def column(self, name: Hashable) -> np.ndarray:
-        """A numeric column as (units, periods), with NaN where it is missing."""
-        self.adopt([name])
-        return self.spread(as_numbers(get_column(self.frame, name), self.locate))
-
-    def lagged_rows(self, lag: int) -> np.ndarray:
-        """For each row, the row of the same unit `lag` periods earlier, or -1."""
-        rows = self.spread(np.arange(len(self.frame)), -1)
-        period = self.panel._time_codes - lag
-        inside = (period >= 0) & (period < self.shape[1])
-        return np.where(inside, rows[self.panel._unit_codes, period * inside], -1)
-
-    def initial_rows(self) -> np.ndarray:
-        """For each row, the row of the same unit in the panel's first period, or -1."""
-        return self.spread(np.arange(len(self.frame)), -1)[self.panel._unit_codes, 0]
-
-    def clusters(self, name: Hashable) -> np.ndarray:
-        """A code for each unit's cluster."""
-        self.adopt([name])
-        codes = cluster_numbers(get_column(self.frame, name))
-        if (codes < 0).any():
-            raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
-        by_unit = np.zeros(self.shape[0], int)
-        by_unit[self.panel._unit_codes] = codes
-        moved = by_unit[self.panel._unit_codes] != codes
-        if moved.any():
-            raise DataError(
-                f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
-                "Each unit must lie in one cluster."
-            )
-        return by_unit

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, cluster_numbers, get_column
-from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column, row_clusters
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError
 
@@ -30,7 +31,7 @@ class Table:
 
     shapes: dict[Hashable, tuple[int, ...]]
     read: Callable[[Hashable], np.ndarray]
-    cluster_codes: Callable[[Hashable], np.ndarray]
+    cluster_codes: Callable[[Hashable], np.ndarray | None]
     has_row: np.ndarray
     periods: tuple[str, ...] | None = None
 
@@ -49,7 +50,7 @@ class Table:
                 "cluster must name a column or, for data that are not a Panel or files, hold one "
                 f"label for each of the {len(self.has_row)} units."
             )
-        return _cluster_codes(pd.Series(cluster, name="cluster"))
+        return row_clusters(pd.Series(cluster, name="cluster"))
 
     def complete(
         self, names: Sequence[Hashable], cluster: Any
@@ -69,15 +70,15 @@ class Table:
         return {name: values[units] for name, values in columns.items()}, usage
 
 
-def _cluster_codes(column: pd.Series) -> np.ndarray:
-    codes = cluster_numbers(column)
-    if (codes < 0).any():
-        raise DataError(f"{column.name!r} is missing in row {column.index[codes.argmin()]}.")
-    return codes
+def _unmasked(values: Any) -> np.ndarray:
+    """An array, with missing values where it has a mask."""
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    return values.astype(float if values.dtype.kind in "iufb" else object).filled(np.nan)
 
 
 def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
-    columns = {name: np.asarray(values) for name, values in arrays.items()}
+    columns = {name: _unmasked(values) for name, values in arrays.items()}
     lengths = {name: values.shape[:1] for name, values in columns.items()}
     if len(set(lengths.values())) != 1 or next(iter(lengths.values())) in ((), (0,)):
         shapes = {name or "data": values.shape for name, values in columns.items()}
@@ -97,7 +98,7 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
 
     def codes(name: Hashable) -> np.ndarray:
         flat = {key: values for key, values in columns.items() if values.ndim == 1}
-        return _cluster_codes(get_column(pd.DataFrame(flat), name))
+        return row_clusters(get_column(pd.DataFrame(flat), name))
 
     shapes = {name: values.shape[1:] for name, values in columns.items()}
     return Table(shapes, read, codes, np.ones((*next(iter(lengths.values())), 1), bool))
@@ -118,6 +119,6 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
     return Table(
         dict.fromkeys(frame.columns, ()),
         lambda name: as_numbers(get_column(frame, name), lambda row: f"row {frame.index[row]}"),
-        lambda name: _cluster_codes(get_column(frame, name)),
+        lambda name: row_clusters(get_column(frame, name)),
         np.ones((len(frame), 1), bool),
     )

@@ -31,7 +31,9 @@ def _parse_text(values: pd.Index, name: str) -> pd.Index:
         if len(matches) == len(text):
             joint = "Q" if frequency == "Q" else "-"
             return pd.PeriodIndex([joint.join(m.groups()) for m in matches], freq=frequency)
-    dates = pd.to_datetime(pd.Index(text), format="ISO8601", errors="coerce", utc=True)
+    # As for dates with a time zone, the local clock counts.
+    local = pd.Index(text).str.replace(r"(?<=:\d\d)(\.\d+)? ?[-+]\d\d(:?\d\d)?$", r"\1", regex=True)
+    dates = pd.to_datetime(local, format="ISO8601", errors="coerce", utc=True)
     if dates.isna().any():
         raise DataError(
             f"The time column {name!r} holds {text[dates.isna().argmax()]!r}. Use numbers, dates "
@@ -69,6 +71,8 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     values = pd.Index(unique.tolist())
     if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and values.dtype.kind not in "iuf":
         values = _parse_text(values, name)
+        same, values = pd.factorize(values)
+        codes = same[codes]
     if isinstance(values, pd.DatetimeIndex) and step in _CALENDAR:
         values, step = values.tz_localize(None).to_period(_CALENDAR[str(step)]), 1
     ticks, given = _ticks(values, step, name)
@@ -93,7 +97,7 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     positions = grid.astype(int)
     span = np.arange(positions.max() + 1)
     if isinstance(values, pd.DatetimeIndex):
-        labels = pd.Series(values, positions).reindex(span).interpolate().tolist()
+        labels = pd.Series(values).groupby(positions).first().reindex(span).interpolate().tolist()
     elif isinstance(values, pd.PeriodIndex):
         labels = [values.min() + round(position * spacing) for position in span]
     else:

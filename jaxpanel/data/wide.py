@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.columns import unknown_column
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.tables import as_table
 from jaxpanel.data.usage import Usage, account, make_usage
@@ -16,12 +16,16 @@ from jaxpanel.errors import DataError, listing
 
 
 class Wide(NamedTuple):
-    """Values (units, variables, periods), NaN where missing. A cross-section has one period."""
+    """Values (units, variables, periods), NaN where missing. A cross-section has one period.
+
+    `remedy` is the model's own advice on constant or collinear columns.
+    """
 
     values: np.ndarray
     variables: tuple[str, ...]
     periods: tuple[str, ...] | None
     usage: Usage
+    remedy: str | None = None
 
     @property
     def rows(self) -> np.ndarray:
@@ -86,7 +90,7 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
         raise DataError("There are no columns to model.")
     for name in names:
         if name not in table.shapes:
-            raise DataError(unknown_name(name, table.shapes))
+            raise unknown_column(name, table.shapes)
     parts = [table.read(name) for name in names]
     if table.periods is not None:
         values, labels = np.stack(parts, axis=2), list(map(str, names))
@@ -114,10 +118,11 @@ def check_variation(wide: Wide) -> None:
     constant = ~(high - low > 1e-14 * np.abs(high))
     if constant.any():
         names = listing(np.array(wide.labels)[constant])
-        raise DataError(
-            f"There is no variation across units in {names}. Remove the variable or the period: "
-            "each period's mean is free, so constants and time dummies are already included."
+        remedy = wide.remedy or (
+            "Remove the variable or the period: each period's mean is free, so constants and time "
+            "dummies are already included."
         )
+        raise DataError(f"There is no variation across units in {names}. {remedy}")
 
 
 def check_overlap(wide: Wide) -> None:
@@ -146,4 +151,5 @@ def check_rank(wide: Wide, covariance: np.ndarray) -> None:
     raise DataError(
         f"{labels[column]} is collinear with {listing(labels[i] for i in causes)}, so their "
         "covariance matrix is singular. Remove one of these variables."
+        + (f" {wide.remedy}" if wide.remedy else "")
     )

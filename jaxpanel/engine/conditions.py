@@ -5,6 +5,7 @@ A first step is a function of those moments too, so autodiff carries it into the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from jax.lax import stop_gradient
 
 from jaxpanel.engine.criterion import Criterion, Distance
 from jaxpanel.engine.linalg import whitener
-from jaxpanel.engine.moments import Moments, MomentSummary
+from jaxpanel.engine.moments import Moments, Weighted
 from jaxpanel.engine.sample import PyTree, Sample
-from jaxpanel.engine.sums import Scores, second_moment
+from jaxpanel.engine.sums import second_moment
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,24 @@ def normal_variance(slopes: Array, covariance: Array) -> Array:
     return linear @ covariance @ linear.T + jnp.einsum("jab,kba->jk", square, square) / 2
 
 
-@dataclass(frozen=True)
-class Conditions(Distance, MomentSummary):
-    """Two-step GMM on `conditions(theta, moments, source)`, weighted at `initial(moments)`.
+class MomentFunction(Protocol):
+    """Conditions on the moments."""
 
-    The conditions take any first step from `source`. The weight inverts their variance under
-    normality if `normal`, and else across the units.
+    def __call__(self, theta: Array, moments: Moments, source: Moments) -> Array:
+        """Evaluate them, with any first step from `source`."""
+
+    def initial(self, moments: Moments) -> Array:
+        """A consistent estimate."""
+
+
+@dataclass(frozen=True)
+class Conditions(Distance, Weighted):
+    """Two-step GMM on `conditions`, weighted at their initial estimate.
+
+    The weight inverts their variance under normality if `normal`, and else across the units.
     """
 
-    base: MomentSummary
-    conditions: Callable[[Array, Moments, Moments], Array]
-    initial: Callable[[Moments], Array]
+    conditions: MomentFunction
     normal: bool
 
     @property
@@ -69,7 +77,7 @@ class Conditions(Distance, MomentSummary):
 
     def variance(self, sample: Sample, moments: Moments) -> Array:
         """N times the variance of the conditions at the initial estimate."""
-        theta = self.initial(moments)
+        theta = self.conditions.initial(moments)
         slopes = jax.jacrev(lambda at: self.conditions(theta, self.moved(moments, at), moments))(
             self.coordinates(moments)
         )
@@ -82,10 +90,6 @@ class Conditions(Distance, MomentSummary):
         moments, converged = self.base.compute(sample, guess)
         weight = whitener(self.variance(sample, moments))
         return moments._replace(weight=weight), converged & jnp.isfinite(weight).all()
-
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
-        """The influence with the weight held fixed."""
-        return self.base.influence(sensitivity, sample, summaries)
 
     def value(self, theta: Array, summaries: Moments) -> Array:
         """The quadratic form."""

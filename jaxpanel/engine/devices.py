@@ -58,6 +58,11 @@ def processes() -> int:
     return len({device.process_index for device in chosen()})
 
 
+def process() -> int:
+    """This process's number among them."""
+    return jax.process_index() if processes() > 1 else 0
+
+
 def share_out(own: np.ndarray, axis: int) -> jax.Array:
     """Move an array to the devices, which divide `axis`. Each process gives its own part."""
     if (shared := mesh()) is None:

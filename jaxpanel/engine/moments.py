@@ -70,13 +70,23 @@ class SampleMoments(MomentSummary):
 
 
 @dataclass(frozen=True)
-class WeightedMoments(MomentSummary):
-    """The moments of `base`, with a weight from the sampling variance of the covariances.
-
-    The weight is the whitener of that variance, or of its diagonal alone.
-    """
+class Weighted(MomentSummary):
+    """The moments of `base`, with a weight."""
 
     base: MomentSummary
+
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
+        """The influence with the weight held fixed."""
+        return self.base.influence(sensitivity, sample, summaries)
+
+
+@dataclass(frozen=True)
+class WeightedMoments(Weighted):
+    """The weight comes from the sampling variance of the covariances.
+
+    It is the whitener of that variance, or of its diagonal alone.
+    """
+
     diagonal: bool
 
     def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
@@ -86,10 +96,6 @@ class WeightedMoments(MomentSummary):
         variance = second_moment(self.base.influence(covariances, sample, moments), sample)
         weight = jnp.diag(jnp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
         return moments._replace(weight=weight), converged
-
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
-        """The influence with the weight held fixed."""
-        return self.base.influence(sensitivity, sample, summaries)
 
 
 def recolouring(covariance: Array, target: Array) -> Array:

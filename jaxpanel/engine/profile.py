@@ -9,10 +9,11 @@ from jaxpanel.engine.multistart import solve_in_rounds
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.solution import Region
 
-MAX_STEPS = 105
-# An interval that still has no end this many standard errors out is reported as unbounded.
-REACH = 200.0
-ACCURACY, STATISTIC_TOLERANCE = 2e-3, 1e-4
+MAX_STEPS, ATTEMPTS = 105, 24
+# An interval that still has no end this many standard errors out, or after so many runs that
+# left the valley, is reported as unbounded.
+REACH, FALSE_ENDS = 200.0, 4
+ACCURACY, STATISTIC_TOLERANCE, JUMP = 2e-3, 1e-4, 0.1
 
 
 @dataclass
@@ -54,11 +55,9 @@ class Path:
         )
         return run.theta[0], float(run.value[0])
 
-    def statistic(self, value: float, max_steps: int = MAX_STEPS) -> float:
-        """The statistic with the parameter at `value`; infinite where the model is undefined.
-
-        It starts from the nearest point on the estimate's side, so it stays in one valley.
-        """
+    def _reach(self, value: float, max_steps: int) -> tuple[float, float]:
+        """The profiled criterion, and where its run began: the nearest point on the estimate's
+        side, so that it stays in one valley."""
         centre = self.theta[self.index]
         inner = [
             point
@@ -73,7 +72,20 @@ class Path:
             theta, criterion = self._solve(start, value, max_steps)
             if np.isfinite(criterion):
                 self._known.append(theta)
+                break
+        return criterion, near[self.index]
+
+    def statistic(self, value: float, max_steps: int = MAX_STEPS) -> float:
+        """The statistic with the parameter at `value`; infinite where the model is undefined.
+
+        A long step can leave the model's domain although the profile does not. It is then halved.
+        """
+        target = value
+        for _ in range(ATTEMPTS):
+            criterion, origin = self._reach(target, max_steps)
+            if np.isfinite(criterion) and target == value:
                 return self.factor * (criterion - self.minimum)
+            target = value if np.isfinite(criterion) else (origin + target) / 2
         return np.inf
 
     def limit(self, critical: float, side: int) -> float:
@@ -84,19 +96,35 @@ class Path:
         def excess(distance: float) -> float:
             return np.sqrt(max(self.statistic(centre + side * distance), 0.0)) - critical
 
+        def end(distance: float) -> float:
+            # A run stops at the horizon, so past it the statistic is too high and proves nothing.
+            lost = self._known and (np.abs(self._known[-1]) > region.horizon).any()
+            return centre + side * (room if lost else distance)
+
         inside, below, step = 0.0, -critical, critical * self.error / 2
-        while (above := excess(outside := min(inside + step, room))) < 0:
-            if outside == room or outside > REACH * self.error:
-                return centre + side * room
-            inside, below, step = outside, above, 1.3 * step
-        # The root of the statistic is nearly linear, so interpolation converges at once.
-        while outside - inside > ACCURACY * self.error:
-            share = np.clip(below / (below - above), 0.05, 0.95) if np.isfinite(above) else 0.5
-            middle = inside + share * (outside - inside)
-            if abs(gap := excess(middle)) < ACCURACY:
-                return centre + side * middle
-            if gap < 0:
-                inside, below = middle, gap
-            else:
-                outside, above = middle, gap
-        return centre + side * outside
+        for _ in range(FALSE_ENDS):
+            while (above := excess(outside := min(inside + step, room))) < 0:
+                if outside == room or outside > REACH * self.error:
+                    return centre + side * room
+                inside, below, step = outside, above, 1.3 * step
+            # The root of the statistic is nearly linear, so interpolation converges at once.
+            while outside - inside > ACCURACY * self.error:
+                share = np.clip(below / (below - above), 0.05, 0.95) if np.isfinite(above) else 0.5
+                middle = inside + share * (outside - inside)
+                if abs(gap := excess(middle)) < ACCURACY:
+                    return end(middle)
+                if gap < 0:
+                    inside, below = middle, gap
+                else:
+                    outside, above = middle, gap
+            # A profile does not jump, so try again from close by. If it still does, either the
+            # model's domain ends here, or the profile cannot be followed.
+            self._known = [
+                p for p in self._known if abs(p[self.index] - centre) < (inside + outside) / 2
+            ]
+            if abs(below := excess(outside)) < JUMP:
+                return end(outside)
+            if below > 0:
+                return end(outside if np.isinf(below) else room)
+            inside, step = outside, step / 2
+        return centre + side * room

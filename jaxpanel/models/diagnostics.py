@@ -29,7 +29,7 @@ _ENDINGS = {
     Status.OUT_OF_STEPS: "ran out of steps. Raise max_steps, or try more starts",
     Status.DIVERGING: "diverged: the criterion keeps falling as parameters grow without limit",
     Status.NOT_FINITE: "met a criterion or a derivative that is not finite. Try other starts",
-    Status.STALLED: "stalled where the criterion is not smooth or not defined. Try bounds",
+    Status.STALLED: "stalled where the criterion is not smooth or not defined. Try other starts",
 }
 
 
@@ -81,10 +81,10 @@ def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
         yield DataWarning(f"With only {groups} {kind}, the standard errors are likely too small.")
 
 
-def negative_variances(names: Iterable[str]) -> list[JaxpanelWarning]:
+def negative_variances(names: Iterable[str], remedy: str) -> list[JaxpanelWarning]:
     """A warning that names the negative variances, if there are any."""
     if names := list(names):
-        advice = "The model may be misspecified or weakly identified; consider bounds at zero."
+        advice = f"The model may be misspecified or weakly identified; consider {remedy}."
         return [BoundWarning(f"Negative variances: {listing(names, 12)}. {advice}")]
     return []
 

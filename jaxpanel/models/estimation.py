@@ -34,12 +34,14 @@ from jaxpanel.models.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.models.fit_tests import fit_tests
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.estimates import Estimates, push_forward
-from jaxpanel.results.fit import Fit, Table
+from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.solved import Solved
+from jaxpanel.results.tables import Table
 
 Result = TypeVar("Result")
 
@@ -80,8 +82,8 @@ class Description:
     own_tests, later_tests
         Its other tests, which may replace the test of fit; and those that need further fits, which
         the bootstrap leaves alone. All tests wait until the user reads them.
-    outcome
-        The outcome's label, in a model that may have its lags as regressors.
+    dynamics
+        What `long_run` needs, in a model that may have the outcome's lags as regressors.
     delicate
         The positions of the parameters to check for weak identification.
     """
@@ -98,7 +100,7 @@ class Description:
     tables: dict[str, Table] = field(default_factory=dict)
     own_tests: Callable[[Solved], dict[str, TestResult]] = lambda _: {}
     later_tests: Callable[[], dict[str, TestResult]] = dict
-    outcome: str | None = None
+    dynamics: Dynamics | None = None
     delicate: Sequence[int] = ()
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
@@ -205,7 +207,7 @@ def conclude(
         _dropped=usage.dropped,
         _tables={name: keeping_devices(table) for name, table in description.tables.items()},
         _solved=solved,
-        _outcome=description.outcome,
+        _dynamics=description.dynamics,
         _later_tests=dict if failure else _on_demand(description.later_tests),
         _wald_tests=description.wald_tests,
     )

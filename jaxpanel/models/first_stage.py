@@ -4,21 +4,18 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from jax import Array
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
+from jaxpanel.engine.criterion import Criterion
 from jaxpanel.engine.incomplete import IncompleteMoments, Rows
 from jaxpanel.engine.moments import Moments, MomentSummary, SampleMoments
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import CHUNK_ROWS, Sample, bucket
+from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
-from jaxpanel.models.running import load_sample
-from jaxpanel.results.fit import Table
-from jaxpanel.results.options import check_memory
+from jaxpanel.models.running import check_memory, load_sample
 
 # With fewer complete units for each column, EM's covariance is noisy beyond its standard errors.
 COMPLETE_PER_COLUMN = 3
@@ -36,6 +33,10 @@ class FirstStage(NamedTuple):
     plain: bool
     details: dict[str, str]
     alerts: list[JaxpanelWarning]
+
+    def problem(self, criterion: Criterion, region: Region, **reporting: Any) -> Problem:
+        """The problem of fitting these moments."""
+        return Problem(self.summary, criterion, self.sample, self.moments, region, **reporting)
 
 
 def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
@@ -102,27 +103,3 @@ def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) ->
     moments, _ = summarise(summary, sample, None)
     check_rank(wide, np.asarray(moments.covariance))
     return FirstStage(summary, sample, moments, True, {}, [])
-
-
-@program()
-def _fitted(criterion: Any, theta: Array, moments: Moments) -> Array:
-    return criterion.fitted(theta, moments)
-
-
-def covariance_tables(
-    problem: Problem, theta: np.ndarray, wide: Wide, scales: Any = 1.0
-) -> dict[str, Table]:
-    """The sample and the fitted covariance, in the data's units, by variable and period."""
-    variables, periods = wide.variables, wide.periods
-    scale = np.repeat(np.ones(len(variables)) * scales, wide.values.shape[2])
-
-    def table(matrix: Any) -> pd.DataFrame:
-        index = pd.Index(variables, name="variable")
-        if periods is not None:
-            index = pd.MultiIndex.from_product([index, periods], names=["variable", "period"])
-        return pd.DataFrame(np.asarray(matrix) * np.outer(scale, scale), index, index)
-
-    return {
-        "sample_covariance": lambda: table(problem.summaries.covariance),
-        "fitted_covariance": lambda: table(_fitted(problem.criterion, theta, problem.summaries)),
-    }

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 
 from jaxpanel.data import blocks
+from jaxpanel.data.columns import UnknownColumn, unknown_column
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine import devices
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.sample import Sample, make_sample, stored_sample
 from jaxpanel.engine.scratch import Scratch
 from jaxpanel.errors import DataError, FileError, ModelError
+from jaxpanel.memory import shortage
 from jaxpanel.results.fit import Fit
 
 Options = ParamSpec("Options")
@@ -63,22 +65,33 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     @single_threaded_blas()
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
-        # By name, so that a fit in memory does not import the Parquet reader.
-        on_disk = type(given[slot]).__name__ == "ParquetData"
+        on_disk = isinstance(given[slot], blocks.Source)
         with devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:
                 return function(*arguments, **options)
-            from jaxpanel.data.files.scan import Blocks
-
             named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
             words = list(_strings(list(given.values()))) if named else None
             data = given.pop(slot)
             call: Any = partial(function, **given)
             _scratch_folder.set(data._scratch)
-            source = Blocks(data, words, devices.exchange)
-            return blocks.replay(lambda block: call(**{slot: block}), source, devices.exchange)
+            try:
+                return blocks.replay(
+                    lambda block: call(**{slot: block}),
+                    data._blocks(words, devices.exchange),
+                    devices.exchange,
+                    devices.process(),
+                )
+            except UnknownColumn as error:
+                # The blocks hold only the columns that the call names.
+                raise unknown_column(error.name, data._columns) from None
 
     return run
+
+
+def check_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse at once a computation that would hold too many numbers."""
+    if text := shortage(floats, devices.memory_budget(), what):
+        raise ModelError(f"{text} {remedy}")
 
 
 def load_sample(units: Any, usage: Usage) -> Sample:

@@ -11,12 +11,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from jaxpanel.engine.batching import join, take
-from jaxpanel.engine.devices import exchange, processes
+from jaxpanel.engine.devices import exchange, process
 from jaxpanel.errors import CheckpointError
 from jaxpanel.output import FilePath, write_atomically
 
@@ -70,18 +69,13 @@ def _check_replay(path: Path, stored: Results, compute: Callable[[Sequence[int]]
         raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
 
 
-def _keeps_the_file() -> bool:
-    """Of several processes, which all have the same results, the first reads and writes."""
-    return processes() == 1 or jax.process_index() == 0
-
-
 def _resume(path: Path, identity: dict[str, Any]) -> Results:
-    """The stored results, in every process."""
+    """The stored results, in every process. The first one reads and writes the file."""
     stored, fault = {}, ""
     try:
-        if _keeps_the_file() and path.exists():
+        if process() == 0 and path.exists():
             stored = _read(path, identity)
-        elif _keeps_the_file():
+        elif process() == 0:
             _write(path, identity, {})  # Fail now if it is unwritable, and not after the work.
     except CheckpointError as error:
         fault = str(error)
@@ -104,12 +98,12 @@ def run_batches(
     `compute(tasks)` returns arrays with a row for each task, among them ``values`` and a
     ``status`` that is zero or empty on success. A checkpoint may hold more or fewer tasks.
     """
-    path = None if checkpoint is None else Path(checkpoint)
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
     parts: list[Results] = []
     if path is not None and (stored := _resume(path, identity)):
         _check_replay(path, stored, compute)
         parts.append(stored)
-    path = path if _keeps_the_file() else None
+    path = path if process() == 0 else None
     done = written = min(len(parts[0]["values"]), total) if parts else 0
     clock = time.monotonic()
     try:

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.output import FilePath, write_text
+from jaxpanel.options import check_choice, check_count
+from jaxpanel.output import TABLE_FORMATS, FilePath, write_text
 from jaxpanel.results import markup
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice, check_count
 
 STARS = (0.1, 0.05, 0.01)
 USUAL_TESTS = ("overidentification", "ar1", "ar2", "constancy")
-FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
 Rows = list[list[str]]
 
 
@@ -90,10 +89,10 @@ class Comparison:
 
     def save(self, path: FilePath) -> None:
         """Write the format that the ending names: .txt, .md, .tex, .html or .csv."""
-        check_choice("The file's ending", ending := Path(path).suffix.lower(), list(FORMATS))
+        check_choice("The file's ending", ending := Path(path).suffix.lower(), list(TABLE_FORMATS))
         # Without these marks, Excel and browsers may not take the file for UTF-8.
         mark = {".csv": "\ufeff", ".html": '<meta charset="utf-8">\n'}.get(ending, "")
-        write_text(path, mark + getattr(self, f"as_{FORMATS[ending]}")().rstrip("\n") + "\n")
+        write_text(path, mark + getattr(self, f"as_{TABLE_FORMATS[ending]}")().rstrip("\n") + "\n")
 
     __repr__ = as_text
     _repr_html_ = as_html

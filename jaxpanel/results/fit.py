@@ -1,6 +1,6 @@
 """The result of every estimator."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,41 +11,22 @@ from scipy.special import ndtr, ndtri
 from jaxpanel.engine.devices import placed
 from jaxpanel.engine.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
+from jaxpanel.options import check_choice, check_count, check_level
 from jaxpanel.output import FilePath, write_text
 from jaxpanel.results.bootstrap import bootstrap, draw_warnings
-from jaxpanel.results.derived import Derivation, long_run_effects
+from jaxpanel.results.derived import Derivation
 from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.results.long_run import Dynamics, long_run_effects
 from jaxpanel.results.maketables import MaketablesPlugin
-from jaxpanel.results.options import check_choice, check_count, check_level
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.summary import Summary, summarise
+from jaxpanel.results.tables import Table, Tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Table = Callable[[], pd.DataFrame]
-
-
-class Tables(Mapping[str, pd.DataFrame]):
-    """Tables by name. Each is computed when it is read."""
-
-    def __init__(self, tables: dict[str, Table]) -> None:
-        self._tables = tables
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        return self._tables[name]()
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._tables)
-
-    def __len__(self) -> int:
-        return len(self._tables)
-
-    def __repr__(self) -> str:
-        return f"Tables({', '.join(self)})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +77,7 @@ class Fit(MaketablesPlugin):
     _dropped: tuple[tuple[str, int, int], ...]
     _tables: dict[str, Table]
     _solved: Solved | None
-    _outcome: str | None
+    _dynamics: Dynamics | None
     _wald_tests: Callable[[Estimates], dict[str, TestResult]]
     _later_tests: Callable[[], dict[str, TestResult]]
     _draws: Draws | None = None
@@ -196,7 +177,13 @@ class Fit(MaketablesPlugin):
         method = self.interval if method is None else method
         check_choice("method", method, ("wald", "criterion", *INTERVALS))
         critical, every, at = ndtri((1 + level) / 2), self._estimates, list(self._primary)
-        limits = every.values + critical * np.outer([-1, 1], every.std_errors)
+        # The criterion is that of the estimator's own fit, also after a bootstrap.
+        errors = (
+            (self._origin or self)._estimates
+            if method == "criterion" and not self._derivations
+            else every
+        )
+        limits = every.values + critical * np.outer([-1, 1], errors.std_errors)
         if method == "criterion" and level in self._limits:
             return self._limits[level].copy()
         if method == "criterion":
@@ -294,7 +281,7 @@ class Fit(MaketablesPlugin):
             _primary=tuple(range(len(estimates.names))),
             _layout=None,
             _limits={},
-            _outcome=None,
+            _dynamics=None,
             _draws=draws,
             _origin=self._origin or self,
             _derivations=(*self._derivations, function),
@@ -303,9 +290,9 @@ class Fit(MaketablesPlugin):
 
     def long_run(self) -> "Fit":
         """Each regressor's coefficients over all lags, divided by one less the outcome's."""
-        if self._outcome is None:
+        if self._dynamics is None:
             raise ModelError("Long-run effects are defined for the fit of a dynamic regression.")
-        return self.derive(long_run_effects(self.params, self._outcome))
+        return self.derive(long_run_effects(self.params, self._dynamics))
 
     def bootstrap(
         self,

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxpanel.errors import ModelError
 from jaxpanel.figures import literal, new_figure
+from jaxpanel.results.solved import RIVAL
 
 
 def plot_coefficients(table: pd.DataFrame, title: str) -> Figure:
@@ -29,7 +30,7 @@ def plot_profile(profile: pd.DataFrame, estimate: float, error: float) -> Figure
     axes, values = grid[0, 0], profile.index.to_numpy()
     axes.plot(values, profile["statistic"], label="Profiled criterion")
     axes.plot(values, ((values - estimate) / error) ** 2, "--", color="0.5", label="Wald")
-    axes.axhline(3.841, color="C3", linewidth=1, label="5% critical value")
+    axes.axhline(RIVAL, color="C3", linewidth=1, label="5% critical value")
     axes.set(xlabel=literal(profile.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
     axes.legend(frameon=False)
     return figure

@@ -20,6 +20,7 @@ from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.results.long_run import dynamics_from_labels
 
 FORMAT, VERSION = "jaxpanel fit", 1
 # Criterion intervals need the data, so these levels are stored.
@@ -100,10 +101,10 @@ def dumps(fit: Fit) -> str:
         "runs": fit._runs,
         "dropped": tuple(map(tuple, fit._dropped)),
         "tables": dict(fit.tables),
-        "outcome": fit._outcome,
+        "outcome": None,
         "draws": fit._draws and _draws(fit._draws),
         "criterion_intervals": limits,
-    }
+    } | ({"dynamics": fit._dynamics} if fit._dynamics else {})
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -123,7 +124,9 @@ def dumps(fit: Fit) -> str:
 
 def _build(document: dict[str, Any]) -> Fit:
     state = {name: decode(part) for name, part in document["state"].items()}
-    layout = state["layout"]
+    layout, dynamics = state["layout"], state.get("dynamics")
+    if state["outcome"] is not None:
+        dynamics = dynamics_from_labels(document["params"], state["outcome"])
     fit = Fit(
         **{name: document[name] for name in _PLAIN},
         criterion=state["criterion"],
@@ -144,7 +147,7 @@ def _build(document: dict[str, Any]) -> Fit:
             name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()
         },
         _solved=None,
-        _outcome=state["outcome"],
+        _dynamics=dynamics,
         _wald_tests=lambda _: {},
         _later_tests=dict,
         _draws=state["draws"] and _read_draws(state["draws"]),
@@ -160,7 +163,7 @@ def load(path: FilePath) -> Fit:
     The fit has no data, so it cannot be bootstrapped or profiled.
     """
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(path).expanduser().read_bytes())
         if document["format"] != FORMAT:
             raise ValueError
         if (version := document["version"]) > VERSION:

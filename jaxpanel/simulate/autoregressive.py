@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import ModelError
-from jaxpanel.results.options import check_count
+from jaxpanel.options import check_count
 from jaxpanel.simulate.frames import to_panel
 
 BURN_IN = 50

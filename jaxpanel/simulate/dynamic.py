@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.panel import Panel
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.simulate.frames import to_panel
 
 

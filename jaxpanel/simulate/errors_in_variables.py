@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import ModelError
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.options import check_choice, check_count
 
 # Each has mean zero and variance one.
 DISTRIBUTIONS = {

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import ModelError
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.simulate.frames import to_panel
 
 X_PERSISTENCE, LOADING_CORRELATION, SIGNAL_TO_NOISE = 0.6, 0.6, 5.0

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import ModelError
-from jaxpanel.results.options import check_choice, check_count
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.simulate.frames import to_panel
 
 SLOPES = {"x": 1.0, "x1": 1.0, "x2": 1.5, "w": 0.5}

@@ -1,6 +1,7 @@
 """Repeat an estimator on simulated data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,19 @@ from scipy.special import ndtri
 
 from jaxpanel.engine.batching import cores, in_threads, stack
 from jaxpanel.engine.blas import single_threaded_blas
-from jaxpanel.errors import ConvergenceWarning, JaxpanelError, ModelError, listing, silenced, warn
+from jaxpanel.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    JaxpanelError,
+    ModelError,
+    listing,
+    silenced,
+    warn,
+)
+from jaxpanel.options import check_count, check_level
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_count, check_level
 from jaxpanel.simulate.study import MonteCarlo
 
 REPLICATIONS_PER_CORE = 8
@@ -48,7 +57,9 @@ def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) ->
         rest = fit.nuisance
         margin = ndtri((1 + level) / 2) * rest.std_error
         rest = rest.assign(lower=rest.estimate - margin, upper=rest.estimate + margin)
-        table = pd.concat([fit.tidy(level)[rest.columns], rest]).reindex(names).to_numpy(float).T
+        every = pd.concat([fit.tidy(level)[rest.columns], rest])
+        arbitrary = list(compress(fit._estimates.names, fit._estimates.unidentified))
+        table = every.drop(arbitrary).reindex(names).to_numpy(float).T
         found = fit.tests
         pvalues = [found[name].pvalue if name in found else np.nan for name in tests]
         flags = [bool(fit.on_bound), bool(fit.notes)]
@@ -141,4 +152,8 @@ def monte_carlo(
                 f"{listing(study.failures, 2)}"
             )
         )
+    if (lacking := study.estimates.isna().sum()).any():
+        counts = listing(f"{name} in {count}" for name, count in lacking.items() if count)
+        text = f"Some replications do not identify, or lack, a parameter: {counts}."
+        warn(IdentificationWarning(f"{text} Its statistics leave them out."))
     return study

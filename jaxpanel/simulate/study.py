@@ -12,7 +12,8 @@ RESAMPLES = 400
 
 def _statistics(rows: np.ndarray, truth: float, critical: float) -> dict[str, float]:
     """Summarise rows of (estimate, standard error, lower limit, upper limit)."""
-    errors = rows[:, 0] - truth
+    errors = rows[~np.isnan(rows[:, 0]), 0] - truth
+    errors = errors if len(errors) else np.full(1, np.nan)
     low, middle, high = np.quantile(errors, [0.25, 0.5, 0.75])
     usable = rows[~np.isnan(rows).any(axis=1)]
     estimate, error, lower, upper = usable.T if len(usable) else np.full((4, 1), np.nan)

@@ -7,14 +7,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 
 NAN = np.nan
 
 
-def evaluate(formula, **columns):
+def design_of(formula, effects=True, **columns):
     frame = pd.DataFrame({"id": [1, 1, 1, 2, 2], "t": [1, 2, 3, 1, 3], "y": 1.0} | columns)
-    design = evaluate_formula(formula, Grid(jp.Panel(frame, "id", "t")))
+    return evaluate_formula(formula, Grid(jp.Panel(frame, "id", "t")), effects)
+
+
+def evaluate(formula, **columns):
+    design = design_of(formula, **columns)
     return dict(zip(design.names, design.values.transpose(2, 0, 1), strict=True))
 
 
@@ -75,6 +79,8 @@ def test_a_missing_value_stays_in_its_own_term():
         ("y ~ L(x, -1)", "not a lag"),
         ("y ~ lag(x)", r"Use L\(\)"),
         ("y ~ x.shift(1)", r"Use L\(\)"),
+        ("y ~ x.ffill()", "across units"),
+        ("y ~ np.cumsum(x)", "across units"),
         ("y ~ L(x) + L(x, 1)", "'L1.x' twice"),
         ("y ~ x +", "Cannot read"),
         ("y + x", "Expected a formula"),
@@ -91,3 +97,77 @@ def test_a_bad_formula_names_the_cause(formula, message):
 def test_initial_is_the_units_value_in_the_first_period():
     columns = evaluate("y ~ I(initial(x) ** 2)", x=[3.0, 2, 1, NAN, 5])
     assert_array_equal(columns["I(initial(x) ** 2)"], [[9, 9, 9], [NAN, NAN, NAN]])
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(x > 1)", [[0, NAN, 1], [1, NAN, 0]]),
+        ("I(L(x) > 0)", [[NAN, 1, NAN], [NAN, NAN, NAN]]),
+        ("C(x > 1)", [[0, NAN, 1], [1, NAN, 0]]),
+        ("x.isin([3])", [[0, NAN, 1], [0, NAN, 0]]),
+        ("np.where(x > 1, 5, 6)", [[6, NAN, 5], [5, NAN, 6]]),
+        ("np.where(t < 3, t, x)", [[1, 2, 3], [1, NAN, 1]]),
+        ("np.where(np.isnan(x), 0, x > 1)", [[0, 0, 1], [1, NAN, 0]]),
+        ("x.isna()", [[0, 1, 0], [0, NAN, 0]]),
+        ("I(x.fillna(9) > 1)", [[0, 1, 1], [1, NAN, 0]]),
+        ("I(t > x.mean())", [[0, 1, 1], [0, NAN, 1]]),
+        ("center(x)", [[-0.75, NAN, 1.25], [0.25, NAN, -0.75]]),
+        ("I(x.groupby(id).ffill())", [[1, 1, 3], [2, NAN, 1]]),
+        ("log(L(t, k=2))", [[NAN, NAN, 0], [NAN, NAN, 0]]),
+    ],
+)
+def test_a_missing_value_stays_missing_unless_the_term_handles_it(term, expected):
+    _, values = evaluate(f"y ~ {term}", x=[1, NAN, 3, 2, 1]).values()
+    assert_allclose(values, expected)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [["a", " ", "b", "a", "b"], pd.Categorical(["a", None, "b", "a", "b"], ["unused", "a", "b"])],
+)
+def test_blank_and_unused_levels_are_no_levels(g):
+    _, values = evaluate("y ~ g", g=g).values()
+    assert_array_equal(values, [[0, NAN, 1], [0, NAN, 1]])
+
+
+@pytest.mark.parametrize("term", ["L(C(k))", "initial(C(k))"])
+def test_a_moved_category_stays_a_category(term):
+    _, *dummies = evaluate(f"y ~ {term}", k=[7, 9, 8, 8, 7]).values()
+    assert {*np.unique(np.nan_to_num(dummies))} == {0, 1}
+
+
+def test_a_column_in_c_stays_a_number_in_other_terms():
+    columns = evaluate("y ~ C(k) + I(k ** -1)", k=[1, 2, 4, 1, 2])
+    assert list(columns)[1:3] == ["C(k)[T.2]", "C(k)[T.4]"]
+    assert_allclose(columns["I(k ** (-1))"][0], [1, 0.5, 0.25])
+
+
+def test_without_any_constant_a_category_keeps_all_its_levels():
+    g = list("abaab")
+    assert design_of("y ~ g - 1", False, g=g).names[1:] == ("g[a]", "g[b]")
+    assert design_of("y ~ g - 1", True, g=g).names[1:] == ("g[T.b]",)
+
+
+@pytest.mark.parametrize(
+    "x", [["1", "1", "1", "n/a", "?"], ["5%", "6%", "7%", "8%", "9%"], ["1,000.5"] * 4 + ["2"]]
+)
+def test_numbers_in_text_do_not_become_dummies(x):
+    with pytest.raises(jp.DataError, match="must be numeric"):
+        evaluate("y ~ x", x=x)
+
+
+@pytest.mark.parametrize(
+    ("term", "stem", "lag", "steady"),
+    [
+        ("L(log(x), 2)", "log(x)", 2, "log(x)"),
+        ("log(L(x))", "log(x)", 1, "log(x)"),
+        ("L(x):t", "L1.x:t", 0, "x:t"),
+        ("L(x, 2):L(t)", "L1.x:t", 1, "x:t"),
+        ("I(L(x) - L(x, 2))", "I(x - L1.x)", 1, "I(x - L1.x)"),
+        ("center(L(x))", "center(L1.x)", 0, "center(L1.x)"),
+    ],
+)
+def test_a_term_is_dated_by_what_it_reads(term, stem, lag, steady):
+    _, dating = design_of(f"y ~ {term}", x=[1.0, 2, 3, 4, 5]).datings.values()
+    assert dating[:3] == (stem, lag, steady)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 
 
 def one_unit(times, **options):
@@ -113,3 +113,9 @@ def test_a_misspelt_column_gets_a_suggestion():
 def test_a_cluster_must_hold_whole_units():
     with pytest.raises(jp.DataError, match="changes within a unit"):
         Grid(one_unit([1, 2])).clusters("y")
+
+
+def test_two_spellings_of_a_date_and_offsets_are_read_by_the_local_clock():
+    times = ["2001-01-01", "2001-01-01T00:00:00+01:00", "2001-07-01 00:00+02:00"]
+    panel = jp.Panel(pd.DataFrame({"id": [1, 2, 2], "t": times}), "id", "t")
+    assert list(panel.periods) == list(pd.to_datetime(["2001-01-01", "2001-07-01"]))

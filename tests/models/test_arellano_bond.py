@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -205,3 +206,20 @@ def test_redundant_instruments_do_not_count():
 def test_a_bad_option_names_the_cause(options, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         jp.arellano_bond("y ~ L(y) + x", Design(n_periods=6)(0), **MODEL | options)
+
+
+def test_an_instrument_that_gives_no_moment_is_named():
+    panel = Design(n_units=400, n_periods=6)(seed=0)
+    with pytest.warns(jp.DataWarning, match="instrument unit, I\\(x\\) gives no moment"):
+        fit = jp.arellano_bond(
+            "y ~ L(y) + x",
+            panel,
+            gmm={"y": (2, None), "I(x)": (9, 9)},
+            iv=pd.Index(["x", "unit"]),
+            steps=np.int64(2),
+        )
+    assert fit.n_moments == 11
+    with quietly():
+        assert_allclose(
+            fit.bootstrap(5, progress=False).conf_int(method="criterion"), fit.conf_int()
+        )

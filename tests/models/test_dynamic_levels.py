@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -121,3 +122,11 @@ def test_intervals_cover_with_the_plugged_in_moments():
 def test_a_bad_call_names_the_cause(population, formula, value, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         jp.dynamic_levels(formula, population, effect_covariance=value)
+
+
+def test_labelled_covariances_are_read_by_label(population, fit):
+    given = pd.Series(PHI_PM, ["p1", "p2"])[::-1]
+    ours = jp.dynamic_levels("y ~ p1 + p2", population, effect_covariance=given)
+    assert_allclose(ours.params, fit.params)
+    with pytest.raises(jp.ModelError, match="for each of"):
+        jp.dynamic_levels("y ~ p1 + p2", population, effect_covariance=given.add_prefix("x"))

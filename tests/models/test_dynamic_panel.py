@@ -182,3 +182,30 @@ def test_the_bootstrap_agrees_with_the_standard_errors_and_the_test(method, weig
 def test_a_bad_call_names_the_cause(formula, options, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         jp.dynamic_panel(formula, Design(n_periods=3, regressor="fixed")(0), **options)
+
+
+def test_a_product_with_one_lagged_factor_is_a_variable_of_its_own():
+    frame = Design(n_units=500, n_periods=4, regressor="fixed")(0).frame
+    frame["w"] = np.random.default_rng(0).normal(size=len(frame))
+    frame["mixed"] = frame.groupby("unit").x.shift() * frame.w
+    panel = jp.Panel(frame, "unit", "period")
+    ours, stored = (
+        jp.dynamic_panel(f"y ~ L(y) + x:w + {term}", panel, starts=1)
+        for term in ("L(x):w", "mixed")
+    )
+    assert_allclose(ours.params, stored.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("L(y):x", "not strictly exogenous"),
+        ("I(L(y) ** 2)", "not strictly exogenous"),
+        ("I((period > 2) * (unit % 2))", "treatment dummy"),
+        ("I(period + unit % 9)", "or age"),
+    ],
+)
+def test_regressors_outside_the_model_are_refused_with_the_remedy(term, message):
+    panel = Design(n_units=500, n_periods=4, regressor="fixed")(0)
+    with pytest.raises(jp.JaxpanelError, match=f"{message}.* arellano_bond"):
+        jp.dynamic_panel(f"y ~ L(y) + {term}", panel)

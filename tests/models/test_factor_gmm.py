@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,22 @@ def test_the_design_has_the_papers_signal_to_noise_ratio():
 def test_a_bad_option_names_the_cause(options, message):
     with pytest.raises(jp.JaxpanelError, match=message):
         estimate(Design()(seed=0), **options)
+
+
+def test_an_intercept_needs_instruments_with_a_mean():
+    frame = Design(n_units=800, n_periods=4)(0).frame
+    frame["x"] -= frame.groupby("period").x.transform("mean")
+    fit = partial(jp.factor_gmm, "y ~ x", jp.Panel(frame, "unit", "period"), n_factors=0, steps=1)
+    with quietly():
+        assert any('Add "1": (0, 0)' in note for note in fit(gmm={"x": (0, 0)}).notes)
+    assert fit(gmm={"x": (0, 0), "1": (0, 0)}).params["Intercept"] == pytest.approx(frame.y.mean())
+
+
+def test_what_has_no_effect_is_named():
+    panel, gmm = Design(n_units=800, n_periods=4)(0), {"y": (1, None), "x": (0, None)}
+    with pytest.warns(jp.DataWarning, match="v2 adds no restriction"):
+        estimate(panel, gmm=gmm | {"v2": (0, 0)}, proxies=pd.Index(["v1"]))
+    with pytest.warns(jp.JaxpanelWarning, match="weights has no effect"):
+        estimate(panel, proxies={"v1": ["1"]}, weights=["initial(y)"])
+    with pytest.raises(jp.ModelError, match="order condition"):
+        estimate(panel, gmm={}, proxies=["v1"])

@@ -72,3 +72,15 @@ def test_an_equally_good_optimum_is_named_and_enters_the_interval():
     assert lower == pytest.approx(-upper, abs=1e-3)
     with quietly(), pytest.raises(jp.ModelError, match="after derive"):
         fit.derive(lambda p: p**2).conf_int(method="criterion")
+
+
+@pytest.mark.parametrize("seed", [25, 27])
+def test_a_step_that_leaves_the_models_domain_does_not_end_the_interval(seed):
+    panel = jp.simulate.MeasurementErrorDesign(n_units=500, n_periods=5)(seed)
+    with quietly():
+        fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x", starts=8)
+    ends = fit.conf_int().loc["x"]
+    assert np.isfinite(ends).tolist() == [seed == 25, True]
+    for end in ends[np.isfinite(ends)]:
+        statistic = fit.profile("x", np.linspace(fit.params["x"], end, 60)).statistic
+        assert statistic.iloc[-1] == pytest.approx(3.8415, abs=0.05)

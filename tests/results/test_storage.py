@@ -39,7 +39,9 @@ def test_every_released_format_opens_whole(path, tmp_path):
     assert list(fit.tests) == list(document["tests"])
     assert all(len(table) for table in fit.tables.values())
     fit.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text())["state"] == document["state"]
+    state = json.loads((tmp_path / "again.json").read_text())["state"]
+    assert bool(state.pop("dynamics", None)) == bool(document["state"]["outcome"])
+    assert state == document["state"] | {"outcome": None}
 
 
 @pytest.mark.parametrize(
@@ -77,3 +79,9 @@ def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(jp.FileError, match="No space left"):
         fit.save(tmp_path / "fit.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_path_may_begin_at_home(fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    fit.save("~/fit.json")
+    assert jp.load("~/fit.json").criterion == fit.criterion

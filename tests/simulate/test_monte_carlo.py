@@ -69,3 +69,24 @@ def test_failures_are_counted_by_cause_and_bugs_pass_through():
 def test_a_bad_study_names_the_cause(estimator, truth, message):
     with pytest.raises(jp.ModelError, match=message):
         jp.monte_carlo(design, estimator, truth=truth)
+
+
+def test_arbitrary_values_of_unidentified_parameters_are_not_averaged():
+    def estimator(values):
+        return jp.fit_moments(
+            lambda p, y: [y - p["mean"], y - p["a"] - p["b"], y**2 - 1.04],
+            values,
+            {"mean": 0.0, "a": 0.0, "b": 0.0},
+            starts=1,
+            method="one-step",
+        )
+
+    with pytest.warns(jp.IdentificationWarning, match="a in 4"):
+        study = jp.monte_carlo(design, estimator, replications=4, truth={"mean": 0.2, "a": 0.1})
+    assert study.table.bias.isna().tolist() == [False, True]
+
+
+def test_a_masked_value_is_missing():
+    values = np.ma.masked_greater(design(0), 1.0)
+    with pytest.warns(jp.DataWarning, match="left out"):
+        assert mean(values).params["mean"] == pytest.approx(values.mean())

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxpanel.data.files.formats import STATA_DATES, Options, read_table, stata_periods
+from jaxpanel.data.files.cells import Options
+from jaxpanel.data.files.formats import STATA_DATES, read_table, stata_periods
 from jaxpanel.data.files.reshape import to_long
 from jaxpanel.data.files.values import read_dates
 from jaxpanel.data.panel import Panel

@@ -23,7 +23,7 @@ _BUFFER_BYTES = 1 << 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParquetData:
+class ParquetData(blocks.Source):
     """A data set on disk, which every estimator takes in place of a table. See `scan_parquet`."""
 
     _files: tuple[Path, ...]
@@ -34,6 +34,9 @@ class ParquetData:
     _step: float | str | None
     _block_rows: int
     _scratch: FilePath | None
+
+    def _blocks(self, words: Iterable[str] | None, exchange: blocks.Exchange) -> "Blocks":
+        return Blocks(self, words, exchange)
 
     def __repr__(self) -> str:
         return f"ParquetData({len(self._files)} files, {len(self._columns)} columns)"

@@ -82,8 +82,17 @@ def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = 
 def blank_numbers(column: pd.Series, missing: Collection[str] | None) -> pd.Series:
     """Replace the marks that are numbers, however the file spells them."""
     marks = pd.to_numeric(pd.Series(list(missing or ()), dtype=object), errors="coerce").dropna()
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        marks = marks.astype(np.float32)
     found = column.isin(marks if column.dtype.kind in "iuf" else list(missing or ()))
     return column.mask(found) if found.any() else column
+
+
+def without_numbers(missing: Collection[str] | None) -> list[str] | None:
+    """The marks that apply to ids and times. Unit 99 is a unit, even if 99 marks missing values."""
+    if missing is None:
+        return None
+    return [mark for mark in missing if not re.fullmatch(r"\d+(\.0*)?", mark)]
 
 
 def _is_code(text: pd.Series) -> bool:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formula import Design, evaluate_terms
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
 from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
-from jaxpanel.results.options import check_choice
+from jaxpanel.options import as_list, check_choice
 
 SIDES = ("both", "transformed", "level")
 
@@ -67,11 +67,7 @@ class System(NamedTuple):
 
 def read_standard(iv: Any, grid: Grid, system: bool) -> list[Standard]:
     """Evaluate a list of terms, or a dict from terms to sides."""
-    sides = (
-        iv
-        if isinstance(iv, Mapping)
-        else dict.fromkeys([iv] if isinstance(iv, str) else iv or (), "both")
-    )
+    sides = iv if isinstance(iv, Mapping) else dict.fromkeys(as_list(iv), "both")
     for term, side in sides.items():
         check_choice(f"The equations of the instrument {term!r}", side, SIDES[: 2 + system])
     return [
@@ -123,17 +119,13 @@ def _fixed_terms(design: Design, grid: Grid, form: Form) -> dict[str, np.ndarray
     return terms
 
 
-def _add_lagged(
-    instruments: Instruments, variable: Lagged, names: tuple[str, ...], form: Form
-) -> None:
-    periods = range(len(names))
-    instruments.add_lags(variable, variable.name, {t: t for t in periods}, names, form.collapse)
+def _add_lagged(instruments: Instruments, variable: Lagged, form: Form) -> None:
+    periods = variable.values.shape[1]
+    instruments.add_lags(variable, {t: t for t in range(periods)}, form.collapse)
     if form.system:
         lag = variable.first - 1 if variable.first > 0 else min(variable.last - 1, 0)
-        change = Lagged(f"D.{variable.name}", differences(variable.values), lag, lag)
-        instruments.add_lags(
-            change, variable.name, {t: len(names) + t for t in periods}, names, form.collapse
-        )
+        change = Lagged(variable.name, differences(variable.values), lag, lag)
+        instruments.add_lags(change, {t: periods + t for t in range(periods)}, form.collapse)
 
 
 def _same_in_all(mask: np.ndarray) -> bool:
@@ -154,7 +146,7 @@ def build(
     for each in standard:
         complete &= ~np.isnan(each.values)
     counted, dropped = _usable(complete, grid, form)
-    usage = make_usage(counted, dropped, None if cluster is None else grid.clusters(cluster))
+    usage = make_usage(counted, dropped, grid.clusters(cluster))
     units = counted.any(axis=1)
     blank = np.where(complete[units], 0.0, np.nan)
     fixed = _fixed_terms(design, grid, form)
@@ -197,13 +189,14 @@ def build(
     for column in columns[int(kept[:own].sum()) :]:
         in_levels = names[column] == "Intercept" or form.time_effects == "level"
         source = _stack(levels[:, :, column], form, "level") if in_levels else values[:, :, column]
-        instruments.add(source, "", [(names[column], diagonal)])
+        instruments.add(source, "", names[column], [diagonal])
     for each in standard:
         shift = centre(each.values)
         instruments.add(
             _stack(each.values[units] - shift + blank, form, each.side),
             "iv",
-            [(each.name, diagonal)],
+            each.name,
+            [diagonal],
         )
     # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
     spanned = form.time_effects and not form.collapse and _same_in_all(used)
@@ -212,8 +205,8 @@ def build(
         if spanned and _same_in_all(np.isnan(source)):
             source = source - blocks.spread(source).mean
         check_origin({variable.name: source})
-        _add_lagged(instruments, variable._replace(values=source), grid.period_names, form)
-    instruments.prune()
+        _add_lagged(instruments, variable._replace(values=source), form)
+    alerts += instruments.prune()
 
     changes = (
         None

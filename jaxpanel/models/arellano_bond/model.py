@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.panel import Panel
 from jaxpanel.engine.instruments import Equations
 from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.models.arellano_bond.equations import Form, System, build, read_standard
@@ -93,7 +94,8 @@ def arellano_bond(
         Form(system, transform, collapse, time_effects),
     )
     grid = Grid(panel)
-    design, periods = evaluate_formula(formula, grid), grid.shape[1]
+    design = evaluate_formula(formula, grid, not system or bool(time_effects))
+    periods = grid.shape[1]
     standard = read_standard(iv, grid, system)
     data = build(design, read_lags(gmm, grid), standard, grid, form, cluster)
     instruments = data.instruments
@@ -128,7 +130,7 @@ def arellano_bond(
         data.usage,
         details,
         primary=tuple(shown),
-        outcome=design.names[0],
+        dynamics=design.dynamics,
         own_tests=partial(specification_tests, estimator, instruments.moments, periods),
         alerts=[*data.alerts, *solving.count_warnings(problem, REMEDY)],
     )

@@ -22,9 +22,9 @@ from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.moments import SQUARES, check_variance
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.fit_tests import effective_fit_test
-from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.models.running import check_memory, load_sample, public_estimator
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice, check_count, check_memory
 
 
 def _read_points(points: Any, columns: int, order: int) -> Array:

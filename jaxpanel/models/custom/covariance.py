@@ -14,6 +14,7 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.engine.programs import program
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.custom import functions
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.estimation import (
@@ -22,10 +23,10 @@ from jaxpanel.models.estimation import (
     conclude,
     search,
 )
-from jaxpanel.models.first_stage import covariance_tables, first_stage
+from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.running import public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 50
@@ -179,7 +180,7 @@ def fit_covariance(
 
     stage = first_stage(wide, count, downweight, cov_type)
     criterion = CovarianceFit(traced, method)
-    problem = Problem(stage.summary, criterion, stage.sample, stage.moments, region)
+    problem = stage.problem(criterion, region)
     alerts: list[JaxpanelWarning] = []
     if method in ("diagonal", "optimal"):
         problem, alerts = _with_weight(problem, stage.summary, method)
@@ -200,4 +201,6 @@ def fit_covariance(
     fit = conclude(problem, found, description, settings)
     identified = ~fit._estimates.unidentified
     negative = [i for i in _negative_variances(traced, found.best.theta) if identified[i]]
-    return fit._with_warnings(negative_variances(first.names[i] for i in negative))
+    return fit._with_warnings(
+        negative_variances([first.names[i] for i in negative], "bounds at zero")
+    )

@@ -24,9 +24,8 @@ from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.running import load_sample
+from jaxpanel.models.running import check_memory, load_sample
 from jaxpanel.results.labels import Labelled, label
-from jaxpanel.results.options import check_memory
 from jaxpanel.results.user_code import user_errors
 
 # The solver and the inference hold about so many square matrices of the parameters.

@@ -10,8 +10,8 @@ from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.running import public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice
 
 
 @public_estimator

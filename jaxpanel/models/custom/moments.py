@@ -17,9 +17,9 @@ from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.sequential import project_out
 from jaxpanel.models.estimation import Description, Settings, conclude, search
-from jaxpanel.models.running import public_estimator
+from jaxpanel.models.running import check_memory, public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice, check_memory
 
 # Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.
 SCALE_RATIO = 1e5

@@ -25,9 +25,9 @@ from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square
-from jaxpanel.results.options import check_choice
 
 
 def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:

@@ -88,14 +88,3 @@ class GmmConditions:
             )
             values = projection(slopes[:, nuisance], own) @ values
         return values if self.kept is None else values[np.array(self.kept)]
-
-
-@dataclass(frozen=True)
-class GmmStart:
-    """`conditions.initial`, as a value that compares equal across fits."""
-
-    conditions: GmmConditions
-
-    def __call__(self, moments: Moments) -> Array:
-        """Evaluate it."""
-        return self.conditions.initial(moments)

@@ -1,17 +1,23 @@
 """The distinct columns of a dynamic regression, centred and scaled, and the way back."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.formula import Design, evaluate_formula
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide, make_wide
-from jaxpanel.errors import DataError, ModelError
+from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.results.long_run import Dynamics
+
+REMEDY = (
+    "The first equation needs each regressor to vary across units, in its own way in each period. "
+    "For a treatment dummy or age, use arellano_bond."
+)
 
 
 @dataclass(frozen=True)
@@ -20,13 +26,14 @@ class DynamicData:
 
     Attributes
     ----------
-    varying, invariant
+    lag, varying, invariant
         The regressors' names.
     origins, scales
         What was subtracted from each entry of a, and what it was then divided by.
     """
 
-    outcome: str
+    lag: str
+    dynamics: Dynamics
     regressors: tuple[str, ...]
     varying: tuple[str, ...]
     invariant: tuple[str, ...]
@@ -40,7 +47,7 @@ class DynamicData:
     def names(self) -> tuple[str, ...]:
         """The labels of the structure's parameters."""
         structure, labels = self.structure, ["Intercept", *self.wide.labels]
-        slopes = [f"L1.{self.outcome}", *self.varying, *self.invariant * (not structure.fixed)]
+        slopes = [self.lag, *self.varying, *self.invariant * (not structure.fixed)]
         projection = [f"initial.{labels[at]}" for at in structure.exogenous if not structure.tied]
         return *slopes, *projection, "error_variance", *structure.shape_names
 
@@ -61,9 +68,20 @@ class DynamicData:
         return scale, affine
 
 
-def _split_lag(name: str) -> tuple[str, int]:
-    match = re.fullmatch(r"L(\d+)\.(.*)", name)
-    return (match[2], int(match[1])) if match else (name, 0)
+def _own_lag(design: Design) -> str:
+    """The label of the outcome's first lag, which is the only regressor that may depend on it."""
+    feedback = design.feedback
+    if others := [name for name, order in feedback.items() if order is None]:
+        raise ModelError(
+            f"{listing(others)} depends on the outcome, so it is not strictly exogenous. "
+            "Use arellano_bond, with its lags as instruments."
+        )
+    if list(feedback.values()) != [1]:
+        raise ModelError(
+            f"The formula needs the first lag of the outcome, L({design.names[0]}), and no other. "
+            "For more lags use arellano_bond."
+        )
+    return next(iter(feedback))
 
 
 def load(
@@ -71,15 +89,10 @@ def load(
 ) -> DynamicData:
     """Read the formula. Lags of one variable share their columns, and a constant one has one."""
     grid = Grid(panel)
-    design = evaluate_formula(formula, grid)
-    outcome, lag = design.names[0], f"L1.{design.names[0]}"
-    if [name for name in design.names[1:] if _split_lag(name)[0] == outcome] != [lag]:
-        raise ModelError(
-            f"The formula needs the first lag of the outcome, L({outcome}), and no other. "
-            "For more lags use arellano_bond."
-        )
+    design = evaluate_formula(formula, grid, fixed or time_effects)
+    outcome, lag = design.names[0], _own_lag(design)
     keep = [at for at, name in enumerate(design.names) if name != lag]
-    clusters = None if cluster is None else grid.clusters(cluster)
+    clusters = grid.clusters(cluster)
     whole = make_wide(
         design.values[:, :, keep],
         [design.names[at] for at in keep],
@@ -101,7 +114,7 @@ def load(
     within = np.fmin.reduce(whole.values, axis=2) < np.fmax.reduce(whole.values, axis=2)
     within = blocks.total(within.any(axis=0))
     for at, name in enumerate(whole.variables):
-        stem, order = _split_lag(name)
+        stem, order, *_ = design.datings[name]
         if not between[at]:
             raise DataError(
                 f"{name!r} is the same for all units. Remove it; time_effects=True covers it."
@@ -134,12 +147,13 @@ def load(
     origins = same @ means / same.sum(axis=1) * (fixed or time_effects or intercept)
     scales = np.sqrt(same @ variances / same.sum(axis=1))
     return DynamicData(
-        outcome,
+        lag,
+        design.dynamics,
         design.names[1:],
         tuple(varying),
         (*invariant, *["Intercept"] * intercept),
         periods,
-        Wide(((rows - origins) / scales)[:, :, None], tuple(columns), None, whole.usage),
+        Wide(((rows - origins) / scales)[:, :, None], tuple(columns), None, whole.usage, REMEDY),
         structure,
         np.append(0.0, origins),
         np.append(1.0, scales),

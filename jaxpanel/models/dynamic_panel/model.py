@@ -26,7 +26,7 @@ from jaxpanel.errors import (
 )
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_panel import formulas
-from jaxpanel.models.dynamic_panel.conditions import GmmConditions, GmmStart
+from jaxpanel.models.dynamic_panel.conditions import GmmConditions
 from jaxpanel.models.dynamic_panel.data import load
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.specification_tests import specification_tests
@@ -34,8 +34,8 @@ from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.first_stage import FirstStage, first_stage
 from jaxpanel.models.running import public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice
 
 METHODS = {
     "qml": "QML",
@@ -64,7 +64,7 @@ def _check_defined(structure: Structure, method: str) -> None:
 
 @program()
 def _first_step(gmm: Conditions, moments: Moments) -> tuple[Array, Array]:
-    return gmm.initial(moments), gmm.variance(None, moments)  # type: ignore[arg-type]
+    return gmm.conditions.initial(moments), gmm.variance(None, moments)  # type: ignore[arg-type]
 
 
 def _gmm(
@@ -73,7 +73,7 @@ def _gmm(
     """GMM from the consistent start. Its equations hold at every turning point of the likelihood,
     so their lowest minimum need not be the right one."""
     conditions = GmmConditions(structure, sequential)
-    gmm = Conditions(stage.summary, conditions, GmmStart(conditions), normal=True)
+    gmm = Conditions(stage.summary, conditions, normal=True)
     start, variance = jax.device_get(_first_step(gmm, stage.moments))
     kept = tuple(np.flatnonzero(independent_columns(variance)).tolist())
     gmm = replace(gmm, conditions=replace(conditions, kept=kept), normal=weight == "normal")
@@ -96,9 +96,7 @@ def _explicit(
             "A bias of order 1/T² remains in corrected LSDV, and its intervals do not allow for it."
         )
         alerts.append(DataWarning(text))
-    problem = Problem(
-        stage.summary, Explicit(formula), stage.sample, stage.moments, Region.unbounded(len(theta))
-    )
+    problem = stage.problem(Explicit(formula), Region.unbounded(len(theta)))
     return problem, theta[None], np.arange(len(theta))
 
 
@@ -179,13 +177,13 @@ def dynamic_panel(
     )
 
     alerts = list(stage.alerts)
+    if weight != "normal" and method not in ("gmm", "sgmm"):
+        alerts.append(JaxpanelWarning(f'weight has no effect with method="{method}".'))
     if structure.fixed and (absorbed := [name for name in data.invariant if name != "Intercept"]):
         text = f"Fixed effects absorb the time-invariant {listing(absorbed)}: no coefficient."
         alerts.append(IdentificationWarning(text))
     if method == "qml":
-        problem = Problem(
-            stage.summary, QuasiLikelihood(structure), stage.sample, stage.moments, region
-        )
+        problem = stage.problem(QuasiLikelihood(structure), region)
         points, at = starting_points(structure, problem, starts), np.arange(len(region.lower))
     elif method in ("gmm", "sgmm"):
         problem, points, at = _gmm(structure, stage, region, method == "sgmm", weight)
@@ -214,7 +212,7 @@ def dynamic_panel(
         ),
         assumes_normality=method == "qml",
         plain=stage.plain,
-        outcome=data.outcome,
+        dynamics=data.dynamics,
         later_tests=partial(
             specification_tests, structure, stage, settings, size, method in formulas.FORMULAS
         ),
@@ -223,4 +221,6 @@ def dynamic_panel(
     fit = conclude(problem, search(problem, points, settings), description, settings)
     floors = structure.region(True).lower[at]
     below = (fit._estimates.values < floors) & (at > structure.coefficients)
-    return fit._with_warnings(negative_variances(np.array(names)[below]))
+    # With fixed effects, the initial ratio is one plus that of a variance.
+    negative = [name + " - 1" * structure.fixed for name in np.array(names)[below]]
+    return fit._with_warnings(negative_variances(negative, "admissible=True"))

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.engine.inference import Inference, infer
-from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
 from jaxpanel.models.diagnostics import failure_to_converge
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
@@ -25,11 +24,8 @@ NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 def _fit(
     structure: Structure, stage: FirstStage, settings: Settings
 ) -> tuple[np.ndarray, float, Inference] | None:
-    problem = Problem(
-        stage.summary,
+    problem = stage.problem(
         QuasiLikelihood(structure),
-        stage.sample,
-        stage.moments,
         structure.region(True),
     )
     found = search(problem, starting_points(structure, problem, settings.starts), settings)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import among_regressors
-from jaxpanel.data.cross_section import CrossSection
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.grid import CrossSection, Grid
+from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.models.errors_in_variables.statistics import Design
+from jaxpanel.options import as_list
 
 SPARE_ROWS = 10
 # Variation below this share of a variable's size may be the rounding error of its mean.
@@ -47,8 +48,12 @@ class Rows(NamedTuple):
 
 def chosen_regressors(option: str, names: Any, regressors: Sequence[str]) -> tuple[str, ...]:
     """Read an option that names one regressor or several."""
-    names = [names] if isinstance(names, str) else names
-    if not isinstance(names, Sequence) or not names or len(set(names)) < len(names):
+    names = as_list(names)
+    if (
+        not names
+        or not all(isinstance(name, str) for name in names)
+        or len(set(names)) < len(names)
+    ):
         raise ModelError(f"{option} must name one regressor or a list of them, not {names!r}.")
     return tuple(among_regressors(option, names, regressors))
 
@@ -88,7 +93,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     if within and not panel:
         raise ModelError('within=True needs a panel: jp.Panel(frame, unit="firm", time="year").')
     grid = Grid(data) if panel else CrossSection(data)
-    names, values, intercept = evaluate_formula(formula, grid)
+    names, values, intercept, _ = evaluate_formula(formula, grid)
     if not (intercept or within):
         raise ModelError(
             "These estimators centre the data, so the formula must keep its intercept."
@@ -101,7 +106,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     if within:
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
     used, dropped = account(grid.has_row, *filters)
-    usage = make_usage(used, dropped, None if cluster is None else grid.clusters(cluster))
+    usage = make_usage(used, dropped, grid.clusters(cluster))
     units, kept = used.any(axis=1), blocks.total(used.any(axis=0))
     if not (units.all() and kept.all()):
         values, used = values[np.ix_(units, kept)], used[np.ix_(units, kept)]

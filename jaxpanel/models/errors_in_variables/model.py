@@ -19,8 +19,8 @@ from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, 
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
 from jaxpanel.models.estimation import Description, Settings
 from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:

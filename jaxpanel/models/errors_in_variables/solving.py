@@ -26,9 +26,10 @@ from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, Lo
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.fit_tests import effective_fit_test
+from jaxpanel.models.running import check_memory
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.results.options import check_choice, check_count, check_memory
 
 # In standard deviations of the outcome for one of the regressor.
 HORIZON = 1e3

@@ -1,5 +1,6 @@
 """Set up the estimator for one choice of proxies, and choose among subsets by BIC."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,14 +16,16 @@ from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.engine.instruments import Entries, Equations
 from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.engine.problem import Problem
-from jaxpanel.errors import ModelError
-from jaxpanel.models.factor_gmm.data import FactorData
+from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
 from jaxpanel.models.linear import solving
+from jaxpanel.models.linear.instruments import Instruments
 from jaxpanel.models.running import load_sample
 
-REMEDY = "Limit the lags in gmm."
 MAX_CANDIDATES = 2000
+# In standard errors.
+WEAK_MEAN = 4.0
 
 
 class Choice(NamedTuple):
@@ -41,6 +44,7 @@ class Candidate(NamedTuple):
     redundant: int
     names: tuple[str, ...]
     proxies: pd.DataFrame
+    alerts: list[JaxpanelWarning]
 
 
 def _proxies(data: FactorData, choice: Choice) -> pd.DataFrame:
@@ -66,6 +70,30 @@ def _loadings(entries: Entries, factors: np.ndarray) -> np.ndarray:
     return np.array(pairs, int).reshape(-1, 2)
 
 
+def _absorbed(instruments: Instruments, loadings: np.ndarray) -> list[JaxpanelWarning]:
+    """Warn of instruments that have as many loadings as moments."""
+    variables = {moment.entries[0][1]: moment.variable for moment in instruments.moments}
+    surplus = Counter(moment.variable for moment in instruments.moments)
+    surplus.subtract(variables[source] for source in loadings[:, 0])
+    if not (idle := [name for name, count in surplus.items() if count <= 0]):
+        return []
+    text = (
+        f"The instrument {listing(idle)} adds no restriction: its loadings absorb its moments. "
+        "Give it more lags, or (None, None) if it does not vary over time."
+    )
+    return [DataWarning(text)]
+
+
+def _weak_intercept(problem: Problem, at: int) -> list[JaxpanelWarning]:
+    """Without a constant among the instruments, only their means identify the intercept."""
+    products = problem.summaries.products
+    means = np.asarray(products.cross)[:, 1 + at]
+    if (problem.sample.n_units * means**2 > WEAK_MEAN**2 * np.diag(products.first_variance)).any():
+        return []
+    text = 'The intercept rests on instruments whose means are about zero. Add "1": (0, 0) to gmm.'
+    return [IdentificationWarning(text)]
+
+
 def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) -> Candidate:
     """Lay out the loadings, and take the earlier steps."""
     proxies = _proxies(data, choice)
@@ -78,7 +106,6 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
             f"the other factors in {len(factors)} periods. Use fewer proxies, or regularize them."
         )
     instruments = replace(data.instruments)
-    solving.check_size(instruments, len(data.names), REMEDY)
 
     def layout() -> Layout:
         entries = instruments.entries()
@@ -105,7 +132,10 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
         *data.names,
         *(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings),
     )
-    return Candidate(data, problem, settled, redundant, names, proxies)
+    alerts = [*_absorbed(instruments, loadings), *solving.count_warnings(problem, REMEDY)]
+    if "Intercept" in data.names:
+        alerts += _weak_intercept(problem, data.names.index("Intercept"))
+    return Candidate(data, problem, settled, redundant, names, proxies, alerts)
 
 
 def bic(stat: float, df: int, data: FactorData) -> float:
@@ -117,10 +147,17 @@ def _assess(data: FactorData, choice: Choice, identity: bool) -> dict[str, Any]:
     names = tuple(data.proxy_names[at] for at in choice.columns)
     row: dict[str, Any] = {"proxies": names, "factors": len(names)}
     try:
-        test = solving.hansen_test(prepare(data, choice, 2, identity).problem)
+        problem = prepare(data, choice, 2, identity).problem
+        test = solving.hansen_test(problem)
     except ModelError as error:
         return row | {"note": str(error)}
-    row |= {"stat": test.stat, "df": test.df, "pvalue": test.pvalue, "note": test.reason or ""}
+    singular = "the moments' variance is singular" * bool(problem.summaries.deficiency[0] > 0)
+    row |= {
+        "stat": test.stat,
+        "df": test.df,
+        "pvalue": test.pvalue,
+        "note": test.reason or singular,
+    }
     return row | {"bic": bic(test.stat, test.df or 0, data)}
 
 

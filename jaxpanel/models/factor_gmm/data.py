@@ -9,11 +9,14 @@ import pandas as pd
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formula import Design
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.factor_gmm.proxies import read_observed
 from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
+from jaxpanel.models.linear.solving import check_size
+
+REMEDY = "Limit the lags in gmm."
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def load(
     if len(design.names) == 1:
         raise ModelError("The formula has no regressor.")
     counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
-    usage = make_usage(counted, dropped, None if cluster is None else grid.clusters(cluster))
+    usage = make_usage(counted, dropped, grid.clusters(cluster))
     units, periods = counted.any(axis=1), np.flatnonzero(blocks.total(counted.any(axis=0)))
     used = counted[units][:, periods]
     values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)
@@ -100,11 +103,9 @@ def load(
         else:
             source[:, : periods[0]] = np.nan
         equations = {int(t): row for row, t in enumerate(periods)}
-        instruments.add_lags(
-            variable._replace(values=source), variable.name, equations, grid.period_names, False
-        )
-
-    instruments.prune()
+        instruments.add_lags(variable._replace(values=source), equations, False)
+    alerts += instruments.prune()
+    check_size(instruments, int(kept.sum()), REMEDY)
 
     terms = np.zeros((*used.shape, len(proxies)))
     for column, term in enumerate(proxies.values()):

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid, Panel
-from jaxpanel.errors import ModelError
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import JaxpanelWarning, ModelError
 from jaxpanel.models.estimation import Description
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
@@ -22,8 +23,8 @@ from jaxpanel.models.factor_gmm.proxies import (
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
 from jaxpanel.models.running import public_estimator
+from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.options import check_choice, check_count
 
 
 def _choose(
@@ -138,7 +139,10 @@ def factor_gmm(
     check_choice("select", select, ("regularize", "bic", "all"))
     check_choice("first_step", first_step, ("2sls", "identity"))
     grid, identity = Grid(panel), first_step == "identity"
-    design = evaluate_formula(formula, grid)
+    design = evaluate_formula(formula, grid, "1" in map(str, as_list(observed_factors)))
+    unused = []
+    if isinstance(proxies, Mapping) and as_list(weights) != ["1"]:
+        unused.append(JaxpanelWarning("weights has no effect, because proxies lists the pairs."))
     data = load(
         design,
         read_lags(gmm, grid),
@@ -173,7 +177,7 @@ def factor_gmm(
         data.usage,
         details,
         primary=tuple(range(len(data.names))),
-        outcome=design.names[0],
+        dynamics=design.dynamics,
         own_tests=lambda _: {"overidentification": test},
         tables={name: table.copy for name, table in tables.items()}
         | {
@@ -181,7 +185,7 @@ def factor_gmm(
                 products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params)
             )
         },
-        alerts=[*data.alerts, *solving.count_warnings(problem, candidates.REMEDY)],
+        alerts=[*data.alerts, *chosen.alerts, *unused],
     )
     fit: Fit = solving.finish(problem, chosen.settled, description, settings)
     return fit

@@ -8,14 +8,15 @@ import pandas as pd
 
 from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_terms
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 from jaxpanel.errors import DataError, ModelError
+from jaxpanel.options import as_list
 
 RATIOS = {"er": "eigenvalue_ratio", "gr": "growth_ratio", "hybrid": "hybrid_ratio"}
 
 
 def _terms(value: Any) -> list[str]:
-    return [str(term) for term in ([value] if isinstance(value, str | int) else value or ())]
+    return [str(term) for term in as_list(value)]
 
 
 def _constant_along(axis: int, expression: str, grid: Grid, role: str) -> np.ndarray:

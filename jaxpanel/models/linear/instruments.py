@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_terms
-from jaxpanel.data.panel import Grid
+from jaxpanel.data.grid import Grid
 from jaxpanel.engine.instruments import Entries
-from jaxpanel.errors import DataError, ModelError
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 
 Lags = tuple[int | None, int | None]
 # Beyond this ratio of mean to spread, an instrument's lags are collinear to working precision.
@@ -28,10 +28,10 @@ class Lagged(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """A column of Z: its label, its group for tests, and its (equation, source) entries."""
+    """A column of Z: its group for tests, its variable, and its (equation, source) entries."""
 
-    label: str
     group: str
+    variable: str
     entries: list[tuple[int, int]]
 
 
@@ -82,21 +82,24 @@ class Instruments:
     used: np.ndarray
     moments: list[Moment] = field(default_factory=list)
     _parts: list[np.ndarray] = field(default_factory=list)
+    _given: list[str] = field(default_factory=list)
 
     def add(
         self,
         values: np.ndarray,
         group: str,
-        columns: Iterable[tuple[str, Iterable[tuple[int, int]]]],
+        variable: str,
+        columns: Iterable[Iterable[tuple[int, int]]],
     ) -> None:
-        """Add labelled moments, whose entries are (equation, column of `values`)."""
+        """Add moments, whose entries are (equation, column of `values`)."""
         offset, width = sum(part.shape[1] for part in self._parts), values.shape[1]
         self._parts.append(values)
-        for label, pairs in columns:
+        self._given += [variable] * bool(group)
+        for pairs in columns:
             entries = [(row, offset + at) for row, at in pairs if 0 <= at < width]
-            self.moments.append(Moment(label, group, entries))
+            self.moments.append(Moment(group, variable, entries))
 
-    def prune(self) -> None:
+    def prune(self) -> list[JaxpanelWarning]:
         """Leave out the entries that are zero or missing in every unit, and then empty moments."""
         used = self.used.astype(np.float32)
         own = [(np.abs(part) > 0).T.astype(np.float32) @ used > 0 for part in self._parts]
@@ -105,31 +108,24 @@ class Instruments:
             m._replace(entries=[e for e in m.entries if present[e[1], e[0]]]) for m in self.moments
         )
         self.moments = [moment for moment in moments if moment.entries]
+        left = {moment.variable for moment in self.moments}
+        if idle := [name for name in dict.fromkeys(self._given) if name not in left]:
+            text = "it is zero or missing in every equation, or the panel lacks such lags"
+            return [DataWarning(f"The instrument {listing(idle)} gives no moment: {text}.")]
+        return []
 
-    def add_lags(
-        self,
-        variable: Lagged,
-        group: str,
-        equations: Mapping[int, int],
-        names: tuple[str, ...],
-        collapse: bool,
-    ) -> None:
+    def add_lags(self, variable: Lagged, equations: Mapping[int, int], collapse: bool) -> None:
         """Add one moment for each lag, and unless `collapse` for each period.
 
         `equations` maps a period to its equation.
         """
-        lags = range(max(variable.first, -len(names)), min(variable.last, len(names)) + 1)
-        cells = {lag: {t: (row, t - lag) for t, row in equations.items()} for lag in lags}
-        columns: list[tuple[str, Iterable[tuple[int, int]]]]
+        periods = variable.values.shape[1]
+        lags = range(max(variable.first, -periods), min(variable.last, periods) + 1)
         if collapse:
-            columns = [(f"L{lag}.{variable.name}", cells[lag].values()) for lag in lags]
+            columns = [[(row, t - lag) for t, row in equations.items()] for lag in lags]
         else:
-            columns = [
-                (f"L{lag}.{variable.name}[{names[t]}]", [cells[lag][t]])
-                for t in equations
-                for lag in lags
-            ]
-        self.add(variable.values, group, columns)
+            columns = [[(row, t - lag)] for t, row in equations.items() for lag in lags]
+        self.add(variable.values, variable.name, variable.name, columns)
 
     @property
     def sources(self) -> np.ndarray:

@@ -15,9 +15,10 @@ from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
 from jaxpanel.models.estimation import Description, Settings, conclude, search
 from jaxpanel.models.linear.instruments import Instruments
+from jaxpanel.models.running import check_memory
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square
-from jaxpanel.results.options import check_choice, check_memory
 
 STEP_NAMES = {1: "one-step", 2: "two-step", "iterated": "iterated"}
 OBSERVATIONS_PER_MOMENT = 2

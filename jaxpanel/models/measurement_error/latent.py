@@ -6,8 +6,8 @@ import pandas as pd
 from jaxpanel.data.wide import Wide
 from jaxpanel.models.measurement_error.structure import Parameters, Structure
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Table
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.tables import Table
 
 
 def wald_tests(

@@ -9,23 +9,25 @@ import numpy as np
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import among_regressors
 from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.panel import Grid, Panel
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.engine.concentrated import Concentrated
-from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.estimation import Description, Settings, conclude, search
-from jaxpanel.models.first_stage import covariance_tables, first_stage
+from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
 from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.models.running import public_estimator
+from jaxpanel.options import as_list, check_choice
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit, Table
-from jaxpanel.results.options import check_choice
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.tables import Table
 
 Orders = Order | Sequence[Order] | str
 
@@ -37,13 +39,13 @@ def _load(
     grid = Grid(panel)
     design = evaluate_formula(formula, grid)
     regressors = list(design.names[1:])
-    wanted = [mismeasured] if isinstance(mismeasured, str) else list(mismeasured or ())
+    wanted = as_list(mismeasured)
     if not wanted:
         raise ModelError("mismeasured must name at least one regressor.")
     noisy = among_regressors("mismeasured", wanted, regressors)
     variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
     values = design.values[:, :, [design.names.index(name) for name in variables]]
-    clusters = None if cluster is None else grid.clusters(cluster)
+    clusters = grid.clusters(cluster)
     return (
         make_wide(values, variables, grid.period_names, grid.has_row, clusters),
         noisy,
@@ -61,7 +63,7 @@ def _standardise(wide: Wide) -> tuple[Wide, np.ndarray]:
 def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWarning]:
     names, values = np.array(estimates.names), estimates.values
     negative = parameters.variances(structure) & (values < 0) & ~estimates.unidentified
-    alerts = negative_variances(names[negative])
+    alerts = negative_variances(names[negative], "admissible=True")
     if len(explosive := parameters.not_invertible(structure, values)):
         alerts.append(BoundWarning(f"The MA part is not invertible: {listing(names[explosive])}."))
     return alerts
@@ -156,14 +158,11 @@ def measurement_error(
             structures, stage, method, settings, periods, size, progress
         )
         chosen, tables = [theta], {"candidates": table.copy}
-    problem = Problem(
-        stage.summary,
+    problem = stage.problem(
         Concentrated(structure, method),
-        stage.sample,
-        stage.moments,
         parameters.region(structure),
-        parameters.Report(structure),
-        parameters.units(structure, scales),
+        report=parameters.Report(structure),
+        scale=parameters.units(structure, scales),
     )
     drawn = draw_coefficients(structure, stage.moments, starts, seed)
     points = complete(structure, drawn, stage.moments, np.array(structure.breaks, float))

@@ -15,7 +15,6 @@ from tqdm import tqdm
 
 from jaxpanel.engine.concentrated import Concentrated, Regression
 from jaxpanel.engine.inference import infer
-from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError
 from jaxpanel.models.diagnostics import failure_to_converge
@@ -77,9 +76,7 @@ def _fit_candidate(
     coefficients[:, slots[: drawn.shape[1]]] = drawn
     starts = complete(envelope.largest, coefficients, stage.moments, dates)
 
-    problem = Problem(
-        stage.summary, Concentrated(envelope, method), stage.sample, stage.moments, region
-    )
+    problem = stage.problem(Concentrated(envelope, method), region)
     found = search(problem, np.hstack([starts, np.tile(dates, (len(starts), 1))]), settings)
     inference = infer(problem, found.best.theta, settings.cov_type)
     row: dict[str, Any] = {"criterion": found.best.value, "note": "not converged"}

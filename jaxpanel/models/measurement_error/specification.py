@@ -9,7 +9,7 @@ import pandas as pd
 from jaxpanel.data.timeline import period_name
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.results.options import check_count
+from jaxpanel.options import check_count
 
 Order = tuple[int, int]
 

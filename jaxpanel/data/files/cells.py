@@ -1,0 +1,115 @@
+"""From the cells of delimited text or of a workbook to typed columns."""
+
+import io
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxpanel.data.columns import as_pandas, folded
+from jaxpanel.data.files import text, values
+from jaxpanel.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `read_panel` that concern the file."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    date_format: str | None = None
+    missing: Collection[str] | None = None
+
+    def marks(self, key: bool) -> Collection[str] | None:
+        """The marks of a missing value in a column, which is a `key` if it holds ids or times."""
+        return values.without_numbers(self.missing) if key else self.missing
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if cell != cell else repr(cell).removesuffix(".0")
+    return str(cell).removesuffix(" 00:00:00")
+
+
+def read_sheet(content: bytes, wanted: Sequence[str], sheet: str | None) -> tuple[list[str], Any]:
+    """The header and the cells, by row number, of the one sheet that has the wanted names."""
+    with pd.ExcelFile(io.BytesIO(content), engine="calamine") as book:
+        names = [name for name in book.sheet_names if sheet in (None, name)]
+        if not names:
+            raise DataError(f"There is no sheet {sheet!r}, only {listing(book.sheet_names)}.")
+        sheets = {
+            n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in names
+        }
+    heads = {n: s.head(text.HEAD_ROWS).map(_cell_text).values.tolist() for n, s in sheets.items()}
+    found = {
+        n: at for n, rows in heads.items() if (at := text.find_header(rows, wanted)) is not None
+    }
+    if not found:
+        raise text.no_header(max(heads.values(), key=len), wanted)
+    if len(found) > 1:
+        raise DataError(f"The sheets {listing(found)} all hold such a table. Give sheet=.")
+    ((name, at),) = found.items()
+    cells = sheets[name].iloc[at + 1 :]
+    return heads[name][at], cells.set_axis(cells.index + 1)
+
+
+def rename(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
+    """Trim the names, and give the wanted ones the caller's spelling."""
+    names = [" ".join(str(name).split()) for name in frame.columns]
+    for name in (name for name in wanted if name not in names):
+        names = [name if folded(each) == folded(name) else each for each in names]
+    return as_pandas(frame.set_axis(names, axis=1))
+
+
+def type_cells(
+    header: list[str],
+    cells: pd.DataFrame,
+    unit: str | None,
+    time: str | None,
+    options: Options,
+    point: bool,
+) -> pd.DataFrame:
+    """Give each column its type. A workbook's numeric cells are numbers in any convention."""
+    workbook = cells.dtypes.eq(object).all() and not cells.empty
+    numbers = cells.where(cells.map(type).isin([int, float])) if workbook else None
+    cells = (cells.map(_cell_text).astype(str) if workbook else cells).apply(
+        lambda c: c.str.strip()
+    )
+    names = [name.strip() or f"column{at + 1}" for at, name in enumerate(header)]
+    rows = (cells != "").any(axis=1) & ~cells.eq([name.strip() for name in header]).all(axis=1)
+    kept = [
+        bool(name.strip()) or any_cell
+        for name, any_cell in zip(header, (cells != "").any(), strict=True)
+    ]
+    wanted = [name for name in (unit, time) if name is not None]
+    frame = rename(cells.set_axis(names, axis=1).loc[rows, kept], wanted)
+
+    columns = {
+        name: values.blank_missing(column, options.marks(name == time))
+        for name, column in frame.items()
+        if name != unit
+    }
+    if unit is not None:
+        frame[unit] = values.blank_missing(frame[unit], options.marks(True), ids=True)
+    if (
+        time is not None
+        and (dates := values.read_dates(columns[time], options.date_format)) is not None
+    ):
+        frame[time] = dates
+        del columns[time]
+    typed = {}
+    if numbers is not None:
+        numbers = numbers.loc[rows, kept].set_axis(frame.columns, axis=1)
+        for name in columns:
+            typed[name] = numbers[name].where(columns[name].notna()).astype(float)
+            columns[name] = columns[name].where(typed[name].isna())
+    marks = values.conventions(options.decimal, options.thousands)
+    for name, column in values.read_numbers(columns, marks, point).items():
+        own = typed.get(name, column[:0]).dropna()
+        column = column.fillna(own if column.dtype.kind in "if" else own.map(_cell_text))
+        frame[name] = values.blank_numbers(column, options.marks(name == time))
+    return frame

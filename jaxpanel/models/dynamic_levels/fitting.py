@@ -1,0 +1,154 @@
+"""Fit one data set at any assumed covariance of the regressors with the effect."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel.data import blocks
+from jaxpanel.data.panel import Panel
+from jaxpanel.engine.batching import Each, batched
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.rank import jacobian_rank
+from jaxpanel.engine.solution import Region
+from jaxpanel.errors import silenced
+from jaxpanel.models.diagnostics import negative_variances
+from jaxpanel.models.dynamic_levels import likelihood
+from jaxpanel.models.dynamic_levels.data import load
+from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.first_stage import FirstStage, first_stage
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.identification import Identification, describe_rank
+from jaxpanel.results.tables import Table
+
+HORIZON = 1e3
+
+
+@program()
+def _start(criterion: likelihood.LevelsFit, theta: Array, covariance: Array) -> Array:
+    """For this α, a σ²x1 that leaves both parts of the conditional variance positive."""
+    given_p = 1 / jnp.linalg.inv(covariance[:-2, :-2])[-1, -1]
+    room = likelihood.shock_variance(theta[0], 0 * theta[0], covariance) / (1 - theta[0]) ** 2
+    return theta.at[1].set(jnp.minimum(given_p, room) / 2)
+
+
+class Model:
+    """The data of one call, which a range of assumed covariances shares."""
+
+    def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
+        wide, self.ids = load(formula, panel, cluster)
+        self.formula, self.settings, self.periods = formula, settings, len(panel.periods)
+        self.regressors, spreads = wide.variables[:-3], np.sqrt(blocks.spread(wide.rows).variance)
+        spreads[-3:] = spreads[-3:].mean()
+        self.scales = np.where(spreads > 0, spreads, 1.0)
+        self.wide = wide._replace(values=wide.values / self.scales[:, None])
+        self.stage: FirstStage = first_stage(self.wide, 1, 0.0, settings.cov_type)
+
+    @property
+    def covariance(self) -> Any:
+        """That of the columns, in the data's units."""
+        return np.asarray(self.stage.moments.covariance) * np.outer(self.scales, self.scales)
+
+    def tables(self, model: likelihood.Conditional, theta: pd.Series) -> dict[str, Table]:
+        """The information and the scores at `theta`, in the data's units."""
+
+        def information() -> pd.DataFrame:
+            matrix = likelihood.information(model, theta.to_numpy(), self.covariance)
+            return pd.DataFrame(np.asarray(matrix), theta.index, theta.index)
+
+        def scores() -> pd.DataFrame:
+            deviations = (self.wide.rows - np.asarray(self.stage.moments.mean)) * self.scales
+            values = likelihood.scores(model, theta.to_numpy(), self.covariance, deviations)
+            return pd.DataFrame(np.asarray(values), self.ids, theta.index)
+
+        return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
+
+    def identification(self, fit: Fit) -> Identification:
+        """The rank in (α, γ, σ²m), at one of the many points that fit equally well."""
+        covariance, names = self.covariance, ("alpha", *self.regressors, "effect_variance")
+        gamma = fit.nuisance.estimate.to_numpy()[1:] + self.scales[-1] / self.scales[:-3]
+        effect = likelihood.permanent_variance(gamma, covariance) - fit.params["initial_variance"]
+        theta = np.array([fit.params["alpha"], *gamma, effect])
+        rank = jacobian_rank(
+            np.asarray(
+                likelihood.conditional_jacobian(likelihood.Full(self.periods), theta, covariance)
+            )
+        )
+        return describe_rank(rank, names, rank.null)
+
+    def fit(self, assumed: np.ndarray | None) -> Fit:
+        """Estimate what is identified, and γ too if Cov(p, m) is `assumed`."""
+        y, p, stage = self.scales[-1], self.scales[:-3], self.stage
+        fixed = [] if assumed is None else assumed / (y * p)
+        scales = {"alpha": 1.0, "initial_variance": y**2}
+
+        def add(prefix: str, factors: np.ndarray) -> None:
+            scales.update(zip((prefix + name for name in self.regressors), factors, strict=True))
+
+        if assumed is not None:
+            add("effect_covariance.", y * p)
+        scales["shock_variance"] = y**2
+        add("projection.", y / p)
+        if assumed is not None:
+            add("", y / p)
+            scales["effect_variance"] = y**2
+        names, scale = list(scales), list(scales.values())
+        primary = [0, 1, *(at for at, name in enumerate(names) if name in self.regressors)]
+        region = Region.unbounded(2 + len(fixed))
+        points = np.zeros((self.settings.starts, 2 + len(fixed)))
+        region.lower[1], region.horizon[:2] = 0.0, HORIZON
+        points[:, 2:] = region.lower[2:] = region.upper[2:] = fixed
+        points[:, 0] = np.linspace(0.9, -0.6, len(points) + 2)[1:-1]
+
+        criterion = likelihood.LevelsFit(self.periods, assumed is not None)
+        problem = stage.problem(criterion, region, scale=np.array(scale))
+        found = search(
+            problem,
+            batched(_start, criterion, Each(points), stage.moments.covariance),
+            self.settings,
+        )
+        details = {"Formula": self.formula, "Periods": str(self.periods)} | stage.details
+        description = Description(
+            "Dynamic model in levels",
+            tuple(names),
+            self.wide.usage,
+            details,
+            primary=tuple(primary),
+            alerts=stage.alerts,
+        )
+        fit = conclude(problem, found, description, self.settings)
+        every = pd.Series(fit._estimates.values, names)
+        if assumed is None:
+            tables = self.tables(likelihood.Reduced(self.periods), every.iloc[:2])
+        else:
+            tables = self.tables(
+                likelihood.Full(self.periods), every[["alpha", *self.regressors, "effect_variance"]]
+            )
+        variances = every[every.index.isin(["shock_variance", "effect_variance"])]
+        optima = fit.optima.assign(criterion=lambda table: table["criterion"] + np.log(y))
+        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima.copy, _tables=tables)
+        return fit._with_warnings(
+            negative_variances(
+                variances.index[variances < 0], "another effect_covariance, or more data"
+            )
+        )
+
+    def sensitivity(self, assumed: np.ndarray) -> pd.DataFrame:
+        """γ at each assumed Cov(p, m). A negative σ²m shows that the data rule the value out."""
+        parts = []
+        for row in assumed:
+            with silenced():
+                fit = self.fit(row)
+            table = fit.tidy().loc[
+                list(self.regressors), ["estimate", "std_error", "lower", "upper"]
+            ]
+            parts.append(
+                table.assign(
+                    effect_covariance=row, effect_variance=fit.nuisance.estimate["effect_variance"]
+                )
+            )
+        return pd.concat(parts, keys=range(len(parts)), names=["case"])
