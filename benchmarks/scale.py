@@ -9,15 +9,28 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
 
 import jaxpanel as jp
 
 FILE_UNITS, SIZES = 100_000, (1_000_000, 10_000_000)
+
+
+def first_differences(p: Any, unit: Any) -> Any:
+    """Nine conditions, whose sums are read again in every step."""
+    change = jnp.diff(unit["x"])
+    return change * (jnp.diff(unit["y"]) - p["x"] * change)
+
+
 FITS = {
     "measurement_error": lambda data: jp.measurement_error("y ~ x + w", data, mismeasured="x"),
     "arellano_bond": lambda data: jp.arellano_bond(
         "y ~ L(y) + x", data, gmm={"y": (2, 4)}, iv=["x"]
     ),
+    "dynamic_panel": lambda data: jp.dynamic_panel("y ~ L(y) + x", data),
+    "fit_moments": lambda data: jp.fit_moments(first_differences, data, {"x": 0.0}, starts=1),
 }
 
 

@@ -38,7 +38,9 @@ def main() -> None:
 
     def fit() -> jp.Fit:
         panel = jp.Panel(frame, "unit", "period")
-        return jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (2, None), "x": (1, None)})
+        result = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (2, None), "x": (1, None)})
+        assert result.tests  # pydynpd computes its tests too.
+        return result
 
     first, warm, result = timed(fit, 20)
     assert_allclose(result.tidy().iloc[:, :2], peer["table"], rtol=1e-6)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from benchmarks import lavaan
-from benchmarks.timing import machine, report_bootstrap, timed
+from benchmarks.timing import in_turns, report_bootstrap
 
 PERIODS = 10
 
@@ -28,22 +28,21 @@ def lavaan_problem(panel: jp.Panel) -> tuple[str, pd.DataFrame]:
 
 
 def main() -> None:
-    """Check that both programs agree, then print the times."""
+    """Print the times, and check that both agree."""
     panel = jp.simulate.DynamicDesign(n_units=1000, n_periods=PERIODS, regressor="fixed")(seed=0)
-    peer = lavaan.run(*lavaan_problem(panel), 'estimator = "MLR", fixed.x = TRUE', 5)
+    peer = partial(lavaan.run, *lavaan_problem(panel), 'estimator = "MLR", fixed.x = TRUE')
     fit = partial(jp.dynamic_panel, "y ~ L(y) + x", panel, time_effects=True)
-    times = {
-        "QML, one start": timed(partial(fit, starts=1), 50),
-        "QML, default starts": timed(fit, 50),
-        "QML, default starts and all tests": timed(lambda: fit().tests, 20),
+    calls = {
+        "QML, one start": partial(fit, starts=1),
+        "QML, default starts": fit,
+        "QML, default starts and all tests": lambda: fit().tests,
     }
-    ours = times["QML, default starts"].result.tidy().iloc[:, :2]
-    assert_allclose(ours, peer.estimates.loc[["gamma", "beta"]], rtol=1e-4)
-    print(machine())
-    print(f"lavaan MLR: {peer.seconds:.2f} s. Its estimates and standard errors equal ours.")
-    for name, (first, warm, _) in times.items():
-        print(f"{name}: first {first:.1f} s, warm {1e3 * warm:.1f} ms, {peer.seconds / warm:.0f}x")
-    report_bootstrap(times["QML, default starts"].result, peer.seconds)
+    seconds, fits = in_turns(lambda: peer(5).seconds, calls, 5)
+    theirs = peer().estimates.loc[["gamma", "beta"]]
+    for name in ("QML, one start", "QML, default starts"):
+        assert_allclose(fits[name].tidy().iloc[:, :2], theirs, rtol=1e-4)
+    print("lavaan's estimates and standard errors equal ours.")
+    report_bootstrap(fits["QML, default starts"], seconds)
 
 
 if __name__ == "__main__":

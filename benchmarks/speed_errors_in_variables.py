@@ -1,11 +1,13 @@
 """Time a multi-start log-CF fit at n = 100,000 beside the same criterion and starts in NumPy."""
 
+from functools import partial
+
 import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from benchmarks.numpy_logcf import Criterion
-from benchmarks.timing import machine, timed
+from benchmarks.timing import in_turns, timed
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.sample import make_sample
 from jaxpanel.models.errors_in_variables.data import read_rows
@@ -16,20 +18,18 @@ BANDWIDTH, STARTS = 0.45, 8
 
 
 def main() -> None:
-    """Check that both agree, then print the times. NumPy computes no standard errors."""
+    """Print the times, and check that both agree. NumPy computes no standard errors."""
     frame = jp.simulate.ErrorsInVariablesDesign(n_units=100_000)(seed=0)
     rows = frame[["x1", "x2", "y"]].to_numpy()
     scales = rows.std(axis=0)
     starts = starting_points(np.corrcoef(rows.T), STARTS, 0) * scales[2] / scales[:2]
-    peer = timed(lambda: Criterion(rows, BANDWIDTH).minimise(starts), 3)
     options = {"mismeasured": ["x1", "x2"], "bandwidth": BANDWIDTH, "starts": STARTS}
-    first, warm, fit = timed(lambda: jp.errors_in_variables("y ~ x1 + x2", frame, **options), 10)
-    assert_allclose(fit.params.iloc[:2], peer.result[0], rtol=1e-4)
-    assert_allclose(fit.criterion, peer.result[1], rtol=1e-5)
-    print(machine())
-    print(f"NumPy with SciPy: {peer.warm:.2f} s. Results agree.")
-    print(f"jaxpanel: first {first:.1f} s, warm {1e3 * warm:.0f} ms, {peer.warm / warm:.1f}x")
+    fit = partial(jp.errors_in_variables, "y ~ x1 + x2", frame, **options)
 
+    def peer() -> tuple[np.ndarray, float]:
+        return Criterion(rows, BANDWIDTH).minimise(starts)
+
+    @single_threaded_blas()
     def estimate_alone() -> np.ndarray:
         data = read_rows("y ~ x1 + x2", frame, ["x1", "x2"], False, None)
         method = read_method(
@@ -38,9 +38,16 @@ def main() -> None:
         sample, design = make_sample((data.values, data.used)), data.design
         return method.solve(sample, design._replace(bandwidth=BANDWIDTH), "")[1].best.value
 
-    _, warm, value = timed(single_threaded_blas()(estimate_alone), 10)
-    assert_allclose(value, fit.criterion)
-    print(f"Without standard errors and tests: {1e3 * warm:.0f} ms, {peer.warm / warm:.1f}x")
+    calls = {
+        "With standard errors and checks": fit,
+        "With all tests too": lambda: fit().tests,
+        "The estimate alone": estimate_alone,
+    }
+    ours, _, value = in_turns(lambda: timed(peer, 0).first, calls, 9)[1].values()
+    slopes, criterion = peer()
+    assert_allclose(ours.params.iloc[:2], slopes, rtol=1e-4)
+    assert_allclose([ours.criterion, value], criterion, rtol=1e-5)
+    print("Results agree.")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Timing(NamedTuple):
@@ -26,6 +27,28 @@ def timed(call: Callable[[], Any], repeats: int) -> Timing:
         result = call()
         seconds.append(time.perf_counter() - start)
     return Timing(seconds[0], median(seconds[1:] or seconds), result)
+
+
+def in_turns(
+    peer: Callable[[], float], calls: dict[str, Callable[[], Any]], rounds: int
+) -> tuple[float, dict[str, Any]]:
+    """Time a peer, which returns its own seconds, and our calls, and print the medians.
+
+    They take turns, so that a drift in the machine's speed hits all alike. Returns the peer's
+    seconds and the calls' results.
+    """
+    first = {name: timed(call, 0) for name, call in calls.items()}
+    theirs, ours = [], {name: list[float]() for name in calls}
+    for _ in range(rounds):
+        theirs.append(peer())
+        for name, call in calls.items():
+            ours[name].append(timed(call, int(np.clip(1 / timed(call, 0).first, 1, 50))).warm)
+    seconds = median(theirs)
+    print(f"{machine()}\nThe peer: {seconds:.2f} s")
+    for name, warm in zip(calls, map(median, ours.values()), strict=True):
+        times = f"first {first[name].first:.1f} s, warm {1e3 * warm:.1f} ms"
+        print(f"{name}: {times}, {seconds / warm:.1f}x")
+    return seconds, {name: timing.result for name, timing in first.items()}
 
 
 def machine() -> str:

@@ -28,18 +28,17 @@ _COSINE = [(-1) ** k / factorial(2 * k) for k in range(11)]
 
 @jax.custom_jvp
 def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """Both, to rounding error, from series in the half angle.
+    """Both, to rounding error, from series within a quarter turn of a multiple of π.
 
     XLA calls the C library for each float64 sine on a CPU, but vectorises a polynomial.
     """
-    turns = angle / (2 * np.pi)
-    half = np.pi * (turns - jnp.floor(turns + 0.5))
-    square = half * half
-    sine, cosine = (jnp.full_like(half, series[-1]) for series in (_SINE, _COSINE))
+    halves = jnp.floor(angle / np.pi + 0.5)
+    rest, sign = angle - np.pi * halves, 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
+    square = rest * rest
+    sine, cosine = (jnp.full_like(rest, series[-1]) for series in (_SINE, _COSINE))
     for odd, even in zip(_SINE[-2::-1], _COSINE[-2::-1], strict=True):
         sine, cosine = sine * square + odd, cosine * square + even
-    sine *= half
-    return 1 - 2 * sine * sine, 2 * sine * cosine
+    return sign * cosine, sign * rest * sine
 
 
 @cos_sin.defjvp
@@ -48,29 +47,33 @@ def _cos_sin_jvp(angle: tuple[Array], change: tuple[Array]) -> Any:
     return (cosine, sine), (-sine * change[0], cosine * change[0])
 
 
-def _plain_sums(order: int, data: View, points: Array) -> tuple[Array, Array]:
+def wave_sums(order: int, data: View, points: Array) -> tuple[Array, Array]:
     """The monomials times the cosines and then the sines, (indices, 2 points); the total weight."""
 
     def sums(rows: Array, weights: Array) -> Array:
         # A product makes XLA store the columns. It would gather them again for every monomial.
         turned = jnp.vstack([jnp.eye(rows.shape[1]), points]) @ rows.T
         columns, angles = jnp.split(turned, [rows.shape[1]])
-        waves = jnp.vstack(cos_sin(angles))
-        return monomials(columns, order) @ (waves * weights).T
+        return monomials(columns, order) @ (jnp.vstack(cos_sin(angles)) * weights).T
 
     return weighted_sum(sums, data)
 
 
-_wave_sums = jax.custom_jvp(_plain_sums, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _wave_sums(order: int, data: View, points: Array, known: Any) -> tuple[Array, Array]:
+    count = len(positions(points.shape[1], order))
+    if known is None or len(known[0]) < count:
+        return wave_sums(order, data, points)
+    return known[0][:count], known[1]
 
 
 @partial(_wave_sums.defjvp, symbolic_zeros=True)
 def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
     """A derivative in the points is i times the sums of the next order, so one pass gives all."""
-    (data, points), (d_data, d_points) = primals, tangents
+    (data, points, known), (d_data, d_points, _) = primals, tangents
     size, moving = points.shape[1], not isinstance(d_points, SymbolicZero)
     indices = list(positions(size, order))
-    higher, total = _wave_sums(order + moving, data, points)
+    higher, total = _wave_sums(order + moving, data, points, known)
     sums = higher[: len(indices)]
 
     (leaves, tree), changes = jax.tree.flatten(data), jax.tree.leaves(d_data)
@@ -78,7 +81,7 @@ def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
 
     def in_others(new: dict[int, Array]) -> tuple[Array, Array]:
         changed = jax.tree.unflatten(tree, [new.get(at, leaf) for at, leaf in enumerate(leaves)])
-        return _plain_sums(order, changed, points)
+        return wave_sums(order, changed, points)
 
     change, d_total = jnp.zeros_like(sums), SymbolicZero(jax.typeof(total))
     if others:
@@ -90,12 +93,13 @@ def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
     return (sums, total), (change, d_total)
 
 
-def tilted_cumulants(data: View, points: Array, order: int) -> Array:
+def tilted_cumulants(data: View, points: Array, order: int, known: Any = None) -> Array:
     """At each row of `points`: E[exp(is'Y)], then the weighted cumulants, (indices, points).
 
     The rows should be nearly centred, and the view's transform must be a `Partial`.
+    `known` may be the `wave_sums` of these data and points. It saves passes, up to its own order.
     """
-    means = jnp.divide(*_wave_sums(order, data, points))
+    means = jnp.divide(*_wave_sums(order, data, points, known))
     moments = jax.lax.complex(*jnp.split(means, 2, axis=1))
     cumulants = to_cumulants(moments / moments[0], points.shape[1], order)
     return jnp.vstack([moments[:1], cumulants[1:]])

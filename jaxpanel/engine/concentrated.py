@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 
 from jaxpanel.engine.linalg import half_norm_vech, log_determinant, whitener
 from jaxpanel.engine.moments import MomentDistance, Moments
@@ -72,7 +71,7 @@ class Concentrated(MomentDistance):
             return (
                 spread - log_determinant(summaries.covariance) + jnp.trace(split.error - identity)
             )
-        cross = solve_triangular(jnp.linalg.cholesky(split.remainder), split.cross, lower=True)
+        cross = whitener(split.remainder) @ split.cross
         k = cross.T @ cross
         value = ((split.error - identity) ** 2).sum() / 2 + jnp.trace(k) - (k**2).sum() / 2
         # The closed form holds only while the eigenvalues of K are below one.
@@ -102,16 +101,11 @@ class Concentrated(MomentDistance):
         # The slopes act on the fitted covariance, so that the Jacobian is the full model's.
         own, cross = error_moments(model.slopes, fitted)
         gap_own, gap_cross = error_moments(fixed.slopes, summaries.covariance - fitted)
-        gaps = jnp.vstack(
-            [own + gap_own - model.error_variance, cross + gap_cross - model.error_covariance]
-        )
         white = split.to_error[:, :size]
-        remainder = jnp.hstack([split.to_remainder[:, :size], jnp.eye(len(variance))])
-        rotation = jnp.vstack(
-            [jnp.hstack([white, 0 * fixed.slopes]), whitener(variance) @ remainder]
-        )
-        gaps = rotation @ gaps @ white.T
-        return jnp.concatenate([half_norm_vech(gaps[:size]), gaps[size:].ravel()])
+        own = (own + gap_own - model.error_variance) @ white.T
+        cross = (cross + gap_cross - model.error_covariance) @ white.T
+        cross = whitener(variance) @ (split.to_remainder[:, :size] @ own + cross)
+        return jnp.concatenate([half_norm_vech(white @ own), cross.ravel()])
 
 
 def _assemble(model: Regression, remainder_variance: Array) -> Array:

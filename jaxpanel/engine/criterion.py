@@ -97,6 +97,10 @@ class Criterion(ABC):
 class Unreduced(Summary, Criterion):
     """An estimator that keeps the units, because its parameters act inside the sums over them."""
 
+    def only_at(self, theta: Array, summaries: PyTree) -> PyTree:
+        """Summaries that hold at `theta` alone, where they save passes over the units."""
+        return summaries
+
     @abstractmethod
     def on_equations(self, theta: Array, summaries: PyTree) -> Scores:
         """The units' influences on the `equations`."""

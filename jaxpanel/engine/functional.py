@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,6 +43,10 @@ class Statistic(ABC):
         The conditions hold at any value of these, so the standard errors take them as given.
         """
         return None, jnp.ones_like(summaries.offset)
+
+    def remember(self, theta: Array, summaries: Staged) -> PyTree:
+        """What is `known` at `theta`: sums that the conditions and their derivatives share."""
+        return None
 
     @abstractmethod
     def conditions(self, theta: Array, summaries: Staged) -> Array:
@@ -104,6 +109,12 @@ class Functional(Stepwise):
         first = jnp.diag(root)
         return self.take_steps(summaries._replace(tuning=tuning, weight=first, first_weight=first))
 
+    def only_at(self, theta: Array, summaries: Staged) -> Staged:
+        """A second step also evaluates the conditions at its anchor, and so shares nothing."""
+        if self.efficient:
+            return summaries
+        return summaries._replace(known=self.statistic.remember(theta, summaries))
+
     def _on(self, function: Callable[[Staged], Array], summaries: Staged, index: Array) -> Array:
         def restaged(sample: Sample) -> Array:
             stage = self.statistic.restage(summaries.stage, sample)
@@ -118,6 +129,12 @@ class Functional(Stepwise):
     def on_value(self, theta: Array, summaries: Staged, index: Array) -> Array:
         """Through the stage too."""
         return self._on(partial(self.value, theta), summaries, index)
+
+    def _on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
+        """With a fixed weight the gradient is itself a function of sums, which is cheaper."""
+        if self.efficient:
+            return super()._on_gradient(theta, summaries, index)
+        return self._on(partial(jax.grad(self.value), theta), summaries, index)
 
     def on_by_products(self, theta: Array, summaries: Staged, index: Array) -> Array:
         """Through the stage, if there are any."""

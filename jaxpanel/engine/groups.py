@@ -71,6 +71,7 @@ class ByGroup(Reduction):
         """By the implicit function theorem, in each group."""
 
         def in_group(index: Array, theta: Array, staged: Staged) -> Array:
+            staged = self.inner.only_at(theta, staged)
             slopes, size = jax.jacfwd(self.inner.equations)(theta, staged), len(theta)
             direct = self.inner.on_equations(theta, staged)(index)
             own = -direct[:, :size] @ jnp.linalg.inv(slopes[:size]).T

@@ -99,6 +99,7 @@ def _differentiate(
     make singular.
     """
     if isinstance(criterion, Unreduced):
+        summaries = criterion.only_at(theta, summaries)
         slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
         scores = criterion.on_equations(theta, summaries)
     else:

@@ -48,15 +48,32 @@ def half_norm_vech(matrix: Array) -> Array:
     return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
 
 
+@jax.custom_jvp
 def whitener(covariance: Array) -> Array:
     """The lower triangular A with A @ covariance @ A.T = I."""
     root = jnp.linalg.cholesky(covariance)
     return solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
+@whitener.defjvp
+def _whitener_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """By products alone, which are faster than triangular solves and compile to less."""
+    white = whitener(covariance[0])
+    inner = white @ change[0] @ white.T
+    halved = (np.tri(len(white)) - np.eye(len(white)) / 2) / 2
+    return white, -((inner + inner.T) * halved) @ white
+
+
+@jax.custom_jvp
 def log_determinant(covariance: Array) -> Array:
     """The log determinant of a positive definite matrix."""
     return 2 * jnp.log(diagonal(jnp.linalg.cholesky(covariance))).sum()
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    white = whitener(covariance[0])
+    return log_determinant(covariance[0]), (white.T @ white * change[0]).sum()
 
 
 def restrict(matrix: Array, free: Array) -> Array:

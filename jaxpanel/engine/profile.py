@@ -13,7 +13,7 @@ MAX_STEPS, ATTEMPTS = 105, 24
 # An interval that still has no end this many standard errors out, or after so many runs that
 # left the valley, is reported as unbounded.
 REACH, FALSE_ENDS = 200.0, 4
-ACCURACY, STATISTIC_TOLERANCE, JUMP = 2e-3, 1e-4, 0.1
+ACCURACY, JUMP = 2e-3, 0.1
 
 
 @dataclass
@@ -26,6 +26,8 @@ class Path:
         The statistic is `factor` times the criterion's excess over `minimum`.
     magnitude
         The criterion's, for the stopping rule.
+    tolerance
+        How far above the profile a statistic may lie.
     error, direction
         The parameter's standard error, and how the others follow a unit move in it.
     """
@@ -38,6 +40,7 @@ class Path:
     magnitude: float
     error: float
     direction: np.ndarray
+    tolerance: float = 1e-4
     _known: list[np.ndarray] = field(default_factory=list)
 
     def _solve(self, start: np.ndarray, value: float, max_steps: int) -> tuple[np.ndarray, float]:
@@ -51,7 +54,7 @@ class Path:
             region,
             max_steps,
             damping=WARM,
-            tolerance=STATISTIC_TOLERANCE / (self.factor * self.magnitude),
+            tolerance=self.tolerance / (self.factor * self.magnitude),
         )
         return run.theta[0], float(run.value[0])
 

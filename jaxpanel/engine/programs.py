@@ -34,9 +34,15 @@ def _describe(value: Any) -> Any:
 
 
 def _options(platform: str) -> dict[str, Any]:
-    """On a CPU, the older code generator compiles twice as fast, and its code is no slower."""
+    """On a CPU, the older code generator compiles twice as fast, and its code is no slower.
+
+    The operations are too small to gain from a schedule that runs them side by side.
+    """
     if platform == "cpu" and jax.__version__.startswith("0.10."):
-        return {"xla_cpu_use_fusion_emitters": False}
+        return {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        }
     return {}
 
 

@@ -39,7 +39,7 @@ class Staged(NamedTuple):
         Subtracted from the conditions. The bootstrap recentres them with it.
     weight, first_weight
         Matrices A with W = A'A, in the last step and in the first.
-    spread, stage, tuning
+    spread, stage, tuning, known
         See `Functional`.
     """
 
@@ -53,6 +53,7 @@ class Staged(NamedTuple):
     spread: Any = 1.0
     stage: PyTree = None
     tuning: PyTree = None
+    known: PyTree = None
 
 
 @dataclass(frozen=True)

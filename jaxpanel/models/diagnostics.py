@@ -1,6 +1,7 @@
 """What a fit must say about its own reliability."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from jaxpanel.results.fit import Fit
 
 # The Wald interval is misleading if a test at its end has a p-value above 0.15, in place of 0.05.
 WEAK_STATISTIC = 2.07
-WEAK_STEPS = 12
+WEAK_STEPS, WEAK_TOLERANCE = 12, 0.02
 FEW_CLUSTERS = 30
 # The largest Newton step, in standard errors, that may remain at a converged estimate.
 REMAINING_STEP = 0.01
@@ -114,7 +115,7 @@ def weakness_warnings(fit: Fit, positions: Sequence[int]) -> Iterable[JaxpanelWa
     solved = fit._solution
 
     def flat(end: tuple[int, int]) -> bool:
-        path = solved.path(end[0])
+        path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE)
         value = path.theta[end[0]] + end[1] * 1.96 * path.error
         return path.statistic(value, WEAK_STEPS) < WEAK_STATISTIC
 

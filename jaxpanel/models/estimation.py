@@ -4,13 +4,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import chain
+from operator import call
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.data.usage import Usage
-from jaxpanel.engine.batching import take
+from jaxpanel.engine.batching import in_threads, take
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.devices import keeping_devices
 from jaxpanel.engine.inference import COV_TYPES, infer
@@ -84,6 +86,8 @@ class Description:
         the bootstrap leaves alone. All tests wait until the user reads them.
     dynamics
         What `long_run` needs, in a model that may have the outcome's lags as regressors.
+    checks
+        Further warnings. They are computed beside the standard errors.
     delicate
         The positions of the parameters to check for weak identification.
     """
@@ -104,6 +108,7 @@ class Description:
     delicate: Sequence[int] = ()
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
+    checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
 
 
 def search(problem: Problem, starts: np.ndarray, settings: Settings) -> Search:
@@ -160,7 +165,8 @@ def conclude(
     """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
     best, names, usage = found.best, description.names, description.usage
     cov_type = settings.cov_type
-    inference = infer(problem, best.theta, cov_type)
+    tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
+    inference, *checked = in_threads(call, filter(None, tasks))
     failure = failure or failure_to_converge(found, inference)
     values, jacobian = take(problem.reported(best.theta[None]), 0)
     covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
@@ -171,7 +177,7 @@ def conclude(
     on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
 
     solved = Solved(problem, found, inference, usage.n_units, int(settings.max_steps))
-    alerts = [*sample_warnings(usage), *description.alerts]
+    alerts = [*sample_warnings(usage), *description.alerts, *chain(*checked)]
     if failure:
         alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
     else:

@@ -1,7 +1,10 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxpanel.engine.linalg import log_determinant, whitener
 from jaxpanel.engine.moments import SampleMoments
 from jaxpanel.engine.problem import summarise
 from jaxpanel.engine.sample import bucket, make_sample, to_chunks
@@ -31,3 +34,16 @@ def test_buckets_are_few_and_waste_little():
     buckets = np.array([bucket(int(size)) for size in sizes])
     assert ((sizes <= buckets) & (buckets <= 1.5 * sizes)).all()
     assert len(set(buckets)) <= 25
+
+
+@pytest.mark.parametrize(
+    ("ours", "plain"),
+    [
+        (whitener, lambda matrix: jnp.linalg.inv(jnp.linalg.cholesky(matrix))),
+        (log_determinant, lambda matrix: jnp.linalg.slogdet((matrix + matrix.T) / 2)[1]),
+    ],
+)
+def test_the_derivatives_by_products_equal_jaxs_own(ours, plain):
+    matrix = np.cov(np.random.default_rng(0).normal(size=(3, 9)))
+    for derivative in (jax.jacrev, jax.hessian):
+        assert_allclose(*(jax.jit(derivative(f))(matrix) for f in (ours, plain)), atol=1e-10)

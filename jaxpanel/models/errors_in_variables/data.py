@@ -1,6 +1,7 @@
 """The rows of an errors-in-variables regression, checked and standardised."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -101,7 +102,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     noisy = chosen_regressors("mismeasured", mismeasured, names[1:])
     columns = (*noisy, *(name for name in names if name not in noisy))
 
-    complete = ~np.isnan(values @ np.zeros(len(names)))
+    complete = ~reduce(np.logical_or, np.isnan(values).transpose(2, 0, 1))
     filters = [("a variable is missing", complete)]
     if within:
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))

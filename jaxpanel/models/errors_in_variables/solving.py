@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
@@ -147,9 +148,13 @@ class Method:
     ) -> Fit:
         """Solve, and check the strength of the identification. `scale` restores the units."""
         problem, found = self.solve(sample, design, where)
-        test, alerts = check_strength(self.statistic, problem.summaries)
-        alerts += check_modulus(self.statistic, found.best.theta, problem.summaries)
-        alerts += check_weight(self.statistic, sample) if self.two_step else []
+        strength = cache(partial(check_strength, self.statistic, problem.summaries))
+
+        def checks() -> list[JaxpanelWarning]:
+            modulus = check_modulus(self.statistic, found.best.theta, problem.summaries)
+            weight = check_weight(self.statistic, sample) if self.two_step else []
+            return strength()[1] + modulus + weight
+
         details = dict(description.details)
         if isinstance(self.statistic, LogCf):
             outcome = design.scales[self.statistic.mismeasured]
@@ -157,8 +162,8 @@ class Method:
         description = replace(
             description,
             details=details,
-            alerts=alerts,
-            own_tests=lambda solved: effective_fit_test(solved) | {"identification": test},
+            checks=checks,
+            own_tests=lambda solved: effective_fit_test(solved) | {"identification": strength()[0]},
         )
         return conclude(problem._replace(scale=scale), found, description, self.settings)
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
+from jax.lax import cond, stop_gradient
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.tree_util import Partial
 
-from jaxpanel.engine.characteristic import tilted_cumulants
+from jaxpanel.engine.characteristic import tilted_cumulants, wave_sums
 from jaxpanel.engine.cumulants import Index, locate, of_degree, sample_cumulants
 from jaxpanel.engine.functional import Statistic
 from jaxpanel.engine.linalg import diagonal, pick
@@ -106,9 +106,14 @@ class Partialled(Statistic):
         if len(covariance) > size:
             slopes = cho_solve(cho_factor(covariance[size:, size:]), covariance[size:, :size])
         stage = Stage(count, mean, covariance, slopes, jnp.zeros(0))
-        return stage._replace(
-            cumulants=sample_cumulants(self.residual_rows(sample, stage), size, self.order)
-        )
+        if self.order > 2:
+            cumulants = sample_cumulants(self.residual_rows(sample, stage), size, self.order)
+        else:
+            upper = np.ravel_multi_index(np.triu_indices(size), (size, size))
+            cumulants = jnp.append(
+                np.eye(1 + size)[0], pick(self.net_covariance(stage).ravel(), upper)
+            )
+        return stage._replace(cumulants=cumulants)
 
     def prepare(self, sample: Sample) -> Stage:
         """Partial out the exact regressors."""
@@ -119,15 +124,14 @@ class Partialled(Statistic):
 
     def restage(self, stage: Stage, sample: Sample) -> Stage:
         """The mean and the covariance are known. The stage may be that of another order."""
-        moments = known_mean(
-            lambda rows, weights: (
-                weights @ rows,
-                weights * (rows - stage.mean).T @ (rows - stage.mean),
-            ),
-            observations(sample),
-            (stage.mean, stage.covariance),
-            stage.size,
-        )
+
+        def sums(rows: Array, weights: Array) -> tuple[Array, Array]:
+            # With the weights last, the derivative in them is one product.
+            columns = (rows - stage.mean).T
+            products = (columns[:, None] * columns).reshape(-1, len(weights)) @ weights
+            return weights @ rows, products.reshape(stage.covariance.shape)
+
+        moments = known_mean(sums, observations(sample), (stage.mean, stage.covariance), stage.size)
         return self._partial_out(sample, stage.size, *moments)
 
     def net_covariance(self, stage: Stage) -> Array:
@@ -247,7 +251,9 @@ class LogCf(Partialled):
         """The bandwidth, and the paper's weights: a half where the outcome takes no part."""
         design, outcome = summaries.design, self.mismeasured
         given = design.bandwidth * design.scales[outcome]
-        bandwidth = jnp.where(jnp.isnan(given), self._default_bandwidth(summaries), given)
+        bandwidth = cond(
+            jnp.isnan(given), lambda: self._default_bandwidth(summaries), lambda: given
+        )
         bandwidth *= design.stretch
         shares = np.array([1.0 if outcome in index else 0.5 for index in self.indices])
         if self.raw:
@@ -260,13 +266,19 @@ class LogCf(Partialled):
         root = jnp.outer(root * np.sqrt(shares), jnp.sqrt(2 * quadrature))
         return bandwidth, jnp.tile(root.ravel(), 2 - self.odd)
 
-    def conditions(self, theta: Array, summaries: Staged) -> Array:
-        """Each derivative's change from the origin, up to a power of i."""
+    def _rows_and_points(self, theta: Array, summaries: Staged) -> tuple[View, Array]:
         nodes = np.polynomial.legendre.leggauss(2 * self.nodes)[0][self.nodes :]
         points = jnp.outer(summaries.tuning * nodes, self.direction(theta))
-        rows = self.residual_rows(summaries.sample, summaries.stage)
+        return self.residual_rows(summaries.sample, summaries.stage), points
+
+    def remember(self, theta: Array, summaries: Staged) -> tuple[Array, Array]:
+        """The sums behind the conditions and their first two derivatives."""
+        return wave_sums(self.order + 2, *self._rows_and_points(theta, summaries))
+
+    def conditions(self, theta: Array, summaries: Staged) -> Array:
+        """Each derivative's change from the origin, up to a power of i."""
+        rows, points = self._rows_and_points(theta, summaries)
         at = locate(self.indices, len(self.blocks), self.order)
-        gaps = pick(
-            tilted_cumulants(rows, points, self.order) - summaries.stage.cumulants[:, None], at
-        )
+        tilted = tilted_cumulants(rows, points, self.order, summaries.known)
+        gaps = pick(tilted - summaries.stage.cumulants[:, None], at)
         return jnp.ravel(gaps.imag if self.odd else jnp.stack([gaps.real, gaps.imag]))

@@ -134,7 +134,13 @@ def check_modulus(
     statistic: LogCf | Cumulants, theta: np.ndarray, summaries: Staged
 ) -> list[JaxpanelWarning]:
     """Warn if the bandwidth reaches where the residual's characteristic function is small."""
-    if isinstance(statistic, Cumulants) or _modulus(statistic, theta, summaries) > LOW_MODULUS:
+    if isinstance(statistic, Cumulants):
+        return []
+    stage, bandwidth = jax.device_get((summaries.stage, summaries.tuning))
+    point, size = bandwidth * np.append(theta, -1.0), len(theta) + 1
+    # As cos x ≥ 1 - x²/2, a small variance of the phase spares a pass over the units.
+    least = 1 - point @ statistic.net_covariance(stage)[:size, :size] @ point / 2
+    if least > LOW_MODULUS or _modulus(statistic, theta, summaries) > LOW_MODULUS:
         return []
     text = (
         f"At the estimate, the characteristic function falls below {LOW_MODULUS} within the "
