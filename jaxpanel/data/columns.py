@@ -12,6 +12,13 @@ from jaxpanel.data import blocks
 from jaxpanel.errors import DataError, ModelError, listing
 
 Locate = Callable[[int], str]
+ALWAYS_MISSING = ("", ".", "#n/a")
+MISSING = (
+    *ALWAYS_MISSING,
+    *("na", "n/a", "n.a.", "nan", "null", "-", "--", "..", "–", "—", "<na>", "#nv", "#null!"),
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
+)
+MOST_LABELS = 20
 # The key in a frame's `attrs` that lets formulas spell a file's columns in any letter case.
 ANY_CASE = "jaxpanel any case"
 
@@ -89,17 +96,21 @@ def is_number(column: pd.Series) -> bool:
 
 
 def is_category(column: pd.Series) -> bool:
-    """Whether the column is declared categorical, or most of its rows and values are words."""
+    """Whether the column is declared categorical, or is text that mostly is not numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if is_number(column) or column.dtype.kind in "mMc":
         return False
-    rows = column.value_counts(sort=False)
-    text = rows.index.astype(str).str.replace(r"(?<=\d)[.,' ](?=\d)|[$€£¥%]", "", regex=True)
-    rows, text = rows.to_numpy(int)[text.str.strip() != ""], text[text.str.strip() != ""]
-    words = pd.isna(pd.to_numeric(text, errors="coerce"))
-    own = [[words.sum(), len(words)], [rows[words].sum(), rows.sum()]]
-    return all(2 * among > count for among, count in blocks.total(np.array(own)))
+    text = pd.Series(column.dropna().unique()).astype(str).str.strip()
+    text = text[~text.str.lower().isin([*MISSING, "?"])]
+    words = pd.to_numeric(text.str.replace(",", "."), errors="coerce").isna()
+    # Many values such as 5% or 1,000.5 are amounts, and a few may be labels.
+    amounts = words & text.str.fullmatch(
+        r"[-+(]?[$€£¥]?\d{1,3}([,.' ]?\d{3})*([.,]\d+)? ?[$€£¥%]?\)?"
+    )
+    words &= ~(amounts & (amounts.sum() > MOST_LABELS))
+    among, count = blocks.totals(words.sum(), len(text))
+    return bool(2 * among > count or (count == 0 and blocks.total(column.notna().any())))
 
 
 def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray:

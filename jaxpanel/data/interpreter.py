@@ -16,6 +16,7 @@ from jaxpanel.data.columns import (
     is_number,
     shared_categories,
 )
+from jaxpanel.data.comparisons import undecided
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.syntax import (
     LAG,
@@ -30,11 +31,6 @@ from jaxpanel.data.syntax import (
 )
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
 
-# Functions that ask whether a value is missing, and those whose result does not need it.
-_ASKING = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
-_FILLING = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "transform"}
-_FILLING |= {"mean", "median", "std", "var", "min", "max", "sum", "quantile", "count", "map"}
-
 
 def _columns(node: ast.AST, code: Code, grid: Grid) -> list[str]:
     """The columns that an expression reads."""
@@ -46,60 +42,43 @@ def _columns(node: ast.AST, code: Code, grid: Grid) -> list[str]:
     return [name for child in operands(node) for name in _columns(child, code, grid)]
 
 
-def _missing(code: Code, inputs: pd.DataFrame, grid: Grid, needed: bool) -> np.ndarray:
-    """The rows in which a factor reads a missing value; if `needed`, one that it cannot spare.
-
-    Those rows are missing whatever the code returns, as when a comparison makes False of NaN.
-    """
-    asked = {
-        ast.unparse(node.args[0] if node.args else node.func.value)  # type: ignore[attr-defined]
-        for node in ast.walk(code.tree)
-        if isinstance(node, ast.Call) and called(node) in _ASKING
-    }
-
-    def rows(node: ast.AST) -> np.ndarray:
-        children, name = operands(node), called(node) or ""
-        if needed and (name in _FILLING or name.startswith("nan") or ast.unparse(node) in asked):
-            children = []
-        elif lag := as_lag(node):
-            return np.append(rows(lag[0]), True)[grid.lagged_rows(lag[1])]
-        elif name == "initial":
-            return np.append(rows(children[0]), True)[grid.initial_rows()]
-        elif isinstance(node, ast.Name) and code.name(node) in inputs:
-            return inputs[code.name(node)].isna().to_numpy()
-        elif needed and name in ("where", "mask", "select"):
-            children = children[1:2]  # The chosen value brings its own NaN.
-        return np.logical_or.reduce([np.zeros(len(inputs), bool), *map(rows, children)])
-
-    return rows(code.tree)
+def _reads_missing(node: ast.AST, code: Code, inputs: pd.DataFrame, grid: Grid) -> np.ndarray:
+    """The rows in which an expression reads a missing value."""
+    if isinstance(node, ast.Name) and code.name(node) in inputs:
+        return inputs[code.name(node)].isna().to_numpy()
+    parts = [_reads_missing(child, code, inputs, grid) for child in operands(node)]
+    rows = np.logical_or.reduce([np.zeros(len(inputs), bool), *parts])
+    if lag := as_lag(node):
+        return np.append(rows, True)[grid.lagged_rows(lag[1])]
+    return np.append(rows, True)[grid.initial_rows()] if called(node) == "initial" else rows
 
 
-def _categories(column: pd.Series) -> pd.Series:
-    """The levels that occur. Blank text is missing."""
+def _levels(column: pd.Series) -> pd.Series:
+    """The column without levels that do not occur. Blank text is missing."""
     blank = [each for each in column.unique() if isinstance(each, str) and not each.strip()]
     column = column.mask(column.isin(blank)) if blank else column
     if blocks.in_blocks():
         return shared_categories(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    # formulaic does not know pandas' nullable text.
-    return column.astype("str") if isinstance(column.dtype, pd.StringDtype) else column
+    return column.cat.remove_unused_categories() if column.dtype == "category" else column
 
 
-def _as_input(column: pd.Series, as_levels: bool, grid: Grid) -> Any:
+def _as_input(column: pd.Series, in_c: bool, bare: bool, grid: Grid) -> Any:
     if is_category(column):
-        return _categories(column)
-    if as_levels and not is_number(column):
-        return _categories(column.astype(object))
-    if as_levels and column.dtype.kind in "iub" and not column.hasnans:
-        # Whole numbers label the levels.
+        # formulaic does not know pandas' nullable text.
+        column = column.astype("str") if isinstance(column.dtype, pd.StringDtype) else column
+        return _levels(column) if bare or blocks.in_blocks() else column
+    if in_c and not is_number(column):
+        return shared_categories(column) if blocks.in_blocks() else column.astype(object)
+    if in_c and column.dtype.kind in "iub" and not column.hasnans:
+        # Whole numbers label the levels. Stata's small integer types would overflow in a product.
         return column.astype(bool if column.dtype.kind == "b" else np.int64)
     return as_numbers(column, grid.locate)
 
 
-def _inputs(terms: list[Any], grid: Grid) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The columns that the terms read, and those that C() reads in another type."""
-    uses: dict[str, set[bool]] = {}
+def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
+    """The columns that the terms read: numbers, unless they are categories or stand in C()."""
+    in_c: dict[str, bool] = {}
+    bare = set()
     for factor in (factor for term in terms for factor in term.factors):
         check_within_units(code := factor_code(factor))
         if blocks.in_blocks() and not is_rowwise(code.tree):
@@ -109,14 +88,16 @@ def _inputs(terms: list[Any], grid: Grid) -> tuple[pd.DataFrame, dict[str, Any]]
                 "store the variable as a column."
             )
         for name in _columns(code.tree, code, grid):
-            uses.setdefault(name, set()).add(factor.expr.startswith("C("))
-
-    def read(name: str, as_levels: bool) -> Any:
-        return _as_input(grid.frame[name].reset_index(drop=True), as_levels, grid)
-
-    data = {name: read(name, all(in_c)) for name, in_c in uses.items()}
-    levels = {name: read(name, True) for name, in_c in uses.items() if len(in_c) > 1}
-    return pd.DataFrame(data, index=range(len(grid.frame))), levels
+            in_c[name] = in_c.get(name, False) or factor.expr.startswith("C(")
+        node: Any = code.tree
+        while called(node) in (LAG, "initial") and node.args:
+            node = node.args[0]
+        bare |= {code.name(node)} if isinstance(node, ast.Name) else set()
+    data = {
+        name: _as_input(grid.frame[name].reset_index(drop=True), as_levels, name in bare, grid)
+        for name, as_levels in in_c.items()
+    }
+    return pd.DataFrame(data, index=range(len(grid.frame)))
 
 
 def _width(term: Any, inputs: pd.DataFrame) -> int:
@@ -132,15 +113,15 @@ def _width(term: Any, inputs: pd.DataFrame) -> int:
 def _on_present(transform: Any) -> Callable[..., np.ndarray]:
     def apply(values: Any, *more: Any, **options: Any) -> np.ndarray:
         result = np.array(values, float)
-        present = ~np.isnan(result)
-        result[present] = transform(result[present], *more, **options)
+        present = ~np.isnan(result).reshape(len(result), -1).any(axis=1)
+        result[present], result[~present] = transform(result[present], *more, **options), np.nan
         return result
 
     return apply
 
 
-def _functions(inputs: pd.DataFrame, levels: dict[str, Any], grid: Grid) -> dict[str, Any]:
-    """What formulas may call, beside formulaic's own functions or in their place."""
+def _functions(grid: Grid) -> dict[str, Any]:
+    """What formulas may call in addition to formulaic's functions, or in their place."""
     from formulaic import FactorValues
     from formulaic.transforms import TRANSFORMS, C
 
@@ -156,9 +137,14 @@ def _functions(inputs: pd.DataFrame, levels: dict[str, Any], grid: Grid) -> dict
         return moved(values, grid.lagged_rows(next(iter([*order, *named.values()]), 1)))
 
     def categories(values: Any, *more: Any, **options: Any) -> Any:
-        if (name := getattr(values, "name", None)) in levels and values.equals(inputs[name]):
-            values = pd.Series(levels[name])
-        return C(shared_categories(values) if blocks.in_blocks() else values, *more, **options)
+        values = pd.Series(values)
+        if options.get("levels") is not None:
+            values = values.where(values.isin(list(options["levels"])))
+        return C(
+            values if (more or options) and not blocks.in_blocks() else _levels(values),
+            *more,
+            **options,
+        )
 
     return {
         LAG: lagged,
@@ -172,15 +158,21 @@ def interpret(terms: list[Any], grid: Grid, constant: bool) -> dict[Any, dict[st
     """Each term's columns, by formulaic's names. With a `constant`, categories lose a level."""
     from formulaic import Formula
     from formulaic.materializers import PandasMaterializer
+    from formulaic.transforms import TRANSFORMS
 
-    inputs, levels = _inputs(terms, grid)
+    inputs, functions = _inputs(terms, grid), _functions(grid)
     grid.check_room(sum(_width(term, inputs) for term in terms))
-    materializer = PandasMaterializer(inputs, context=_functions(inputs, levels, grid))
+    materializer = PandasMaterializer(inputs, context=functions)
     try:
         with np.errstate(all="ignore"):
             matrix: Any = materializer.get_model_matrix(
                 Formula(["1"] * constant + terms), na_action="ignore", output="numpy"
             )
+            unknown = {
+                factor.expr: undecided(factor_code(factor), inputs, TRANSFORMS | functions)
+                for term in terms
+                for factor in term.factors
+            }
     except JaxpanelError:
         raise
     except Exception as error:
@@ -189,18 +181,18 @@ def interpret(terms: list[Any], grid: Grid, constant: bool) -> dict[Any, dict[st
 
     result = {}
     for term in terms:
-        absent, excused = np.zeros((2, len(grid.frame)), bool)
+        absent, excused, open_ = np.zeros((3, len(grid.frame)), bool)
         for factor in term.factors:
             code, evaluated = factor_code(factor), materializer.factor_cache[factor.expr]
-            absent |= _missing(code, inputs, grid, True)
-            excused |= _missing(code, inputs, grid, False)
+            excused |= _reads_missing(code.tree, code, inputs, grid)
+            open_ |= unknown[factor.expr]
             if evaluated.metadata.kind.value == "categorical":
                 absent |= np.asarray(pd.isna(evaluated.values.__wrapped__))
         columns = {}
         for index in matrix.model_spec.term_indices[term]:
             name = matrix.model_spec.column_names[index]
             shown = describe_column(name, term.factors, {})[0]
-            values = np.where(absent, np.nan, np.asarray(matrix)[:, index].astype(float))
+            values = np.where(absent | open_, np.nan, np.asarray(matrix)[:, index].astype(float))
             undefined = np.isnan(check_finite(values, shown, grid.locate)) & ~excused & ~absent
             if undefined.any():
                 raise DataError(

@@ -27,7 +27,7 @@ class Dating(NamedTuple):
     stem, lag
         It is the column labelled `stem`, `lag` periods earlier.
     steady
-        What it equals once nothing changes: the label without each factor's lag.
+        A key for what it equals once nothing changes, which it shares with all its lags.
     reads
         The data's columns that it depends on, other than through `initial`.
     """
@@ -132,11 +132,14 @@ def operands(node: ast.AST) -> list[ast.AST]:
 def check_within_units(code: Code) -> None:
     """Refuse functions that carry values from one row to the next."""
     for node in (node for node in ast.walk(code.tree) if isinstance(node, ast.Call)):
-        text = ast.unparse(node.func)
-        if called(node) in _ROW_SHIFTS or (called(node) in _RUNNING and ".groupby(" not in text):
+        names: set[Any] = {called(node)}
+        if called(node) in ("transform", "apply"):
+            names = {each.value for each in node.args if isinstance(each, ast.Constant)}
+        grouped = called(getattr(node.func, "value", node.func)) == "groupby"
+        if called(node) in _ROW_SHIFTS or (names & (_RUNNING | _ROW_SHIFTS) and not grouped):
             raise ModelError(
-                f"{text}() moves along rows, across units and gaps. Use L(), as in L(x) or "
-                "I(x - L(x)), or store the variable as a column."
+                f"{ast.unparse(node.func)}() moves along rows, across units and gaps. Use L(), as "
+                "in L(x) or I(x - L(x)), or store the variable as a column."
             )
 
 
@@ -215,10 +218,14 @@ def _describe(
         tree = _redated(code.tree, lambda node: spelt.get(code.name(node), code.name(node)), -lag)
         return label(tree, code)
 
-    stem, steady = (
-        _relabelled(name, {text: less(code, n) for (text, code), n in zip(codes, by, strict=True)})
-        for by in ([min(lags)] * len(lags), lags)
-    )
+    def steady(code: Code) -> str:
+        lag = min((lag for _, lag in _reads(code.tree, code)), default=0)
+        return "\0" + re.sub(r"^I\((.*)\)$", r"\1", less(code, lag))
+
+    stem = _relabelled(name, {text: less(code, min(lags)) for text, code in codes})
+    # A lag turns whole levels into floats, and the factors may come in any order.
+    parts = _relabelled(name, {text: steady(code) for text, code in codes}).replace(".0]", "]")
+    key = ":".join(sorted(part.removesuffix(":") for part in parts.split("\0") if part))
     reads = (spelt.get(each, each) for _, code in codes for each, _ in _reads(code.tree, code))
     own = _relabelled(name, {text: label(code.tree, code) for text, code in codes})
-    return own, Dating(stem, min(lags), steady, frozenset(reads))
+    return own, Dating(stem, min(lags), key, frozenset(reads))

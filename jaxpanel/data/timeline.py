@@ -31,15 +31,17 @@ def _parse_text(values: pd.Index, name: str) -> pd.Index:
         if len(matches) == len(text):
             joint = "Q" if frequency == "Q" else "-"
             return pd.PeriodIndex([joint.join(m.groups()) for m in matches], freq=frequency)
-    # As for dates with a time zone, the local clock counts.
     local = pd.Index(text).str.replace(r"(?<=:\d\d)(\.\d+)? ?[-+]\d\d(:?\d\d)?$", r"\1", regex=True)
-    dates = pd.to_datetime(local, format="ISO8601", errors="coerce", utc=True)
+    dates, clock = (
+        pd.to_datetime(each, format="ISO8601", errors="coerce", utc=True) for each in (text, local)
+    )
     if dates.isna().any():
         raise DataError(
             f"The time column {name!r} holds {text[dates.isna().argmax()]!r}. Use numbers, dates "
             "(as text: 2001-07-31), pandas periods, or text such as 2001Q3 or 2001m7."
         )
-    return dates.tz_localize(None)
+    # Values at one time of day name days, which UTC could move. Others are instants.
+    return (clock if len(set(clock.time)) == 1 else dates).tz_localize(None)
 
 
 def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:

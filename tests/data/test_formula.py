@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpanel as jp
+from jaxpanel.data.columns import is_category
 from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 
@@ -80,6 +81,8 @@ def test_a_missing_value_stays_in_its_own_term():
         ("y ~ lag(x)", r"Use L\(\)"),
         ("y ~ x.shift(1)", r"Use L\(\)"),
         ("y ~ x.ffill()", "across units"),
+        ("y ~ I(log(x - 2.5) > 0)", "not defined in row 0"),
+        ("y ~ x.transform('cumsum')", "across units"),
         ("y ~ np.cumsum(x)", "across units"),
         ("y ~ L(x) + L(x, 1)", "'L1.x' twice"),
         ("y ~ x +", "Cannot read"),
@@ -109,6 +112,11 @@ def test_initial_is_the_units_value_in_the_first_period():
         ("np.where(x > 1, 5, 6)", [[6, NAN, 5], [5, NAN, 6]]),
         ("np.where(t < 3, t, x)", [[1, 2, 3], [1, NAN, 1]]),
         ("np.where(np.isnan(x), 0, x > 1)", [[0, 0, 1], [1, NAN, 0]]),
+        ("np.where(t < 9, x > 1, 0)", [[0, NAN, 1], [1, NAN, 0]]),
+        ("np.where(x == x, x, 0)", [[1, 0, 3], [2, NAN, 1]]),
+        ("I((t > 2) & (x > 1))", [[0, 0, 1], [0, NAN, 0]]),
+        ("I((x > 1) * 1 - (x < 2) * 1)", [[-1, NAN, 1], [1, NAN, -1]]),
+        ("I(np.fmax(x, L(x, 2)) > 1)", [[0, NAN, 1], [1, NAN, 1]]),
         ("x.isna()", [[0, 1, 0], [0, NAN, 0]]),
         ("I(x.fillna(9) > 1)", [[0, 1, 1], [1, NAN, 0]]),
         ("I(t > x.mean())", [[0, 1, 1], [0, NAN, 1]]),
@@ -137,10 +145,17 @@ def test_a_moved_category_stays_a_category(term):
     assert {*np.unique(np.nan_to_num(dummies))} == {0, 1}
 
 
-def test_a_column_in_c_stays_a_number_in_other_terms():
-    columns = evaluate("y ~ C(k) + I(k ** -1)", k=[1, 2, 4, 1, 2])
-    assert list(columns)[1:3] == ["C(k)[T.2]", "C(k)[T.4]"]
-    assert_allclose(columns["I(k ** (-1))"][0], [1, 0.5, 0.25])
+def test_expressions_see_all_levels_and_a_value_outside_given_levels_is_missing():
+    g = pd.Categorical(list("acdac"), list("abcd"), ordered=True)
+    _, codes, dummy = evaluate(
+        "y ~ I(g.cat.codes) + C(h, levels=['a', 'c'])", g=g, h=list(g)
+    ).values()
+    assert_array_equal([codes[0], dummy[0]], [[0, 2, 3], [0, 1, NAN]])
+
+
+def test_each_column_of_a_matrix_is_centred_alone():
+    _, *columns = evaluate("y ~ center(poly(x, 2, raw=True))", x=[1, NAN, 3, 2, 1]).values()
+    assert_allclose(np.nanmean(columns, axis=(1, 2)), 0, atol=1e-14)
 
 
 def test_without_any_constant_a_category_keeps_all_its_levels():
@@ -150,11 +165,18 @@ def test_without_any_constant_a_category_keeps_all_its_levels():
 
 
 @pytest.mark.parametrize(
-    "x", [["1", "1", "1", "n/a", "?"], ["5%", "6%", "7%", "8%", "9%"], ["1,000.5"] * 4 + ["2"]]
+    ("values", "expected"),
+    [
+        (["1", "n/a", "?"], False),
+        ([f"{n}%" for n in range(30)], False),
+        ([f"1,{n}.5" for n in range(100, 130)], False),
+        (["5%", "10%"], True),
+        (["1", "1", "1", "A", "B"], True),
+        (["NA", "EU"], True),
+    ],
 )
-def test_numbers_in_text_do_not_become_dummies(x):
-    with pytest.raises(jp.DataError, match="must be numeric"):
-        evaluate("y ~ x", x=x)
+def test_numbers_in_text_do_not_become_dummies(values, expected):
+    assert is_category(pd.Series(values)) == expected
 
 
 @pytest.mark.parametrize(
@@ -162,10 +184,10 @@ def test_numbers_in_text_do_not_become_dummies(x):
     [
         ("L(log(x), 2)", "log(x)", 2, "log(x)"),
         ("log(L(x))", "log(x)", 1, "log(x)"),
-        ("L(x):t", "L1.x:t", 0, "x:t"),
-        ("L(x, 2):L(t)", "L1.x:t", 1, "x:t"),
-        ("I(L(x) - L(x, 2))", "I(x - L1.x)", 1, "I(x - L1.x)"),
-        ("center(L(x))", "center(L1.x)", 0, "center(L1.x)"),
+        ("L(x):t", "L1.x:t", 0, "t:x"),
+        ("L(x, 2):L(t)", "L1.x:t", 1, "t:x"),
+        ("I(L(x) - L(x, 2))", "I(x - L1.x)", 1, "x - L1.x"),
+        ("center(L(x))", "center(L1.x)", 0, "center(x)"),
     ],
 )
 def test_a_term_is_dated_by_what_it_reads(term, stem, lag, steady):

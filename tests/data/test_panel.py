@@ -119,3 +119,8 @@ def test_two_spellings_of_a_date_and_offsets_are_read_by_the_local_clock():
     times = ["2001-01-01", "2001-01-01T00:00:00+01:00", "2001-07-01 00:00+02:00"]
     panel = jp.Panel(pd.DataFrame({"id": [1, 2, 2], "t": times}), "id", "t")
     assert list(panel.periods) == list(pd.to_datetime(["2001-01-01", "2001-07-01"]))
+
+
+def test_hours_with_offsets_run_evenly_through_a_change_of_the_clocks():
+    times = ["2021-03-28 00:00+01:00", "2021-03-28 01:00+01:00", "2021-03-28 03:00+02:00"]
+    assert len(one_unit(times).periods) == 3

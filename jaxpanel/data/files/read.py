@@ -9,6 +9,7 @@ from jaxpanel.data.files.formats import STATA_DATES, read_table, stata_periods
 from jaxpanel.data.files.reshape import to_long
 from jaxpanel.data.files.values import read_dates
 from jaxpanel.data.panel import Panel
+from jaxpanel.errors import DataWarning, warn
 from jaxpanel.output import FilePath
 
 
@@ -58,5 +59,8 @@ def read_panel(
     if frame.attrs.pop(STATA_DATES, False):
         frame[time], step = stata_periods(frame[time], step)
     panel = Panel(frame, unit, time, step=step)
+    ids = panel.units.astype(str).str.removesuffix(".0")
+    if spared := [mark for mark in marks or () if mark.removesuffix(".0") in ids]:
+        warn(DataWarning(f"{unit!r} holds {spared[0]}, which is read as an id, not as missing."))
     panel._any_case = True
     return panel

@@ -64,12 +64,8 @@ def to_long(frame: pd.DataFrame, unit: str, time: str, wide: bool | Sequence[str
         )
         for period, own in periods.items()
     )
-    # An empty cell makes no row, unless its unit or its period would then vanish uncounted.
-    filled = pd.Series(long[list(stems.values())].notna().any(axis=1).to_numpy())
-    by_unit, by_time = (
-        filled.groupby(long[name].to_numpy(), dropna=False).transform("any")
-        for name in (unit, time)
-    )
-    return long[
-        ((filled | ~by_unit | ~by_time) & (filled | long[unit].notna().to_numpy())).to_numpy()
-    ]
+    # An empty cell makes no row. A unit that has nothing else keeps one, so that a fit counts it.
+    filled = long[list(stems.values())].notna().any(axis=1).to_numpy()
+    period = long[time].to_numpy()
+    empty = long[unit].notna() & ~long[unit].isin(long[unit][filled])
+    return long[filled | (empty.to_numpy() & (period == period[filled.argmax()]))]

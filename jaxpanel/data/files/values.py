@@ -8,14 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.columns import ALWAYS_MISSING, MISSING
 from jaxpanel.errors import DataError, DataWarning, warn
 
-ALWAYS_MISSING = ("", ".", "#n/a")
-MISSING = (
-    *ALWAYS_MISSING,
-    *("na", "n/a", "n.a.", "nan", "null", "-", "--", "..", "–", "—", "<na>", "#nv", "#null!"),
-    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
-)
 SPACES = " \u00a0\u202f\u2009"
 # The most digits that a float64 always keeps.
 DIGITS = 15

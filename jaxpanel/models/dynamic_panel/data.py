@@ -115,6 +115,8 @@ def load(
     within = blocks.total(within.any(axis=0))
     for at, name in enumerate(whole.variables):
         stem, order, *_ = design.datings[name]
+        alone = sum(each.stem == stem for each in design.datings.values()) == 1
+        stem, order = (name, 0) if alone and not name.startswith(f"L{order}.") else (stem, order)
         if not between[at]:
             raise DataError(
                 f"{name!r} is the same for all units. Remove it; time_effects=True covers it."
