@@ -87,8 +87,10 @@ def ratio_table(matrix: np.ndarray) -> pd.DataFrame:
 
 def proxy_ratios(terms: np.ndarray, seed: int) -> pd.DataFrame:
     """The ratios of the proxies and a redundant column, which lets all proxies count (Remark 7)."""
-    before = blocks.preceding(len(terms))
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (before + len(terms), 1))[before:]
+    # Skip the earlier blocks' signs. Each step of the generator makes two.
+    steps, odd = divmod(blocks.preceding(len(terms)), 2)
+    rng = np.random.Generator(np.random.PCG64(seed).advance(steps))
+    signs = rng.choice([-1.0, 1.0], (odd + len(terms), 1))[odd:]
     return ratio_table(blocks.spread(np.dstack([terms, terms[:, :, 0] * signs])).mean)
 
 
