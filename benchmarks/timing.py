@@ -44,10 +44,10 @@ def in_turns(
         for name, call in calls.items():
             ours[name].append(timed(call, int(np.clip(1 / timed(call, 0).first, 1, 50))).warm)
     seconds = median(theirs)
-    print(f"{machine()}\nThe peer: {seconds:.2f} s")
+    print(f"{machine()}\nThe peer: {seconds:.3f} s")
     for name, warm in zip(calls, map(median, ours.values()), strict=True):
         times = f"first {first[name].first:.1f} s, warm {1e3 * warm:.1f} ms"
-        print(f"{name}: {times}, {seconds / warm:.1f}x")
+        print(f"{name}: {times}, {seconds / warm:.3g}x")
     return seconds, {name: timing.result for name, timing in first.items()}
 
 

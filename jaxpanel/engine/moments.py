@@ -11,8 +11,9 @@ from jax import Array
 
 from jaxpanel.engine.criterion import Distance, Reduction
 from jaxpanel.engine.linalg import vech, whitener
-from jaxpanel.engine.sample import PyTree, Sample
-from jaxpanel.engine.sums import Scores, View, gram, second_moment, weighted_mean
+from jaxpanel.engine.problem import summarise
+from jaxpanel.engine.sample import PyTree, Sample, parts
+from jaxpanel.engine.sums import Scores, View, gram, mean_over_parts, second_moment, weighted_mean
 
 
 class Moments(NamedTuple):
@@ -53,6 +54,10 @@ class MomentSummary(Reduction):
         return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
 
 
+def _sums_about(origin: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
+    return weights @ (rows - origin), gram(rows - origin, weights)
+
+
 @dataclass(frozen=True)
 class SampleMoments(MomentSummary):
     """The moments of complete rows."""
@@ -62,6 +67,14 @@ class SampleMoments(MomentSummary):
         mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
         return Moments(mean, covariance), jnp.asarray(True)
+
+    def on_all_cores(self, sample: Sample) -> Moments:
+        """The same outside a trace. A large sample takes one pass, about the mean of a subset."""
+        if not (pieces := parts(sample)):
+            return summarise(self, sample, None)[0]
+        origin = np.mean([np.asarray(piece.units)[0] for piece in pieces], axis=(0, 1))
+        gap, squares = mean_over_parts(_sums_about, pieces, origin)
+        return jax.device_put(Moments(origin + gap, squares - np.outer(gap, gap)))
 
     def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """A unit moves the moments by its deviation and the deviation's products."""

@@ -15,6 +15,8 @@ PyTree = Any
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
 ALIGNMENT = 64
+# From so many chunks on, threads save more than they cost.
+SPLIT_CHUNKS = 128
 # One byte for each unit. A bootstrap draw picks a unit 256 times with a chance below 1e-500.
 COUNT = np.uint8
 
@@ -87,11 +89,15 @@ def to_chunks(
     return padded.reshape(chunks, rows, *values.shape[1:])
 
 
+def _step(chunks: int) -> int:
+    """Padding costs time in every pass, so large samples have buckets that are this far apart."""
+    return 1 << max(chunks.bit_length() - 4, 0)
+
+
 def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
     rows = shards * (SMALL_CHUNK_ROWS if count <= shards * SMALL_CHUNK_ROWS else CHUNK_ROWS)
-    # Padding costs time in every pass, so large samples have finer buckets.
     chunks = -(-count // rows)
-    step = 1 << max(chunks.bit_length() - 4, 0)
+    step = _step(chunks)
     return bucket(chunks) if chunks <= 16 else -(-chunks // step) * step, rows
 
 
@@ -129,9 +135,26 @@ def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | N
     return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
 
 
+def _at_hand(sample: Sample) -> bool:
+    return not isinstance(sample.units, Stored) and devices.mesh() is None
+
+
+def _chunks_at(sample: Sample, at: Any) -> Sample:
+    return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
+
+
 def thinned(sample: Sample, chunks: int) -> Sample | None:
     """So many chunks from all over a large sample, if they are at hand on one device."""
-    if len(sample.weights) < 4 * chunks or isinstance(sample.units, Stored) or devices.mesh():
+    if len(sample.weights) < 4 * chunks or not _at_hand(sample):
         return None
-    at = np.linspace(0, sample.n_units // sample.weights.shape[1] - 1, chunks).astype(int)
-    return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
+    last = sample.n_units // sample.weights.shape[1] - 1
+    return _chunks_at(sample, np.linspace(0, last, chunks).astype(int))
+
+
+def parts(sample: Sample) -> list[Sample]:
+    """A large sample in a CPU's memory, cut into views of one shape; or else an empty list."""
+    chunks = len(sample.weights)
+    if chunks < SPLIT_CHUNKS or not _at_hand(sample) or devices.chosen()[0].platform != "cpu":
+        return []
+    step = _step(chunks)
+    return [_chunks_at(sample, slice(first, first + step)) for first in range(0, chunks, step)]

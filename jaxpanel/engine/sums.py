@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpanel.engine.batching import in_threads
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree, Sample
 
 # The map from a chunk's index to a row for each of its units.
@@ -86,6 +88,18 @@ def weighted_mean(sums: Sums, data: Sample | View) -> PyTree:
     """The average over units."""
     total, size = weighted_sum(sums, data)
     return jax.tree.map(lambda leaf: leaf / size, total)
+
+
+@program()
+def _part_sum(sums: Callable[..., PyTree], part: Sample, *shared: Any) -> tuple[PyTree, Array]:
+    return weighted_sum(partial(sums, *shared), part)
+
+
+def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: Any) -> PyTree:
+    """`weighted_mean` of `sums(*shared, units, weights)` on all cores. XLA would use only one."""
+    results = in_threads(lambda part: jax.device_get(_part_sum(sums, part, *shared)), parts)
+    totals, sizes = zip(*results, strict=True)
+    return jax.tree.map(lambda *leaves: sum(leaves) / sum(sizes), *totals)
 
 
 def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Array) -> PyTree:

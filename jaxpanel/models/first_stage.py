@@ -100,6 +100,6 @@ def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) ->
             )
         return _iterated(wide, missing, float(downweight))
     summary, sample = SampleMoments(), load_sample(wide.rows, wide.usage)
-    moments, _ = summarise(summary, sample, None)
+    moments = summary.on_all_cores(sample)
     check_rank(wide, np.asarray(moments.covariance))
     return FirstStage(summary, sample, moments, True, {}, [])

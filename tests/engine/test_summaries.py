@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from jaxpanel.engine.linalg import log_determinant, whitener
 from jaxpanel.engine.moments import SampleMoments
 from jaxpanel.engine.problem import summarise
-from jaxpanel.engine.sample import bucket, make_sample, to_chunks
+from jaxpanel.engine.sample import bucket, make_sample, parts, to_chunks
 from jaxpanel.engine.sums import second_moment
 
 
@@ -19,6 +19,20 @@ def test_chunked_weighted_moments_equal_numpys(n_units):
     moments, _ = summarise(SampleMoments(), sample, None)
     assert_allclose(moments.mean - 1e8, np.average(rows, 0, weights), atol=1e-6)
     assert_allclose(moments.covariance, np.cov(rows.T, fweights=weights, bias=True), atol=1e-7)
+
+
+@pytest.mark.parametrize("n_units", [131_073, 250_000])
+def test_the_moments_on_all_cores_use_every_unit_once_and_copy_none(n_units):
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.normal(size=(n_units, 3)), axis=0) + 1e10
+    sample = make_sample(rows)
+    pieces = parts(sample)
+    assert len(pieces) >= 8
+    assert len({piece.units.shape for piece in pieces}) == 1
+    assert all(np.shares_memory(piece.units, sample.units) for piece in pieces)
+    moments = SampleMoments().on_all_cores(sample)
+    assert_allclose(moments.mean - 1e10, (rows - 1e10).mean(axis=0), atol=2e-6)
+    assert_allclose(moments.covariance, np.cov((rows - 1e10).T, bias=True), rtol=1e-12)
 
 
 def test_clusters_add_up_across_chunks():
