@@ -137,6 +137,20 @@ def test_terms_are_coded_as_in_memory(terms, tmp_path):
     assert_allclose(ours[2], expected[2], atol=1e-12)
 
 
+@pytest.mark.parametrize("day", ["2021-03-28", "2021-10-31"])
+@pytest.mark.parametrize(
+    ("every", "by_clock"), [("1h", False), ("2h", False), ("12h", True), ("24h", True)]
+)
+def test_a_change_of_the_clocks_makes_no_gap_or_duplicate(day, every, by_clock, tmp_path):
+    times = pd.date_range(day, periods=6, freq=every, tz=None if by_clock else "CET").delete(4)
+    times = times.tz_localize("CET") if by_clock else times
+    frame = pd.DataFrame({"unit": np.repeat(range(300), 5), "time": list(times) * 300, "y": 1.0})
+    block = next(Blocks(scan(frame, tmp_path, "unit", "time"), None, exchange)())
+    for grid in (Grid(block), Grid(jp.Panel(frame, "unit", "time"))):
+        assert grid.has_row[0].tolist() == [True, True, True, True, False, True]
+        assert len(set(grid.period_names)) == 6
+
+
 def test_nothing_is_solved_once_for_each_block(tmp_path, monkeypatch):
     calls, prepare = [], solving.prepare
     monkeypatch.setattr(solving, "prepare", lambda *given: calls.append(1) or prepare(*given))

@@ -44,6 +44,24 @@ def _parse_text(values: pd.Index, name: str) -> pd.Index:
     return (clock if len(set(clock.time)) == 1 else dates).tz_localize(None)
 
 
+def _whole(steps: np.ndarray) -> bool:
+    return bool(np.abs(steps - np.rint(steps)).max() <= 1e-3)
+
+
+def _days(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Days since the first, by the local clock or as elapsed: whichever needs fewer periods.
+
+    Across a change of the clocks, daily data are even by the one and hourly data by the other.
+    """
+
+    def periods(days: np.ndarray) -> float:
+        step = np.diff(np.sort(days)).min(initial=np.inf)
+        return round(days.max() / step) if step and _whole(days / step) else np.inf
+
+    readings = (dates.tz_localize(None), dates)
+    return min((np.asarray((d - d.min()) / pd.Timedelta(days=1)) for d in readings), key=periods)
+
+
 def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:
     """Express the times as numbers, and the given step in the same units."""
     if isinstance(values, pd.PeriodIndex) and not isinstance(step, str):
@@ -54,7 +72,7 @@ def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:
             months = np.asarray(dates.year * 12 + dates.month)
             if len(np.unique(months)) == len(months):
                 return months, None
-        return np.asarray((dates - dates.min()) / pd.Timedelta(days=1)), None
+        return _days(values), None
     if isinstance(values, pd.DatetimeIndex) or isinstance(step, str):
         raise DataError(
             f"step={step!r} does not suit the time column {name!r}. Dates take one of "
@@ -87,7 +105,7 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     grid = np.rint(exact)
     empty = grid.max() + 1 - len(distinct)
     sparse = given is None and empty > max(2, len(distinct) / 2)
-    if sparse or np.abs(exact - grid).max() > 1e-3 or grid.max() >= MAX_PERIODS:
+    if sparse or not _whole(exact) or grid.max() >= MAX_PERIODS:
         example = 'step="year"' if isinstance(values, pd.DatetimeIndex) else "step=1"
         raise DataError(
             f"The time column {name!r} is irregular: {listing(values.sort_values(), 8)} are not "

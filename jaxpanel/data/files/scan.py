@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.timeline import make_timeline
+from jaxpanel.data.timeline import Timeline, make_timeline
 from jaxpanel.errors import DataError, FileError
 from jaxpanel.output import FilePath
 
@@ -102,10 +102,21 @@ def _survey(data: ParquetData, unit: str, time: str) -> tuple[np.ndarray, np.nda
 
 
 def _plain_times(column: pd.Series) -> pd.Series:
-    """Numbers, dates without a time zone, or text."""
-    if column.dtype.kind == "M":
-        return column.dt.tz_localize(None)
-    return column if column.dtype.kind in "iuf" else column.astype(str)
+    """Numbers, dates without a time zone (in UTC, if they had one), or text."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return column.dt.tz_convert(None)
+    return column if column.dtype.kind in "iufM" else column.astype(str)
+
+
+def _timeline(known: pd.Series, data: ParquetData) -> Timeline:
+    """The grid of the `_plain_times`. Its labels name their zone only if a local hour repeats."""
+    zone = getattr(pq.read_schema(data._files[0]).field(data._time).type, "tz", None)
+    if zone is None:
+        return make_timeline(known, data._step)
+    line = make_timeline(known.dt.tz_localize("UTC").dt.tz_convert(zone), data._step)
+    if isinstance(line.labels, pd.DatetimeIndex) and line.labels.tz_localize(None).is_unique:
+        return line._replace(labels=line.labels.tz_localize(None))
+    return line
 
 
 class Blocks:
@@ -147,7 +158,7 @@ class Blocks:
                 "each process its own files. If it fits in memory, read_panel takes any order."
             )
         known = pd.Series(np.unique(times), name=data._time)
-        self.timeline = pd.Index(known), make_timeline(known, data._step)
+        self.timeline = pd.Index(known), _timeline(known, data)
 
     def __call__(self) -> Iterator[Any]:
         """The blocks, read again."""
