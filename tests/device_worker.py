@@ -16,15 +16,14 @@ HEARTBEAT_SECONDS = 10
 
 def fits(data, **options):
     """Estimators on reduced summaries, on linear moments, and with a probe for influences."""
-    return {
-        "qml": jp.dynamic_panel("y ~ L(y) + x", data, **options),
-        "gmm": jp.arellano_bond(
-            "y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], cluster="industry", **options
-        ),
-        "eiv": jp.errors_in_variables(
-            "sales ~ q + w", data, mismeasured="q", pooling="stacked", starts=1, **options
-        ),
-    }
+    yield "qml", jp.dynamic_panel("y ~ L(y) + x", data, **options)
+    instruments = {"gmm": {"y": (2, None)}, "iv": ["x"]}
+    yield (
+        "gmm",
+        jp.arellano_bond("y ~ L(y) + x", data, cluster="industry", **instruments, **options),
+    )
+    stacked = {"mismeasured": "q", "pooling": "stacked", "starts": 1}
+    yield "eiv", jp.errors_in_variables("sales ~ q + w", data, **stacked, **options)
 
 
 def join_on_loopback(port, number):
@@ -66,7 +65,7 @@ def main(folder, port="", number="0", role=""):
         data = jp.scan_parquet(folder / "whole.parquet", "unit", "period", block_rows=2000)
     if role == "die":
         die_in_the_second_batch(number)
-    for name, fit in fits(data, device="all").items():
+    for name, fit in fits(data, device="all"):
         assert len(fit._solution.problem.sample.weights.sharding.device_set) == jax.device_count()
         resampled = fit.bootstrap(8, checkpoint=folder / f"{name}.npz", progress=False)
         resampled.draws.to_parquet(folder / f"{name}-draws-{number}.parquet")

@@ -45,7 +45,7 @@ def pair(start, role):
 
 
 def assert_single_device_results(folder, processes):
-    for name, fit in fits(jp.Panel(FRAME, "unit", "period")).items():
+    for name, fit in fits(jp.Panel(FRAME, "unit", "period")):
         for number in range(processes):
             for tail, table in {
                 "": fit.tidy(),

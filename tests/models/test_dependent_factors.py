@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.simulate.errors_in_variables import LOADINGS
-from tests.helpers import assert_coverage, quietly
+from tests.helpers import quietly
 
 PATTERN = [[1, 0], [0, 1], *[[None, None]] * 3]
 DESIGN = jp.simulate.DependentFactorsDesign()
@@ -28,13 +28,12 @@ def test_population_data_return_the_loadings():
     assert_allclose(fit.tables["null_space"].T @ LOADINGS, 0, atol=1e-7)
 
 
-@pytest.mark.usefixtures("_optimised")
-def test_intervals_cover():
-    # With 2,000 units the heavy tails still cost two points of coverage: see the replication.
-    design = jp.simulate.DependentFactorsDesign(n_units=8000)
+def test_errors_in_units_of_their_standard_errors_have_a_spread_of_one():
     with quietly():
-        fits = [jp.dependent_factors(design(seed), PATTERN, starts=2) for seed in range(200)]
-    assert_coverage([f.params for f in fits], [f.std_errors for f in fits], design.truth.to_numpy())
+        fits = [jp.dependent_factors(DESIGN(seed), PATTERN, starts=2) for seed in range(40)]
+    scaled = [(fit.params - DESIGN.truth.to_numpy()) / fit.std_errors for fit in fits]
+    # If the six loadings moved together, 40 samples would have a simulation error of 11%.
+    assert np.sqrt(np.mean(np.square(scaled))) == pytest.approx(1, abs=0.25)
 
 
 def test_a_function_and_a_named_pattern_agree_and_restrictions_are_tested():

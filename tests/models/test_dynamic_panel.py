@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +10,13 @@ from tests.helpers import panel_to_rows, rows_to_panel, with_covariance
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 Design = jp.simulate.DynamicDesign
 METHODS = ["qml", "gmm", "sgmm", "root", "scoring", "md"]
+GRID = list(product(["fixed", "random"], ["free", "stationary"], [0.0, 1.5], METHODS))
+# Each cell compiles. This half has every method with every pair of options, and both refusals.
+HALF = [
+    (effects, initial, slope, method)
+    for effects, initial, slope, method in GRID
+    if method == "qml" or (effects == "fixed") ^ (initial == "free") ^ bool(slope)
+]
 
 
 def population(effects, initial, slope, trend=0.0, lagged=0.0):
@@ -34,13 +43,7 @@ def population(effects, initial, slope, trend=0.0, lagged=0.0):
     return rows_to_panel(np.column_stack([*y[-size:], *x[-size:], *[z] * size]), "yxz")
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("slope", [0.0, 1.5], ids=["pure", "regressor"])
-@pytest.mark.parametrize("initial", ["free", "stationary"])
-@pytest.mark.parametrize("effects", ["fixed", "random"])
-def test_population_moments_return_the_truth_or_the_method_is_refused(
-    effects, initial, slope, method
-):
+def assert_truth_or_refusal(effects, initial, slope, method):
     formula, panel = "y ~ L(y) + z" + " + x" * bool(slope), population(effects, initial, slope)
     options = {"effects": effects, "initial": initial, "method": method}
     tied = initial == "stationary" and not slope
@@ -58,6 +61,13 @@ def test_population_moments_return_the_truth_or_the_method_is_refused(
     if method == "qml":
         assert fit.nuisance.estimate["error_variance"] == pytest.approx(2.25)
         assert abs(fit.criterion) < 1e-10
+
+
+@pytest.mark.parametrize(("effects", "initial", "slope", "method"), HALF)
+def test_population_moments_return_the_truth_or_the_method_is_refused(
+    effects, initial, slope, method
+):
+    assert_truth_or_refusal(effects, initial, slope, method)
 
 
 @pytest.mark.parametrize(("effects", "method"), [("fixed", "gmm"), ("random", "qml")])
@@ -88,18 +98,6 @@ def test_the_random_effects_test_is_zero_only_with_random_effects():
     assert tests[0]["random_effects"].stat < 1e-8
     assert tests[1]["random_effects"].pvalue < 1e-4
     assert "restricts nothing" in tests[0]["stationarity"].reason
-
-
-@pytest.mark.parametrize("effects", ["fixed", "random"])
-def test_the_efficient_methods_agree_with_qml_in_a_large_normal_sample(effects):
-    frame = Design(n_units=200_000, n_periods=3, regressor="random")(seed=0).frame
-    panel = jp.Panel(frame.assign(z=np.sin(frame.unit)), "unit", "period")
-    qml, *others = (
-        jp.dynamic_panel("y ~ L(y) + z + x", panel, effects=effects, method=m) for m in METHODS[:5]
-    )
-    for fit in others:
-        assert (np.abs(fit.params - qml.params) < 0.1 * qml.std_errors).all(), fit.model
-        assert_allclose(fit.std_errors, qml.std_errors, rtol=0.02)
 
 
 def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():

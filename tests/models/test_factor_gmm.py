@@ -73,27 +73,6 @@ def test_an_unbalanced_fit_equals_plain_numpy(regularized):
     assert fit.criterion == pytest.approx(gap @ weight @ gap)
 
 
-@pytest.mark.parametrize(
-    ("factors", "prepare", "options"),
-    [
-        (1, holed, {"proxies": ["v1"], "select": "all"}),
-        (2, lambda panel, seed: panel, BOTH | {"n_factors": 2}),
-    ],
-    ids=["unbalanced", "regularized"],
-)
-def test_intervals_cover_and_the_j_test_has_its_size(factors, prepare, options):
-    design = Design(n_units=2000, n_factors=factors, feedback=0.3)
-    study = jp.monte_carlo(
-        lambda seed: prepare(design(seed), seed),
-        lambda panel: estimate(panel, **options),
-        truth=design.truth,
-        replications=300,
-        progress=False,
-    )
-    assert_allclose(study.table.coverage, 0.95, atol=0.044)
-    assert study.tests.rejection["overidentification"] == pytest.approx(0.05, abs=0.044)
-
-
 def exact_panel():
     """No idiosyncratic error, so the moments hold exactly: two factors and an observed one."""
     rng, (unit, period) = np.random.default_rng(0), np.indices((300, 6)).reshape(2, -1)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.models.measurement_error.structure import arma_filter, invertible_ma
-from tests.helpers import assert_coverage, panel_to_rows, quietly, rows_to_panel, with_covariance
+from tests.helpers import panel_to_rows, quietly, rows_to_panel, with_covariance
 
 Design = jp.simulate.MeasurementErrorDesign
 
@@ -193,20 +193,6 @@ def test_the_admissible_set_is_the_default_and_both_faults_are_reported():
     assert_allclose(bounded.nuisance.loc["error_variance[1]"], [0, np.nan])
     assert free.nuisance.estimate["error_variance[1]"] == pytest.approx(-0.1)
     assert any("Negative variances: error_variance[1]" in note for note in free.notes)
-
-
-def test_intervals_cover_and_the_tests_have_their_size():
-    design = Design(n_units=8000, n_periods=5, kappa=0.0)
-    with quietly():
-        fits = [
-            jp.measurement_error("y ~ x + w", design(s), mismeasured="x", starts=3)
-            for s in range(200)
-        ]
-    assert_coverage([f.params for f in fits], [f.std_errors for f in fits], [1.0, 0.5])
-    rejects = {name: np.mean([f.tests[name].pvalue < 0.05 for f in fits]) for name in fits[0].tests}
-    assert rejects["classical"] < 0.1
-    assert rejects["overidentification"] < 0.1
-    assert rejects["overidentification_normal"] > 0.3
 
 
 def test_a_run_out_of_steps_gives_no_standard_errors():

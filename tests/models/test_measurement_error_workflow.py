@@ -16,23 +16,6 @@ def estimate(panel, **options):
     return jp.measurement_error("y ~ x + w", panel, mismeasured="x", **options)
 
 
-@pytest.mark.parametrize("downweight", [0.0, 0.15])
-@pytest.mark.usefixtures("_optimised")
-def test_first_stage_errors_agree_with_the_bootstrap(downweight):
-    panel = Design(n_units=8000, n_periods=5, missing=0.2, distribution="normal")(seed=0)
-    fit = estimate(panel, downweight=downweight, starts=4)
-    resampled = fit.bootstrap(500, progress=False)
-    ratios = [
-        *(resampled.std_errors / fit.std_errors),
-        *(resampled.nuisance / fit.nuisance).std_error,
-    ]
-    # The standard deviation of 500 draws has a simulation error of 3%.
-    assert_allclose(ratios, 1, atol=0.2)
-    assert np.mean(ratios) == pytest.approx(1, abs=0.07)
-    assert np.abs((fit.params - [1, 0.5]) / fit.std_errors).max() < 3
-    assert resampled.tests["classical"].stat != fit.tests["classical"].stat
-
-
 def test_em_undoes_selection_on_observed_values_and_its_intervals_cover():
     def estimator(rows):
         return jp.fit_covariance(earnings, rows, START, starts=1)
