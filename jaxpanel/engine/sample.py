@@ -15,8 +15,8 @@ PyTree = Any
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
 ALIGNMENT = 64
-# From so many chunks on, threads save more than they cost.
-SPLIT_CHUNKS = 128
+# From about this size on, threads save more than they cost.
+SPLIT_BYTES = 1 << 25
 # One byte for each unit. A bootstrap draw picks a unit 256 times with a chance below 1e-500.
 COUNT = np.uint8
 
@@ -153,8 +153,10 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
 
 def parts(sample: Sample) -> list[Sample]:
     """A large sample in a CPU's memory, cut into views of one shape; or else an empty list."""
-    chunks = len(sample.weights)
-    if chunks < SPLIT_CHUNKS or not _at_hand(sample) or devices.chosen()[0].platform != "cpu":
+    if not _at_hand(sample) or devices.chosen()[0].platform != "cpu":
         return []
+    if sum(leaf.nbytes for leaf in jax.tree.leaves(sample.units)) < SPLIT_BYTES:
+        return []
+    chunks = len(sample.weights)
     step = _step(chunks)
     return [_chunks_at(sample, slice(first, first + step)) for first in range(0, chunks, step)]

@@ -24,7 +24,7 @@ def test_chunked_weighted_moments_equal_numpys(n_units):
 @pytest.mark.parametrize("n_units", [131_073, 250_000])
 def test_the_moments_on_all_cores_use_every_unit_once_and_copy_none(n_units):
     rng = np.random.default_rng(0)
-    rows = np.sort(rng.normal(size=(n_units, 3)), axis=0) + 1e10
+    rows = np.sort(rng.normal(size=(n_units, 30)), axis=0) + 1e10
     sample = make_sample(rows)
     pieces = parts(sample)
     assert len(pieces) >= 8
