@@ -12,7 +12,7 @@ from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.sample import make_sample
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.solving import read_method, starting_points
-from jaxpanel.models.estimation import Settings
+from jaxpanel.models.searching import Settings
 
 BANDWIDTH, STARTS = 0.45, 8
 

@@ -7,12 +7,8 @@ import numpy as np
 
 from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import in_threads
-from jaxpanel.engine.inference import Inference
-from jaxpanel.engine.multistart import SAME_VALUE, Search
-from jaxpanel.engine.solution import Status
 from jaxpanel.errors import (
     BoundWarning,
-    ConvergenceWarning,
     DataWarning,
     IdentificationWarning,
     JaxpanelWarning,
@@ -24,52 +20,6 @@ from jaxpanel.results.fit import Fit
 WEAK_STATISTIC = 2.07
 WEAK_STEPS, WEAK_TOLERANCE = 12, 0.02
 FEW_CLUSTERS = 30
-# The largest Newton step, in standard errors, that may remain at a converged estimate.
-REMAINING_STEP = 0.01
-_ENDINGS = {
-    Status.OUT_OF_STEPS: "ran out of steps. Raise max_steps, or try more starts",
-    Status.DIVERGING: "diverged: the criterion keeps falling as parameters grow without limit",
-    Status.NOT_FINITE: "met a criterion or a derivative that is not finite. Try other starts",
-    Status.STALLED: "stalled where the criterion is not smooth or not defined. Try other starts",
-}
-
-
-def failure_to_converge(found: Search, inference: Inference) -> str | None:
-    """Why the estimate is not a minimum, if it is not."""
-    if not len(found.optima):
-        return f"No start converged. The best run {_ENDINGS[Status(found.best.status)]}."
-    if not inference.minimum:
-        return (
-            "The solver stopped where the Hessian is not positive definite: a saddle point, not "
-            "a minimum. Try more starts, or another start."
-        )
-    if inference.remaining > REMAINING_STEP:
-        return (
-            f"The solver stopped {inference.remaining:.2g} standard errors short of the minimum, "
-            "because the problem is badly conditioned. Centre and rescale the data."
-        )
-    return None
-
-
-def search_warnings(found: Search, size: int) -> Iterable[JaxpanelWarning]:
-    """Warn if a lower optimum may exist."""
-    runs, best = found.runs, found.best
-    lower = np.flatnonzero(size * (best.value - runs.value) > 1e-3 * best.magnitude)
-    if len(lower):
-        run = lower[runs.value[lower].argmin()]
-        yield ConvergenceWarning(
-            f"The estimate is the lowest optimum found, at {best.value:.6g}, but another run "
-            f"reached {runs.value[run]:.6g} and then {_ENDINGS[Status(runs.status[run])]}."
-        )
-    if (
-        len(found.optima) > 1
-        and found.counts[0] == 1
-        and runs.value[found.optima[1]] > best.value + SAME_VALUE * best.magnitude
-    ):
-        yield ConvergenceWarning(
-            f"Only one of {len(runs.value)} starts reached the lowest optimum, so a lower one may "
-            "have been missed. Try more starts."
-        )
 
 
 def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:

@@ -15,9 +15,9 @@ from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import in_threads, take
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.devices import keeping_devices
-from jaxpanel.engine.inference import COV_TYPES, infer
+from jaxpanel.engine.inference import infer
 from jaxpanel.engine.layout import Layout
-from jaxpanel.engine.multistart import SOLVERS, Search, distinct_optima, run_starts
+from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.solution import Status
 from jaxpanel.errors import (
@@ -25,18 +25,16 @@ from jaxpanel.errors import (
     ConvergenceWarning,
     IdentificationWarning,
     JaxpanelWarning,
-    ModelError,
     listing,
 )
+from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.diagnostics import (
-    failure_to_converge,
     rival_warnings,
     sample_warnings,
-    search_warnings,
     weakness_warnings,
 )
 from jaxpanel.models.fit_tests import fit_tests
-from jaxpanel.options import check_choice, check_count
+from jaxpanel.models.searching import Settings, search_warnings
 from jaxpanel.results.estimates import Estimates, push_forward
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
@@ -46,24 +44,6 @@ from jaxpanel.results.solved import Solved
 from jaxpanel.results.tables import Table
 
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options that every estimator takes."""
-
-    cov_type: str
-    starts: int = 1
-    seed: int = 0
-    max_steps: int = 1000
-    solver: str = "lm"
-
-    def __post_init__(self) -> None:
-        check_choice("cov_type", self.cov_type, COV_TYPES)
-        check_choice("solver", self.solver, SOLVERS)
-        check_count("starts", self.starts)
-        check_count("seed", self.seed, 0)
-        check_count("max_steps", self.max_steps)
 
 
 @dataclass(frozen=True)
@@ -109,21 +89,6 @@ class Description:
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
     checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
-
-
-def search(problem: Problem, starts: np.ndarray, settings: Settings) -> Search:
-    """Solve from each row of `starts`."""
-    if settings.cov_type == "unadjusted" and (
-        problem.sample.clusters is not None or not problem.criterion.efficient
-    ):
-        raise ModelError(
-            'cov_type="unadjusted" holds only for an efficient method and independent units, and '
-            'would be wrong here. Use "robust".'
-        )
-    criterion, summaries, region = problem.criterion, problem.summaries, problem.region
-    return distinct_optima(
-        run_starts(criterion, summaries, starts, region, int(settings.max_steps), settings.solver)
-    )
 
 
 def _tests(

@@ -20,9 +20,10 @@ from jaxpanel.engine.stepwise import Staged, variance_at
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.moments import SQUARES, check_variance
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.models.running import check_memory, load_sample, public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 

@@ -17,14 +17,10 @@ from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError,
 from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.custom import functions
 from jaxpanel.models.diagnostics import negative_variances
-from jaxpanel.models.estimation import (
-    Description,
-    Settings,
-    conclude,
-    search,
-)
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.running import public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

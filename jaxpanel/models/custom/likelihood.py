@@ -8,8 +8,9 @@ from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -16,8 +16,9 @@ from jaxpanel.engine.stepwise import METHODS, Staged, variance_at
 from jaxpanel.errors import DataWarning, ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.sequential import project_out
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import check_memory, public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -23,8 +23,9 @@ from jaxpanel.models.errors_in_variables.solving import (
 )
 from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square

@@ -19,8 +19,9 @@ from jaxpanel.errors import silenced
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.dynamic_levels.data import load
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import FirstStage, first_stage
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.tables import Table

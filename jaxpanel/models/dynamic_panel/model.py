@@ -31,9 +31,10 @@ from jaxpanel.models.dynamic_panel.data import load
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.specification_tests import specification_tests
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import FirstStage, first_stage
 from jaxpanel.models.running import public_estimator
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxpanel.engine.inference import Inference, infer
 from jaxpanel.engine.programs import program
-from jaxpanel.models.diagnostics import failure_to_converge
+from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.estimation import Settings, search
 from jaxpanel.models.first_stage import FirstStage
 from jaxpanel.models.fit_tests import MODEL_HOLDS, fit_test
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 

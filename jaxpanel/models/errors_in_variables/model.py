@@ -17,8 +17,9 @@ from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_re
 from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
-from jaxpanel.models.estimation import Description, Settings
+from jaxpanel.models.estimation import Description
 from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.models.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

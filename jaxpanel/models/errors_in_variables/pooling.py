@@ -17,7 +17,8 @@ from jaxpanel.models.errors_in_variables.solving import (
     gather_tests,
     gather_warnings,
 )
-from jaxpanel.models.estimation import Description, conclude, search
+from jaxpanel.models.estimation import Description, conclude
+from jaxpanel.models.searching import search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult

@@ -25,9 +25,10 @@ from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.diagnostics import sample_warnings
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.models.running import check_memory
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult

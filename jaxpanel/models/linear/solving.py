@@ -13,9 +13,10 @@ from jaxpanel.engine.rank import column_lengths
 from jaxpanel.engine.sample import CHUNK_ROWS, PyTree, Sample
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.linear.instruments import Instruments
 from jaxpanel.models.running import check_memory
+from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square

@@ -6,58 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.data import blocks
-from jaxpanel.data.columns import among_regressors
-from jaxpanel.data.formula import evaluate_formula
-from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.engine.concentrated import Concentrated
-from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.diagnostics import negative_variances
-from jaxpanel.models.estimation import Description, Settings, conclude, search
+from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.measurement_error import latent, parameters
+from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
 from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.models.running import public_estimator
-from jaxpanel.options import as_list, check_choice
+from jaxpanel.models.searching import Settings, search
+from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.tables import Table
 
 Orders = Order | Sequence[Order] | str
-
-
-def _load(
-    formula: str, panel: Panel, mismeasured: Any, cluster: Hashable
-) -> tuple[Wide, list[str], list[str]]:
-    """The data with the mismeasured regressors first, their names, and the formula's order."""
-    grid = Grid(panel)
-    design = evaluate_formula(formula, grid)
-    regressors = list(design.names[1:])
-    wanted = as_list(mismeasured)
-    if not wanted:
-        raise ModelError("mismeasured must name at least one regressor.")
-    noisy = among_regressors("mismeasured", wanted, regressors)
-    variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
-    values = design.values[:, :, [design.names.index(name) for name in variables]]
-    clusters = grid.clusters(cluster)
-    return (
-        make_wide(values, variables, grid.period_names, grid.has_row, clusters),
-        noisy,
-        regressors,
-    )
-
-
-def _standardise(wide: Wide) -> tuple[Wide, np.ndarray]:
-    """Give each variable one scale in all periods, which leaves the structure as it is."""
-    scales = np.sqrt(blocks.spread(wide.values).variance.mean(axis=1))
-    scales = np.where(scales > 0, scales, 1.0)
-    return wide._replace(values=wide.values / scales[:, None]), scales
 
 
 def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWarning]:
@@ -144,11 +113,11 @@ def measurement_error(
     check_choice("method", method, ("cumd", "ml"))
     check_choice("admissible", admissible, (True, False))
     settings = Settings(cov_type, starts, seed, max_steps)
-    wide, noisy, regressors = _load(formula, panel, mismeasured, cluster)
+    wide, noisy, regressors = load(formula, panel, mismeasured, cluster)
     periods = wide.periods or ()
     exact = len(regressors) - len(noisy)
     structures = candidates(error_arma, noise_arma, breaks, noisy, exact, periods, admissible)
-    wide, scales = _standardise(wide)
+    wide, scales = standardise(wide)
     stage = first_stage(wide, structures[0].moments, downweight, cov_type)
 
     structure, chosen, tables = structures[0], [], dict[str, Table]()

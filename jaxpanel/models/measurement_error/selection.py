@@ -17,13 +17,13 @@ from jaxpanel.engine.concentrated import Concentrated, Regression
 from jaxpanel.engine.inference import infer
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError
-from jaxpanel.models.diagnostics import failure_to_converge
-from jaxpanel.models.estimation import Settings, search
+from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.first_stage import FirstStage
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition
 from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
+from jaxpanel.models.searching import Settings, search
 
 
 @dataclass(frozen=True)
