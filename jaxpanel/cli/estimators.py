@@ -16,7 +16,7 @@ Gmm = Annotated[
     Option(metavar="TERM=FIRST:LAST", help="Lags as instruments, as n=2:4 or w=1:. Repeatable."),
 ]
 Steps = Annotated[str, Option(help="1, 2 or iterated.")]
-Starts = Annotated[int, Option(help="The number of starts.")]
+Starts = Annotated[int | None, Option(help="The number of starts; by default as many as needed.")]
 MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
 Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
 TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
@@ -44,7 +44,7 @@ def measurement_error(
         ),
     ] = None,
     admissible: Admissible = True,
-    starts: Starts = 32,
+    starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Non-classical measurement error in a panel.
@@ -153,7 +153,7 @@ def errors_in_variables(
     ] = None,
     pooling: Annotated[str, Option(help="For a panel: distance or stacked.")] = "distance",
     within: Annotated[bool, Option(help="Subtract each unit's means.")] = False,
-    starts: Starts = 8,
+    starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Classical measurement error without instruments.
@@ -175,7 +175,7 @@ def dependent_factors(
     order: Annotated[int, Option(help="2, or 3 for symmetric factors.")] = 2,
     weight: Weight = None,
     bandwidth: Bandwidth = None,
-    starts: Starts = 8,
+    starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Loadings on dependent, non-normal factors.
