@@ -8,13 +8,13 @@ from scipy.linalg import qr
 
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.engine.groups import Grouped, Matching, one_group
-from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
 from jaxpanel.models.dependent_factors import loadings as matrices
 from jaxpanel.models.errors_in_variables.data import standardise
 from jaxpanel.models.errors_in_variables.solving import (
+    FIRST_ROUND,
     collect,
     gather_tests,
     gather_warnings,
@@ -25,7 +25,7 @@ from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import load_sample, public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult, chi_square
@@ -68,7 +68,7 @@ def dependent_factors(
     bandwidth: float | None = None,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
     device: Any = None,
@@ -154,12 +154,12 @@ def dependent_factors(
     null *= scales[others, None] / scales
     point = matrices.linear_start(traced, len(first.names), null) if is_pattern else first.values
     criterion = Matching(matrices.NullSpace(traced))
-    starts = 1 if is_pattern else starts
-    points = scatter(
-        criterion, summaries, np.clip(point, region.lower, region.upper), region, starts, seed
-    )
+    point = np.clip(point, region.lower, region.upper)
     problem = Problem(summary, criterion, sample, summaries, region)
-    found = search(problem, points, settings)
+    if is_pattern:
+        found = search(problem, point[None], settings)
+    else:
+        found = search_around(problem, point, settings, FIRST_ROUND)
 
     tests = _rank_tests(summaries, list(each.names), usage.n_units)
     alerts: list[JaxpanelWarning] = gather_warnings(fits, "In the null vector for", usage)

@@ -92,7 +92,7 @@ def errors_in_variables(
     within: bool = False,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
     device: Any = None,

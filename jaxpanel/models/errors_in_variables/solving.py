@@ -36,6 +36,7 @@ from jaxpanel.results.hypothesis import TestResult
 # In standard deviations of the outcome for one of the regressor.
 HORIZON = 1e3
 NODES = 3
+FIRST_ROUND = 8
 PILOT_CHUNKS = 4
 ORDERS = {"logcf": (2, 3), "cumulant": (3, 4, 5, 6, 7, 8)}
 
@@ -126,7 +127,7 @@ class Method:
         guess = Staged(None, design, np.zeros(size), region, np.zeros(count))
         summaries = summarise(first, sample, guess)[0]._replace(sample=sample)
         covariance = np.asarray(self.statistic.net_covariance(jax.device_get(summaries.stage)))
-        starts = 1 if first.quadratic else self.settings.starts
+        starts = 1 if first.quadratic else self.settings.first_round(FIRST_ROUND)
         points = starting_points(covariance[: size + 1, : size + 1], starts, self.settings.seed)
         problem = Problem(first, first, sample, summaries, region)
         found = self._search(problem, points)

@@ -17,7 +17,7 @@ from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
-from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
+from jaxpanel.models.measurement_error.starts import FIRST_ROUND, complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.models.running import public_estimator
 from jaxpanel.models.searching import Settings, search
@@ -52,7 +52,7 @@ def measurement_error(
     admissible: bool = True,
     cov_type: str = "robust",
     cluster: Hashable = None,
-    starts: int = 32,
+    starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
     progress: bool = True,
@@ -133,7 +133,7 @@ def measurement_error(
         report=parameters.Report(structure),
         scale=parameters.units(structure, scales),
     )
-    drawn = draw_coefficients(structure, stage.moments, starts, seed)
+    drawn = draw_coefficients(structure, stage.moments, settings.first_round(FIRST_ROUND), seed)
     points = complete(structure, drawn, stage.moments, np.array(structure.breaks, float))
     found = search(problem, np.vstack([points, *chosen]), settings)
 

@@ -21,7 +21,7 @@ from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.first_stage import FirstStage
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition
-from jaxpanel.models.measurement_error.starts import complete, draw_coefficients
+from jaxpanel.models.measurement_error.starts import FIRST_ROUND, complete, draw_coefficients
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.models.searching import Settings, search
 
@@ -71,7 +71,9 @@ def _fit_candidate(
     region = Region(fixed.copy(), fixed.copy(), np.full(len(fixed), np.inf))
     for whole, part in zip(region, parameters.region(structure), strict=True):
         whole[slots] = part
-    drawn = draw_coefficients(structure, stage.moments, settings.starts, settings.seed)
+    drawn = draw_coefficients(
+        structure, stage.moments, settings.first_round(FIRST_ROUND), settings.seed
+    )
     coefficients = np.zeros((len(drawn), int(envelope.largest.positions.effect_variance)))
     coefficients[:, slots[: drawn.shape[1]]] = drawn
     starts = complete(envelope.largest, coefficients, stage.moments, dates)

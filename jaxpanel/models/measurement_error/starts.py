@@ -16,6 +16,7 @@ from jaxpanel.models.measurement_error.structure import Structure
 
 # The smallest starting variance, as a share of the error's.
 FLOOR = 0.02
+FIRST_ROUND = 32
 
 
 def _within_covariance(covariance: np.ndarray, periods: int) -> np.ndarray:
