@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.engine.criterion import Distance, Reduction
+from jaxpanel.engine.damping import Damping
 from jaxpanel.engine.linalg import REDUNDANT
 from jaxpanel.engine.sample import PyTree, Sample
 from jaxpanel.engine.sums import Scores, second_moment, sum_over_clusters
@@ -144,19 +145,21 @@ class LinearGmm(Distance, Reduction):
         theta = mapping @ cross[:, 0]
         first /= jnp.sqrt(self.model.dispersion(theta, sample))
 
-        def update(anchor: Array, count: Array | int) -> tuple[Any, ...]:
+        def update(anchor: Array, damping: Damping) -> tuple[Any, ...]:
             variance = second_moment(self.scores(anchor, summaries), sample)
             weight, moments = generalised_whitener(variance)
             if self.steps != "iterated":
-                return anchor, 0.0, count, anchor, variance, weight, moments
+                return anchor, 0.0, damping, anchor, variance, weight, moments
             following = projector(weight, cross)[0] @ cross[:, 0]
-            move = jnp.linalg.norm(weight @ cross[:, 1:] @ (following - anchor))
-            return following, move, count + 1, anchor, variance, weight, moments
+            jacobian = weight @ cross[:, 1:]
+            move = jnp.linalg.norm(jacobian @ (following - anchor))
+            following, damping = damping.advance(anchor, following, jacobian.T @ jacobian)
+            return following, move, damping, anchor, variance, weight, moments
 
-        state = update(theta, 0)
+        state = update(theta, Damping.before(theta))
         if self.steps == "iterated":
             state = jax.lax.while_loop(
-                lambda state: (state[1] > SETTLED) & (state[2] < MAX_UPDATES),
+                lambda state: (state[1] > SETTLED) & (state[2].updates < MAX_UPDATES),
                 lambda state: update(state[0], state[2]),
                 state,
             )

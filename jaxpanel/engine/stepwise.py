@@ -13,6 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxpanel.engine.criterion import Distance, Unreduced
+from jaxpanel.engine.damping import Damping
 from jaxpanel.engine.influence import hoisted
 from jaxpanel.engine.levenberg import WARM, levenberg_marquardt
 from jaxpanel.engine.linalg import restrict, whitener
@@ -127,24 +128,32 @@ class Stepwise(Distance, Unreduced):
             return self, self.reweighted(anchor, summaries)
         return replace(self, method="one-step"), summaries._replace(weight=summaries.first_weight)
 
+    def _iterate(self, summaries: Staged) -> tuple[Array, Array]:
+        """The estimate that its own weight gives again, and whether it was reached."""
+        start = summaries.anchor
+        metric = self.curvature(start, self.reweighted(start, summaries))
+
+        def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            anchor, damping = state[:2]
+            image, solved, settled = self.solve(anchor, self.reweighted(anchor, summaries))
+            return *damping.advance(anchor, image, metric), solved, settled
+
+        anchor, _, solved, settled = jax.lax.while_loop(
+            lambda state: state[2] & ~state[3] & (state[1].updates < MAX_UPDATES),
+            update,
+            (start, Damping.before(start), jnp.asarray(True), jnp.asarray(False)),
+        )
+        return anchor, solved & settled
+
     def take_steps(self, summaries: Staged) -> tuple[Staged, Array]:
         """Redo the steps before the last, from the anchor, and say whether they converged."""
         if self.method in ("one-step", "cue"):
             return summaries, jnp.isfinite(summaries.weight).all()
-
-        def update(anchor: Array) -> tuple[Array, Array, Array]:
-            criterion, earlier = self._earlier(anchor, summaries)
-            return criterion.solve(anchor, earlier)
-
         if self.method == "two-step":
-            anchor, converged, _ = update(summaries.anchor)
+            criterion, earlier = self._earlier(summaries.anchor, summaries)
+            anchor, converged, _ = criterion.solve(summaries.anchor, earlier)
         else:
-            anchor, converged, settled, _ = jax.lax.while_loop(
-                lambda state: state[1] & ~state[2] & (state[3] < MAX_UPDATES),
-                lambda state: (*update(state[0]), state[3] + 1),
-                (summaries.anchor, jnp.asarray(True), jnp.asarray(False), jnp.asarray(0)),
-            )
-            converged &= settled
+            anchor, converged = self._iterate(summaries)
         summaries = self.reweighted(anchor, summaries)
         return summaries, converged & jnp.isfinite(summaries.weight).all()
 

@@ -1,0 +1,40 @@
+"""Damp an iteration x ← T(x) that overshoots its fixed point, as iterated GMM can.
+
+Where T has a slope below -1, plain updates end in a cycle around the fixed point. Taking only a
+share of each move, x ← x + share (T(x) - x), has the same fixed points and reaches them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+# So many updates are whole, so that an iteration which settles by itself keeps its own path.
+WHOLE_UPDATES = 25
+LEAST_SHARE = 1e-3
+
+
+class Damping(NamedTuple):
+    """The last whole move T(x) - x, the share of it that was taken, and the number of updates."""
+
+    move: Array
+    share: Array
+    updates: Array
+
+    @classmethod
+    def before(cls, start: Array) -> "Damping":
+        """The state before any update."""
+        return cls(jnp.zeros_like(start), jnp.ones(()), jnp.zeros((), int))
+
+    def advance(self, point: Array, image: Array, metric: Array) -> tuple[Array, "Damping"]:
+        """The next point, given `image` = T(`point`). A move's squared length is m' `metric` m.
+
+        The share is Aitken's: the one that would end the moves if they went on changing as they
+        did in the last update. It is a half for a cycle, and never more than one.
+        """
+        move = image - point
+        change = move - self.move
+        share = -self.share * (self.move @ metric @ change) / (change @ metric @ change)
+        share = jnp.clip(jnp.where(share > 0, share, 2 * self.share), LEAST_SHARE, 1.0)
+        share = jnp.where(self.updates < WHOLE_UPDATES, 1.0, share)
+        return image - (1 - share) * move, Damping(move, share, self.updates + 1)
