@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.models.factor_gmm.ratios import count_factors, with_redundant_proxy
 from tests.helpers import panel_to_rows, quietly
 
 Design = jp.simulate.FactorDesign
@@ -201,3 +202,39 @@ def test_what_has_no_effect_is_named():
         estimate(panel, proxies={"v1": ["1"]}, weights=["initial(y)"])
     with pytest.raises(jp.ModelError, match="order condition"):
         estimate(panel, gmm={}, proxies=["v1"])
+
+
+def test_the_number_of_factors_depends_on_neither_the_seed_nor_the_units_order(shared_data):
+    frame = shared_data("abdata")
+    options = {"gmm": {"n": (1, None), "w": (0, None)}, "proxies": ["n", "w", "k"]}
+    with quietly():
+        first, *others = (
+            jp.factor_gmm("n ~ L(n) + w", jp.Panel(each, "id", "year"), seed=seed, **options)
+            for seed, each in enumerate([frame] * 5 + [frame.assign(id=-frame.id)])
+        )
+    assert first.tables["proxies"].shape[1] == 2
+    for fit in others:
+        assert_allclose(fit.tables["factor_ratios"], first.tables["factor_ratios"], rtol=1e-8)
+        assert_allclose(fit.params, first.params, rtol=1e-6)
+
+
+def test_the_eigenvalues_are_their_medians_over_random_signs():
+    panel, rng = holed(Design(n_units=400, n_factors=2)(seed=0)), np.random.default_rng(1)
+    terms = np.dstack(np.split(panel_to_rows(panel, ["v1", "v2"]), 2, axis=1))
+    means = np.nanmean(terms, axis=0)
+    redundant = (np.nanmean(terms[:, :, 0] * rng.choice([-1, 1], (400, 1)), 0) for _ in range(2000))
+    drawn = [np.linalg.eigvalsh(f.T @ f / 5)[::-1] for f in (np.c_[means, r] for r in redundant)]
+    ours = with_redundant_proxy(terms, means)
+    # Four simulation errors of the median of a chi-square, with 501 points and 2,000 draws.
+    assert_allclose(np.median(ours, axis=0), np.median(drawn, axis=0), rtol=0.22)
+
+
+def test_a_toss_up_between_numbers_of_factors_is_warned_of():
+    # The first ratio is 100, so two factors win where the last eigenvalue is below 0.01.
+    def points(last):
+        return np.c_[np.full(100, 100), np.ones(100), last]
+
+    assert count_factors(points(np.linspace(0.001, 0.011, 100)), "er") == (2, [])
+    count, (alert,) = count_factors(points(np.repeat([0.005, 0.02], [55, 45])), "er")
+    assert count == 2
+    assert "toss-up: the fit takes 2, but 45% of the draws" in str(alert)

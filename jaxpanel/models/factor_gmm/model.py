@@ -1,7 +1,7 @@
 """The public estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,13 @@ from jaxpanel.errors import JaxpanelWarning, ModelError
 from jaxpanel.models.estimation import Description
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
-from jaxpanel.models.factor_gmm.proxies import (
+from jaxpanel.models.factor_gmm.proxies import read_proxies
+from jaxpanel.models.factor_gmm.ratios import (
     RATIOS,
     count_factors,
-    proxy_ratios,
+    eigenvalues,
     ratio_table,
-    read_proxies,
+    with_redundant_proxy,
 )
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
@@ -27,15 +28,22 @@ from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit
 
 
+class _Selection(NamedTuple):
+    """The proxies to use, how they were chosen, and the tables behind the choice."""
+
+    choice: candidates.Choice
+    how: str
+    tables: dict[str, pd.DataFrame]
+    alerts: Sequence[JaxpanelWarning] = ()
+
+
 def _choose(
     data: FactorData,
     select: str,
     n_factors: Any,
     max_factors: int | None,
     identity: bool,
-    seed: int,
-) -> tuple[candidates.Choice, str, dict[str, pd.DataFrame]]:
-    """The proxies to use, how they were chosen, and the tables behind the choice."""
+) -> _Selection:
     every = tuple(range(len(data.proxy_names)))
     if isinstance(n_factors, str) and select == "regularize":
         check_choice("n_factors", n_factors, list(RATIOS))
@@ -44,17 +52,18 @@ def _choose(
     if max_factors is not None and (select != "bic" or n_factors is not None):
         raise ModelError('max_factors applies only to select="bic" without n_factors.')
     if n_factors == 0 or (not every and n_factors is None and len(data.observed.columns)):
-        return candidates.Choice(()), "given", {}
+        return _Selection(candidates.Choice(()), "given", {})
     if not every:
         raise ModelError("Give proxies, or n_factors=0 for a model without unobserved factors.")
 
-    tables = {"factor_ratios": proxy_ratios(data.terms, seed)}
+    points = with_redundant_proxy(data.terms, data.means)
+    tables = {"factor_ratios": ratio_table(np.median(points, axis=0))}
     if select == "all":
         if n_factors not in (None, len(every)):
             raise ModelError(
                 f'select="all" uses all {len(every)} proxies, but n_factors is {n_factors}.'
             )
-        return candidates.Choice(every), "all proxies", tables
+        return _Selection(candidates.Choice(every), "all proxies", tables)
     if select == "bic":
         most = (
             len(data.observed) - 1
@@ -63,12 +72,13 @@ def _choose(
         )
         sizes = range(min(most, len(every)) + 1) if n_factors is None else [n_factors]
         choice, tables["candidates"] = candidates.best_subset(data, sizes, identity)
-        return choice, "best subset by BIC", tables
+        return _Selection(choice, "best subset by BIC", tables)
     if isinstance(n_factors, int):
-        return candidates.Choice(every, n_factors), "regularized", tables
+        return _Selection(candidates.Choice(every, n_factors), "regularized", tables)
     rule = n_factors or "er"
     how = f"regularized, by the {RATIOS[rule].replace('_', ' ')}"
-    return candidates.Choice(every, count_factors(tables["factor_ratios"], rule)), how, tables
+    count, alerts = count_factors(points, rule)
+    return _Selection(candidates.Choice(every, count), how, tables, alerts)
 
 
 @public_estimator
@@ -122,7 +132,7 @@ def factor_gmm(
     cov_type, cluster
         As in `arellano_bond`.
     seed
-        Draws the redundant proxy that the ratios need.
+        Has no effect: the ratios take the median over the draws of the redundant proxy.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -151,9 +161,8 @@ def factor_gmm(
         grid,
         cluster,
     )
-    choice, how, tables = _choose(
-        data, select, n_factors, max_factors, identity, check_count("seed", seed, 0)
-    )
+    check_count("seed", seed, 0)
+    choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
     products = data.with_intercept().residual_products()
     chosen = candidates.prepare(data, choice, steps, identity)
     data, problem, test = chosen.data, chosen.problem, solving.hansen_test(chosen.problem)
@@ -182,10 +191,10 @@ def factor_gmm(
         tables={name: table.copy for name, table in tables.items()}
         | {
             "residual_ratios": lambda: ratio_table(
-                products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params)
+                eigenvalues(products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params))
             )
         },
-        alerts=[*data.alerts, *chosen.alerts, *unused],
+        alerts=[*data.alerts, *doubts, *chosen.alerts, *unused],
     )
     fit: Fit = solving.finish(problem, chosen.settled, description, settings)
     return fit

@@ -1,4 +1,4 @@
-"""The proxies, and the number of factors that they hold."""
+"""Read the proxies and the observed factors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,10 +9,8 @@ import pandas as pd
 from jaxpanel.data import blocks
 from jaxpanel.data.formula import evaluate_terms
 from jaxpanel.data.grid import Grid
-from jaxpanel.errors import DataError, ModelError
+from jaxpanel.errors import DataError
 from jaxpanel.options import as_list
-
-RATIOS = {"er": "eigenvalue_ratio", "gr": "growth_ratio", "hybrid": "hybrid_ratio"}
 
 
 def _terms(value: Any) -> list[str]:
@@ -65,39 +63,3 @@ def read_proxies(
         for name, variable in evaluate_terms(term, grid).items()
         for weight in _terms(own)
     }
-
-
-def ratio_table(matrix: np.ndarray) -> pd.DataFrame:
-    """The eigenvalues of FF'/T, and the ratios of equations 33, S14 and S15 for each rank."""
-    values = (
-        np.linalg.svd(matrix, compute_uv=False) ** 2 / max(len(matrix), 1)
-        if matrix.size
-        else np.zeros(0)
-    )
-    # What is zero up to rounding is one size, so that the ratio peaks where the zeros begin.
-    values = pd.Series(
-        np.maximum(values, 1e-28 * values.max(initial=0.0)), np.arange(len(values)) + 1
-    )
-    remaining = values[::-1].cumsum()[::-1]
-    hybrid = remaining / remaining.shift(-1)
-    columns = [values / values.shift(-1), np.log(hybrid) / np.log(hybrid.shift(-1)), hybrid]
-    table = pd.DataFrame({"eigenvalue": values} | dict(zip(RATIOS.values(), columns, strict=True)))
-    return table.rename_axis("factors")
-
-
-def proxy_ratios(terms: np.ndarray, seed: int) -> pd.DataFrame:
-    """The ratios of the proxies and a redundant column, which lets all proxies count (Remark 7)."""
-    # Skip the earlier blocks' signs. Each step of the generator makes two.
-    steps, odd = divmod(blocks.preceding(len(terms)), 2)
-    rng = np.random.Generator(np.random.PCG64(seed).advance(steps))
-    signs = rng.choice([-1.0, 1.0], (odd + len(terms), 1))[odd:]
-    return ratio_table(blocks.spread(np.dstack([terms, terms[:, :, 0] * signs])).mean)
-
-
-def count_factors(ratios: pd.DataFrame, rule: str) -> int:
-    """The number of factors at which the rule's ratio peaks."""
-    if ratios[RATIOS[rule]].isna().all():
-        raise ModelError(
-            f"There are too few proxies or periods for n_factors={rule!r}. Give a number."
-        )
-    return int(ratios[RATIOS[rule]].idxmax())
