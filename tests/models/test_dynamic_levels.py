@@ -130,3 +130,28 @@ def test_labelled_covariances_are_read_by_label(population, fit):
     assert_allclose(ours.params, fit.params)
     with pytest.raises(jp.ModelError, match="for each of"):
         jp.dynamic_levels("y ~ p1 + p2", population, effect_covariance=given.add_prefix("x"))
+
+
+def test_the_effects_variance_grows_with_the_covariance_and_its_correlation_stays_below_one(
+    population, fit
+):
+    rows = np.array([PHI_PM, [0, 0], [-9, 0], [9, 0]])
+    with quietly():
+        ranged = jp.dynamic_levels("y ~ p1 + p2", population, effect_covariance=rows)
+    table = ranged.tables["sensitivity"]
+    explained = (rows * np.linalg.solve(PHI_PP, rows.T).T).sum(axis=1)
+    assert_allclose(table.effect_variance.iloc[::2], EFFECT - explained[0] + explained)
+    assert_allclose(table.effect_correlation.iloc[:2], PHI_PM / np.sqrt(np.diag(PHI_PP) * EFFECT))
+    assert 0.9 < table.effect_correlation.abs().max() < 1
+    assert "p1 0.200, p2 0.082" in str(fit.summary())
+
+
+def test_a_large_covariance_does_not_hide_a_negative_variance():
+    # The covariances of the model, with -0.1 as the variance of the effect.
+    covariance = np.eye(2 + T)
+    covariance[2:, 2:] = ALPHA ** np.abs(np.subtract.outer(range(T), range(T))) - 0.1
+    p, y = np.split(with_covariance(covariance, 1000), [2], axis=1)
+    panel = rows_to_panel(np.hstack([y, np.repeat(p, T, axis=1)]), ["y", "p1", "p2"])
+    with pytest.warns(jp.BoundWarning, match=r"negative \(-0.1\), whatever effect_covariance"):
+        fit = jp.dynamic_levels("y ~ p1 + p2", panel, effect_covariance=[1.0, 0.0])
+    assert fit.nuisance.estimate["effect_variance"] == pytest.approx(0.9)

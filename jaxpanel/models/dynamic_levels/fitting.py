@@ -15,7 +15,7 @@ from jaxpanel.engine.batching import Each, batched
 from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import jacobian_rank
 from jaxpanel.engine.solution import Region
-from jaxpanel.errors import silenced
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, silenced
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.dynamic_levels.data import load
@@ -27,6 +27,7 @@ from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.tables import Table
 
 HORIZON = 1e3
+STARTS = 8
 
 
 @program()
@@ -59,12 +60,12 @@ class Model:
 
         def information() -> pd.DataFrame:
             matrix = likelihood.information(model, theta.to_numpy(), self.covariance)
-            return pd.DataFrame(np.asarray(matrix), theta.index, theta.index)
+            return pd.DataFrame(np.array(matrix), theta.index, theta.index)
 
         def scores() -> pd.DataFrame:
             deviations = (self.wide.rows - np.asarray(self.stage.moments.mean)) * self.scales
             values = likelihood.scores(model, theta.to_numpy(), self.covariance, deviations)
-            return pd.DataFrame(np.asarray(values), self.ids, theta.index)
+            return pd.DataFrame(np.array(values), self.ids, theta.index)
 
         return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
 
@@ -80,6 +81,33 @@ class Model:
             )
         )
         return describe_rank(rank, names, rank.null)
+
+    def unexplained_variance(self, fit: Fit) -> float:
+        """The variance of the effect given p, which is Var(y₁ | p) - σ²x1 for any Cov(p, m)."""
+        given_p = 1 / np.linalg.inv(self.covariance[:-2, :-2])[-1, -1]
+        return float(given_p - fit.params["initial_variance"])
+
+    def correlations(self, assumed: np.ndarray, effect_variance: float) -> np.ndarray:
+        """The correlation of each regressor with the effect that Cov(p, m) implies."""
+        variance = effect_variance if effect_variance > 0 else np.nan
+        return assumed / np.sqrt(np.diag(self.covariance)[:-3] * variance)
+
+    def variance_warnings(self, fit: Fit) -> list[JaxpanelWarning]:
+        """Warn of negative variances. Neither depends on the assumed covariance.
+
+        σ²m adds the variance that p explains, so a large covariance would hide a negative rest.
+        """
+        negative = ["shock_variance"] * bool(fit.nuisance.estimate["shock_variance"] < 0)
+        alerts = negative_variances(negative, "more data")
+        if (rest := self.unexplained_variance(fit)) < 0:
+            text = (
+                f"The effect's variance given the regressors is negative ({rest:.3g}), whatever "
+                "effect_covariance is: effect_variance is negative too, or else the regressors' "
+                "multiple correlation with the effect exceeds one. The model may be misspecified, "
+                "or the effect too small to measure in this sample."
+            )
+            alerts.append(BoundWarning(text))
+        return alerts
 
     def fit(self, assumed: np.ndarray | None) -> Fit:
         """Estimate what is identified, and γ too if Cov(p, m) is `assumed`."""
@@ -100,7 +128,7 @@ class Model:
         names, scale = list(scales), list(scales.values())
         primary = [0, 1, *(at for at, name in enumerate(names) if name in self.regressors)]
         region = Region.unbounded(2 + len(fixed))
-        points = np.zeros((self.settings.starts, 2 + len(fixed)))
+        points = np.zeros((self.settings.first_round(STARTS), 2 + len(fixed)))
         region.lower[1], region.horizon[:2] = 0.0, HORIZON
         points[:, 2:] = region.lower[2:] = region.upper[2:] = fixed
         points[:, 0] = np.linspace(0.9, -0.6, len(points) + 2)[1:-1]
@@ -129,17 +157,19 @@ class Model:
             tables = self.tables(
                 likelihood.Full(self.periods), every[["alpha", *self.regressors, "effect_variance"]]
             )
-        variances = every[every.index.isin(["shock_variance", "effect_variance"])]
+            implied = self.correlations(assumed, every["effect_variance"])
+            pairs = (f"{p} {r:.3f}" for p, r in zip(self.regressors, implied, strict=True))
+            details = details | {"Correlation with the effect": ", ".join(pairs) or "none"}
         optima = fit.optima.assign(criterion=lambda table: table["criterion"] + np.log(y))
-        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima.copy, _tables=tables)
-        return fit._with_warnings(
-            negative_variances(
-                variances.index[variances < 0], "another effect_covariance, or more data"
-            )
-        )
+        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima.copy)
+        fit = replace(fit, _tables=tables, _details=fit._details | details)
+        return fit._with_warnings(self.variance_warnings(fit))
 
     def sensitivity(self, assumed: np.ndarray) -> pd.DataFrame:
-        """γ at each assumed Cov(p, m). A negative σ²m shows that the data rule the value out."""
+        """γ at each assumed Cov(p, m), with the σ²m and the correlation that it implies.
+
+        All values fit equally well, so the data rule out none of them.
+        """
         parts = []
         for row in assumed:
             with silenced():
@@ -147,9 +177,12 @@ class Model:
             table = fit.tidy().loc[
                 list(self.regressors), ["estimate", "std_error", "lower", "upper"]
             ]
+            variance = fit.nuisance.estimate["effect_variance"]
             parts.append(
                 table.assign(
-                    effect_covariance=row, effect_variance=fit.nuisance.estimate["effect_variance"]
+                    effect_covariance=row,
+                    effect_variance=variance,
+                    effect_correlation=self.correlations(row, variance),
                 )
             )
         return pd.concat(parts, keys=range(len(parts)), names=["case"])

@@ -7,7 +7,7 @@ from typing import Any
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import IdentificationWarning, ModelError, listing
 from jaxpanel.models.dynamic_levels.data import read_covariances
-from jaxpanel.models.dynamic_levels.fitting import Model
+from jaxpanel.models.dynamic_levels.fitting import STARTS, Model
 from jaxpanel.models.running import public_estimator
 from jaxpanel.models.searching import Settings
 from jaxpanel.options import check_choice
@@ -22,7 +22,7 @@ def dynamic_levels(
     effect_covariance: Any = None,
     cov_type: str = "robust",
     cluster: Hashable = None,
-    starts: int = 8,
+    starts: int = STARTS,
     max_steps: int = 1000,
     device: Any = None,
 ) -> Fit:
@@ -40,7 +40,8 @@ def dynamic_levels(
     effect_covariance
         Cov(p, m): a number for one regressor, or else a dict or a row with one for each. Then γ is
         estimated too. With lists in their place, or several rows, ``fit.tables["sensitivity"]``
-        and ``fit.plot("sensitivity")`` show how γ moves.
+        and ``fit.plot("sensitivity")`` show how γ moves. All values fit equally well; judge them
+        by the correlation that they imply, which the table and the summary show.
     cov_type, cluster
         The standard errors are "robust", and include the moments that are plugged in.
     starts, max_steps
