@@ -22,10 +22,24 @@ def test_the_log_of_zero_is_refused_with_column_and_row(case):
 
 def test_categories_may_have_spaces(case):
     frame = case.example()
-    frame["rating"] = (frame.w > 0).map({True: "not rated", False: "investment grade"})
+    ratings = {True: "not rated", False: "investment grade"}
+    frame["rating"] = (frame.w > 0).map(ratings).astype("string")
     fit = fit_frame(case, frame, ["x", "rating"])
     expected = fit_frame(case, frame.assign(dummy=frame.w > 0), ["x", "dummy"])
     assert_allclose(fit.params["rating[T.not rated]"], expected.params["dummy"], rtol=1e-6)
+
+
+def test_a_square_never_vanishes(case):
+    with pytest.raises(jp.ModelError, match=r"Write I\(w\*\*2\)"):
+        fit_frame(case, case.example(), ["x", "w", "(w^2)"])
+
+
+def test_a_warning_about_the_formula_stays_with_the_fit(case):
+    frame = case.example()
+    if case.has_levels:
+        frame["w"] = frame.groupby("unit").w.transform("first")
+    fit = fit_frame(case, frame, ["x", "(w) + unit - unit"])
+    assert sum("subtracts nothing" in note for note in fit.notes) == 1
 
 
 def test_the_fewest_periods_give_a_summary_and_one_fewer_is_refused(case):

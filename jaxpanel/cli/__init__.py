@@ -49,9 +49,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A Windows console may lack a character of a user's name.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     with warnings.catch_warnings(action="always", category=JaxpanelWarning):
+        shown: set[str] = set()
 
         def show(message: Any, *_: Any, **__: Any) -> None:
-            _report("Warning", message)
+            # A fit repeats the warnings about its data that reading the file gave.
+            if str(message) not in shown:
+                shown.add(str(message))
+                _report("Warning", message)
 
         warnings.showwarning = show
         try:

@@ -27,7 +27,9 @@ def _read(
     file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, Parquet, Stata or Excel.")],
     unit: Annotated[Text, Option("--unit", "-u", help="The column of ids.")] = None,
     time: Annotated[Text, Option("--time", "-t", help="The column of periods.")] = None,
-    step: Annotated[Text, Option(help="A period's length: a number, year, quarter, ...")] = None,
+    step: Annotated[
+        Text, Option(help="A period's length: a number, year, 'business day', ...")
+    ] = None,
     wide: Annotated[
         list[str] | None,
         Option(help="A variable with a column for each period, or all. Repeatable."),

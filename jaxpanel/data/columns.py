@@ -1,6 +1,7 @@
 """Read tables and their columns, with errors that name the column and the row."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
+from jaxpanel.data.visible import as_seen, visible
 from jaxpanel.errors import DataError, ModelError, listing
 
 Locate = Callable[[int], str]
@@ -19,6 +21,9 @@ MISSING = (
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
 )
 MOST_LABELS = 20
+# A number with a statistical office's flag or a footnote's mark, as in 5.1 p, 5.1(e), 5.1* or <5.
+_NUMBER = r"[-+−]?\d[\d.,]*"
+_FLAGGED = rf"{_NUMBER} ?(?:[A-Za-z]{{1,3}}|[(\[]\w{{1,3}}[)\]]|[*†‡]+)|[<>~≤≥*] ?{_NUMBER}"
 # The key in a frame's `attrs` that lets formulas spell a file's columns in any letter case.
 ANY_CASE = "jaxpanel any case"
 
@@ -56,7 +61,7 @@ def check_keys(unit: object, time: object) -> None:
 
 def folded(name: object) -> str:
     """A name without its letter case and stray spaces."""
-    return unicodedata.normalize("NFKC", " ".join(str(name).split())).casefold()
+    return unicodedata.normalize("NFKC", visible(str(name))).casefold()
 
 
 def unknown_name(name: object, names: Iterable[object], kind: str = "column") -> str:
@@ -101,15 +106,20 @@ def is_category(column: pd.Series) -> bool:
         return True
     if is_number(column) or column.dtype.kind in "mMc":
         return False
-    text = pd.Series(column.dropna().unique()).astype(str).str.strip()
-    text = text[~text.str.lower().isin([*MISSING, "?"])]
+    text = as_seen(pd.Series(column.dropna().unique()).astype(str))
+    text = text[~text.str.lower().isin([*MISSING, "?", ":"])]
     words = pd.to_numeric(text.str.replace(",", "."), errors="coerce").isna()
     # Many values such as 5% or 1,000.5 are amounts, and a few may be labels.
     amounts = words & text.str.fullmatch(
         r"[-+(]?[$€£¥]?\d{1,3}([,.' ]?\d{3})*([.,]\d+)? ?[$€£¥%]?\)?"
     )
+    flagged, numbers = words & text.str.fullmatch(_FLAGGED), (~words).sum()
     words &= ~(amounts & (amounts.sum() > MOST_LABELS))
-    among, count = blocks.totals(words.sum(), len(text))
+    among, flags, numbers, many, count = blocks.totals(
+        words.sum(), flagged.sum(), numbers, flagged.sum() > MOST_LABELS, len(text)
+    )
+    # So are values such as 7 p, if they are many or stand beside plain numbers.
+    among -= flags if numbers or many else 0
     return bool(2 * among > count or (count == 0 and blocks.total(column.notna().any())))
 
 
@@ -131,10 +141,12 @@ def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
         text = (numbers.isna() & column.notna()).to_numpy()
         if text.any() or not is_number(numbers):
             row = int(text.argmax())
+            remedy = "Correct it or set it to missing"
+            if re.fullmatch(_FLAGGED, visible(str(column.iloc[row]))):
+                remedy = "If that is a number with a flag, remove the flags from the column"
             raise DataError(
                 f"Column {column.name!r} must be numeric, but holds {column.iloc[row]!r} in "
-                f"{locate(row)}. Correct it or set it to missing; in a formula, mark categories "
-                f"as C({column.name})."
+                f"{locate(row)}. {remedy}; in a formula, mark categories as C({column.name})."
             )
         column = numbers
     return check_finite(column.to_numpy(float, na_value=np.nan), column.name, locate)
@@ -144,12 +156,17 @@ def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Number the distinct values in sorted order, with -1 for missing or blank ones.
 
     Text ids that are all numbers sort as numbers, so that a bootstrap does not depend on the type.
+    Ids that differ only in invisible characters are one id.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     codes, unique = pd.factorize(column, sort=True)
     if not is_number(column):
-        blank = [isinstance(value, str) and not value.strip() for value in unique]
+        seen = as_seen(pd.Series(unique))
+        if not seen.is_unique:
+            merged, unique = pd.factorize(seen, sort=True)
+            codes, seen = np.append(merged, -1)[codes], pd.Series(unique)
+        blank = (seen == "").to_numpy(bool)
         codes = np.where(np.append(blank, True)[codes], -1, codes)
         numbers = np.asarray(pd.to_numeric(np.asarray(unique, object), errors="coerce"), float)
         if np.isfinite(numbers).all():
@@ -164,6 +181,7 @@ def shared_categories(column: pd.Series) -> pd.Series:
         column = column.astype(object).infer_objects()
     if not is_number(column) and not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(str, na_action="ignore")
+    column = as_seen(column)
     own = np.asarray(column.dropna().unique(), None if is_number(column) else str)
     return column.astype(pd.CategoricalDtype(blocks.distinct(own)))
 

@@ -56,7 +56,7 @@ def undecided(code: Code, inputs: pd.DataFrame, functions: dict[str, Any]) -> np
     columns = {node.id: inputs[code.name(node)] for node in names if code.name(node) in inputs}
     affected: set[int] = set()
 
-    def run(reversed_: set[int]) -> pd.DataFrame:
+    def run(reversed_: set[int]) -> np.ndarray:
         def answer(number: int, result: Any, *sides: Any) -> Any:
             gaps = [np.asarray(pd.isna(side)) for side in sides if np.shape(side) == rows.shape]
             if not (unknown := np.logical_or.reduce(gaps)).any():
@@ -66,9 +66,10 @@ def undecided(code: Code, inputs: pd.DataFrame, functions: dict[str, Any]) -> np
 
         value = eval(program, functions | columns | {"_answer_": answer})
         value = getattr(value, "__wrapped__", value)
-        return pd.DataFrame(value).astype(object).fillna("")
+        table = pd.DataFrame(value)
+        return np.where(table.isna(), "", table.to_numpy(object))
 
     usual = run(set())
     for numbers in {frozenset(affected), *(frozenset([each]) for each in affected)} - {frozenset()}:
-        rows |= (run(set(numbers)) != usual).any(axis=1).to_numpy()
+        rows |= (run(set(numbers)) != usual).any(axis=1)
     return rows

@@ -17,7 +17,7 @@ from jaxpanel.data.syntax import (
     mentioned,
     parse,
 )
-from jaxpanel.errors import ModelError
+from jaxpanel.errors import JaxpanelWarning, ModelError
 
 
 class Design(NamedTuple):
@@ -49,9 +49,31 @@ class Design(NamedTuple):
         }
 
     @property
-    def dynamics(self) -> dict[str, str | int | None]:
-        """`feedback`, and what each other regressor equals in the long run."""
-        return {name: self.datings[name].steady for name in self.names[1:]} | self.feedback
+    def level(self) -> str | None:
+        """If a change is explained by the earlier level, as in ``y - L(y) ~ L(y)``: that stem."""
+        change = self.datings[self.names[0]].change
+        stems = (self.datings[name].stem for name in self.names[1:])
+        return change[0] if change and change[0] in stems else None
+
+    @property
+    def dynamics(self) -> dict[str, Any]:
+        """`feedback`, and what each other regressor equals in the long run.
+
+        With a `level`, lags refer to it, and each change in it has the pair of its two lags. That
+        of the outcome stands under the key "~".
+        """
+        roles: dict[str, Any] = {name: self.datings[name].steady for name in self.names[1:]}
+        roles |= self.feedback
+        outcome = self.datings[self.names[0]]
+        if self.level is None or outcome.change is None:
+            return roles
+        now = outcome.change[1]
+        for name, each in self.datings.items():
+            if each.stem == self.level and each.lag > now:
+                roles[name] = each.lag - now
+            elif each.change and each.change[0] == self.level and each.change[1] >= now:
+                roles["~" if each is outcome else name] = [lag - now for lag in each.change[1:]]
+        return roles
 
 
 def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
@@ -88,7 +110,22 @@ def _evaluate(side: Any, grid: Grid, constant: bool = True) -> dict[str, tuple[n
     return columns
 
 
-def evaluate_terms(text: str, grid: Grid) -> dict[str, np.ndarray]:
+def _parse(text: str, grid: Grid) -> Any:
+    """The terms. Warnings about their meaning are left with the grid."""
+
+    def has_levels(factor: str) -> bool:
+        is_column = factor in grid.frame.columns
+        return is_category(grid.frame[factor]) if is_column else factor.startswith("C(")
+
+    terms, doubts = parse(text)
+    for doubt in doubts:
+        # Nobody computes with a category, so region / x is meant as a slope for each region.
+        if not (doubt.operands and all(map(has_levels, doubt.operands))):
+            grid.note(JaxpanelWarning(doubt.text))
+    return terms
+
+
+def dated_terms(text: str, grid: Grid) -> dict[str, tuple[np.ndarray, Dating]]:
     """Evaluate a column name, "1" or the right side of a formula, as arrays (units, periods)."""
     if not isinstance(text, str):
         raise ModelError(f"Expected a column or an expression as text, not {text!r}.")
@@ -96,11 +133,17 @@ def evaluate_terms(text: str, grid: Grid) -> dict[str, np.ndarray]:
     if text in grid.frame.columns:
         text = f"`{text}`"
     if text.strip() == "1":
-        return {"1": np.ones(grid.shape)}
-    side = parse(text)
+        return {"1": (np.ones(grid.shape), Dating("1", 0, "1", frozenset(), frozenset(), None))}
+    side = _parse(text, grid)
     if hasattr(side, "lhs"):
         raise ModelError(f"Expected a column or an expression, not the formula {text!r}.")
-    return {name: grid.spread(values) for name, (values, _) in _evaluate(side, grid).items()}
+    columns = _evaluate(side, grid).items()
+    return {name: (grid.spread(values), dating) for name, (values, dating) in columns}
+
+
+def evaluate_terms(text: str, grid: Grid) -> dict[str, np.ndarray]:
+    """`dated_terms`, without the datings."""
+    return {name: values for name, (values, _) in dated_terms(text, grid).items()}
 
 
 def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> Design:
@@ -108,10 +151,12 @@ def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> Design:
 
     If it does not, and the formula has no intercept, the first category keeps all its levels.
     """
-    parsed = parse(formula) if isinstance(formula, str) else None
+    parsed = None
+    if isinstance(formula, str):
+        grid.adopt(mentioned(formula))
+        parsed = _parse(formula, grid)
     if parsed is None or not hasattr(parsed, "lhs") or isinstance(parsed.rhs, tuple):
         raise ModelError(f'Expected a formula such as "y ~ x + w", not {formula!r}.')
-    grid.adopt(mentioned(formula))
     for factor in (factor for term in parsed.lhs for factor in term.factors):
         if factor.expr in grid.frame.columns:
             as_numbers(grid.frame[factor.expr], grid.locate)

@@ -14,9 +14,11 @@ from jaxpanel.data.columns import (
     get_column,
     row_clusters,
 )
+from jaxpanel.data.missing_codes import missing_code_warnings
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.timeline import period_name
-from jaxpanel.errors import DataError, ModelError
+from jaxpanel.data.visible import look_alike
+from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 from jaxpanel.memory import host_memory, shortage
 
 # About how many copies of the variables exist while an estimator prepares them.
@@ -36,7 +38,19 @@ class Grid:
         self.shape = (len(panel.units), len(panel.periods))
         self.period_names = tuple(map(period_name, panel.periods))
         self.spellings: dict[Hashable, Hashable] = {}
+        self._notes: list[JaxpanelWarning] = list(panel._alerts)
+        self._named: list[Hashable] = []
         self.check_room(2)
+
+    def note(self, warning: JaxpanelWarning) -> None:
+        """Keep a warning for the fit, once."""
+        if str(warning) not in map(str, self._notes):
+            self._notes.append(warning)
+
+    @property
+    def alerts(self) -> list[JaxpanelWarning]:
+        """The warnings about the times, and about the terms and columns that were read so far."""
+        return [*self._notes, *missing_code_warnings(self.frame, self._named)]
 
     def check_room(self, variables: int) -> None:
         """Refuse at once more cells than the preparation of the data can hold."""
@@ -46,9 +60,17 @@ class Grid:
             raise DataError(f"{text} Use fewer periods or dummies, or scan_parquet.")
 
     def adopt(self, names: Iterable[Hashable]) -> None:
-        """Make a file's columns available under these spellings, where only the case differs."""
-        for name in names if self.any_case else ():
-            same = [column for column in self.frame.columns if folded(column) == folded(name)]
+        """Make columns available under these spellings, where they look the same.
+
+        For a file's columns, the letter case may differ too.
+        """
+        for name in names:
+            self._named.append(name)
+            if self.any_case:
+                same = [column for column in self.frame.columns if folded(column) == folded(name)]
+            else:
+                twin = look_alike(name, self.frame.columns)
+                same = [] if twin is name else [twin]
             if same and all(self.frame[c].equals(self.frame[same[0]]) for c in same[1:]):
                 earlier = (self.spellings[each] for each in same if each in self.spellings)
                 self.spellings[name] = next(earlier, name)
@@ -115,6 +137,7 @@ class CrossSection(Grid):
 
     def __init__(self, frame: Any) -> None:
         self.frame, self.spellings = as_pandas(frame), {}
+        self._notes, self._named = [], []
         self.any_case = self.frame.attrs.get(ANY_CASE, False)
         self.shape, self.period_names = (len(self.frame), 1), ("",)
 
@@ -140,3 +163,12 @@ class CrossSection(Grid):
         """A code for each row's cluster, if a column is named."""
         self.adopt([name])
         return None if name is None else row_clusters(get_column(self.frame, name))
+
+
+def data_warnings(data: Any, names: Iterable[Hashable]) -> list[JaxpanelWarning]:
+    """`Grid.alerts`, for a model that reads the named columns of any data without a formula."""
+    if not isinstance(data, Panel):
+        return []
+    grid = Grid(data)
+    grid.adopt(names)
+    return grid.alerts

@@ -23,12 +23,14 @@ from jaxpanel.data.syntax import (
     Code,
     as_lag,
     called,
+    check_powers,
     check_within_units,
     describe_column,
     factor_code,
     is_rowwise,
     operands,
 )
+from jaxpanel.data.visible import as_seen
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
 
 
@@ -64,10 +66,13 @@ def _levels(column: pd.Series) -> pd.Series:
 
 def _as_input(column: pd.Series, in_c: bool, bare: bool, grid: Grid) -> Any:
     if is_category(column):
-        # formulaic does not know pandas' nullable text.
-        column = column.astype("str") if isinstance(column.dtype, pd.StringDtype) else column
+        column = as_seen(column)
+        if isinstance(column.dtype, pd.StringDtype):
+            # formulaic does not know all of pandas' types of text.
+            column = pd.Series(column.to_numpy(object, na_value=np.nan), dtype=object)
         return _levels(column) if bare or blocks.in_blocks() else column
     if in_c and not is_number(column):
+        column = as_seen(column)
         return shared_categories(column) if blocks.in_blocks() else column.astype(object)
     if in_c and column.dtype.kind in "iub" and not column.hasnans:
         # Whole numbers label the levels. Stata's small integer types would overflow in a product.
@@ -81,6 +86,7 @@ def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
     bare = set()
     for factor in (factor for term in terms for factor in term.factors):
         check_within_units(code := factor_code(factor))
+        check_powers(code)
         if blocks.in_blocks() and not is_rowwise(code.tree):
             raise ModelError(
                 f"With scan_parquet, {factor.expr.replace(LAG, 'L')} would see only one block of "

@@ -13,7 +13,8 @@ from jaxpanel.data.columns import (
     identifiers,
 )
 from jaxpanel.data.timeline import Timeline, make_timeline, period_name
-from jaxpanel.errors import DataError
+from jaxpanel.data.visible import look_alike
+from jaxpanel.errors import DataError, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +33,8 @@ class Panel:
         Names of columns, or of levels of a pandas index. Times may be numbers, dates, pandas
         periods, or text such as ``2001Q3``.
     step
-        The length of a period: a number, or for dates "year", "quarter", "month", "week" or
-        "day". By default it is the smallest difference between two times.
+        The length of a period: a number, or for dates "year", "quarter", "month", "week", "day" or
+        "business day". By default it is the smallest difference between two times.
 
     Examples
     --------
@@ -48,9 +49,12 @@ class Panel:
     ) -> None:
         check_keys(unit, time)
         frame = as_pandas(frame)
+        unit, time = (look_alike(n, [*frame.columns, *frame.index.names]) for n in (unit, time))
         levels = [n for n in (unit, time) if n in frame.index.names and n not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame.copy()
         self._arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
+        for alert in self._alerts:
+            warn(alert)
 
     @classmethod
     def _block(cls, frame: pd.DataFrame, unit: Any, time: Any, timeline: Timeline) -> "Panel":
@@ -66,7 +70,7 @@ class Panel:
         self._unit_codes, self._units = identifiers(get_column(frame, unit))
         missing = (self._unit_codes < 0) | get_column(frame, time).isna().to_numpy()
         self._refuse(missing, f"have no {unit!r} or no {time!r}", "Fill them in or drop them.")
-        self._time_codes, self._periods = timeline()
+        self._time_codes, self._periods, self._alerts = timeline()
         self._cells = self._unit_codes * len(self._periods) + self._time_codes
         self._in_order = bool((self._cells[1:] > self._cells[:-1]).all())
         if not self._in_order:

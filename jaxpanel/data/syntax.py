@@ -7,6 +7,7 @@ from copy import copy
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from jaxpanel.data.arithmetic import Doubt, doubts, with_computed_outcome
 from jaxpanel.errors import ModelError
 
 # L is also the usual name of a labour column, so the function gets a name of its own.
@@ -30,12 +31,18 @@ class Dating(NamedTuple):
         A key for what it equals once nothing changes, which it shares with all its lags.
     reads
         The data's columns that it depends on, other than through `initial`.
+    dates
+        Each column that it reads, with the lag; None stands for the panel's first period.
+    change
+        If it is one variable less an earlier value of it: the variable's stem, and the two lags.
     """
 
     stem: str
     lag: int
     steady: str
     reads: frozenset[str]
+    dates: frozenset[tuple[str, int | None]]
+    change: tuple[str, int, int] | None
 
 
 class Code(NamedTuple):
@@ -56,20 +63,23 @@ def _unquoted(text: str, code: Code) -> str:
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> Any:
-    """formulaic's terms, in the order in which they are written."""
+def parse(text: str) -> tuple[Any, tuple[Doubt, ...]]:
+    """formulaic's terms, in the order in which they are written, and doubts about their meaning."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
+    code = re.sub(r"`[^`]*`|(?<![\w.])(L)\s*(?=\()", lambda m: LAG if m[1] else m[0], text)
+    code = with_computed_outcome(code)
     try:
-        return Formula(
-            re.sub(r"`[^`]*`|(?<![\w.])(L)\s*(?=\()", lambda m: LAG if m[1] else m[0], text),
-            _ordering="none",
-        )
+        found = [each._replace(text=each.text.replace(LAG, "L")) for each in doubts(code)]
+        return Formula(code, _ordering="none"), tuple(found)
+    except ModelError as error:
+        raise ModelError(str(error).replace(LAG, "L")) from None
     except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0].replace(LAG, "L")
         raise ModelError(
-            f"Cannot read the formula {text!r}: {cause} Put names with spaces in backticks."
+            f"Cannot read the formula {text!r}: {cause} Put names with spaces in backticks, and "
+            "arithmetic and comparisons inside I()."
         ) from None
 
 
@@ -101,12 +111,18 @@ def as_lag(node: ast.AST) -> tuple[ast.expr, int] | None:
     return node.args[0], int(order)
 
 
+def _enclosed(node: ast.expr) -> ast.expr:
+    """Arithmetic inside I(), so that the lag of y / n does not read as L1.y over n."""
+    is_arithmetic = isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)
+    return ast.Call(ast.Name("I"), [node], []) if is_arithmetic else node
+
+
 def label(node: ast.expr, code: Code) -> str:
     """An expression as users see it, such as L2.log(x)."""
     order = 0
     while lag := as_lag(node):
         node, order = lag[0], order + lag[1]
-    text = _unquoted(ast.unparse(node), code)
+    text = _unquoted(ast.unparse(_enclosed(node) if order else node), code)
     return (f"L{order}." if order else "") + text.replace(LAG, "L")
 
 
@@ -143,6 +159,16 @@ def check_within_units(code: Code) -> None:
             )
 
 
+def check_powers(code: Code) -> None:
+    """Refuse ^ before a number. Python would take it for an exclusive or of the bits."""
+    for node in ast.walk(code.tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            parts = ast.walk(node.right)
+            if not any(isinstance(part, ast.Compare | ast.Call) for part in parts):
+                written = label(code.tree, code).replace(" ^ ", "**")
+                raise ModelError(f"Inside a function, a power is ** and not ^. Write {written}.")
+
+
 def is_rowwise(tree: ast.expr) -> bool:
     """Whether a value is sure not to depend on other units, as it would through a mean."""
     for node in ast.walk(tree):
@@ -166,6 +192,24 @@ def _reads(node: ast.AST, code: Code, lag: int = 0) -> Iterator[tuple[str, int]]
     elif called(node) != "initial":
         for child in operands(node):
             yield from _reads(child, code, lag)
+
+
+def _initial_reads(code: Code) -> Iterator[str]:
+    """The columns that are read in the panel's first period."""
+    for node in ast.walk(code.tree):
+        if called(node) == "initial":
+            yield from (name for child in operands(node) for name, _ in _reads(child, code))
+
+
+def _difference(code: Code) -> tuple[Code, Code, int] | None:
+    """If the factor is a subtraction: its two sides, and the lag that stands around it."""
+    node, outer = code.tree, 0
+    while (found := as_lag(node)) or (called(node) == "I" and len(operands(node)) == 1):
+        inner: Any = found or (operands(node)[0], 0)
+        node, outer = inner[0], outer + inner[1]
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+        return code._replace(tree=node.left), code._replace(tree=node.right), outer
+    return None
 
 
 def _redated(node: Any, spell: Callable[[ast.Name], str], lag: int) -> Any:
@@ -216,7 +260,13 @@ def _describe(
 
     def less(code: Code, lag: int) -> str:
         tree = _redated(code.tree, lambda node: spelt.get(code.name(node), code.name(node)), -lag)
-        return label(tree, code)
+        return label(_enclosed(tree), code)
+
+    def change(code: Code) -> tuple[str, int, int] | None:
+        if (parts := _difference(code)) is None:
+            return None
+        (stem, new), (other, old) = ((less(c, _own_lag(c)), _own_lag(c)) for c in parts[:2])
+        return (stem, parts[2] + new, parts[2] + old) if stem == other and new < old else None
 
     def steady(code: Code) -> str:
         lag = min((lag for _, lag in _reads(code.tree, code)), default=0)
@@ -226,6 +276,11 @@ def _describe(
     # A lag turns whole levels into floats, and the factors may come in any order.
     parts = _relabelled(name, {text: steady(code) for text, code in codes}).replace(".0]", "]")
     key = ":".join(sorted(part.removesuffix(":") for part in parts.split("\0") if part))
-    reads = (spelt.get(each, each) for _, code in codes for each, _ in _reads(code.tree, code))
+    dated = {
+        (spelt.get(each, each), at) for _, code in codes for each, at in _reads(code.tree, code)
+    }
+    first = {(spelt.get(each, each), None) for _, code in codes for each in _initial_reads(code)}
     own = _relabelled(name, {text: label(code.tree, code) for text, code in codes})
-    return own, Dating(stem, min(lags), key, frozenset(reads))
+    reads, dates = frozenset(each for each, _ in dated), frozenset([*dated, *first])
+    difference = change(codes[0][1]) if len(codes) == 1 else None
+    return own, Dating(stem, min(lags), key, reads, dates, difference)

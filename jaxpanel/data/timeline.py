@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.errors import DataError, listing
+from jaxpanel.data.visible import visible
+from jaxpanel.errors import DataError, DataWarning, listing
 
 MAX_PERIODS = 100_000
 _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
+BUSINESS_DAY = "business day"
 _SPELLINGS = {"Q": r"(\d{4})[ -]?[Qq]([1-4])", "M": r"(\d{4})[ -]?[Mm-](0?[1-9]|1[0-2])"}
 
 
@@ -18,11 +20,12 @@ class Timeline(NamedTuple):
 
     positions: np.ndarray
     labels: pd.Index
+    alerts: tuple[DataWarning, ...] = ()
 
 
-def _parse_text(values: pd.Index, name: str) -> pd.Index:
+def parse_times(values: pd.Index, name: str) -> pd.Index:
     """Read numbers, 2001Q3, 2001m3 or ISO dates."""
-    text = [str(value).strip() for value in values]
+    text = [visible(str(value)) for value in values]
     numbers = pd.to_numeric(pd.Index(text), errors="coerce")
     if not pd.isna(numbers).any():
         return pd.Index(numbers)
@@ -76,12 +79,41 @@ def _ticks(values: pd.Index, step: Any, name: str) -> tuple[np.ndarray, Any]:
     if isinstance(values, pd.DatetimeIndex) or isinstance(step, str):
         raise DataError(
             f"step={step!r} does not suit the time column {name!r}. Dates take one of "
-            f"{listing(map(repr, _CALENDAR))}; numbers and periods take a number."
+            f"{listing(map(repr, [*_CALENDAR, BUSINESS_DAY]))}; numbers and periods take a number."
         )
     ticks = values.to_numpy(float)
     if not np.isfinite(ticks).all():
         raise DataError(f"The time column {name!r} holds an infinite value.")
     return ticks, step
+
+
+def _calendar_days(values: pd.Index) -> np.ndarray | None:
+    """The day of each date, or of each daily period."""
+    if isinstance(values, pd.PeriodIndex) and values.freqstr == "D":
+        values = values.to_timestamp()
+    if not isinstance(values, pd.DatetimeIndex):
+        return None
+    return values.tz_localize(None).to_numpy().astype("datetime64[D]")
+
+
+def _skips_weekends(days: np.ndarray | None) -> bool:
+    """Whether the times are weekdays, some of them adjacent, with a weekend between others."""
+    if days is None or not np.is_busday(days).all():
+        return False
+    gaps = np.diff(np.sort(days)).astype(int)
+    return len(gaps) > 0 and gaps.min() == 1 and np.busday_count(days.min(), days.max()) < sum(gaps)
+
+
+def _business_days(days: np.ndarray, codes: np.ndarray, name: Any) -> Timeline:
+    """Monday follows Friday. A holiday stays a gap, because calendars differ on them."""
+    if not (working := np.is_busday(days)).all():
+        raise DataError(
+            f"The time column {name!r} holds {days[working.argmin()]}, which is on a weekend. "
+            'Drop such rows, or give step="day".'
+        )
+    positions = np.busday_count(days.min(), days)
+    labels = np.busday_offset(days.min(), np.arange(positions.max() + 1))
+    return Timeline(positions[codes], pd.DatetimeIndex(labels, name=name))
 
 
 def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
@@ -90,9 +122,13 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     codes, unique = pd.factorize(column)
     values = pd.Index(unique.tolist())
     if not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex) and values.dtype.kind not in "iuf":
-        values = _parse_text(values, name)
+        values = parse_times(values, name)
         same, values = pd.factorize(values)
         codes = same[codes]
+    days = _calendar_days(values)
+    if days is not None and step == BUSINESS_DAY:
+        return _business_days(days, codes, column.name)
+    weekdays = step is None and _skips_weekends(days)
     if isinstance(values, pd.DatetimeIndex) and step in _CALENDAR:
         values, step = values.tz_localize(None).to_period(_CALENDAR[str(step)]), 1
     ticks, given = _ticks(values, step, name)
@@ -107,6 +143,7 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     sparse = given is None and empty > max(2, len(distinct) / 2)
     if sparse or not _whole(exact) or grid.max() >= MAX_PERIODS:
         example = 'step="year"' if isinstance(values, pd.DatetimeIndex) else "step=1"
+        example = f'step="{BUSINESS_DAY}"' if weekdays else example
         raise DataError(
             f"The time column {name!r} is irregular: {listing(values.sort_values(), 8)} are not "
             f"evenly spaced. Give the length of a period, such as {example}, and skipped periods "
@@ -123,7 +160,15 @@ def make_timeline(column: pd.Series, step: float | str | None) -> Timeline:
     else:
         numbers = np.round(distinct[0] + span * spacing, 9)
         labels = (numbers.astype(int) if (numbers % 1 == 0).all() else numbers).tolist()
-    return Timeline(positions[codes], pd.Index(labels, name=column.name))
+    line = Timeline(positions[codes], pd.Index(labels, name=column.name))
+    if not weekdays:
+        return line
+    keep = 'step="day"' if isinstance(values, pd.DatetimeIndex) else "step=1"
+    text = (
+        f"The time column {name!r} has only weekdays, so each weekend is a gap and no Monday has a "
+        f'lag. Give step="{BUSINESS_DAY}" to let Monday follow Friday, or {keep} to keep the gaps.'
+    )
+    return line._replace(alerts=(DataWarning(text),))
 
 
 def period_name(period: object) -> str:

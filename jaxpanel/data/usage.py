@@ -1,12 +1,13 @@
 """The account of which units and rows an estimator used, and which it left out."""
 
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, JaxpanelWarning
 
 
 class Dropped(NamedTuple):
@@ -18,13 +19,17 @@ class Dropped(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """The sample behind an estimate. `clusters` numbers each used unit's cluster from zero."""
+    """The sample behind an estimate. `clusters` numbers each used unit's cluster from zero.
+
+    `alerts` are the warnings about how the data and the formula were read.
+    """
 
     nobs: int
     n_units: int
     dropped: tuple[Dropped, ...]
     clusters: np.ndarray | None
     n_clusters: int | None
+    alerts: tuple[JaxpanelWarning, ...] = ()
 
 
 def account(
@@ -43,7 +48,10 @@ def account(
 
 
 def make_usage(
-    used: np.ndarray, dropped: tuple[Dropped, ...], clusters: np.ndarray | None
+    used: np.ndarray,
+    dropped: tuple[Dropped, ...],
+    clusters: np.ndarray | None,
+    alerts: Sequence[JaxpanelWarning] = (),
 ) -> Usage:
     """Summarise a mask of used cells, and renumber the clusters of the units in it."""
     units, groups = used.any(axis=1), None
@@ -53,4 +61,4 @@ def make_usage(
         if groups < 2:
             raise DataError("All units lie in one cluster. Clustering needs many.")
     nobs, n_units = blocks.totals(np.count_nonzero(used), np.count_nonzero(units))
-    return Usage(int(nobs), int(n_units), dropped, clusters, groups)
+    return Usage(int(nobs), int(n_units), dropped, clusters, groups, tuple(alerts))

@@ -9,10 +9,11 @@ import numpy as np
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_column
+from jaxpanel.data.grid import data_warnings
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.tables import as_table
 from jaxpanel.data.usage import Usage, account, make_usage
-from jaxpanel.errors import DataError, listing
+from jaxpanel.errors import DataError, JaxpanelWarning, listing
 
 
 class Wide(NamedTuple):
@@ -47,6 +48,7 @@ def make_wide(
     has_row: np.ndarray,
     clusters: np.ndarray | None,
     complete: bool = False,
+    alerts: Sequence[JaxpanelWarning] = (),
 ) -> Wide:
     """Arrange values (units, periods, variables), without the ends that a variable never has.
 
@@ -75,7 +77,7 @@ def make_wide(
         periods = [period for period, inside in zip(periods, span, strict=True) if inside]
     values = np.ascontiguousarray(values[used.any(axis=1)][:, span].transpose(0, 2, 1))
     names = None if periods is None else tuple(periods)
-    return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters))
+    return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters, alerts))
 
 
 def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
@@ -101,8 +103,9 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
             for name in names
             for index in np.ndindex(table.shapes[name])
         ]
+    alerts = data_warnings(data, names)
     return make_wide(
-        values, labels, table.periods, table.has_row, table.clusters(cluster), complete
+        values, labels, table.periods, table.has_row, table.clusters(cluster), complete, alerts
     )
 
 

@@ -23,7 +23,8 @@ FEW_CLUSTERS = 30
 
 
 def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
-    """Warn of whole units that were left out, and of few clusters."""
+    """Warn of how the data were read, of whole units that were left out, and of few clusters."""
+    yield from usage.alerts
     if lost := [f"{each.units} because {each.reason}" for each in usage.dropped if each.units]:
         yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
     groups = usage.n_clusters or usage.n_units

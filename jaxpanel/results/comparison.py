@@ -73,7 +73,8 @@ class Comparison:
 
     def as_csv(self) -> str:
         """A row for each term and statistic, at full precision; then the facts and the notes."""
-        numbers = self._frame.rename_axis(columns="statistic").stack().unstack("fit", sort=False)
+        numbers = self._frame.rename_axis(columns="statistic").stack(future_stack=True)
+        numbers = numbers.unstack("fit")
         terms = self._frame.index.unique("term")
         order = pd.MultiIndex.from_product([terms, self._frame.columns])
         numbers = numbers.reindex(index=order, columns=self._header[1:])

@@ -85,11 +85,12 @@ def test_a_missing_value_stays_in_its_own_term():
         ("y ~ x.transform('cumsum')", "across units"),
         ("y ~ np.cumsum(x)", "across units"),
         ("y ~ L(x) + L(x, 1)", "'L1.x' twice"),
+        ("y ~ . - x", "List the regressors"),
         ("y ~ x +", "Cannot read"),
         ("y + x", "Expected a formula"),
         ("y ~ x | x", "Expected a formula"),
         ("y ~ y", "both the outcome"),
-        ("y + x ~ t", "exactly one"),
+        ("C(t) ~ x", "exactly one"),
     ],
 )
 def test_a_bad_formula_names_the_cause(formula, message):

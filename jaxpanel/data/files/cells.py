@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxpanel.data.columns import as_pandas, folded
 from jaxpanel.data.files import text, values
+from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError, listing
 
 
@@ -59,7 +60,7 @@ def read_sheet(content: bytes, wanted: Sequence[str], sheet: str | None) -> tupl
 
 def rename(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
     """Trim the names, and give the wanted ones the caller's spelling."""
-    names = [" ".join(str(name).split()) for name in frame.columns]
+    names = [visible(str(name)) for name in frame.columns]
     for name in (name for name in wanted if name not in names):
         names = [name if folded(each) == folded(name) else each for each in names]
     return as_pandas(frame.set_axis(names, axis=1))
@@ -71,14 +72,16 @@ def type_cells(
     unit: str | None,
     time: str | None,
     options: Options,
-    point: bool,
+    separator: str | None,
 ) -> pd.DataFrame:
-    """Give each column its type. A workbook's numeric cells are numbers in any convention."""
-    workbook = cells.dtypes.eq(object).all() and not cells.empty
+    """Give each column its type.
+
+    Without a `separator` the cells are a workbook's, whose numbers are numbers in any convention.
+    """
+    workbook = separator is None and not cells.empty
     numbers = cells.where(cells.map(type).isin([int, float])) if workbook else None
-    cells = (cells.map(_cell_text).astype(str) if workbook else cells).apply(
-        lambda c: c.str.strip()
-    )
+    cells = cells.map(_cell_text) if workbook else cells
+    cells = cells.apply(lambda column: values.as_text(column).str.strip())
     names = [name.strip() or f"column{at + 1}" for at, name in enumerate(header)]
     rows = (cells != "").any(axis=1) & ~cells.eq([name.strip() for name in header]).all(axis=1)
     kept = [
@@ -108,7 +111,7 @@ def type_cells(
             typed[name] = numbers[name].where(columns[name].notna()).astype(float)
             columns[name] = columns[name].where(typed[name].isna())
     marks = values.conventions(options.decimal, options.thousands)
-    for name, column in values.read_numbers(columns, marks, point).items():
+    for name, column in values.read_numbers(columns, marks, separator == ",").items():
         own = typed.get(name, column[:0]).dropna()
         column = column.fillna(own if column.dtype.kind in "if" else own.map(_cell_text))
         frame[name] = values.blank_numbers(column, options.marks(name == time))

@@ -5,7 +5,7 @@ import gzip
 import io
 import lzma
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ import pyarrow as pa
 from jaxpanel.data.columns import check_keys
 from jaxpanel.data.files import text, values
 from jaxpanel.data.files.cells import Options, read_sheet, rename, type_cells
-from jaxpanel.errors import DataError, FileError, JaxpanelError, listing
+from jaxpanel.data.files.stata import apply_labels, read_stata
+from jaxpanel.data.missing_codes import missing_code_warnings
+from jaxpanel.errors import DataError, FileError, JaxpanelError, listing, warn
 from jaxpanel.output import FilePath
 
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -48,39 +50,31 @@ def _unpack(content: bytes) -> bytes:
         return archive.read(names[0])
 
 
-def stata_periods(dates: pd.Series, step: float | str | None) -> tuple[pd.Series, Any]:
-    """The times and their step. Stata's years and weeks, 52 a year, arrive as their first days."""
-    year, day = dates.dt.year, dates.dt.day_of_year - 1
-    if (day == 0).all() and not isinstance(step, str):
-        return year, step
-    weekly = ((day % 7 == 0) & (day < 364)).all() and year.nunique() > 1 and day.nunique() > 4
-    if weekly and (step == "week" or not isinstance(step, str)):
-        return (year - 1960) * 52 + day // 7, 1 if step == "week" else step
-    return dates, step
-
-
-def _read_typed(content: bytes, time: str | None, wanted: Sequence[str], options: Options) -> Any:
+def _read_typed(content: bytes, unit: str | None, time: str | None, options: Options) -> Any:
+    wanted = [name for name in (unit, time) if name is not None]
     stata = not content.startswith(_PARQUET)
     if options != Options(date_format=options.date_format, missing=options.missing):
         raise DataError(
             "Of the options for the layout, Parquet and Stata take date_format and missing."
         )
     if stata:
-        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        frame = frame.replace("", None)
+        frame, labels = read_stata(content)
     else:
         frame = pd.read_parquet(io.BytesIO(content))
         levels = [name for name in frame.index.names if name and name not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame
     frame = rename(frame, wanted).set_axis(range(1, len(frame) + 1))
+    if stata:
+        # Dates that come from labels are ordinary dates, and not Stata's counts of weeks or years.
+        frame.attrs[STATA_DATES] = time in frame.columns and frame[time].dtype.kind == "M"
+        apply_labels(frame, labels, unit, time, options)
     for name, column in frame.items() if options.missing else ():
         frame[name] = values.blank_numbers(column, options.marks(name in wanted))
-    if time in frame.columns:
-        column = frame[time]
-        if column.dtype.kind == "M":
-            frame.attrs[STATA_DATES] = stata
-        elif (dates := values.read_dates(column, options.date_format)) is not None:
-            frame[time] = dates
+    if time in frame.columns and frame[time].dtype.kind != "M":
+        dates = values.read_dates(frame[time], options.date_format)
+        frame[time] = frame[time] if dates is None else dates
+    for alert in missing_code_warnings(frame, frame.columns):
+        warn(alert)
     return frame
 
 
@@ -97,7 +91,7 @@ def read_table(
     try:
         content = _unpack(content)
         if content.startswith((_PARQUET, _STATA)) or ".dta" in Path(str(path).lower()).suffixes:
-            return _read_typed(content, time, wanted, options)
+            return _read_typed(content, unit, time, options)
         sheet = content.startswith((_ZIP, _OLD_EXCEL)) and read_sheet(
             content, wanted, options.sheet
         )
@@ -107,9 +101,9 @@ def read_table(
         # Each reader has its own exceptions for a damaged file.
         raise FileError(f"{path} is damaged, or not what it seems: {error}") from error
     if sheet:
-        return type_cells(*sheet, unit, time, options, False)
+        return type_cells(*sheet, unit, time, options, None)
     decoded = text.decode(content, options.encoding)
     header, cells, separator = text.read_delimited(
         decoded, wanted, options.separator, options.decimal
     )
-    return type_cells(header, cells.astype("str"), unit, time, options, separator == ",")
+    return type_cells(header, cells, unit, time, options, separator)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpanel.data.files.cells import Options
-from jaxpanel.data.files.formats import STATA_DATES, read_table, stata_periods
+from jaxpanel.data.files.formats import STATA_DATES, read_table
 from jaxpanel.data.files.reshape import to_long
+from jaxpanel.data.files.stata import stata_periods
 from jaxpanel.data.files.values import read_dates
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import DataWarning, warn
@@ -48,6 +49,7 @@ def read_panel(
         The time column's, such as "%d/%m/%Y"; or "excel" for a spreadsheet's day numbers.
     missing
         The marks of a missing value, in place of the usual ones. An empty cell always is one.
+        In a Stata file, a mark may also be a value's label.
     """
     marks = None if missing is None else np.ravel(np.array(missing, object)).astype(str).tolist()
     options = Options(sheet, encoding, separator, decimal, thousands, date_format, marks)

@@ -16,6 +16,7 @@ from jaxpanel.data import blocks
 from jaxpanel.data.columns import unknown_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.timeline import Timeline, make_timeline
+from jaxpanel.data.visible import as_seen, look_alike, visible
 from jaxpanel.errors import DataError, FileError
 from jaxpanel.output import FilePath
 
@@ -68,6 +69,8 @@ def _frames(data: ParquetData) -> Iterator[pd.DataFrame]:
     first = 0
     for batch in _batches(data):
         batch.index, first = pd.RangeIndex(first, first + len(batch)), first + len(batch)
+        if data._unit is not None:
+            batch[data._unit] = as_seen(batch[data._unit])
         waiting.append(batch)
         if sum(map(len, waiting)) >= data._block_rows:
             frame = pd.concat(waiting)
@@ -128,7 +131,9 @@ class Blocks:
         """Keep the columns that occur in `words`, and find the periods that all blocks share."""
         text = "\n".join(words or ())
         kept = (
-            c for c in data._columns if words is None or c in text or c in (data._unit, data._time)
+            c
+            for c in data._columns
+            if words is None or c in text or visible(c) in text or c in (data._unit, data._time)
         )
         self.data, self.timeline = replace(data, _columns=tuple(kept) or data._columns), None
         layout = [f"{name}: {' or '.join(data._kinds[name])}" for name in self.data._columns]
@@ -236,6 +241,7 @@ def scan_parquet(
             raise FileError(f"Cannot read {path} as Parquet: {error}") from None
     columns = tuple(name for name in schemas[0] if not name.startswith("__index_level_"))
     kinds = {name: sorted({each.get(name, "absent") for each in schemas}) for name in columns}
+    unit, time = (name and str(look_alike(name, columns)) for name in (unit, time))
     for name in (unit, time):
         if name is not None and name not in columns:
             raise DataError(unknown_name(name, columns))

@@ -25,6 +25,16 @@ _SHORT = [day.replace("%Y", "%y") for day in _DAYS]
 DATE_FORMATS = [*(day + clock for day, clock in product(_DAYS + _SHORT, _CLOCKS)), *_MONTHS]
 
 
+def as_text(column: pd.Series) -> pd.Series:
+    """The column in the text type of pandas 3, with NaN where it is missing.
+
+    In pandas 2, "str" means objects, and would turn a missing value into the word "nan".
+    """
+    if pd.__version__.startswith("2.2."):
+        return column.astype("string[pyarrow_numpy]")
+    return column.astype(pd.StringDtype("pyarrow", na_value=np.nan))
+
+
 class Marks(NamedTuple):
     """The decimal mark, and the characters that may group thousands."""
 
@@ -60,6 +70,13 @@ def conventions(decimal: str | None, thousands: str | None) -> list[Marks]:
     ]
 
 
+def is_written_number(text: pd.Series) -> pd.Series:
+    """Which values are numbers in either convention."""
+    # Without the outer group, pandas 2 anchors only the first and the last alternative.
+    either = "|".join(marks.pattern for marks in conventions(None, None))
+    return text.str.fullmatch(f"(?:{either})", na=False)
+
+
 def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = False) -> pd.Series:
     """Replace the marks of a missing value. Among `ids` or codes that are words, NA is one too."""
     if missing is not None:
@@ -92,7 +109,7 @@ def without_numbers(missing: Collection[str] | None) -> list[str] | None:
 
 def _is_code(text: pd.Series) -> bool:
     """Whether numbers would lose what tells the values apart, as in 007 and 7, or 01.1 and 1.1."""
-    padded = text.str.fullmatch(rf"0\d[\dE.]*|\d{{{DIGITS + 1},}}")
+    padded = text.str.fullmatch(rf"(?:0\d[\dE.]*|\d{{{DIGITS + 1},}})")
     return bool(padded.any() and text.str.fullmatch(r"\d[\dE.]*").all())
 
 
@@ -103,7 +120,7 @@ def _convert(text: pd.Series, marks: Marks, readable: pd.Series) -> pd.Series:
         values = values.reindex(text.index)
         return values.astype(int) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
     # Stray text that is a number in the other convention must not end up beside converted ones.
-    if text[~readable].str.fullmatch("|".join(m.pattern for m in conventions(None, None))).any():
+    if is_written_number(text[~readable]).any():
         return text
     unusual = pd.to_numeric(text[readable], errors="coerce") != values
     return text.mask(unusual.reindex(text.index, fill_value=False), values.astype(str))
@@ -189,7 +206,7 @@ def read_dates(column: pd.Series, date_format: str | None) -> pd.Series | None:
     quarters = text.str.replace(r"^([Qq][1-4])[ /-]?(\d{4})$", r"\2\1", regex=True)
     if (quarters != text).all():
         return column.map(pd.Series(quarters, values))
-    if text.str.fullmatch(r"-?\d*|\d+[.,]\d{1,3}|\d{4}-\d\d?(-\d\d.*)?").all():
+    if text.str.fullmatch(r"(?:-?\d*|\d+[.,]\d{1,3}|\d{4}-\d\d?(-\d\d.*)?)").all():
         return None
     readings = _parsed(text, DATE_FORMATS)
     if not readings:

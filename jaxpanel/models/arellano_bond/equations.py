@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.data.formula import Design, evaluate_terms
+from jaxpanel.data.formula import Design, dated_terms
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.syntax import Dating
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
@@ -41,6 +42,7 @@ class Standard(NamedTuple):
     name: str
     values: np.ndarray
     side: str
+    dating: Dating
 
 
 class System(NamedTuple):
@@ -71,9 +73,9 @@ def read_standard(iv: Any, grid: Grid, system: bool) -> list[Standard]:
     for term, side in sides.items():
         check_choice(f"The equations of the instrument {term!r}", side, SIDES[: 2 + system])
     return [
-        Standard(name, values, side)
+        Standard(name, values, side, dating)
         for term, side in sides.items()
-        for name, values in evaluate_terms(term, grid).items()
+        for name, (values, dating) in dated_terms(term, grid).items()
     ]
 
 
@@ -124,7 +126,7 @@ def _add_lagged(instruments: Instruments, variable: Lagged, form: Form) -> None:
     instruments.add_lags(variable, {t: t for t in range(periods)}, form.collapse)
     if form.system:
         lag = variable.first - 1 if variable.first > 0 else min(variable.last - 1, 0)
-        change = Lagged(variable.name, differences(variable.values), lag, lag)
+        change = variable._replace(values=differences(variable.values), first=lag, last=lag)
         instruments.add_lags(change, {t: periods + t for t in range(periods)}, form.collapse)
 
 
@@ -146,7 +148,7 @@ def build(
     for each in standard:
         complete &= ~np.isnan(each.values)
     counted, dropped = _usable(complete, grid, form)
-    usage = make_usage(counted, dropped, grid.clusters(cluster))
+    usage = make_usage(counted, dropped, grid.clusters(cluster), grid.alerts)
     units = counted.any(axis=1)
     blank = np.where(complete[units], 0.0, np.nan)
     fixed = _fixed_terms(design, grid, form)

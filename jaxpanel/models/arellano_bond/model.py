@@ -15,6 +15,7 @@ from jaxpanel.models.arellano_bond.equations import Form, System, build, read_st
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.specification_tests import specification_tests
 from jaxpanel.models.arellano_bond.transforms import error_covariance
+from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.estimation import Description
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
@@ -96,8 +97,8 @@ def arellano_bond(
     grid = Grid(panel)
     design = evaluate_formula(formula, grid, not system or bool(time_effects))
     periods = grid.shape[1]
-    standard = read_standard(iv, grid, system)
-    data = build(design, read_lags(gmm, grid), standard, grid, form, cluster)
+    standard, lagged = read_standard(iv, grid, system), read_lags(gmm, grid)
+    data = build(design, lagged, standard, grid, form, cluster)
     instruments = data.instruments
     solving.check_size(instruments, len(data.names), REMEDY)
 
@@ -132,7 +133,11 @@ def arellano_bond(
         primary=tuple(shown),
         dynamics=design.dynamics,
         own_tests=partial(specification_tests, estimator, instruments.moments, periods),
-        alerts=[*data.alerts, *solving.count_warnings(problem, REMEDY)],
+        alerts=[
+            *instrument_warnings(design, lagged, standard, form),
+            *data.alerts,
+            *solving.count_warnings(problem, REMEDY),
+        ],
     )
     return solving.finish(
         problem._replace(affine=_uncentring(data)), settled, description, settings

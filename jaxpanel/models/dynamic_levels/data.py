@@ -44,9 +44,8 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, pd.Index]
     labels = (*design.names[1:], *(f"{design.names[0]}[{periods[t]}]" for t in chosen))
     if (empty := ~blocks.total((~np.isnan(values)).any(axis=0))).any():
         raise DataError(f"No unit has {labels[empty.argmax()]}, and a gap is never bridged.")
-    return Wide(values[:, :, None], labels, None, make_usage(used, dropped, clusters)), panel.units[
-        units
-    ]
+    usage = make_usage(used, dropped, clusters, grid.alerts)
+    return Wide(values[:, :, None], labels, None, usage), panel.units[units]
 
 
 def read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:

@@ -71,6 +71,11 @@ class DynamicData:
 def _own_lag(design: Design) -> str:
     """The label of the outcome's first lag, which is the only regressor that may depend on it."""
     feedback = design.feedback
+    if level := design.level:
+        raise ModelError(
+            f"This estimator explains a level by its own lag. Write {level} ~ L({level}) + ..., "
+            "which is the same model: the lag's coefficient is larger by one, and the others stay."
+        )
     if others := [name for name, order in feedback.items() if order is None]:
         raise ModelError(
             f"{listing(others)} depends on the outcome, so it is not strictly exogenous. "
@@ -99,6 +104,7 @@ def load(
         grid.period_names,
         grid.has_row,
         clusters,
+        alerts=grid.alerts,
     )
     periods = whole.periods or ()
     if len(periods) < 3:

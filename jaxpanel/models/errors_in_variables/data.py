@@ -14,8 +14,10 @@ from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Usage, account, make_usage
-from jaxpanel.errors import DataError, ModelError, listing
+from jaxpanel.errors import DataError, IdentificationWarning, ModelError, listing
+from jaxpanel.models.errors_in_variables import interactions
 from jaxpanel.models.errors_in_variables.statistics import Design
+from jaxpanel.models.mismeasured_terms import check_exact_terms, nonlinear_warnings
 from jaxpanel.options import as_list
 
 SPARE_ROWS = 10
@@ -34,6 +36,8 @@ class Rows(NamedTuple):
         In the formula's order.
     periods
         None for a cross-section.
+    products
+        The mismeasured regressors that are interactions, which only some methods can take.
     """
 
     formula: str
@@ -45,6 +49,7 @@ class Rows(NamedTuple):
     periods: tuple[str, ...] | None
     design: Design
     usage: Usage
+    products: tuple[str, ...] = ()
 
 
 def chosen_regressors(option: str, names: Any, regressors: Sequence[str]) -> tuple[str, ...]:
@@ -94,12 +99,20 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     if within and not panel:
         raise ModelError('within=True needs a panel: jp.Panel(frame, unit="firm", time="year").')
     grid = Grid(data) if panel else CrossSection(data)
-    names, values, intercept, _ = evaluate_formula(formula, grid)
+    names, values, intercept, _ = terms = evaluate_formula(formula, grid)
     if not (intercept or within):
         raise ModelError(
             "These estimators centre the data, so the formula must keep its intercept."
         )
     noisy = chosen_regressors("mismeasured", mismeasured, names[1:])
+    check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
+    alerts = [*nonlinear_warnings(terms, noisy), *interactions.control_warnings(terms, noisy)]
+    if within and terms.feedback:
+        text = (
+            f"{listing(terms.feedback)} depends on the outcome, so within=True correlates it with "
+            "the error, and biases the estimates in a short panel. Use arellano_bond."
+        )
+        alerts.append(IdentificationWarning(text))
     columns = (*noisy, *(name for name in names if name not in noisy))
 
     complete = ~reduce(np.logical_or, np.isnan(values).transpose(2, 0, 1))
@@ -107,7 +120,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     if within:
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
     used, dropped = account(grid.has_row, *filters)
-    usage = make_usage(used, dropped, grid.clusters(cluster))
+    usage = make_usage(used, dropped, grid.clusters(cluster), [*grid.alerts, *alerts])
     units, kept = used.any(axis=1), blocks.total(used.any(axis=0))
     if not (units.all() and kept.all()):
         values, used = values[np.ix_(units, kept)], used[np.ix_(units, kept)]
@@ -122,4 +135,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
         standard[..., at] = values[..., source] / scales[source] - origins[source]
     standard[~used] = 0.0
     periods = tuple(compress(grid.period_names, kept)) if panel else None
-    return Rows(formula, standard, used, columns, noisy, names[1:], periods, design, usage)
+    products = interactions.interactions(terms, noisy)
+    return Rows(
+        formula, standard, used, columns, noisy, names[1:], periods, design, usage, products
+    )

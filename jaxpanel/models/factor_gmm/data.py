@@ -15,6 +15,7 @@ from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError,
 from jaxpanel.models.factor_gmm.proxies import read_observed
 from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
 from jaxpanel.models.linear.solving import check_size
+from jaxpanel.models.linear.validity import lag_warnings
 
 REMEDY = "Limit the lags in gmm."
 
@@ -80,14 +81,14 @@ def load(
     if len(design.names) == 1:
         raise ModelError("The formula has no regressor.")
     counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
-    usage = make_usage(counted, dropped, grid.clusters(cluster))
+    usage = make_usage(counted, dropped, grid.clusters(cluster), grid.alerts)
     units, periods = counted.any(axis=1), np.flatnonzero(blocks.total(counted.any(axis=0)))
     used = counted[units][:, periods]
     values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)
 
     variables = dict(zip(design.names, design.values.transpose(2, 0, 1), strict=True))
     check_origin(variables | {each.name: each.values for each in lagged})
-    alerts: list[JaxpanelWarning] = []
+    alerts: list[JaxpanelWarning] = [*lag_warnings(design, lagged, oldest_error=0)]
     flat, names = values[:, :, 1:].reshape(-1, len(design.names) - 1), np.array(design.names[1:])
     kept = independent_columns(blocks.total(flat.T @ flat))
     if not kept.all():

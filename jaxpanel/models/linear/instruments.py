@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import evaluate_terms
+from jaxpanel.data.formula import dated_terms
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.syntax import Dating
 from jaxpanel.engine.instruments import Entries
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 
@@ -25,6 +26,7 @@ class Lagged(NamedTuple):
     values: np.ndarray
     first: int
     last: int
+    dating: Dating
 
 
 class Moment(NamedTuple):
@@ -53,7 +55,8 @@ def read_lags(gmm: Any, grid: Grid) -> list[Lagged]:
             periods if lags[1] is None else lags[1],
         )
         result += [
-            Lagged(name, values, first, last) for name, values in evaluate_terms(term, grid).items()
+            Lagged(name, values, first, last, dating)
+            for name, (values, dating) in dated_terms(term, grid).items()
         ]
     return result
 

@@ -11,8 +11,18 @@ from jaxpanel.data.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide, make_wide
-from jaxpanel.errors import ModelError
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.models.mismeasured_terms import check_exact_terms, nonlinear_warnings
 from jaxpanel.options import as_list
+
+LAG = (
+    "This estimator takes a variable at one date only, because it already uses all its periods. "
+    "Remove the term, or use errors_in_variables with mismeasured={noisy}."
+)
+PRODUCT = (
+    "For an interaction with groups of units, fit each group on its own. Or give "
+    "mismeasured={noisy}, if the noise is also uncorrelated with the true value."
+)
 
 
 def load(
@@ -26,14 +36,18 @@ def load(
     if not wanted:
         raise ModelError("mismeasured must name at least one regressor.")
     noisy = among_regressors("mismeasured", wanted, regressors)
+    if design.feedback:
+        raise ModelError(
+            f"{listing(design.feedback)} depends on the outcome, so it is not strictly exogenous. "
+            "Remove it, or use arellano_bond."
+        )
+    check_exact_terms(design, noisy, LAG, PRODUCT)
     variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
     values = design.values[:, :, [design.names.index(name) for name in variables]]
     clusters = grid.clusters(cluster)
-    return (
-        make_wide(values, variables, grid.period_names, grid.has_row, clusters),
-        noisy,
-        regressors,
-    )
+    alerts = [*grid.alerts, *nonlinear_warnings(design, noisy)]
+    wide = make_wide(values, variables, grid.period_names, grid.has_row, clusters, alerts=alerts)
+    return wide, noisy, regressors
 
 
 def standardise(wide: Wide) -> tuple[Wide, np.ndarray]:

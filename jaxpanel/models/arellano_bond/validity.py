@@ -1,0 +1,42 @@
+"""Which instruments from the outcome the transformed equations, and those in levels, rule out."""
+
+from collections.abc import Iterator
+
+from jaxpanel.data.formula import Design
+from jaxpanel.errors import IdentificationWarning
+from jaxpanel.models.arellano_bond.equations import Form, Standard
+from jaxpanel.models.linear.instruments import Lagged
+from jaxpanel.models.linear.validity import invalid_instrument, lag_warnings, outcome_lags
+
+# A transformed equation holds the errors of its own period and of the one before.
+OLDEST_ERROR = 1
+
+
+def _fault(design: Design, instrument: Standard, form: Form) -> str | None:
+    """Why a standard instrument is invalid, if it is."""
+    dating, outcome = instrument.dating, design.datings[design.names[0]]
+    lags = outcome_lags(design, dating)
+    if lags and instrument.side != "level":
+        if form.transform == "orthogonal":
+            return "its orthogonal deviation holds later outcomes, and so the equation's errors"
+        if lags[0] <= OLDEST_ERROR:
+            return "its difference holds an error of the differenced equation"
+    if form.system and instrument.side != "transformed":
+        if lags and lags[0] == 0:
+            return "it holds the error of the equation in levels"
+        initial = outcome.reads and all((name, None) in dating.dates for name in outcome.reads)
+        # With two dates it may be a change in the outcome, from which the effect cancels.
+        if len(lags) + bool(initial) == 1 or (lags and dating.steady == outcome.steady):
+            return "it holds the unit effect, which stays in the equation in levels"
+    return None
+
+
+def instrument_warnings(
+    design: Design, lagged: list[Lagged], standard: list[Standard], form: Form
+) -> Iterator[IdentificationWarning]:
+    """Warn of each invalid instrument. Where a `gmm` term's lags are valid, so is its change."""
+    yield from lag_warnings(design, lagged, OLDEST_ERROR, form.transform == "orthogonal")
+    for each in standard:
+        if reason := _fault(design, each, form):
+            remedy = f"Take it out of iv, and give gmm the lags of {design.names[0]} from 2 on."
+            yield invalid_instrument(each.name, reason, remedy)

@@ -1,0 +1,63 @@
+"""The product of a mismeasured regressor q and an exact one d.
+
+Its noise u d is not independent of d, nor therefore of the outcome, as the characteristic function
+and the higher cumulants need. But it enters the third cumulants only through the covariances of
+the outcome with d and d², and these are zero once both are partialled out.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxpanel.data import blocks
+from jaxpanel.data.formula import Design
+from jaxpanel.errors import IdentificationWarning, listing
+from jaxpanel.models.mismeasured_terms import columns_of, shared_noise
+
+THIRD_CUMULANTS = 'method="cumulant" of order 3 and correlated_errors=True'
+CONTROLS = "keep the exact factor among the regressors, with its square unless it is a dummy"
+PRODUCT = (
+    f"For an interaction, give mismeasured={{noisy}} with {THIRD_CUMULANTS}, and {CONTROLS}. "
+    "Or fit each group on its own."
+)
+LAG = "Give mismeasured={noisy}, and correlated_errors=True unless the noises are independent."
+
+
+def interactions(design: Design, noisy: Sequence[str]) -> tuple[str, ...]:
+    """The mismeasured regressors that are such products."""
+    return tuple(each.term for each in shared_noise(design, noisy) if each.kind == "product")
+
+
+def _has_two_values(values: np.ndarray) -> bool:
+    low, high = blocks.extremes(values.ravel())
+    return not blocks.total(((low < values) & (values < high)).any())
+
+
+def control_warnings(design: Design, noisy: Sequence[str]) -> list[IdentificationWarning]:
+    """Warn of products whose exact factor is no regressor, or needs its square beside it."""
+    exact = [name for name in design.names[1:] if name not in noisy]
+
+    def is_controlled(others: frozenset[str]) -> bool:
+        own = [name for name in exact if columns_of(design, name) <= others]
+        if len(own) != 1:
+            return len(own) > 1
+        return _has_two_values(design.values[:, :, design.names.index(own[0])])
+
+    products = (each for each in shared_noise(design, noisy) if each.kind == "product")
+    terms = [each.term for each in products if each.others and not is_controlled(each.others)]
+    text = f"The noise in {listing(terms)} varies with an exact factor, which biases the estimates"
+    return [IdentificationWarning(f"{text}: {CONTROLS}.")] if terms else []
+
+
+def method_warnings(
+    products: Sequence[str], method: str, order: int | None
+) -> list[IdentificationWarning]:
+    """Warn if the method needs the noise of these products to be independent of the outcome."""
+    if not products or (method == "cumulant" and order in (None, 3)):
+        return []
+    text = (
+        f"The noise in {listing(products)} is not independent of the exact factor, so this method "
+        f"is inconsistent unless the interaction is zero. Use {THIRD_CUMULANTS}, or fit each "
+        "group on its own."
+    )
+    return [IdentificationWarning(text)]
