@@ -3,8 +3,12 @@
 The quadratic model is the criterion's `curvature`, plus a secant estimate of what that leaves out
 whenever the estimate predicted the last step better. Without it, Gauss-Newton crawls along weakly
 identified directions. Every rule is invariant to the scale of each parameter.
+
+For a criterion that is not a `Distance`, such as a likelihood, the curvature is the Hessian and the
+method is Newton's. Without residuals, it needs two more parts: `_magnitude` and `_follow_valley`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxpanel.engine.criterion import Criterion
+from jaxpanel.engine.criterion import Criterion, Distance
 from jaxpanel.engine.linalg import restrict
 from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import PyTree
@@ -25,10 +29,15 @@ TOLERANCE = 1e-14
 # So many steps in a row that gain nothing but still move: the infimum lies at infinity.
 PLATEAU_STEPS = 20
 ROUNDING = 1e-13
+# A step has clearly gained if it gained this many times what rounding could.
+CLEAR = 1e4
 RIDGE = 1e-12
 MAX_DAMPING = 1e12
 # The first damping, for a start far from any optimum and for one that is near.
 COLD, WARM = 0.3, 1e-3
+# Below this damping, a step that disappoints may take so many corrections before it is judged.
+VALLEY_DAMPING, CORRECTIONS = 1e-4, 3
+EPSILON = 2.0**-52
 
 
 class _Point(NamedTuple):
@@ -38,9 +47,21 @@ class _Point(NamedTuple):
     curvature: Array
     magnitude: Array
 
+    @property
+    def resolution(self) -> Array:
+        """The gain that is lost by rounding the parameters to floating point."""
+        return jnp.abs(jnp.diag(self.curvature)) @ (EPSILON * self.theta) ** 2
+
+    @property
+    def noise(self) -> Array:
+        """A change in value that rounding alone could cause."""
+        plain = ROUNDING * (self.magnitude + jnp.abs(self.value))
+        return plain + jnp.sqrt(self.magnitude * self.resolution)
+
 
 class _State(NamedTuple):
     point: _Point
+    behind: Array  # The last point that lay clearly higher, or NaN.
     trial: Array
     correction: Array
     corrected: Array
@@ -100,7 +121,7 @@ def _judge(state: _State, region: Region, max_steps: int, tolerance: float) -> _
     """Apply the stopping rules."""
     point = state.point
     gain, step = _decrement(point, region)
-    flat = gain <= tolerance * point.magnitude
+    flat = gain <= tolerance * point.magnitude + point.resolution
     # The peak curvature sets the scale, because the present one fades on a plateau.
     size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.peak)
     plateau = jnp.where(flat, state.plateau + 1, 0)
@@ -121,11 +142,12 @@ def _absorb(state: _State, new: _Point) -> _State:
     """Accept or reject the trial point, and adapt the damping and the choice of model."""
     old = state.point
     step, actual = new.theta - old.theta, old.value - new.value
-    plain = _gain(old, old.curvature, step)
-    corrected = plain - step @ state.correction @ step / 2
+    planned = state.trial - old.theta
+    plain = _gain(old, old.curvature, planned)
+    corrected = plain - planned @ state.correction @ planned / 2
     predicted = jnp.where(state.corrected, corrected, plain)
     # Where rounding hides the change in value, the gradients still measure it.
-    noise = ROUNDING * (old.magnitude + jnp.abs(old.value))
+    noise = old.noise
     actual = jnp.where(jnp.abs(actual) < noise, -step @ (old.gradient + new.gradient) / 2, actual)
     finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
     first = state.steps == 0
@@ -137,6 +159,7 @@ def _absorb(state: _State, new: _Point) -> _State:
     scale = jnp.where(accept, jnp.maximum(scale, diagonal), state.scale)
     return state._replace(
         point=jax.tree.map(partial(jnp.where, accept), new, old),
+        behind=jnp.where(accept & (actual > CLEAR * noise), old.theta, state.behind),
         correction=jnp.where(
             accept & ~first, _secant(state.correction, old, new), state.correction
         ),
@@ -148,25 +171,81 @@ def _absorb(state: _State, new: _Point) -> _State:
     )
 
 
-def _propose(state: _State, region: Region) -> _State:
-    """Find the next trial point, damping more until the model is convex."""
-    point = state.point
-    matrix = point.curvature + jnp.where(state.corrected, state.correction, 0.0)
+def _damped_step(
+    point: _Point, matrix: Array, scale: Array, damping: Array, region: Region
+) -> tuple[Array, Array]:
+    """The next trial point and its damping, which rises until the model is convex."""
     low, high = region.lower - point.theta, region.upper - point.theta
 
     def retry(attempt: tuple[Array, Array]) -> tuple[Array, Array]:
         damping = attempt[0] * 4
-        damped = matrix + jnp.diag(damping * state.scale)
+        damped = matrix + jnp.diag(damping * scale)
         return damping, bounded_step(point.gradient, damped, low, high)
 
     def unusable(attempt: tuple[Array, Array]) -> Array:
         return ~(_gain(point, matrix, attempt[1]) >= 0) & (attempt[0] <= MAX_DAMPING)
 
-    first = (state.damping / 4, jnp.full_like(point.theta, jnp.nan))
+    first = (damping / 4, jnp.full_like(point.theta, jnp.nan))
     damping, step = jax.lax.while_loop(unusable, retry, first)
     trial = jnp.clip(point.theta + step, region.lower, region.upper)
-    trial = jnp.select([step <= low, step >= high], [region.lower, region.upper], trial)
+    return jnp.select([step <= low, step >= high], [region.lower, region.upper], trial), damping
+
+
+def _propose(state: _State, region: Region) -> _State:
+    """Find the next trial point."""
+    matrix = state.point.curvature + jnp.where(state.corrected, state.correction, 0.0)
+    trial, damping = _damped_step(state.point, matrix, state.scale, state.damping, region)
     return state._replace(trial=trial, damping=damping)
+
+
+def _magnitude(stated: Array, value: Array) -> Array:
+    """The magnitude of a criterion whose units are unknown.
+
+    A "log-likelihood" may be a sum of squares with tiny residuals, and then a fixed tolerance
+    stops far from the minimum. Rounding in such a sum is proportional to its root.
+    """
+    return jnp.clip(jnp.sqrt(stated * jnp.abs(value)), EPSILON * stated, stated)
+
+
+def _follow_valley(
+    expand: Callable[[Array], _Point], state: _State, region: Region
+) -> tuple[_Point, Array]:
+    """The trial point, brought back to the floor if it left a curved valley; and the steps taken.
+
+    A straight step along such a valley climbs its wall, so only very short ones would be accepted.
+    Steps across the valley undo the climb and keep the progress.
+    """
+    old = state.point
+    planned = state.trial - old.theta
+    enough = old.value - _gain(old, old.curvature, planned) / 2 + old.noise
+    along = state.scale * planned
+    penalty = jnp.outer(along, along) / (along @ planned)
+
+    def visit(walk: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
+        best, theta, count, _ = walk
+        new = expand(theta)
+        better = (count == 0) | (new.value < best.value)
+        again = better & (new.value > enough) & jnp.isfinite(new.value + new.curvature.sum())
+        again &= (count < CORRECTIONS) & (state.damping < VALLEY_DAMPING)
+        damping = jnp.where(again, state.damping, jnp.inf)
+        theta = _damped_step(new, new.curvature + penalty, state.scale, damping, region)[0]
+        return jax.tree.map(partial(jnp.where, better), new, best), theta, count + 1, again
+
+    first = (old, state.trial, jnp.zeros((), int), jnp.asarray(True))
+    best, _, count, _ = jax.lax.while_loop(lambda walk: walk[3], visit, first)
+    return best, count
+
+
+def _never_rises(value: Callable[[Array], Array], state: _State, region: Region) -> Array:
+    """Whether the criterion fails to rise beyond the end of a run, as on a plateau.
+
+    Derivatives cannot tell once they have faded. But past a minimum, the criterion rises about as
+    much as it fell on the way there.
+    """
+    point = state.point
+    beyond = 2 * point.theta - state.behind
+    inside = ((region.lower <= beyond) & (beyond <= region.upper)).all()
+    return inside & (value(beyond) <= point.value + point.noise)
 
 
 @program()
@@ -184,17 +263,27 @@ def levenberg_marquardt(
 
     A run that continues an earlier one takes over its `peak`.
     """
+    newton = not isinstance(criterion, Distance)
+
+    def expand(theta: Array) -> _Point:
+        value, gradient, curvature = criterion.expansion(theta, summaries)
+        magnitude = criterion.magnitude(theta, summaries)
+        magnitude = _magnitude(magnitude, value) if newton else magnitude
+        return _Point(theta, value, gradient, curvature, magnitude)
 
     def iterate(state: _State) -> _State:
-        theta = state.trial
-        expansion = criterion.expansion(theta, summaries)
-        new = _Point(theta, *expansion, criterion.magnitude(theta, summaries))
+        if newton:
+            new, count = _follow_valley(expand, state, region)
+            state = state._replace(steps=state.steps + count - 1)
+        else:
+            new = expand(state.trial)
         return _judge(_propose(_absorb(state, new), region), region, max_steps, tolerance)
 
     start = jnp.clip(start, region.lower, region.upper)
     square, count = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
     state = _State(
         point=_Point(start, jnp.asarray(jnp.nan), 0 * start, square, jnp.ones(())),
+        behind=jnp.full_like(start, jnp.nan),
         trial=start,
         correction=square,
         corrected=jnp.asarray(False),
@@ -206,8 +295,10 @@ def levenberg_marquardt(
         steps=count,
     )
     state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
-    point = state.point
-    theta = jnp.where(state.status == Status.CONVERGED, state.trial, point.theta)
+    point, status = state.point, state.status
+    level = _never_rises(lambda theta: criterion.value(theta, summaries), state, region)
+    status = jnp.where((status == Status.CONVERGED) & level, int(Status.DIVERGING), status)
+    theta = jnp.where(status == Status.CONVERGED, state.trial, point.theta)
     return Solution(
-        theta, point.value, state.status, state.steps, point.magnitude, state.scale, state.peak
+        theta, point.value, status, state.steps, point.magnitude, state.scale, state.peak
     )

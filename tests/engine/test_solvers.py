@@ -80,6 +80,21 @@ def test_each_ending_has_its_status(criterion, start, steps, status):
     assert solve(criterion, start, steps=steps).status == status
 
 
+def test_a_run_whose_derivatives_round_to_zero_has_not_converged():
+    """The second term is a logit's, for a dummy that predicts perfectly."""
+    criterion = Scalar(lambda t: 1 + (t[0] + t[1]) ** 2 + jnp.logaddexp(0, t[1]) - t[1])
+    assert solve(criterion, [0.0, 0.0]).status == Status.DIVERGING
+
+
+def test_newtons_method_follows_a_narrow_curved_valley():
+    """With straight steps alone, it runs out of steps."""
+    run = solve(
+        Scalar(lambda t: 1e8 * (t[1] - t[0] ** 2) ** 2 + (1 - t[0]) ** 2), [-1.2, 1], steps=300
+    )
+    assert run.status == Status.CONVERGED
+    assert_allclose(run.theta, 1, rtol=1e-6)
+
+
 def test_newtons_method_leaves_a_concave_region():
     run = solve(Scalar(lambda t: jnp.cos(t[0])), [0.1])
     assert run.status == Status.CONVERGED
