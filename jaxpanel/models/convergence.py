@@ -2,6 +2,8 @@
 
 from jaxpanel.engine.inference import Inference
 from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.plateau import on_plateau
+from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.solution import Status
 
 # The largest Newton step, in standard errors, that may remain at a converged estimate.
@@ -14,10 +16,18 @@ ENDINGS = {
 }
 
 
-def failure_to_converge(found: Search, inference: Inference) -> str | None:
-    """Why the estimate is not a minimum, if it is not."""
+def failure_to_converge(
+    found: Search, inference: Inference, problem: Problem | None = None
+) -> str | None:
+    """Why the estimate is not a minimum, if it is not. Finding a plateau needs the `problem`."""
     if not len(found.optima):
         return f"No start converged. The best run {ENDINGS[Status(found.best.status)]}."
+    if problem is not None and on_plateau(problem, found.best, inference):
+        return (
+            "The solver stopped on a plateau, where parameters that matter at other values have "
+            "no effect. Start nearer, or set bounds. If every start ends so, the data may have no "
+            "finite estimate, as when a regressor predicts a choice perfectly."
+        )
     if not inference.minimum:
         return (
             "The solver stopped where the Hessian is not positive definite: a saddle point, not "
