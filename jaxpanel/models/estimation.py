@@ -132,7 +132,7 @@ def conclude(
     cov_type = settings.cov_type
     tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
     inference, *checked = in_threads(call, filter(None, tasks))
-    failure = failure or failure_to_converge(found, inference)
+    failure = failure or failure_to_converge(found, inference, problem)
     values, jacobian = take(problem.reported(best.theta[None]), 0)
     covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
     flat = push_forward(jacobian, inference.flat)
