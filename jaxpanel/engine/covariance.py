@@ -4,13 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.engine.linalg import half_norm_vech, log_determinant, vech, whitener
+from jaxpanel.engine.levenberg import WARM, levenberg_marquardt
+from jaxpanel.engine.linalg import diagonal, half_norm_vech, log_determinant, vech, whitener
 from jaxpanel.engine.moments import MomentDistance, Moments
+from jaxpanel.engine.solution import Region
 
 METHODS = ("cumd", "ml", "gls", "unweighted", "diagonal", "optimal")
+# Each stage of rescaling a start takes at most so many steps, to this tolerance.
+STAGE_STEPS, STAGE_TOLERANCE = 20, 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,8 @@ class CovarianceFit(MomentDistance):
         gap = white @ (sample - fitted) @ white.T
         if self.method == "ml":
             return jnp.trace(gap) - log_determinant(gap + jnp.eye(len(gap)))
-        return (gap**2).sum() / 2
+        # A variance that overflows gets no weight, and would seem to fit perfectly.
+        return jnp.where(diagonal(white).min() > 0, (gap**2).sum() / 2, jnp.nan)
 
     def residuals(self, theta: Array, summaries: Moments) -> Array:
         """The weighted entries of S - H."""
@@ -61,7 +67,56 @@ class CovarianceFit(MomentDistance):
         return half_norm_vech(white @ (sample - fitted) @ white.T)
 
     def magnitude(self, theta: Array, summaries: Moments) -> Array:
-        """Only the unweighted criterion has units."""
+        """Only the unweighted criterion has units. Its smallest variance must count too."""
         if self.method == "unweighted":
-            return (summaries.covariance**2).mean()
+            return diagonal(summaries.covariance).min() ** 2
         return jnp.ones(())
+
+
+@dataclass(frozen=True)
+class ScaleFit(MomentDistance):
+    """The distance from a covariance in log variances and correlations, for rescaling a start.
+
+    "cumd" levels off where H is far above S, and "gls" where it is far below. Here an error of
+    any factor pulls evenly, and leaves the correlations alone.
+    """
+
+    structure: Callable[[Array], Array]
+
+    def fitted(self, theta: Array, summaries: Moments) -> Array:
+        """The fitted covariance."""
+        return self.structure(theta)
+
+    def residuals(self, theta: Array, summaries: Moments) -> Array:
+        """The lower triangle of the correlations, with the log deviations on its diagonal."""
+
+        def shape(covariance: Array) -> Array:
+            deviations = jnp.sqrt(diagonal(covariance))
+            correlations = covariance / jnp.outer(deviations, deviations)
+            return vech(correlations + jnp.diag(jnp.log(deviations)))
+
+        return shape(self.structure(theta)) - shape(summaries.covariance)
+
+
+def rescale(
+    structure: Callable[[Array], Array],
+    start: np.ndarray,
+    matrix: np.ndarray,
+    ratios: np.ndarray,
+    region: Region,
+) -> np.ndarray:
+    """Parameters that multiply the variances in `matrix`, which is `structure(start)`, by `ratios`.
+
+    The correlations stay as far as the structure allows. No stage more than doubles or halves a
+    variance: in one leap, a noise variance would turn negative before its loading had shrunk.
+    """
+    criterion, theta = ScaleFit(structure), start
+    stages = int(np.ceil(np.abs(np.log2(ratios)).max()))
+    for stage in range(1, stages + 1):
+        factors = np.sqrt(ratios) ** (stage / stages)
+        target = Moments(None, matrix * np.outer(factors, factors))
+        run = levenberg_marquardt(
+            criterion, target, theta, region, STAGE_STEPS, WARM, STAGE_TOLERANCE
+        )
+        theta = np.asarray(run.theta)
+    return theta

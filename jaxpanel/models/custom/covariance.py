@@ -4,33 +4,28 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.engine.covariance import METHODS, CovarianceFit
 from jaxpanel.engine.moments import WeightedMoments
-from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.covariance_starts import implied, search_structure
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 50
-
-
-@program()
-def _evaluate(structure: functions.Traced, theta: Array) -> Array:
-    return structure(theta)
+# Variances that differ by this factor can be too much for the unweighted criterion.
+UNEQUAL = 1e4
 
 
 def _check_structure(
@@ -43,7 +38,7 @@ def _check_structure(
             f"columns ({listing(labels)}), so it must be {len(labels)} by {len(labels)}. "
             "Choose the data with columns=."
         )
-    matrix = np.asarray(_evaluate(structure, theta))
+    matrix = np.asarray(implied(structure, theta))
     scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
     with np.errstate(invalid="ignore"):
         faults = {
@@ -64,12 +59,24 @@ def _check_structure(
         )
 
 
+def _scale_warnings(method: str, covariance: np.ndarray) -> list[JaxpanelWarning]:
+    """Why an unweighted fit may have failed. No other method depends on the columns' units."""
+    ratio = np.diag(covariance).max() / np.diag(covariance).min()
+    if method != "unweighted" or ratio < UNEQUAL:
+        return []
+    text = (
+        f'One variance is {ratio:.1g} times another, so "unweighted" loses the small columns in '
+        'rounding. Put the columns in similar units, or use method="diagonal" or "cumd".'
+    )
+    return [DataWarning(text)]
+
+
 def _negative_variances(structure: functions.Traced, theta: np.ndarray) -> list[int]:
     """The negative parameters that multiply a positive semidefinite matrix, as a variance does."""
     found = []
     for position in np.flatnonzero(theta < 0):
         moved = np.where(np.arange(len(theta)) == position, theta * [[1], [0], [-1]], theta)
-        below, zero, above = (np.asarray(_evaluate(structure, point)) for point in moved)
+        below, zero, above = (np.asarray(implied(structure, point)) for point in moved)
         size = np.abs(above - zero).max()
         linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
         if linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size:
@@ -115,7 +122,7 @@ def fit_covariance(
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 16,
+    starts: int | None = None,
     seed: int = 0,
     solver: str = "lm",
     max_steps: int = 1000,
@@ -131,7 +138,8 @@ def fit_covariance(
         A Panel, or a table or (N, p) array with one row for each unit. With missing values, the
         covariance comes from the EM algorithm.
     start
-        Any pytree of numbers. Its keys label the output.
+        Any pytree of numbers. Its keys label the output. If it implies variances that are far
+        from the data's, it is first moved to their scale.
     columns
         The variables to model; by default all but the ids and the cluster. For a Panel, p runs
         over all periods of the first variable, then of the second, and so on.
@@ -148,7 +156,8 @@ def fit_covariance(
     cluster
         A column that is constant within units, or one label for each row of a table or array.
     starts, seed
-        The number of runs: one from `start`, and the rest from seeded points around it.
+        The number of runs: one from `start`, and the rest from seeded points around it. By
+        default there are 16, and more until there is evidence that the lowest optimum is found.
     solver, max_steps
         "lm" (Levenberg-Marquardt), "lbfgs" or "adam", and the most steps in a run.
     device
@@ -181,8 +190,7 @@ def fit_covariance(
     if method in ("diagonal", "optimal"):
         problem, alerts = _with_weight(problem, stage.summary, method)
     functions.check_gradient("structure", problem, first)
-    points = scatter(criterion, problem.summaries, first.values, region, starts, seed)
-    found = search(problem, points, settings)
+    found = search_structure(traced, method, problem, first.values, settings)
     description = Description(
         f"Covariance structure ({method})",
         first.names,
@@ -195,6 +203,8 @@ def fit_covariance(
         alerts=stage.alerts + alerts,
     )
     fit = conclude(problem, found, description, settings)
+    if not fit.converged:
+        fit = fit._with_warnings(_scale_warnings(method, problem.summaries.covariance))
     identified = ~fit._estimates.unidentified
     negative = [i for i in _negative_variances(traced, found.best.theta) if identified[i]]
     return fit._with_warnings(
