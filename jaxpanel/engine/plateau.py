@@ -94,9 +94,10 @@ def _lost_rank(problem: Problem, end: Solution, inference: Inference) -> bool:
         rank = infer(problem, theta, "robust").rank
     if not len(rank.pivots):
         return False
-    # If no parameter matters here, one surely does somewhere, though perhaps far away.
-    elsewhere = _rank_elsewhere(problem, theta, rank.null.any(axis=1)) if rank.rank else 1
-    lost = elsewhere - rank.rank
+    if rank.rank or held.any():
+        lost = _rank_elsewhere(problem, theta, np.asarray(rank.null.any(axis=1))) - rank.rank
+    else:
+        lost = 1  # No parameter matters here. One surely does somewhere, if only far away.
     return lost > 0 and lost > _curved_directions(problem, end, rank)
 
 
