@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpanel.engine import cache
 from jaxpanel.engine.devices import chosen
+from jaxpanel.engine.lapack import one_matrix_at_a_time
 
 # Each program takes some hundred of the 65,530 memory maps that Linux allows a process.
 MAX_LOADED = 128
@@ -67,8 +68,8 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         update_wrapper(self, function)
-        self.function, self.static = function, static
-        self.jitted = jax.jit(function, static_argnums=range(static))
+        self.function, self.static = one_matrix_at_a_time(function, static), static
+        self.jitted = jax.jit(self.function, static_argnums=range(static))
         self.lower = self.jitted.lower
 
     def __call__(self, *arguments: Any) -> Any:
