@@ -11,16 +11,15 @@ from hypothesis import settings
 
 SHARED = Path(__file__).resolve().parents[1] / "shared"
 
-# Compiling takes most of the tests' time, and these flags cut it by two thirds. XLA aborts on a
-# flag that it does not know, hence the version check.
-if jax.__version__.startswith("0.10."):
-    quick = [
-        "--xla_backend_optimization_level=0",
-        "--xla_cpu_use_fusion_emitters=false",
-        "--xla_cpu_parallel_codegen_split_count=1",
-        "--xla_llvm_disable_expensive_passes=true",
-    ]
-    os.environ.setdefault("XLA_FLAGS", " ".join(quick))
+# Compiling takes most of the tests' time, and these flags cut it, by two thirds in JAX 0.10. XLA
+# aborts on a flag that it does not know, so a version that is not listed gets none.
+QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+]
+FLAGS = {(0, 10): [*QUICK, "--xla_cpu_use_fusion_emitters=false"], (0, 12): QUICK}
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS.get(jax.__version_info__[:2], [])))
 # Tracing makes many short-lived objects, and a source location for each operation.
 gc.set_threshold(100_000)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")

@@ -52,6 +52,13 @@ def test_a_cache_that_must_not_or_cannot_be_used_costs_only_time(folder, fault, 
     assert [compiles(), compiles()] == [True, True]
 
 
+def test_another_version_of_the_source_gets_none_of_the_programs(folder, monkeypatch):
+    compiles()
+    monkeypatch.setattr(cache, "_SOURCE", b"another version")
+    monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
+    assert [compiles(), compiles()] == [True, False]
+
+
 def test_the_oldest_programs_make_room(folder, monkeypatch):
     compiles()
     (old,) = folder.iterdir()
