@@ -27,12 +27,16 @@ class Table:
         (units, periods) for a panel, and (units, 1) otherwise.
     periods
         A panel's period names.
+    given, arrange
+        A column's values as the user gave them, in one row; and the way from there to its shape.
     """
 
     shapes: dict[Hashable, tuple[int, ...]]
     read: Callable[[Hashable], np.ndarray]
     cluster_codes: Callable[[Hashable], np.ndarray | None]
     has_row: np.ndarray
+    given: Callable[[Hashable], pd.Series]
+    arrange: Callable[[np.ndarray], np.ndarray] = np.asarray
     periods: tuple[str, ...] | None = None
 
     def clusters(self, cluster: Any) -> np.ndarray | None:
@@ -52,10 +56,35 @@ class Table:
             )
         return row_clusters(pd.Series(cluster, name="cluster"))
 
+    def whole_types(self) -> dict[Hashable, np.dtype]:
+        """The type of each column of integers or booleans.
+
+        Integers are signed and wide, so that differences and products are right. The exception is
+        unsigned 32-bit pairs or fours, which JAX takes as random keys.
+        """
+        kinds = np.array([_kind(self.given(name)) for name in self.shapes])
+        # In a block where a value is missing, integers are read as floats.
+        integer, boolean = blocks.totals(kinds == "integer", kinds == "boolean")
+        types: dict[Hashable, np.dtype] = {}
+        for name, is_integer, is_boolean in zip(self.shapes, integer, boolean, strict=True):
+            paired = self.periods is None and self.shapes[name][-1:] in ((2,), (4,))
+            if paired and self.given(name).dtype == np.uint32:
+                types[name] = np.dtype(np.uint32)
+            elif is_integer or is_boolean:
+                types[name] = np.dtype(np.int64 if is_integer else bool)
+        return types
+
+    def _exactly(self, name: Hashable, floats: np.ndarray, kind: np.dtype) -> np.ndarray:
+        """A column in its own type, with zero where it is missing."""
+        if (given := self.given(name)).dtype.kind not in "iu":
+            return np.nan_to_num(floats).astype(kind)
+        # A float holds integers only up to 2⁵³, and a seed may be larger.
+        return self.arrange(given.fillna(0).to_numpy().astype(kind)).reshape(floats.shape)
+
     def complete(
-        self, names: Sequence[Hashable], cluster: Any
+        self, names: Sequence[Hashable], cluster: Any, types: Mapping[Hashable, np.dtype]
     ) -> tuple[dict[Hashable, np.ndarray], Usage]:
-        """The named columns, for the units that have every value."""
+        """The named columns, for the units that have every value. They are floats or of `types`."""
         columns = {name: self.read(name) for name in names}
         filters = [
             (
@@ -67,7 +96,14 @@ class Table:
         used, dropped = account(self.has_row, *filters)
         units = used.any(axis=1)
         usage = make_usage(used, dropped, self.clusters(cluster))
+        columns |= {name: self._exactly(name, columns[name], types[name]) for name in types}
         return {name: values[units] for name, values in columns.items()}, usage
+
+
+def _kind(column: pd.Series) -> str:
+    """What pandas calls the values that are present, such as "integer" or "boolean"."""
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return pd.api.types.infer_dtype(values, skipna=True)
 
 
 def _unmasked(values: Any) -> np.ndarray:
@@ -101,7 +137,8 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
         return row_clusters(get_column(pd.DataFrame(flat), name))
 
     shapes = {name: values.shape[1:] for name, values in columns.items()}
-    return Table(shapes, read, codes, np.ones((*next(iter(lengths.values())), 1), bool))
+    has_row = np.ones((*next(iter(lengths.values())), 1), bool)
+    return Table(shapes, read, codes, has_row, lambda name: pd.Series(columns[name].ravel()))
 
 
 def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
@@ -110,7 +147,15 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
         grid = Grid(data)
         grid.adopt(names)
         shapes = dict.fromkeys(grid.frame.columns, grid.shape[1:])
-        return Table(dict(shapes), grid.column, grid.clusters, grid.has_row, grid.period_names)
+        return Table(
+            dict(shapes),
+            grid.column,
+            grid.clusters,
+            grid.has_row,
+            lambda name: grid.frame[name],
+            lambda values: grid.spread(values, 0),
+            grid.period_names,
+        )
     if isinstance(data, Mapping):
         return _from_arrays(data)
     if not hasattr(data, "columns"):
@@ -121,4 +166,5 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
         lambda name: as_numbers(get_column(frame, name), lambda row: f"row {frame.index[row]}"),
         lambda name: row_clusters(get_column(frame, name)),
         np.ones((len(frame), 1), bool),
+        lambda name: frame[name],
     )

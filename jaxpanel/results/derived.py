@@ -1,7 +1,8 @@
 """A user's function of the estimates."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -9,11 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.engine.frozen import Traced, freeze
+from jaxpanel.engine.jumps import jumps_along, may_jump
 from jaxpanel.engine.layout import Layout
-from jaxpanel.errors import ModelError, listing
+from jaxpanel.engine.programs import program
+from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.labels import Labelled, label
 from jaxpanel.results.user_code import user_errors
+
+# Jumps are sought within two standard errors. One below this share of the result's own is harmless.
+REACH, LEAST_JUMP = (-2.0, -1.0, 0.0, 1.0, 2.0), 1e-4
+
+
+@program()
+def _value_and_slope(function: Traced, point: Array, direction: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (point,), (direction,))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,52 @@ class Derivation:
         """The derived quantities, as a vector."""
         return jnp.asarray(self._apply(values).values)
 
+    @cached_property
+    def _traced(self) -> Traced | None:
+        """None for a function with Python's `if`, which works at the estimate and in no draw."""
+        try:
+            return freeze(self.__call__, self.source.values)
+        except Exception:
+            return None
+
+    def frozen(self, names: tuple[str, ...]) -> Callable[[Any], Any]:
+        """`function` with the arrays that it closes over as they are now, for a later bootstrap."""
+        if (traced := self._traced) is None:
+            return self.function
+
+        def function(params: Any) -> Mapping[str, Array]:
+            if self.layout is None:
+                values = jnp.array([params[name] for name in self.source.names])
+            else:
+                parts = zip(self.layout.offsets, jax.tree.leaves(params), strict=True)
+                ordered = sorted(parts, key=lambda part: part[0])
+                values = jnp.concatenate([jnp.ravel(leaf) for _, leaf in ordered])
+            return dict(zip(names, traced(values), strict=True))
+
+        return function
+
+    def _jumping(self, errors: np.ndarray) -> np.ndarray:
+        """Which of the quantities, whose standard errors are given, jump near the estimate."""
+        source = self.source
+        if (traced := self._traced) is None or not may_jump(traced):
+            return np.zeros(len(errors), bool)
+
+        @cache
+        def along(parameter: int, move: float) -> np.ndarray:
+            step = source.std_errors[parameter] * np.eye(len(source.names))[parameter]
+            return np.array(_value_and_slope(traced, source.values + move * step, step))
+
+        def line(parameter: int, quantity: int, move: float) -> Any:
+            return along(parameter, move)[:, quantity]
+
+        def jumps(parameter: int, quantity: int) -> bool:
+            own = partial(line, parameter, quantity)
+            size = np.fmax(errors[quantity], np.ptp([own(move)[0] for move in REACH]))
+            return any(jumps_along(own, REACH, LEAST_JUMP * size))
+
+        uncertain = np.flatnonzero(source.std_errors > 0).tolist()
+        return np.array([any(jumps(at, each) for at in uncertain) for each in range(len(errors))])
+
     def delta_method(self) -> Estimates:
         """The derived quantities at the estimate, with their variance."""
         values = jnp.asarray(self.source.values)
@@ -45,3 +103,18 @@ class Derivation:
             names = listing(np.array(derived.names)[undefined])
             raise ModelError(f"{names} is not finite, or has no derivative, at the estimate.")
         return self.source.transformed(derived.names, derived.values, jacobian)
+
+    def checked(self, estimates: Estimates) -> tuple[Estimates, list[JaxpanelWarning]]:
+        """The delta method's result, less the variances of what jumps, and a warning of those."""
+        if not (jumping := self._jumping(estimates.std_errors)).any():
+            return estimates, []
+        covariance = np.where(jumping[:, None] | jumping, np.nan, estimates.covariance)
+        text = (
+            f"{listing(np.array(estimates.names)[jumping])} jumps within two standard errors of "
+            "the estimate, as an indicator or a rounding does. Derivatives miss a jump, so the "
+            "delta method gives no standard error. For an average of many indicators, use "
+            "bootstrap().derive()."
+        )
+        # What has no derivative at all would otherwise pass for a fixed value.
+        held = estimates.held & ~jumping
+        return replace(estimates, covariance=covariance, held=held), [IdentificationWarning(text)]

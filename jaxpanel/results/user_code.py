@@ -27,7 +27,10 @@ def _advice(error: Exception, available: str) -> str:
         )
     if isinstance(error, KeyError):
         return f"It asks for {error}, which does not exist. {available}"
-    return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+    text = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+    if "integer" in text and "ind" in text.lower():
+        return f"{text.rstrip('.')}. To index by floats that are whole, add .astype(int)."
+    return text
 
 
 @contextmanager

@@ -205,6 +205,7 @@ def test_gmm_intervals_cover():
     ("moments", "options", "message"),
     [
         (lambda p, y: [y - p, 2 * y - 2 * p], {}, "Moment 1 of 2.*follows from moments 0"),
+        (lambda p, y: [y - p, 0 * y], {}, "Moment 1 of 2.*does not vary.*remove it"),
         (lambda p, y: [y - p, 1e9 * (y**2 - p)], {"method": "two-step"}, "times as large"),
         (lambda p, y: [y - p, y**2 - p], {"weight": np.ones((2, 2))}, "positive definite 2 by 2"),
         (lambda p, y: jnp.log(y - 2) - p, {}, "NaN or infinite at the start for 3 of 100"),
@@ -213,6 +214,20 @@ def test_gmm_intervals_cover():
 def test_faulty_moments_name_the_cause(moments, options, message):
     with pytest.raises(jp.ModelError, match=message):
         jp.fit_moments(moments, np.arange(100.0), 1.0, starts=1, **options)
+
+
+@pytest.mark.slow
+def test_a_moment_that_vanishes_at_a_poor_start_is_still_used():
+    def moments(p, x):
+        return [x - p, (x - p) * jnp.exp(-((x - p) ** 2))]
+
+    x = np.random.default_rng(0).normal(size=1000)
+    good = jp.fit_moments(moments, x, 0.0, starts=1)
+    for start in (8.0, 20.0, 40.0):
+        assert_allclose(jp.fit_moments(moments, x, start).tidy(), good.tidy(), rtol=1e-5)
+    # Only at the start is one moment far larger than the other.
+    poor, near = (jp.fit_moments(moments, x, s, method="two-step", starts=1) for s in (8.0, 0.0))
+    assert_allclose(poor.params, near.params, rtol=1e-5)
 
 
 def logit(p, unit):

@@ -19,11 +19,13 @@ from jaxpanel.engine.sample import CHUNK_ROWS, Sample
 from jaxpanel.engine.stepwise import Staged, variance_at
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.moments import SQUARES, check_variance
+from jaxpanel.models.custom.gmm_steps import check_variance
+from jaxpanel.models.custom.jumps import jump_failure
+from jaxpanel.models.custom.moments import SQUARES
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.models.running import check_memory, load_sample, public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings, around, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 
@@ -92,7 +94,7 @@ def fit_characteristic(
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
     device: Any = None,
@@ -151,8 +153,10 @@ def fit_characteristic(
     spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
     problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
     functions.check_gradient("conditions", problem, first)
-    points = scatter(estimator, problem.summaries, first.values, region, starts, seed)
-    found, failure = search(problem, points, settings), None
+    usual = functions.USUAL_STARTS
+    runs = settings.first_round(usual)
+    points = scatter(estimator, problem.summaries, first.values, region, runs, seed)
+    found, failure = search(problem, points, settings, around(problem, first.values, usual)), None
     if method == "two-step":
         anchor = found.best.theta
         variance = np.asarray(variance_at(estimator, anchor, summaries))
@@ -161,7 +165,9 @@ def fit_characteristic(
         summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
         failure = None if ready else "The first step did not converge."
         problem = Problem(estimator, estimator, sample, summaries, region)
-        found = search(problem, np.vstack([anchor, points[1:]]), settings)
+        points = np.vstack([anchor, points[1:]])
+        found = search(problem, points, settings, around(problem, first.values, usual))
+    failure = jump_failure("function", traced, problem, found, first.names) or failure
     description = Description(
         f"Characteristic-function conditions ({method})",
         first.names,

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.engine.programs import program
 from jaxpanel.engine.rank import jacobian_rank
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.results.identification import Identification, describe_rank
 
 
-@jax.jit(static_argnames="function")
+@program()
 def _linearise(function: functions.Traced, theta: Array) -> tuple[Array, Array]:
     return function(theta), jax.jacfwd(function)(theta)
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxpanel.engine.likelihood import Likelihood
-from jaxpanel.engine.multistart import scatter
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.jumps import jump_failure
+from jaxpanel.models.custom.units import trace_units
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 
@@ -24,7 +25,7 @@ def fit_likelihood(
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = 0,
     solver: str = "lbfgs",
     max_steps: int = 1000,
@@ -58,7 +59,7 @@ def fit_likelihood(
     settings = Settings(cov_type, starts, seed, max_steps, solver)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    traced, sample, usage = functions.trace_units("log-likelihood", loglik, first, data, cluster)
+    traced, sample, usage = trace_units("log-likelihood", loglik, first, data, cluster)
     if traced.function.shape != ():
         raise ModelError(
             f"Your log-likelihood returns shape {traced.function.shape}, but must return one "
@@ -67,6 +68,7 @@ def fit_likelihood(
     estimator = Likelihood(traced)
     problem = Problem(estimator, estimator, sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)
-    points = scatter(problem.criterion, sample, first.values, region, starts, seed)
+    found = search_around(problem, first.values, settings, functions.USUAL_STARTS)
+    failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
-    return conclude(problem, search(problem, points, settings), description, settings)
+    return conclude(problem, found, description, settings, failure)

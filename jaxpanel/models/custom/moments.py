@@ -1,66 +1,28 @@
 """Fit a user's own moment conditions by GMM."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.engine.gmm import Gmm
-from jaxpanel.engine.multistart import scatter
-from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.engine.sample import CHUNK_ROWS
-from jaxpanel.engine.stepwise import METHODS, Staged, variance_at
-from jaxpanel.errors import DataWarning, ModelError, listing
+from jaxpanel.engine.stepwise import METHODS, Staged
+from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
 from jaxpanel.models.custom.sequential import project_out
+from jaxpanel.models.custom.units import trace_units
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.running import check_memory, public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 
-# Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.
-SCALE_RATIO = 1e5
 OBSERVATIONS_PER_MOMENT = 10
 # The weight and its derivatives hold about so many square matrices of the moments.
 SQUARES = 16.0
-
-
-def _first_weight(weight: Any, sizes: np.ndarray, matters: bool) -> np.ndarray:
-    """A root of the first step's weight. Where it cannot change the result, it evens the scales."""
-    sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-    if weight is None:
-        if matters and sizes.max() > SCALE_RATIO * sizes.min():
-            raise ModelError(
-                f"Moment {sizes.argmax()} is {sizes.max() / sizes.min():.0e} times as large as "
-                f"moment {sizes.argmin()}, so the identity weight would ignore the latter. Rescale "
-                'them, give weight=, or use method="iterated", which does not depend on scales.'
-            )
-        return np.eye(len(sizes)) if matters else np.diag(1 / sizes)
-    matrix = np.asarray(weight, float)
-    if matrix.shape == (len(sizes), len(sizes)) and (np.diag(matrix) > 0).all():
-        scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
-        if (np.abs(matrix - matrix.T) <= 1e-8 * scale).all() and not first_dependent(matrix):
-            return np.linalg.cholesky(matrix).T
-    raise ModelError(f"weight must be a positive definite {len(sizes)} by {len(sizes)} matrix.")
-
-
-def check_variance(variance: np.ndarray, groups: int) -> None:
-    """Refuse moments whose variance has no inverse."""
-    if groups <= len(variance):
-        raise ModelError(
-            f"{len(variance)} moments are too many for {groups} independent observations: their "
-            'variance is singular. Drop or collapse moments, or use method="one-step".'
-        )
-    if found := first_dependent(variance):
-        cause = f"follows from moments {listing(found[1])}" if len(found[1]) else "is always zero"
-        raise ModelError(
-            f"Moment {found[0]} of {len(variance)} (counting from 0) {cause}, so the weight matrix "
-            "is singular. Remove it."
-        )
 
 
 @public_estimator
@@ -76,7 +38,7 @@ def fit_moments(
     bounds: functions.Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = 0,
     solver: str = "lm",
     max_steps: int = 1000,
@@ -87,7 +49,8 @@ def fit_moments(
     Parameters
     ----------
     moments
-        ``moments(params, unit)`` returns a vector whose mean is zero at the truth.
+        ``moments(params, unit)`` returns a vector whose mean is zero at the truth. It may jump in
+        the parameters, as the moment of a quantile does.
     data
         A Panel (``unit[name]`` holds all periods), a table with one row for each unit, a dict of
         arrays, or an array (`unit` is a row). Units that lack a value which `moments` reads are
@@ -131,7 +94,7 @@ def fit_moments(
             return jnp.concatenate([jnp.ravel(part) for part in result])
         return jnp.ravel(result) if hasattr(result, "shape") else result
 
-    traced, sample, usage = functions.trace_units("moment function", vector, first, data, cluster)
+    traced, sample, usage = trace_units("moment function", vector, first, data, cluster)
     count, groups = int(np.prod(traced.function.shape)), sample.groups
     functions.check_order(count, region)
     check_memory(
@@ -140,53 +103,23 @@ def fit_moments(
         "Use fewer moments.",
     )
 
-    gmm, summaries = (
-        Gmm(traced, center),
-        Staged(sample, None, first.values, region, np.zeros(count)),
-    )
+    summaries = Staged(sample, None, first.values, region, np.zeros(count))
     held = np.zeros(len(first.names), bool)
     if nuisance:
         summaries, held = project_out(nuisance, first, traced, summaries)
-        count, region = len(summaries.offset), summaries.region
-    sizes = np.sqrt(np.diag(np.asarray(variance_at(gmm, first.values, summaries))))
-    matters = method in ("one-step", "two-step") and count > (region.lower < region.upper).sum()
-    root = _first_weight(weight, sizes, matters)
-    problem = Problem(gmm, gmm, sample, summaries._replace(weight=root, first_weight=root), region)
-    functions.check_gradient("moment function", problem, first)
-    points = scatter(gmm, problem.summaries, first.values, region, starts, seed)
-    found = search(
-        problem, points, settings if method == "one-step" else replace(settings, cov_type="robust")
-    )
-
-    failure = None
-    if method != "one-step":
-        anchor = found.best.theta
-        check_variance(np.asarray(variance_at(gmm, anchor, summaries)), groups)
-        guess = problem.summaries._replace(anchor=anchor)
-        # The iteration goes on from the lowest two-step optimum, and so stays in its basin.
-        for step in ["two-step", "iterated"] if method == "iterated" else [method]:
-            gmm = Gmm(traced, center, method=step)
-            summaries, converged = summarise(gmm, sample, guess)
-            problem = Problem(gmm, gmm, sample, summaries, region)
-            found = search(problem, np.vstack([summaries.anchor, points[1:]]), settings)
-            guess = guess._replace(anchor=found.best.theta)
-            points = found.runs.theta[found.optima]
-        if method == "iterated" and found.optima[:1].any():
-            failure = (
-                "The iterated weight favours another optimum than its own. Try another method."
-            )
-        if not converged:
-            failure = "The steps that give the weight matrix did not converge. Try another method."
-
+        count = len(summaries.offset)
+    plan = Plan(method, read_weight(weight, count), settings, first, held)
+    outcome = estimate(Gmm(traced, center), traced.function, summaries, plan)
     description = Description(
         f"GMM ({method})",
         first.names,
         usage,
-        {"Moments": str(count)},
+        {"Moments": str(count)} | outcome.details,
         first.layout,
         primary=tuple(np.flatnonzero(~held).tolist()),
+        alerts=outcome.alerts,
     )
-    fit = conclude(problem, found, description, settings, failure)
+    fit = conclude(outcome.problem, outcome.found, description, settings, outcome.failure)
     if method != "one-step" and groups < OBSERVATIONS_PER_MOMENT * count:
         text = (
             f"The weight of {count} moments comes from only {groups} observations, which biases "

@@ -15,6 +15,7 @@ from jaxpanel.engine.sequential import projection
 from jaxpanel.engine.stepwise import Staged
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.units import ForEachUnit
 from jaxpanel.results.labels import Labelled
 
 # A consistent estimate leaves its own moments within so many standard errors of zero.
@@ -27,7 +28,7 @@ def _linearise(gmm: Gmm, theta: Array, summaries: Staged) -> tuple[Array, ...]:
 
 
 def project_out(
-    nuisance: Any, start: Labelled, moments: functions.ForEachUnit, summaries: Staged
+    nuisance: Any, start: Labelled, moments: ForEachUnit, summaries: Staged
 ) -> tuple[Staged, np.ndarray]:
     """Fix the nuisance parameters at `start`, and replace the moments by g₁ - Cg₂.
 

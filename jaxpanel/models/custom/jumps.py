@@ -1,0 +1,91 @@
+"""Find the parameters in which a user's function jumps near the estimate, and say so."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import jax
+import numpy as np
+
+from jaxpanel.engine.frozen import Traced
+from jaxpanel.engine.inference import infer
+from jaxpanel.engine.jumps import jumps_along, may_jump
+from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.problem import Problem, evaluate
+from jaxpanel.errors import listing
+
+# Where to look, in standard errors. For a parameter without any derivative, in its own size.
+NEAR = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
+FAR = np.array([-1e6, -1e3, -1.0, 0.0, 1.0, 1e3, 1e6])
+# One unit that crosses a threshold moves N times the criterion by about 1/√N or more. A jump below
+# this share of that is noise, as from an inner loop's tolerance.
+LEAST = 0.02
+# A rise as large as this is a penalty that keeps the search out of a region, as a bound would.
+WALL = 1e6
+
+
+def jumping(
+    problem: Problem,
+    found: Search,
+    errors: np.ndarray | None = None,
+    among: np.ndarray | None = None,
+) -> list[int]:
+    """The parameters in which the criterion jumps near its best point.
+
+    `errors` are their standard errors, if known. It looks `among` the free ones by default.
+    """
+    best, size, region = found.best, problem.sample.n_units, problem.region
+    free = region.lower < region.upper
+    with np.errstate(all="ignore"):
+        factor, natural = size / best.magnitude, np.sqrt(best.magnitude / (size * best.curvature))
+
+    def jumps_in(index: int) -> bool:
+        axis, own = np.arange(len(free)) == index, best.theta[index]
+
+        @cache
+        def line(move: float) -> tuple[float, float]:
+            theta = best.theta + move * axis
+            value, gradient = jax.device_get(evaluate(problem.criterion, theta, problem.summaries))
+            return factor * value, factor * gradient[index]
+
+        if errors is not None and errors[index] > 0:
+            reach = NEAR * errors[index]
+        elif free[index] and (line(0.0)[1] or line(natural[index])[1]):
+            reach = NEAR * natural[index]
+        else:
+            reach = FAR * (abs(own) or 1.0)
+        if free[index]:
+            reach = np.clip(reach, region.lower[index] - own, region.upper[index] - own)
+        sizes = jumps_along(line, np.unique(reach).tolist(), LEAST / size**0.5)
+        return any(jump < WALL for jump in sizes)
+
+    with np.errstate(all="ignore"):
+        return list(filter(jumps_in, np.flatnonzero(free if among is None else among).tolist()))
+
+
+def standard_errors(problem: Problem, found: Search, cov_type: str) -> np.ndarray:
+    """Those that the derivatives imply, whether or not they are right."""
+    variances = np.diag(infer(problem, found.best.theta, cov_type).covariance)
+    return np.sqrt(np.abs(variances))
+
+
+def describe_jump(role: str, names: Sequence[str], positions: Sequence[int]) -> str:
+    """The start of a message."""
+    return (
+        f"Your {role} jumps in {listing([names[at] for at in positions])}, as an indicator, a "
+        "rounding or an argmax of a parameter does"
+    )
+
+
+def jump_failure(
+    role: str, function: Traced, problem: Problem, found: Search, names: Sequence[str]
+) -> str | None:
+    """The `failure` of an estimator that needs a continuous function, if this one is not."""
+    if not may_jump(function):
+        return None
+    if not (positions := jumping(problem, found, standard_errors(problem, found, "robust"))):
+        return None
+    return (
+        f"{describe_jump(role, names, positions)}. Derivatives miss a jump, so the solver cannot "
+        "find the optimum, and the estimate need not be normal in large samples. Smooth the jump, "
+        "as with jax.nn.sigmoid((a - b) / width) for a > b, or fix the parameter by equal bounds."
+    )
