@@ -1,4 +1,9 @@
-"""Anderson acceleration of a slowly contracting map."""
+"""Anderson acceleration of a slowly contracting map that climbs a likelihood, as EM does.
+
+An extrapolation from the last few moves is kept only if it climbs too. Otherwise a plain step
+follows, and the next extrapolation is shorter. The memory of past moves survives such a failure:
+along a curved ridge failures are frequent, and a fresh memory would repeat them for ever.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,57 +18,73 @@ TOLERANCE = 1e-11
 FLOOR, PATIENCE = 1e-8, 15
 
 
-class _State(NamedTuple):
-    trial: Array
+class Move(NamedTuple):
+    """One application of the map.
+
+    `size` is the move's scale-free length, or NaN outside the domain. `ascent` is the gradient of
+    the likelihood, or estimating equations that stand in for it.
+    """
+
     image: Array
-    residual: Array
     size: Array
+    ascent: Array
+
+
+class _State(NamedTuple):
+    point: Array  # the last one accepted
+    move: Move  # from there
+    trial: Array
+    plain: Array  # whether the trial is just the image
+    reach: Array  # the share of an extrapolation to take
     image_changes: Array
     residual_changes: Array
-    plain: Array
     settled: Array
     steps: Array
 
 
-def fixed_point(
-    update: Callable[[Array], tuple[Array, Array]], start: Array, max_steps: int
-) -> tuple[Array, Array]:
-    """Solve x = update(x)[0], and say whether that succeeded.
+def _extrapolation(residual: Array, image_changes: Array, residual_changes: Array) -> Array:
+    """The mix of past changes that would cancel the residual best, if the map were linear."""
+    normal = residual_changes @ residual_changes.T
+    ridge = jnp.where(jnp.diag(normal) > 0, 1e-10 * jnp.diag(normal), 1.0)
+    return -jnp.linalg.solve(normal + jnp.diag(ridge), residual_changes @ residual) @ image_changes
 
-    `update` also returns the scale-free size of its move, which is NaN outside its domain. An
-    extrapolation that leaves the domain, or makes the move much larger, gives way to a plain step.
-    """
+
+def fixed_point(
+    update: Callable[[Array], Move], start: Array, max_steps: int
+) -> tuple[Array, Array]:
+    """Solve x = update(x).image, and say whether that succeeded."""
 
     def iterate(state: _State) -> _State:
-        image, size = update(state.trial)
-        residual = image - state.trial
-        accept = state.plain | (size < 2 * state.size)
+        old, new = state.move, update(state.trial)
+        # The trapezoid rule needs no likelihood, and does not drown in rounding near the top.
+        climbs = (old.ascent + new.ascent) @ (state.trial - state.point) > 0
+        accept = state.plain | (climbs & (new.size < 2 * old.size))
         remember = accept & (state.steps > 0)
 
         def pushed(history: Array, change: Array) -> Array:
-            return jnp.where(remember, jnp.vstack([change, history[:-1]]), 0.0)
+            return jnp.where(remember, jnp.vstack([change, history[:-1]]), history)
 
-        images = pushed(state.image_changes, image - state.image)
-        residuals = pushed(state.residual_changes, residual - state.residual)
-        image, residual = (
-            jnp.where(accept, image, state.image),
-            jnp.where(accept, residual, state.residual),
+        change = new.image - old.image
+        images = pushed(state.image_changes, change)
+        residuals = pushed(state.residual_changes, change - (state.trial - state.point))
+        point, move = jax.tree.map(
+            lambda a, b: jnp.where(accept, a, b), (state.trial, new), (state.point, old)
         )
-        normal = residuals @ residuals.T
-        ridge = jnp.where(jnp.diag(normal) > 0, 1e-10 * jnp.diag(normal), 1.0)
-        trial = image - jnp.linalg.solve(normal + jnp.diag(ridge), residuals @ residual) @ images
-        size = jnp.where(accept, size, state.size)
-        settled = state.settled + (size < FLOOR)
+        adapted = jnp.where(accept, jnp.minimum(2 * state.reach, 1.0), state.reach / 4)
+        reach = jnp.where(state.plain, state.reach, adapted)
+        leap = reach * _extrapolation(move.image - point, images, residuals)
+        trial = move.image + jnp.where(remember, leap, 0.0)
+        settled = state.settled + (move.size < FLOOR)
         return _State(
-            trial, image, residual, size, images, residuals, ~remember, settled, state.steps + 1
+            point, move, trial, ~remember, reach, images, residuals, settled, state.steps + 1
         )
 
     def running(state: _State) -> Array:
-        return (state.size > TOLERANCE) & (state.settled < PATIENCE) & (state.steps < max_steps)
+        unsettled = (state.move.size > TOLERANCE) & (state.settled < PATIENCE)
+        return unsettled & (state.steps < max_steps)
 
     empty, count = jnp.zeros((MEMORY, len(start))), jnp.zeros((), int)
-    first = _State(
-        start, start, 0 * start, jnp.asarray(jnp.inf), empty, empty, jnp.asarray(True), count, count
-    )
-    state = jax.lax.while_loop(running, iterate, first)
-    return state.image, state.size < FLOOR
+    none = Move(start, jnp.asarray(jnp.inf), 0 * start)
+    first = _State(start, none, start, jnp.asarray(True), jnp.ones(()), empty, empty, count, count)
+    last = jax.lax.while_loop(running, iterate, first).move
+    return last.image, last.size < FLOOR

@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtr, chdtri
 
-from jaxpanel.engine.fixed_point import fixed_point
+from jaxpanel.engine.fixed_point import Move, fixed_point
 from jaxpanel.engine.linalg import each_matrix, restrict, vech, whitener
 from jaxpanel.engine.moments import Moments, MomentSummary, fold
 from jaxpanel.engine.sample import Sample
 from jaxpanel.engine.sums import Scores, gram, weighted_mean
 
-MAX_STEPS = 2000
+MAX_STEPS = 5000
 
 
 class Rows(NamedTuple):
@@ -122,7 +122,7 @@ class IncompleteMoments(MomentSummary):
             covariance = root @ state[size:].reshape(size, size) @ root.T
             return Moments(guess.mean + root @ state[:size], (covariance + covariance.T) / 2)
 
-        def update(state: Array) -> tuple[Array, Array]:
+        def update(state: Array) -> Move:
             mean, covariance = restore(state)[:2]
             location, spread = sums(mean, self._precisions(covariance, observed))
 
@@ -131,7 +131,9 @@ class IncompleteMoments(MomentSummary):
                 return jnp.concatenate([basis @ location, (square + square.T).ravel() / 2])
 
             current = move(jnp.linalg.cholesky(covariance).T)
-            return state + move(white @ covariance), jnp.linalg.norm(current) / size
+            # The gradient of twice the log likelihood, in which the mean's part counts double.
+            ascent = move(root.T) * np.repeat([2.0, 1.0], [size, size**2])
+            return Move(state + move(white @ covariance), jnp.linalg.norm(current) / size, ascent)
 
         start = jnp.concatenate([jnp.zeros(size), jnp.eye(size).ravel()])
         state, converged = fixed_point(update, start, MAX_STEPS)

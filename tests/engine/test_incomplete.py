@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
-from jaxpanel.engine.fixed_point import fixed_point
+from jaxpanel.engine.fixed_point import Move, fixed_point
 from jaxpanel.engine.incomplete import IncompleteMoments, Rows
 from jaxpanel.engine.linalg import has_batched_lapack
 from jaxpanel.engine.moments import Moments
@@ -86,7 +86,8 @@ def test_acceleration_solves_in_tens_of_steps_what_takes_thousands():
     rates = np.array([0.999, 0.99, 0.9, 0.5])
 
     def update(x):
-        return rates * x + 1, jax.numpy.abs(rates * x + 1 - x).max()
+        ascent = rates * x + 1 - x
+        return Move(x + ascent, jax.numpy.abs(ascent).max(), ascent)
 
     solution, converged = fixed_point(update, jax.numpy.zeros(4), 40)
     assert converged
