@@ -1,7 +1,10 @@
 """The search for the lowest optimum: its options, when it is done, and what it may have missed.
 
-With `starts=None` a search runs in rounds until `settled` finds evidence that it is done. With a
-number it runs that many starts. An estimator takes part in one of two ways::
+With a number of `starts`, a search runs that many. With `starts=None` it ends after the first round
+if that round agrees. If not, it goes on until the lowest optimum has been reached repeatedly, has
+withstood further rounds, and the runs are many for the number of optima seen.
+
+An estimator takes part in one of two ways::
 
     search_around(problem, start, settings, usual=8)          # seeded points around one start
 
@@ -34,8 +37,10 @@ from jaxpanel.options import check_choice, check_count
 Further = Callable[[Search, np.random.Generator], np.ndarray]
 
 MOST_ROUNDS = 12
-# Among several optima, so many runs must have reached the lowest.
-CONFIRMATIONS = 3
+# The share of the first round's converged runs that settles the matter, if they agree.
+CONSENSUS = 0.9
+# Otherwise so many runs must reach the lowest optimum, and so many rounds find nothing lower.
+CONFIRMATIONS, QUIET_ROUNDS = 3, 2
 
 
 @dataclass(frozen=True)
@@ -67,28 +72,37 @@ class Unsettled(Search):
     __slots__ = ()
 
 
-def _levels(found: Search) -> np.ndarray:
-    """How many runs ended at each distinct value of the criterion, from the lowest up.
+def _ranks(found: Search) -> np.ndarray:
+    """For each optimum, the number of distinct values of the criterion below its own.
 
     Optima of equal value, such as a factor and its negative, are one answer to the search.
     """
     values, magnitudes = found.runs.value[found.optima], found.runs.magnitude[found.optima]
     steps = np.diff(values, prepend=-np.inf) > 100 * SAME_VALUE * magnitudes
-    return np.bincount(np.cumsum(steps) - 1, found.counts)
+    return np.cumsum(steps) - 1
 
 
-def settled(found: Search) -> bool:
-    """Whether the runs are evidence that more starts would find no lower optimum.
+def _levels(found: Search) -> np.ndarray:
+    """How many runs ended at each distinct value of the criterion, from the lowest up."""
+    return np.bincount(_ranks(found), found.counts)
 
-    They are if most runs converged and all of those agree. Among several optima, the lowest must
-    have been reached repeatedly, and the runs must be so many that less than half an optimum is
-    expected to be unseen: w(n - 1)/(n - w - 2) < w + 1/2 for w optima in n runs, which is the
-    Bayesian stopping rule of Boender and Rinnooy Kan.
+
+def _easy(found: Search) -> bool:
+    """Whether most runs converged, and all or nearly all of those at the lowest optimum."""
+    reached = _levels(found)
+    if not len(reached) or 2 * reached[0] <= len(found.runs.value):
+        return False
+    return bool(reached[0] >= CONSENSUS * reached.sum())
+
+
+def _surveyed(found: Search) -> bool:
+    """Whether less than half an optimum is expected to be still unseen.
+
+    With w optima in n runs, w(n - 1)/(n - w - 2) are expected in all. This is the Bayesian stopping
+    rule of Boender and Rinnooy Kan.
     """
-    reached, runs = _levels(found), len(found.runs.value)
-    if (optima := len(reached)) == 1 and 2 * reached[0] > runs:
-        return True
-    return bool(optima and reached[0] >= CONFIRMATIONS and runs > 2 * optima**2 + 3 * optima + 2)
+    optima = len(_levels(found))
+    return len(found.runs.value) > 2 * optima**2 + 3 * optima + 2
 
 
 def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Solution:
@@ -112,16 +126,25 @@ def search(
     found = distinct_optima(_run(problem, starts, settings))
     if further is None or settings.starts is not None or problem.criterion.quadratic:
         return found
+    if _easy(found):
+        return found
+    quiet, confirmed = 0, False
     for number in range(1, MOST_ROUNDS):
-        # If two rounds bring no optimum at all, the fault is not in the starts.
-        if settled(found) or (number > 2 and not len(found.optima)):
-            return found
         points = further(found, np.random.default_rng([settings.seed, number]))
         # The best optimum runs along uncounted, so that hopeless runs lose the race to it early.
-        record = found.runs.theta[found.optima[:1]]
+        record, earlier = found.runs.theta[found.optima[:1]], len(found.runs.value)
         runs = take(_run(problem, np.vstack([record, points]), settings), slice(len(record), None))
         found = distinct_optima(join([found.runs, runs]))
-    return found if _levels(found)[0] >= CONFIRMATIONS else Unsettled(*found)
+        if not len(found.optima):
+            # If round after round brings no optimum at all, the fault is not in the starts.
+            if number == QUIET_ROUNDS:
+                return found
+            continue
+        quiet = quiet + 1 if found.optima[_ranks(found) == 0].min() < earlier else 0
+        confirmed = quiet >= QUIET_ROUNDS and _levels(found)[0] >= CONFIRMATIONS
+        if confirmed and _surveyed(found):
+            return found
+    return found if confirmed else Unsettled(*found)
 
 
 def around(problem: Problem, start: np.ndarray, count: int) -> Further:
@@ -161,8 +184,8 @@ def search_warnings(found: Search, size: int) -> Iterable[JaxpanelWarning]:
     if isinstance(found, Unsettled):
         count = len(runs.value)
         yield ConvergenceWarning(
-            f"The search gave up after {count} starts, of which {_levels(found)[0]:.0f} reached "
-            f"the lowest optimum, so a lower one may have been missed. Try starts={4 * count}."
+            f"The search gave up after {count} starts: the lowest optimum was found late or "
+            f"rarely, so a lower one may have been missed. Try other seeds, or starts={4 * count}."
         )
     elif (
         len(found.optima) > 1

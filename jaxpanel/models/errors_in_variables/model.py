@@ -126,6 +126,7 @@ def errors_in_variables(
         Whether to subtract each unit's means first.
     cov_type, cluster, starts, seed, max_steps
         Only "robust" is defined. The starts lie between the direct and the reverse regressions.
+        By default 8 run, and more if they disagree.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 

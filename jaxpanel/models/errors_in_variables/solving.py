@@ -28,7 +28,7 @@ from jaxpanel.models.errors_in_variables.strength import check_modulus, check_st
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.fit_tests import effective_fit_test
 from jaxpanel.models.running import check_memory
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Further, Settings, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
@@ -36,9 +36,17 @@ from jaxpanel.results.hypothesis import TestResult
 # In standard deviations of the outcome for one of the regressor.
 HORIZON = 1e3
 NODES = 3
-FIRST_ROUND = 8
+FIRST_ROUND, LATER_ROUND = 8, 16
 PILOT_CHUNKS = 4
 ORDERS = {"logcf": (2, 3), "cumulant": (3, 4, 5, 6, 7, 8)}
+
+
+def _mixtures(covariance: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The slopes for each row of `shares` of the reverse regressions and then the direct one."""
+    precision = np.linalg.inv(covariance)
+    nulls = precision / np.sqrt(np.diag(precision)) * np.where(precision[-1] < 0, -1, 1)
+    mixed = shares @ nulls.T
+    return -mixed[:, :-1] / mixed[:, -1:]
 
 
 def starting_points(covariance: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -46,12 +54,17 @@ def starting_points(covariance: np.ndarray, count: int, seed: int) -> np.ndarray
 
     `covariance` is that of the regressors and then the outcome.
     """
-    precision, size = np.linalg.inv(covariance), len(covariance) - 1
-    nulls = precision / np.sqrt(np.diag(precision)) * np.where(precision[-1] < 0, -1, 1)
-    rng = np.random.default_rng(seed)
+    among_reverse = np.random.default_rng(seed).dirichlet(np.ones(len(covariance) - 1), count)
     reverse = np.linspace(0.0, 0.9, count)[:, None]
-    mixed = np.hstack([reverse * rng.dirichlet(np.ones(size), count), 1 - reverse]) @ nulls.T
-    return -mixed[:, :-1] / mixed[:, -1:]
+    return _mixtures(covariance, np.hstack([reverse * among_reverse, 1 - reverse]))
+
+
+def further_points(covariance: np.ndarray, found: Search, rng: np.random.Generator) -> np.ndarray:
+    """Mixtures that favour the edges of the bracket, which the first round covers thinly.
+
+    None lies outside: there the criterion ripples, and a minimum implies a negative variance.
+    """
+    return _mixtures(covariance, rng.dirichlet(np.full(len(covariance), 0.7), LATER_ROUND))
 
 
 @program()
@@ -87,7 +100,7 @@ class Method:
         """Lines for the summary."""
         return {"Order": str(self.statistic.order), "Weight": self.weight}
 
-    def _search(self, problem: Problem, points: np.ndarray) -> Search:
+    def _search(self, problem: Problem, points: np.ndarray, further: Further) -> Search:
         """If all starts meet in a part of a large sample, they go on from there as one."""
         part = None if problem.criterion.quadratic else thinned(problem.sample, PILOT_CHUNKS)
         if part is not None:
@@ -112,7 +125,7 @@ class Method:
                 )
                 if len(found.optima):
                     return Search(take(found.runs, [0] * len(points)), found.optima, pilot.counts)
-        return search(problem, points, self.settings)
+        return search(problem, points, self.settings, further)
 
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
@@ -127,10 +140,12 @@ class Method:
         guess = Staged(None, design, np.zeros(size), region, np.zeros(count))
         summaries = summarise(first, sample, guess)[0]._replace(sample=sample)
         covariance = np.asarray(self.statistic.net_covariance(jax.device_get(summaries.stage)))
+        covariance = covariance[: size + 1, : size + 1]
         starts = 1 if first.quadratic else self.settings.first_round(FIRST_ROUND)
-        points = starting_points(covariance[: size + 1, : size + 1], starts, self.settings.seed)
+        points = starting_points(covariance, starts, self.settings.seed)
+        further = partial(further_points, covariance)
         problem = Problem(first, first, sample, summaries, region)
-        found = self._search(problem, points)
+        found = self._search(problem, points, further)
         if not self.two_step:
             return problem, found
 
@@ -143,7 +158,7 @@ class Method:
                 "independent observations. Use a lower order, or the default method and weight."
             )
         problem = Problem(estimator, estimator, sample, summaries, region)
-        return problem, self._search(problem, np.vstack([anchor, points[1:]]))
+        return problem, self._search(problem, np.vstack([anchor, points[1:]]), further)
 
     def fit(
         self, sample: Sample, design: Design, description: Description, scale: Any, where: str = ""

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.concentrated import Concentrated
+from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.diagnostics import negative_variances
@@ -17,7 +19,12 @@ from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
-from jaxpanel.models.measurement_error.starts import FIRST_ROUND, complete, draw_coefficients
+from jaxpanel.models.measurement_error.starts import (
+    FIRST_ROUND,
+    complete,
+    draw_coefficients,
+    further_coefficients,
+)
 from jaxpanel.models.measurement_error.structure import Structure
 from jaxpanel.models.running import public_estimator
 from jaxpanel.models.searching import Settings, search
@@ -36,6 +43,21 @@ def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWa
     if len(explosive := parameters.not_invertible(structure, values)):
         alerts.append(BoundWarning(f"The MA part is not invertible: {listing(names[explosive])}."))
     return alerts
+
+
+def _search(
+    problem: Problem, structure: Structure, settings: Settings, known: list[np.ndarray]
+) -> Search:
+    """Search from drawn starts, and from those that are `known` from a choice by BIC."""
+    moments, dates = problem.summaries, np.array(structure.breaks, float)
+
+    def further(found: Search, rng: np.random.Generator) -> np.ndarray:
+        drawn = further_coefficients(structure, moments, found.runs.theta[found.optima], rng)
+        return complete(structure, drawn, moments, dates)
+
+    first = draw_coefficients(structure, moments, settings.first_round(FIRST_ROUND), settings.seed)
+    points = np.vstack([complete(structure, first, moments, dates), *known])
+    return search(problem, points, settings, further)
 
 
 @public_estimator
@@ -97,6 +119,7 @@ def measurement_error(
         A column that is constant within units.
     starts, seed, max_steps
         The number of starts, the seed that draws them from the data, and the most steps in a run.
+        By default 32 starts run, and more until there is evidence that no optimum is lower.
     progress
         Whether a choice by BIC shows a progress bar.
     device
@@ -133,9 +156,7 @@ def measurement_error(
         report=parameters.Report(structure),
         scale=parameters.units(structure, scales),
     )
-    drawn = draw_coefficients(structure, stage.moments, settings.first_round(FIRST_ROUND), seed)
-    points = complete(structure, drawn, stage.moments, np.array(structure.breaks, float))
-    found = search(problem, np.vstack([points, *chosen]), settings)
+    found = _search(problem, structure, settings, chosen)
 
     tables |= covariance_tables(problem, found.best.theta, wide, scales)
     tables["variance_decomposition"] = lambda: latent.variance_decomposition(

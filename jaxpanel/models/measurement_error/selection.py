@@ -15,15 +15,21 @@ from tqdm import tqdm
 
 from jaxpanel.engine.concentrated import Concentrated, Regression
 from jaxpanel.engine.inference import infer
+from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError
 from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.first_stage import FirstStage
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition
-from jaxpanel.models.measurement_error.starts import FIRST_ROUND, complete, draw_coefficients
+from jaxpanel.models.measurement_error.starts import (
+    FIRST_ROUND,
+    complete,
+    draw_coefficients,
+    further_coefficients,
+)
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.searching import Settings, Unsettled, search
 
 
 @dataclass(frozen=True)
@@ -71,15 +77,21 @@ def _fit_candidate(
     region = Region(fixed.copy(), fixed.copy(), np.full(len(fixed), np.inf))
     for whole, part in zip(region, parameters.region(structure), strict=True):
         whole[slots] = part
-    drawn = draw_coefficients(
-        structure, stage.moments, settings.first_round(FIRST_ROUND), settings.seed
-    )
-    coefficients = np.zeros((len(drawn), int(envelope.largest.positions.effect_variance)))
-    coefficients[:, slots[: drawn.shape[1]]] = drawn
-    starts = complete(envelope.largest, coefficients, stage.moments, dates)
+
+    def whole(drawn: np.ndarray) -> np.ndarray:
+        coefficients = np.zeros((len(drawn), int(envelope.largest.positions.effect_variance)))
+        coefficients[:, slots[: drawn.shape[1]]] = drawn
+        starts = complete(envelope.largest, coefficients, stage.moments, dates)
+        return np.hstack([starts, np.tile(dates, (len(starts), 1))])
+
+    def further(found: Search, rng: np.random.Generator) -> np.ndarray:
+        optima = found.runs.theta[found.optima][:, slots]
+        return whole(further_coefficients(structure, stage.moments, optima, rng))
 
     problem = stage.problem(Concentrated(envelope, method), region)
-    found = search(problem, np.hstack([starts, np.tile(dates, (len(starts), 1))]), settings)
+    count = settings.first_round(FIRST_ROUND)
+    first = draw_coefficients(structure, stage.moments, count, settings.seed)
+    found = search(problem, whole(first), settings, further)
     inference = infer(problem, found.best.theta, settings.cov_type)
     row: dict[str, Any] = {"criterion": found.best.value, "note": "not converged"}
     if not failure_to_converge(found, inference):
@@ -87,7 +99,8 @@ def _fit_candidate(
         stat = (
             stat if settings.cov_type == "unadjusted" or not df else inference.misfit().adjust(stat)
         )
-        note = "not fully identified" if len(inference.rank.pivots) else ""
+        notes = ["not fully identified"] * bool(len(inference.rank.pivots))
+        note = ", ".join(notes + ["the search gave up"] * isinstance(found, Unsettled))
         row |= {"stat": stat, "df": df, "bic": stat - df * np.log(size), "note": note}
     return row, found.best.theta[slots]
 

@@ -1,4 +1,11 @@
-"""Starts from the data, after section 4.3.4: draw the coefficients, then solve for the rest."""
+"""Starts from the data, after section 4.3.4: draw the coefficients, then solve for the rest.
+
+The first round covers the ordinary values of the coefficients. The optima that it misses on real
+panels mostly have an AR root near or beyond one and an MA root that nearly cancels it, so later
+rounds go there.
+"""
+
+from itertools import cycle
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +24,10 @@ from jaxpanel.models.measurement_error.structure import Structure
 # The smallest starting variance, as a share of the error's.
 FLOOR = 0.02
 FIRST_ROUND = 32
+# In each later round: starts that move a known optimum, and starts that owe nothing to one.
+MOVED, FRESH = 24, 8
+# Quantiles of a moved AR coefficient. Near zero there is no root to cancel.
+ROOT_LEVELS, ROOTS = (0, 0.25, 0.4, 1), np.array([-1.5, -0.4, 0.6, 1.5])
 
 
 def _within_covariance(covariance: np.ndarray, periods: int) -> np.ndarray:
@@ -45,14 +56,17 @@ def _slopes(within: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     return np.hstack([beta, gamma.T])
 
 
+def _hypercube(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform rows, with one value of each column in each of `count` equal strata."""
+    strata = rng.permuted(np.tile(np.arange(count)[:, None], width), axis=0)
+    return (strata + rng.random(strata.shape)) / max(count, 1)
+
+
 def draw_coefficients(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
     """A Latin hypercube of slopes and ARMA coefficients. The first row is always central."""
     at, rng = structure.positions, np.random.default_rng(seed)
     widths = np.cumsum([structure.mismeasured, at.ar.size, at.ma.size])
-    strata = rng.permuted(np.tile(np.arange(count - 1)[:, None], widths[-1]), axis=0)
-    uniform = np.vstack(
-        [np.full(widths[-1], 0.5), (strata + rng.random(strata.shape)) / max(count - 1, 1)]
-    )
+    uniform = np.vstack([np.full(widths[-1], 0.5), _hypercube(count - 1, widths[-1], rng)])
     for_slopes, for_ar, for_ma = np.split(uniform, widths[:-1], axis=1)
 
     slopes = _slopes(
@@ -68,6 +82,36 @@ def draw_coefficients(structure: Structure, moments: Moments, count: int, seed: 
         ar += np.repeat(shift, ar_orders, axis=1) * first_lag
         ma -= np.repeat(shift, ma_orders, axis=1)
     return np.hstack([np.repeat(slopes, at.slopes.shape[1], axis=1), ar, ma])
+
+
+def _moved(structure: Structure, optima: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Known optima, each with other noisy slopes and with new roots in one of its processes."""
+    at = structure.positions
+    which, stretch, root, gap = _hypercube(MOVED, 4, rng).T
+    rows = optima[(which**2 * len(optima)).astype(int), : int(at.effect_variance)]
+    rows[:, at.slopes[: structure.mismeasured].ravel()] *= 2 ** (3 * stretch[:, None] - 2)
+    # Without the bound on the MA root, the pair can cancel far outside the unit circle.
+    roots = np.interp(root, ROOT_LEVELS, ROOTS if structure.admissible else 2 * ROOTS)
+    limit = 1.0 if structure.admissible else np.inf
+    partners = np.clip(1.2 * gap - 0.6 - roots, -limit, limit)
+
+    processes = list(
+        zip(structure.by_process(at.ar, 0), structure.by_process(at.ma, 1), strict=True)
+    )
+    movable = [(ar, ma) for ar, ma in processes if len(ar) and len(ma)]
+    movable = movable or [(ar, ma) for ar, ma in processes if len(ar) or len(ma)]
+    for row, own, partner, (ar, ma) in zip(rows, roots, partners, cycle(movable)):
+        row[ar[1:]], row[ma[1:]] = 0.0, rng.uniform(-0.5, 0.5, len(ma[1:]))
+        row[ar[:1]], row[ma[:1]] = own, partner
+    return rows
+
+
+def further_coefficients(
+    structure: Structure, moments: Moments, optima: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The coefficients of a later round, given the `optima` so far as rows, the lowest first."""
+    drawn = draw_coefficients(structure, moments, 1 + MOVED + FRESH, int(rng.integers(2**32)))[1:]
+    return np.vstack([_moved(structure, optima if len(optima) else drawn, rng), drawn[:FRESH]])
 
 
 @program()
