@@ -113,9 +113,16 @@ def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Solution:
 
 
 def search(
-    problem: Problem, starts: np.ndarray, settings: Settings, further: Further | None = None
+    problem: Problem,
+    starts: np.ndarray,
+    settings: Settings,
+    further: Further | None = None,
+    good_fit: float = np.inf,
 ) -> Search:
-    """Solve from each row of `starts` and, if the user set no number, from `further` ones."""
+    """Solve from each row of `starts` and, if the user set no number, from `further` ones.
+
+    A first round that agrees on a criterion above `good_fit` magnitudes does not end the search.
+    """
     if settings.cov_type == "unadjusted" and (
         problem.sample.clusters is not None or not problem.criterion.efficient
     ):
@@ -126,7 +133,7 @@ def search(
     found = distinct_optima(_run(problem, starts, settings))
     if further is None or settings.starts is not None or problem.criterion.quadratic:
         return found
-    if _easy(found):
+    if _easy(found) and found.best.value <= good_fit * found.best.magnitude:
         return found
     quiet, confirmed = 0, False
     for number in range(1, MOST_ROUNDS):

@@ -125,7 +125,11 @@ class Method:
                 )
                 if len(found.optima):
                     return Search(take(found.runs, [0] * len(points)), found.optima, pilot.counts)
-        return search(problem, points, self.settings, further)
+        # A few starts can agree on the wrong optimum, so they are believed only if its misfit is
+        # no more than sampling error: a chi-square's mean and two of its standard deviations.
+        count = self.statistic.count
+        good_fit = (count + 2 * np.sqrt(2 * count)) / problem.sample.groups
+        return search(problem, points, self.settings, further, good_fit)
 
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
