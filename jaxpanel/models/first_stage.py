@@ -65,10 +65,18 @@ def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
     moments, converged = summarise(summary, sample, guess)
     name = "ER" if downweight else "EM"
     if not converged or first_dependent(np.asarray(moments.covariance)):
+        # With so few, some relation holds exactly in all of them, and the likelihood has no top.
+        if complete <= size:
+            cause = (
+                f"Too few units overlap, and only {seen.min()} have {wide.labels[seen.argmin()]}. "
+                "Leave out the thinnest periods or variables."
+            )
+        else:
+            cause = "Most units may share an exact relation. Use fewer periods or variables"
+            cause += ", or less downweighting." if downweight else "."
         raise DataError(
             f"The {name} algorithm found no regular covariance of the {size} columns; "
-            f"{complete} units have all of them. Too few units overlap, or most units share "
-            "an exact relation. Use fewer periods or variables, or less downweighting."
+            f"{complete} units have all of them. {cause}"
         )
     facts = [f"{share:.1%} of values missing in {len(distinct)} patterns"] * bool(share)
     facts += [f"downweight {downweight:g}"] * bool(downweight)

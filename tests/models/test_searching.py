@@ -41,6 +41,11 @@ def test_a_search_whose_starts_agree_runs_no_more():
     assert search(PROBLEM, near(*[1] * 8), DEFAULT, anywhere).counts.tolist() == [8]
 
 
+def test_agreement_on_a_poor_fit_does_not_end_the_search():
+    found = search(PROBLEM, near(*[1] * 8), DEFAULT, anywhere, good_fit=1.0005)
+    assert abs(found.best.theta[0]) < 1e-6
+
+
 def test_a_search_among_several_optima_goes_on_and_finds_the_lowest():
     found = search(PROBLEM, near(*[1, 2] * 4), DEFAULT, anywhere)
     assert abs(found.best.theta[0]) < 1e-6

@@ -1,9 +1,15 @@
 """What the estimates say of the latent variables and of the regimes."""
 
+from collections.abc import Iterator
+from itertools import compress
+
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxpanel.data.wide import Wide
+from jaxpanel.engine.programs import program
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 from jaxpanel.models.measurement_error.structure import Parameters, Structure
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
@@ -37,25 +43,102 @@ def wald_tests(
     return tests
 
 
+@program()
+def _filters(structure: Structure, p: Parameters) -> Array:
+    return structure.filters(p)
+
+
+def _shown(structure: Structure, estimates: Estimates) -> Parameters:
+    """The estimates by name, with NaN for those that are not identified."""
+    values = np.where(estimates.unidentified, np.nan, estimates.values)
+    return Parameters(*(values[at] for at in structure.positions))
+
+
+def _regressor_variances(structure: Structure, covariance: Table) -> np.ndarray:
+    """The diagonal of a table of covariances, by regressor and period."""
+    return np.diag(covariance()).reshape(-1, structure.periods)[1:]
+
+
+def _split(
+    structure: Structure, p: Parameters, fitted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Var(x*) and Var(noise), by mismeasured regressor and in all periods but the last."""
+    filters = np.asarray(_filters(structure, p))[1:, :-1]
+    shocks = p.noise_variance[:, np.equal(*np.tril_indices(structure.mismeasured))].T
+    noise = np.einsum("kts,ks->kt", filters**2, shocks)
+    return fitted[: structure.mismeasured, :-1] - noise - 2 * p.signal_noise, noise
+
+
+def _correlation(covariance: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """NaN unless both variances are positive."""
+    return covariance / np.sqrt(np.where((one > 0) & (other > 0), one * other, np.nan))
+
+
 def variance_decomposition(
     structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, Table]
 ) -> pd.DataFrame:
     """Table 9: Var(x) = Var(x*) + Var(noise) + 2 Cov(x*, noise), in all periods but the last."""
-    shown = np.where(estimates.unidentified, np.nan, estimates.values)
-    p = Parameters(*(shown[at] for at in structure.positions))
-    filters = np.asarray(structure.filters(p))[1:, :-1]
-    shocks = p.noise_variance[:, np.equal(*np.tril_indices(structure.mismeasured))].T
-    noise = np.einsum("kts,ks->kt", filters**2, shocks).ravel()
-    noisy, early = wide.variables[1 : 1 + structure.mismeasured], (wide.periods or ())[:-1]
+    p, count = _shown(structure, estimates), structure.mismeasured
+    sample = _regressor_variances(structure, covariances["sample_covariance"])
+    fitted = _regressor_variances(structure, covariances["fitted_covariance"])
+    true, noise = _split(structure, p, fitted)
+    columns = {
+        "sample": sample[:count, :-1],
+        "fitted": fitted[:count, :-1],
+        "true": true,
+        "noise": noise,
+        "covariance": p.signal_noise,
+        "correlation": _correlation(p.signal_noise, true, noise),
+    }
+    noisy, early = wide.variables[1 : 1 + count], (wide.periods or ())[:-1]
     index = pd.MultiIndex.from_product([noisy, early], names=["variable", "period"])
-    sample, fitted = (
-        np.diag(covariances[f"{kind}_covariance"]().loc[index, index])
-        for kind in ("sample", "fitted")
-    )
-    covariance = p.signal_noise.ravel()
-    true = fitted - noise - 2 * covariance
-    product = np.where((true > 0) & (noise > 0), true * noise, np.nan)
-    columns = {"sample": sample, "fitted": fitted, "true": true, "noise": noise}
-    return pd.DataFrame(
-        columns | {"covariance": covariance, "correlation": covariance / np.sqrt(product)}, index
-    )
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def _correlations(
+    names: tuple[str, ...], p: Parameters, fitted: np.ndarray, true: np.ndarray, noise: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each pair of variables whose correlation the estimates imply, and its value by period."""
+    shocks = np.zeros((len(true), *true.shape))
+    shocks[np.tril_indices(len(true))] = p.noise_variance.T
+    for k, x in enumerate(names[: len(true)]):
+        yield f"true {x} and its noise", _correlation(p.signal_noise[k], true[k], noise[k])
+        with_effect = _correlation(p.effect_covariance[k, :-1], true[k], p.effect_variance)
+        yield f"true {x} and the unit effect", with_effect
+        for m, other in enumerate(names[:k]):
+            between = _correlation(shocks[k, m], shocks[k, k], shocks[m, m])
+            yield f"the noise shocks of {other} and {x}", between
+    for k in range(len(true), len(names)):
+        with_effect = _correlation(p.effect_covariance[k], fitted[k], p.effect_variance)
+        yield f"{names[k]} and the unit effect", with_effect
+
+
+def impossible_moments(
+    structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, Table]
+) -> list[JaxpanelWarning]:
+    """Warn of a negative true variance, or a correlation beyond one. No bound rules these out.
+
+    The estimates are judged as they stand. A test would pass the wildest of them, because their
+    standard errors are wild too. An estimated variance that is not positive has its own warning.
+    """
+    p, names, periods = _shown(structure, estimates), wide.variables[1:], wide.periods or ()
+    fitted = _regressor_variances(structure, covariances["fitted_covariance"])
+    true, noise = _split(structure, p, fitted)
+    faults = [
+        f"true {x} has a negative variance in {listing(compress(periods, variances < 0))}"
+        for x, variances in zip(names, true, strict=False)
+        if (variances < 0).any()
+    ]
+    for pair, values in _correlations(names, p, fitted, true, noise):
+        if (np.abs(values) > 1).any():
+            worst = np.nanargmax(np.abs(values))
+            faults.append(f"{pair} have a correlation of {values[worst]:.3g} in {periods[worst]}")
+    if not faults:
+        return []
+    return [
+        BoundWarning(
+            f"The latent variances are impossible: {'; '.join(faults)}. They are weakly identified "
+            "or the model is misspecified, so do not interpret them, and check the slopes under "
+            'other ARMA orders. See fit.tables["variance_decomposition"].'
+        )
+    ]

@@ -17,6 +17,7 @@ from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
+from jaxpanel.models.measurement_error.outliers import outlier_warnings
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
 from jaxpanel.models.measurement_error.starts import (
@@ -173,6 +174,7 @@ def measurement_error(
             f"among {len(structures)} candidates; inference ignores the choice"
         )
     slopes = structure.positions.slopes
+    outliers = partial(outlier_warnings, stage, wide.variables[: 1 + len(noisy)], len(periods))
     description = Description(
         f"Measurement error ({method.upper()})",
         parameters.names(structure, wide.variables[1:], periods),
@@ -186,6 +188,10 @@ def measurement_error(
         delicate=slopes[: len(noisy), 0].tolist(),
         interval="criterion",
         alerts=stage.alerts,
+        checks=None if downweight else outliers,
     )
     fit = conclude(problem, found, description, settings)
-    return fit._with_warnings(_inadmissible(structure, fit._estimates))
+    alerts = _inadmissible(structure, fit._estimates)
+    if fit.converged:
+        alerts += latent.impossible_moments(structure, fit._estimates, wide, tables)
+    return fit._with_warnings(alerts)

@@ -1,0 +1,65 @@
+"""Whether a few units dominate the covariance, so that `downweight` would change the slopes."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import chdtri, digamma
+
+from jaxpanel.engine.incomplete import Rows
+from jaxpanel.engine.linalg import whitener
+from jaxpanel.engine.moments import Moments
+from jaxpanel.engine.programs import program
+from jaxpanel.engine.sample import Sample, thinned
+from jaxpanel.engine.sums import weighted_mean
+from jaxpanel.errors import DataWarning, JaxpanelWarning, listing
+from jaxpanel.models.first_stage import FirstStage
+
+# The geometric over the arithmetic mean of the squared Mahalanobis distances, relative to that of
+# normal data. It is about 0.8 in the paper's chi-square design, and 0.3 to 0.6 in investment data.
+LEAST_EVENNESS = 2 / 3
+# An outlier lies further out than all but this share of normal data.
+TAIL = 0.001
+# Of a large sample, so many chunks tell enough.
+CHUNKS = 4
+
+
+@program()
+def _distances(size: int, sample: Sample, moments: Moments) -> Array:
+    """Means of q, of log q, and of 1 and q for outliers, in the first `size` columns.
+
+    q is the squared Mahalanobis distance, and only units that have all those columns count.
+    """
+    white = whitener(moments.covariance[:size, :size])
+
+    def sums(units: Rows | Array, weights: Array) -> Array:
+        rows = (units.values if isinstance(units, Rows) else units)[:, :size]
+        q = (((rows - moments.mean[:size]) @ white.T) ** 2).sum(axis=1)
+        far = q > chdtri(size, TAIL)
+        terms = jnp.stack([jnp.ones_like(q), q, jnp.log(jnp.maximum(q, 1e-6)), far, far * q])
+        return jnp.where(jnp.isnan(q), 0.0, terms) @ weights
+
+    means = weighted_mean(sums, sample)
+    return means[1:] / means[0]
+
+
+def outlier_warnings(
+    stage: FirstStage, variables: Sequence[str], periods: int
+) -> list[JaxpanelWarning]:
+    """Point to `downweight` if the tails of the leading `variables` are very heavy.
+
+    Exact regressors are not among them, because a rare dummy would pass for an outlier.
+    """
+    size, sample = len(variables) * periods, thinned(stage.sample, CHUNKS) or stage.sample
+    mean, mean_log, outliers, theirs = np.asarray(_distances(size, sample, stage.moments))
+    normal = np.exp(digamma(size / 2)) / (size / 2)
+    if not (outliers > 0 and np.exp(mean_log) / mean < LEAST_EVENNESS * normal):
+        return []
+    return [
+        DataWarning(
+            f"{outliers:.1%} of the units are outliers in {listing(variables)}, and hold "
+            f"{theirs / mean:.0%} of the variation. They can change the slopes several times over. "
+            "Compare with downweight=0.15, which describes the bulk of the units."
+        )
+    ]
