@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpanel.engine.batching import join, take
+from jaxpanel.engine.criterion import Distance
 from jaxpanel.engine.inference import COV_TYPES
 from jaxpanel.engine.multistart import (
     SAME_VALUE,
@@ -95,6 +96,14 @@ def _easy(found: Search) -> bool:
     return bool(reached[0] >= CONSENSUS * reached.sum())
 
 
+def _pointless(problem: Problem, found: Search) -> bool:
+    """Whether more starts cannot help: a distance is already zero, or `max_steps` is too low."""
+    if not len(found.optima):
+        return bool((found.runs.status == Status.OUT_OF_STEPS).all())
+    exact = abs(found.best.value) <= SAME_VALUE * found.best.magnitude
+    return bool(exact) and isinstance(problem.criterion, Distance)
+
+
 def _surveyed(found: Search) -> bool:
     """Whether less than half an optimum is expected to be still unseen.
 
@@ -132,6 +141,8 @@ def search(
         )
     found = distinct_optima(_run(problem, starts, settings))
     if further is None or settings.starts is not None or problem.criterion.quadratic:
+        return found
+    if _pointless(problem, found):
         return found
     if _easy(found) and found.best.value <= good_fit * found.best.magnitude:
         return found
