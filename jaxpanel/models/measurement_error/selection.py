@@ -78,7 +78,7 @@ def _fit_candidate(
     for whole, part in zip(region, parameters.region(structure), strict=True):
         whole[slots] = part
 
-    def whole(drawn: np.ndarray) -> np.ndarray:
+    def embedded(drawn: np.ndarray) -> np.ndarray:
         coefficients = np.zeros((len(drawn), int(envelope.largest.positions.effect_variance)))
         coefficients[:, slots[: drawn.shape[1]]] = drawn
         starts = complete(envelope.largest, coefficients, stage.moments, dates)
@@ -86,12 +86,12 @@ def _fit_candidate(
 
     def further(found: Search, rng: np.random.Generator) -> np.ndarray:
         optima = found.runs.theta[found.optima][:, slots]
-        return whole(further_coefficients(structure, stage.moments, optima, rng))
+        return embedded(further_coefficients(structure, stage.moments, optima, rng))
 
     problem = stage.problem(Concentrated(envelope, method), region)
     count = settings.first_round(FIRST_ROUND)
     first = draw_coefficients(structure, stage.moments, count, settings.seed)
-    found = search(problem, whole(first), settings, further)
+    found = search(problem, embedded(first), settings, further)
     inference = infer(problem, found.best.theta, settings.cov_type)
     row: dict[str, Any] = {"criterion": found.best.value, "note": "not converged"}
     if not failure_to_converge(found, inference):
