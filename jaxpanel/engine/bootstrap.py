@@ -12,7 +12,7 @@ from jaxpanel.engine.criterion import Distance, Summary
 from jaxpanel.engine.devices import processes, to_host
 from jaxpanel.engine.inference import infer
 from jaxpanel.engine.levenberg import WARM
-from jaxpanel.engine.multistart import solve_in_rounds
+from jaxpanel.engine.multistart import SAME_VALUE, solve_in_rounds
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
 from jaxpanel.engine.sample import COUNT, PyTree, Sample, is_sample
@@ -85,7 +85,7 @@ def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTr
 def _lowest(
     problem: Problem, summaries: PyTree, starts: np.ndarray, count: int, max_steps: int
 ) -> Solution:
-    """For each draw, the lowest converged run from `starts`."""
+    """For each draw, the lowest converged run from `starts`; of those that tie, the first."""
     runs = [
         solve_in_rounds(
             problem.criterion,
@@ -98,8 +98,9 @@ def _lowest(
         for start in starts
     ]
     values = [np.where(run.status == Status.CONVERGED, run.value, np.inf) for run in runs]
+    lowest = values <= np.min(values, axis=0) + SAME_VALUE * runs[0].magnitude
     both = jax.tree.map(lambda *parts: np.stack(parts), *runs)
-    return take(both, (np.argmin(values, axis=0), np.arange(count)))
+    return take(both, (lowest.argmax(axis=0), np.arange(count)))
 
 
 def solve_draws(

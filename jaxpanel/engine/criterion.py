@@ -109,6 +109,16 @@ class Unreduced(Summary, Criterion):
 class Distance(Criterion):
     """A criterion that is, to second order, a weighted sum of squared moment errors."""
 
+    @property
+    def centred(self) -> bool:
+        """Whether an efficient weight inverts a variance, and not a second moment about zero."""
+        return True
+
+    @property
+    def for_testing(self) -> "Distance":
+        """The criterion whose residuals give the robust test of fit."""
+        return self
+
     @abstractmethod
     def residuals(self, theta: Array, summaries: PyTree) -> Array:
         """The weighted moment errors, with `stop_gradient` on the weight.

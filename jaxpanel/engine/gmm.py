@@ -22,6 +22,11 @@ class Gmm(Stepwise):
     moments: Callable[[Array, PyTree], Array]
     center: bool
 
+    @property
+    def centred(self) -> bool:
+        """As the user chose."""
+        return self.center
+
     def _each(self, theta: Array, units: PyTree, summaries: Staged) -> Array:
         rows = self.moments(theta, units)
         return rows if summaries.design is None else rows @ summaries.design.T

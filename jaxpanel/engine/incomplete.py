@@ -181,18 +181,29 @@ class IncompleteMoments(MomentSummary):
         direct = [fold(jnp.concatenate(block, axis=1)) for block in (location, spread)]
         return jnp.vstack(direct) - reweighting
 
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
-        """A unit's terms in the two sums, through the implicit function theorem."""
+    def influence(
+        self, sensitivity: Array, sample: Sample, summaries: Moments, about: Moments | None = None
+    ) -> Scores:
+        """A unit's terms in the two sums, through the implicit function theorem.
+
+        The terms may be taken `about` other moments. Their mean is then the move from those.
+        """
         precisions = self._precisions(summaries.covariance, self._observed(sample))
         low, high = np.tril_indices(len(summaries.mean))
         deviation = jnp.sqrt(jnp.diag(summaries.covariance))
         scale = jnp.concatenate([deviation, deviation[low] * deviation[high]])
         slope = scale[:, None] * self._slope(sample, summaries.mean, precisions) * scale
         mixing = scale[:, None] * jnp.linalg.solve(slope.T, (fold(sensitivity) * scale).T)
+        mean = summaries.mean
+        if about is not None:
+            mean, precisions = (
+                about.mean,
+                self._precisions(about.covariance, self._observed(sample)),
+            )
 
         def scores(index: Array) -> Array:
             rows = sample.chunk(index)
-            u, a, b, _ = self._terms(rows, summaries.mean, precisions)
+            u, a, b, _ = self._terms(rows, mean, precisions)
             spread = b[:, None] * u[:, low] * u[:, high] - vech(precisions)[rows.pattern]
             return jnp.hstack([a[:, None] * u, spread]) @ mixing
 

@@ -1,43 +1,24 @@
-"""Standard errors and the test of fit, from each unit's influence on the first-order condition."""
+"""Standard errors, from each unit's influence on the first-order condition."""
 
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.criterion import Criterion, Distance, Reduction, Unreduced
+from jaxpanel.engine.criterion import Criterion, Distance, Unreduced
+from jaxpanel.engine.influence import sensitivities
 from jaxpanel.engine.linalg import jacobian_and_value
+from jaxpanel.engine.misfit import Misfit, measure_misfit, residual_variance
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.programs import program
-from jaxpanel.engine.rank import Rank, column_lengths, information_rank, jacobian_rank
+from jaxpanel.engine.rank import Rank, information_rank, jacobian_rank
 from jaxpanel.engine.sample import PyTree, Sample
-from jaxpanel.engine.stepwise import Stepwise
-from jaxpanel.engine.sums import Scores, gram, second_moment, sum_over_clusters
+from jaxpanel.engine.sums import second_moment
 
 COV_TYPES = ("robust", "expected", "unadjusted")
-
-
-class Misfit(NamedTuple):
-    """The limit of N times a distance criterion's minimum, when the model holds.
-
-    It is a sum of `df` chi-squares with weights that add to `trace`, and whose squares add to
-    `square_trace`. They come from `variance`, which is N times that of the residuals.
-    """
-
-    df: int
-    trace: float
-    square_trace: float
-    variance: np.ndarray
-
-    def adjust(self, stat: float) -> float:
-        """Scale and shift `stat` to the mean and variance of a chi-square with `df`."""
-        if not self.square_trace > 0:
-            return np.nan
-        return max(self.df + (stat - self.trace) * np.sqrt(self.df / self.square_trace), 0.0)
 
 
 class Inference(NamedTuple):
@@ -57,8 +38,10 @@ class Inference(NamedTuple):
     remaining
         How many standard errors a further Newton step would move any parameter.
     df, misfit
-        For a `Distance`: its surplus of conditions, and the limit of its minimum. That costs more
-        than the standard errors, so it is computed on demand.
+        For a `Distance`: its surplus of conditions, and the test of them. That costs more than
+        the standard errors, so it is computed on demand.
+    pressure
+        For each parameter on a bound, the z-statistic of the score test that it lies beyond it.
     """
 
     covariance: np.ndarray
@@ -70,23 +53,7 @@ class Inference(NamedTuple):
     remaining: float
     df: int | None
     misfit: Callable[[], Misfit]
-
-
-def _influence(
-    function: Callable[[Array, PyTree], Array],
-    summary: Reduction,
-    theta: Array,
-    sample: Sample,
-    summaries: PyTree,
-) -> tuple[Array, Array, Scores]:
-    """A function's values, its derivatives in `theta`, and the units' influences on it."""
-    values, pull = jax.vjp(
-        lambda theta, at: function(theta, summary.moved(summaries, at)),
-        theta,
-        summary.coordinates(summaries),
-    )
-    slopes, sensitivity = jax.vmap(pull)(jnp.eye(len(values)))
-    return values, slopes, summary.influence(sensitivity, sample, summaries)
+    pressure: np.ndarray
 
 
 @program(static=2)
@@ -103,46 +70,14 @@ def _differentiate(
         slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
         scores = criterion.on_equations(theta, summaries)
     else:
-        values, slopes, scores = _influence(criterion.equations, summary, theta, sample, summaries)
+        values, slopes, sensitivity = sensitivities(criterion.equations, summary, theta, summaries)
+        scores = summary.influence(sensitivity, sample, summaries)
     meat = witness = second_moment(scores, sample)
     if isinstance(criterion, Distance):
         witness = jax.jacfwd(criterion.residuals)(theta, summaries)
     elif sample.clusters is not None:
         witness = second_moment(scores, sample._replace(clusters=None))
     return values, slopes, meat, sample.size, witness
-
-
-@program(static=2)
-def _residual_spread(
-    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree, basis: Array
-) -> tuple[Array, Array]:
-    """N times the residuals' variance, and the misfits' fourth powers.
-
-    A misfit is the part of a unit's influence on the residuals that is orthogonal to `basis`.
-    """
-
-    def sums(rows: Array, weights: Array) -> tuple[Array, Array]:
-        lengths = (rows**2).sum(axis=1) - ((rows @ basis) ** 2).sum(axis=1)
-        return gram(rows, weights), weights @ lengths**2
-
-    if isinstance(criterion, Stepwise):
-        scores = criterion.on_residuals(theta, summaries)
-    else:
-        scores = _influence(criterion.residuals, summary, theta, sample, summaries)[2]
-    variance, fourth = sum_over_clusters(sums, scores, sample)
-    return variance / sample.size, fourth / sample.size**2
-
-
-def _misfit(problem: Problem, theta: np.ndarray, jacobian: np.ndarray, keep: np.ndarray) -> Misfit:
-    """The kept columns of the residuals' Jacobian are what the parameters can absorb."""
-    basis, groups = np.zeros_like(jacobian), problem.sample.groups
-    basis[:, keep] = np.linalg.qr((jacobian / column_lengths(jacobian))[:, keep])[0]
-    variance, fourth = jax.device_get(_residual_spread(*problem[:2], theta, *problem[2:4], basis))
-    left = variance - basis @ (basis.T @ variance)
-    left -= left @ basis @ basis.T
-    # Dropping each observation's product with itself removes the bias of the squared trace.
-    square_trace = ((left**2).sum() - fourth) * groups / max(groups - 1, 1)
-    return Misfit(len(jacobian) - int(keep.sum()), np.trace(left), square_trace, variance)
 
 
 def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
@@ -173,6 +108,15 @@ def _embed(rank: Rank, free: np.ndarray) -> Rank:
     return Rank(rank.singular_values, null, np.flatnonzero(free)[rank.pivots])
 
 
+def _score_tests(
+    gradient: np.ndarray, hessian: np.ndarray, interior: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Each slope over its standard error, once the `interior` parameters have adjusted to it."""
+    net = np.eye(len(gradient)) - np.nan_to_num(hessian) @ interior
+    spread = (net @ variance * net).sum(axis=1)
+    return np.abs(gradient) / np.sqrt(np.where(spread > 0, spread, np.inf))
+
+
 def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
@@ -197,15 +141,17 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     keep[rank.pivots] = False
     information = 2 * witness.T @ witness if distance else hessian
     df = len(witness) - int(keep.sum()) if distance else None
-    misfit = cache(partial(_misfit, problem, theta, witness, keep))
+    misfit = cache(partial(measure_misfit, problem, theta, keep, df or 0))
     if cov_type == "expected":
-        meat = 4 * witness.T @ misfit().variance @ witness
+        spread = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
+        meat = 4 * witness.T @ spread @ witness
 
     flat = np.vstack([rank.null, following @ rank.null])
     interior = _inverse(hessian, keep & ~on_bound)
     if interior is None or _curves_down(hessian, free & ~on_bound, rank):
         unknown = np.full((count + more, count + more), np.nan)
-        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, df, misfit)
+        none = np.zeros(count)
+        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, df, misfit, none)
     # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
     # as the Hessian stays positive definite.
     inverse, released = interior, keep & ~on_bound
@@ -226,4 +172,16 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
     unadjusted = 2 * inverse / (criterion.deviance * size)
     furthest = remaining.max(initial=0.0)
-    return Inference(covariance, unadjusted, rank, flat, on_bound, True, furthest, df, misfit)
+    pressure = _score_tests(gradient, hessian, interior, meat[:count, :count] / size)
+    return Inference(
+        covariance,
+        unadjusted,
+        rank,
+        flat,
+        on_bound,
+        True,
+        furthest,
+        df,
+        misfit,
+        np.where(keep & on_bound, pressure, 0.0),
+    )

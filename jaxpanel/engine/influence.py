@@ -10,8 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.sample import Sample
+from jaxpanel.engine.criterion import Reduction
+from jaxpanel.engine.sample import PyTree, Sample
 from jaxpanel.engine.sums import Scores
+
+
+def sensitivities(
+    function: Callable[[Array, PyTree], Array], summary: Reduction, theta: Array, summaries: PyTree
+) -> tuple[Array, Array, Array]:
+    """A function's values, and its derivatives in `theta` and in the summaries' coordinates."""
+    values, pull = jax.vjp(
+        lambda theta, at: function(theta, summary.moved(summaries, at)),
+        theta,
+        summary.coordinates(summaries),
+    )
+    slopes, sensitivity = jax.vmap(pull)(jnp.eye(len(values)))
+    return values, slopes, sensitivity
 
 
 def probed(sample: Sample, index: Array | int, weights: Array | None = None) -> Sample:

@@ -114,6 +114,11 @@ class LinearGmm(Distance, Reduction):
         """The minimum has a closed form."""
         return True
 
+    @property
+    def centred(self) -> bool:
+        """As in xtabond2, the moments are not centred."""
+        return False
+
     def weight(self, summaries: Steps) -> Array:
         """The root of the last step's weight."""
         return summaries.efficient_weight if self.efficient else summaries.first_weight

@@ -1,7 +1,7 @@
 """The mean and covariance of a vector observed for each unit."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -120,6 +120,16 @@ def recolouring(covariance: Array, target: Array) -> Array:
 
 class MomentDistance(Distance):
     """The distance between `Moments` and a fitted covariance."""
+
+    method: str
+
+    @property
+    def for_testing(self) -> Distance:
+        """The weights of CUMD and GLS move with the misfit, which biases a test of many moments.
+
+        The residuals of the Gaussian likelihood are free of that.
+        """
+        return replace(self, method="ml") if self.method in ("cumd", "gls") else self  # type: ignore[type-var]
 
     @abstractmethod
     def fitted(self, theta: Array, summaries: Moments) -> Array:

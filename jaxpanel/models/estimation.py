@@ -15,18 +15,17 @@ from jaxpanel.data.usage import Usage
 from jaxpanel.engine.batching import in_threads, take
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.devices import keeping_devices
-from jaxpanel.engine.inference import infer
+from jaxpanel.engine.inference import Inference, infer
 from jaxpanel.engine.layout import Layout
 from jaxpanel.engine.multistart import Search
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.solution import Status
 from jaxpanel.errors import (
-    BoundWarning,
     ConvergenceWarning,
     IdentificationWarning,
     JaxpanelWarning,
-    listing,
 )
+from jaxpanel.models.bounds import bound_warnings
 from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.diagnostics import (
     rival_warnings,
@@ -34,6 +33,7 @@ from jaxpanel.models.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.models.fit_tests import fit_tests
+from jaxpanel.models.references import size_warnings, wald_reference, weight_warnings
 from jaxpanel.models.searching import Settings, search_warnings
 from jaxpanel.results.estimates import Estimates, push_forward
 from jaxpanel.results.fit import Fit
@@ -70,6 +70,11 @@ class Description:
         Further warnings. They are computed beside the standard errors.
     delicate
         The positions of the parameters to check for weak identification.
+    floors
+        Gives the reported values below which a variance is negative, for the bootstrap to count.
+    weighted_surplus
+        The surplus conditions behind each estimate, if they have an estimated efficient weight
+        although the criterion as a whole is not efficient.
     """
 
     model: str
@@ -86,6 +91,8 @@ class Description:
     later_tests: Callable[[], dict[str, TestResult]] = dict
     dynamics: Dynamics | None = None
     delicate: Sequence[int] = ()
+    floors: Callable[[], np.ndarray | float] = lambda: -np.inf
+    weighted_surplus: int = 0
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
     checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
@@ -103,6 +110,13 @@ def _tests(
         reason = "the fit did not converge"
         tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
     return tests | description.wald_tests(estimates)
+
+
+def _surplus(problem: Problem, inference: Inference, description: Description) -> int:
+    """The number of surplus conditions that have an estimated efficient weight."""
+    if problem.criterion.efficient and not description.assumes_normality:
+        return inference.df or 0
+    return description.weighted_surplus
 
 
 def _on_demand(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
@@ -141,20 +155,20 @@ def conclude(
     identification = describe_rank(inference.rank, names, flat)
     on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
 
-    solved = Solved(problem, found, inference, usage.n_units, int(settings.max_steps))
+    solved = Solved(
+        problem, found, inference, usage.n_units, int(settings.max_steps), description.floors
+    )
     alerts = [*sample_warnings(usage), *description.alerts, *chain(*checked)]
     if failure:
         alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
     else:
         alerts += search_warnings(found, usage.n_units)
     if not identification.identified:
-        alerts.append(IdentificationWarning(f"{identification} Fix or remove such parameters."))
-    if on_bound:
-        alerts.append(
-            BoundWarning(f"On a bound, and so without a standard error: {listing(on_bound, 12)}.")
-        )
-
-    estimates = Estimates(names, values, covariance, flat, held)
+        advice = "" if failure else " Fix or remove such parameters."
+        alerts.append(IdentificationWarning(f"{identification}{advice}"))
+    alerts += bound_warnings(inference, names)
+    reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
+    estimates = Estimates(names, values, covariance, flat, held, reference)
     fit = Fit(
         model=description.model,
         criterion=float(best.value),
@@ -183,5 +197,10 @@ def conclude(
         _wald_tests=description.wald_tests,
     )
     if fit.converged:
-        alerts += [*rival_warnings(fit), *weakness_warnings(fit, description.delicate)]
+        alerts += [
+            *rival_warnings(fit),
+            *weakness_warnings(fit, description.delicate),
+            *weight_warnings(reference),
+            *size_warnings(problem.sample),
+        ]
     return fit._with_warnings(alerts)

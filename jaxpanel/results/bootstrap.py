@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,11 +13,18 @@ from jaxpanel.engine.batching import MAX_BATCH, vectorised
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.bootstrap import draw_weights, null_shift, solve_draws
 from jaxpanel.engine.solution import Status
-from jaxpanel.errors import ConvergenceWarning, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    DataWarning,
+    JaxpanelWarning,
+    ModelError,
+)
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import Draws
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.solved import MAX_RIVALS
 
 if TYPE_CHECKING:
     from jaxpanel.results.fit import Fit
@@ -25,6 +33,7 @@ if TYPE_CHECKING:
 CPU_BATCH = 64
 WEIGHT_BYTES = 1 << 27
 NOTABLE_FAILURES = 0.01
+NEGATIVE = "with a negative variance"
 
 
 def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray) -> TestResult:
@@ -39,6 +48,8 @@ def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray)
 def _collect(fit: "Fit", results: Results) -> Draws:
     used = results["status"] == Status.CONVERGED
     counts = {"used": int(used.sum()), "on bound": int((results["on_bound"] & used).sum())}
+    if negative := int((results["values"][used] < fit._solution.floors()).any(axis=1).sum()):
+        counts[NEGATIVE] = negative
     counts |= {
         Status(code).label: n for code, n in sorted(Counter(results["status"][~used]).items())
     }
@@ -51,13 +62,16 @@ def _collect(fit: "Fit", results: Results) -> Draws:
 
 
 def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
-    """Warn if enough draws failed to matter, or if too few are left for an interval."""
-    failed = {k: n for k, n in draws.counts.items() if k not in ("used", "on bound")}
+    """Warn if enough draws failed or were impossible to matter, or if too few are left."""
+    failed = {k: n for k, n in draws.counts.items() if k not in ("used", "on bound", NEGATIVE)}
     alerts: list[JaxpanelWarning] = []
     if sum(failed.values()) > NOTABLE_FAILURES * draws.counts["used"]:
         kinds = ", ".join(f"{n} {kind}" for kind, n in failed.items())
         text = "Such draws tend to be the extreme ones, so the intervals may be too narrow."
         alerts.append(ConvergenceWarning(f"Bootstrap draws failed: {kinds}. {text}"))
+    if (negative := draws.counts.get(NEGATIVE, 0)) > NOTABLE_FAILURES * draws.counts["used"]:
+        text = "They are used, so the intervals may hold values that the model cannot have."
+        alerts.append(BoundWarning(f"{negative} bootstrap draws have a negative variance. {text}"))
     if draws.counts["used"] < 39:
         alerts.append(DataWarning(f"{draws.counts['used']} draws are too few for a 95% interval."))
     return alerts
@@ -70,7 +84,7 @@ def bootstrap(
     """Resample the fit of an estimator, before any `derive`."""
     solved = fit._solution
     problem, found = solved.problem, solved.found
-    starts = found.runs.theta[[found.optima[0], *solved.rivals(fit._regular)]]
+    restarts = solved.restarts(fit._regular).tolist()
     analytic = fit._tests().get("overidentification")
     shift = None
     if analytic is not None and analytic.df:
@@ -84,8 +98,8 @@ def bootstrap(
             )
     cov_type = fit.cov_type if interval == "studentised" else None
 
-    def compute(numbers: Sequence[int]) -> Results:
-        weights = draw_weights(problem.sample, seed, numbers)
+    def compute(runs: list[int], numbers: Sequence[int]) -> Results:
+        weights, starts = draw_weights(problem.sample, seed, numbers), found.runs.theta[runs]
         return solve_draws(problem, weights, starts, solved.max_steps, shift, cov_type)
 
     fitting = max(WEIGHT_BYTES // problem.sample.weights.nbytes, 1)
@@ -97,7 +111,12 @@ def bootstrap(
         "studentising": cov_type,
     }
     batch = min(MAX_BATCH if vectorised() else CPU_BATCH, fitting)
-    results = run_batches(compute, count, batch, identity, checkpoint, progress)
+    # The first revision of the draws also started from optima that tie.
+    with_ties = [found.optima[0], *solved.unrejected(fit._regular)[:MAX_RIVALS]]
+    outdated = None if with_ties == restarts else partial(compute, with_ties)
+    results = run_batches(
+        partial(compute, restarts), count, batch, identity, checkpoint, progress, outdated
+    )
 
     draws = _collect(fit, results)
     tests = fit._tests() | fit._wald_tests(draws.estimates)

@@ -1,13 +1,15 @@
 """Run numbered tasks in batches, with progress, and keep the results in a checkpoint file.
 
-Format 1 is a NumPy .npz archive without pickles. ``header`` is JSON with ``format``, ``version``
-and ``identity``. Every other array has one row for each finished task, in order.
+Format 1 is a NumPy .npz archive without pickles. ``header`` is JSON with ``format``, ``version``,
+``identity`` and ``revision``. Every other array has one row for each finished task, in order.
 """
 
 import json
+import shutil
 import time
 import zipfile
 from collections.abc import Callable, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +18,29 @@ from tqdm import tqdm
 
 from jaxpanel.engine.batching import join, take
 from jaxpanel.engine.devices import exchange, process
-from jaxpanel.errors import CheckpointError
+from jaxpanel.errors import CheckpointError, JaxpanelWarning, warn
 from jaxpanel.output import FilePath, write_atomically
 
 FORMAT, VERSION = "jaxpanel checkpoint", 1
+# Rises when a correction changes the results of some runs. A file without the key has the first.
+REVISION = 2
 SECONDS_BETWEEN_WRITES = 2.0
 # A replayed task must agree with the stored one to this share of the results' spread.
 REPLAY_TOLERANCE = 1e-5
 
 Results = dict[str, np.ndarray]
+Compute = Callable[[Sequence[int]], Results]
 
 
 def _write(path: Path, identity: dict[str, Any], results: Results) -> None:
-    header = json.dumps({"format": FORMAT, "version": VERSION, "identity": identity})
+    header = json.dumps(
+        {"format": FORMAT, "version": VERSION, "identity": identity, "revision": REVISION}
+    )
     arrays: dict[str, Any] = {"header": header, **results}
     write_atomically(path, lambda file: np.savez(file, **arrays), CheckpointError)
 
 
-def _read(path: Path, identity: dict[str, Any]) -> Results:
+def _read(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
     try:
         with np.load(path, allow_pickle=False) as archive:
             results = dict(archive)
@@ -50,58 +57,91 @@ def _read(path: Path, identity: dict[str, Any]) -> Results:
             raise CheckpointError(
                 f"{path} belongs to another run: its {key} differs. Choose another path."
             )
-    return results
+    return results, header.get("revision", 1)
 
 
-def _check_replay(path: Path, stored: Results, compute: Callable[[Sequence[int]], Results]) -> None:
-    """Redo some stored tasks. That tells apart any two models or data sets, users' own included."""
+def _replays(stored: Results, compute: Compute, keys: Sequence[str] = ()) -> bool:
+    """Redo some stored tasks. That tells apart any two models or data sets, users' own included.
+
+    The results must agree in `keys`; by default in all.
+    """
     values = stored["values"]
     usable = np.flatnonzero(stored["status"] == stored["status"].dtype.type())
     tasks = sorted({*usable[:1].tolist(), *usable[-1:].tolist()}) or [0]
     again = compute(tasks)
-    same = again.keys() == stored.keys() and (again["status"] == stored["status"][tasks]).all()
-    for key in stored if same and len(usable) else ():
+    same = bool(keys) or again.keys() == stored.keys()
+    same &= (again["status"] == stored["status"][tasks]).all()
+    for key in keys or stored if same and len(usable) else ():
         if stored[key].dtype == values.dtype:
             rows = np.ma.masked_invalid(stored[key][usable])
             margin = REPLAY_TOLERANCE * np.ma.filled(np.ma.median(abs(rows - rows[0]), axis=0), 0.0)
             same &= np.isclose(again[key], stored[key][tasks], 1e-7, margin, equal_nan=True).all()
-    if not same:
-        raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
+    return bool(same)
 
 
-def _resume(path: Path, identity: dict[str, Any]) -> Results:
-    """The stored results, in every process. The first one reads and writes the file."""
-    stored, fault = {}, ""
+def _set_aside(path: Path) -> None:
+    """Keep a file of results that have since been corrected, under a name that is free."""
+    names = (path.with_name(f"{path.name}.old{number or ''}") for number in count())
+    spare = next(name for name in names if not name.exists())
+    try:
+        if process() == 0:
+            shutil.copy2(path, spare)
+    except OSError as error:
+        raise CheckpointError(f"Cannot write {spare}: {error.strerror}.") from None
+    text = f"{path} holds results of an earlier release that have since been corrected."
+    warn(JaxpanelWarning(f"{text} They are computed again, and the old file is kept as {spare}."))
+
+
+def _usable(
+    path: Path, identity: dict[str, Any], compute: Compute, outdated: Compute | None
+) -> Results:
+    """The stored results, if they are this run's and still right."""
+    stored, revision = _resume(path, identity)
+    old = revision < REVISION
+    if not stored or (not (old and outdated) and _replays(stored, compute)):
+        return stored
+    if old and _replays(stored, outdated or compute, [] if outdated else ["values"]):
+        _set_aside(path)
+        return {}
+    raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
+
+
+def _resume(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
+    """The stored results and their revision, in every process. The first one uses the file."""
+    stored: Results = {}
+    revision, fault = REVISION, ""
     try:
         if process() == 0 and path.exists():
-            stored = _read(path, identity)
+            stored, revision = _read(path, identity)
         elif process() == 0:
             _write(path, identity, {})  # Fail now if it is unwritable, and not after the work.
     except CheckpointError as error:
         fault = str(error)
-    message, names, *arrays = exchange([fault, np.array(list(stored), str), *stored.values()])[0]
+    parts = [fault, revision, np.array(list(stored), str), *stored.values()]
+    message, shared, names, *arrays = exchange(parts)[0]
     if message.item():
         raise CheckpointError(message.item())
-    return dict(zip(names.tolist(), arrays, strict=True))
+    return dict(zip(names.tolist(), arrays, strict=True)), int(shared)
 
 
 def run_batches(
-    compute: Callable[[Sequence[int]], Results],
+    compute: Compute,
     total: int,
     batch: int,
     identity: dict[str, Any],
     checkpoint: FilePath | None,
     progress: bool,
+    outdated: Compute | None = None,
 ) -> Results:
     """The results of tasks 0 to `total` - 1.
 
     `compute(tasks)` returns arrays with a row for each task, among them ``values`` and a
     ``status`` that is zero or empty on success. A checkpoint may hold more or fewer tasks.
+    `outdated` is what the first revision computed, if that gave other values.
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     parts: list[Results] = []
-    if path is not None and (stored := _resume(path, identity)):
-        _check_replay(path, stored, compute)
+    if path is not None and (stored := _usable(path, identity, compute, outdated)):
         parts.append(stored)
     path = path if process() == 0 else None
     done = written = min(len(parts[0]["values"]), total) if parts else 0

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 from jaxpanel.errors import ModelError
 from jaxpanel.results.estimates import Estimates
@@ -35,7 +36,10 @@ class Draws:
     @property
     def estimates(self) -> Estimates:
         """The original values, with the variance of the draws."""
-        return replace(self.original, covariance=np.atleast_2d(np.cov(self.values.T)))
+        covariance, reference = np.atleast_2d(np.cov(self.values.T)), self.original.reference
+        return replace(
+            self.original, covariance=covariance, reference=reference.resampled(len(self.values))
+        )
 
     def transformed(self, function: Callable[[Any], Array], original: Estimates) -> "Draws":
         """The draws of a function of the parameters. Those where it is undefined have failed."""
@@ -65,6 +69,9 @@ class Draws:
             usable = np.isfinite(variances).all(axis=1)
             pivots = (self.values - centre)[usable] / np.sqrt(np.maximum(variances[usable], 1e-300))
             return centre - errors * np.quantile(pivots, tails[::-1], axis=0, method="weibull")
+        if (reference := self.original.reference).clustered:
+            # The draws spread like a normal with the clusters' variance, not like a t.
+            tails = list(ndtr(reference.resampled().critical(level) * np.array([-1, 1])))
         limits = np.quantile(self.values, tails, axis=0, method="weibull")
         limits = limits if method == "percentile" else 2 * centre - limits[::-1]
         return np.where(np.isnan(errors), np.nan, limits)

@@ -1,21 +1,35 @@
 """Named estimates and their joint variance, with the Wald test and the delta method."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.engine.rank import NEGLIGIBLE, information_rank
-from jaxpanel.errors import ModelError, listing
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.reference import Reference
 
 
 def push_forward(jacobian: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Map flat directions through a Jacobian. Terms that cancel give an exact zero."""
     moved = jacobian @ flat
     return np.where(np.abs(moved) > NEGLIGIBLE * (np.abs(jacobian) @ np.abs(flat)), moved, 0.0)
+
+
+def unbounded_warnings(limits: pd.DataFrame, level: float) -> list[JaxpanelWarning]:
+    """Warn of the intervals that lack an end."""
+    if not (infinite := np.isinf(limits).any(axis=1)).any():
+        return []
+    text = (
+        f"The {100 * level:g}% interval of {listing(limits.index[infinite])} is unbounded: the "
+        "data do not reject values far from the estimate, so its standard error and p-value "
+        'overstate the precision. See plot("profile").'
+    )
+    return [IdentificationWarning(text)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +44,8 @@ class Estimates:
         One column for each direction in which the data cannot tell the values apart.
     held
         Which values are on a bound or fixed, where the normal approximation fails.
+    reference
+        The distribution of statistics that use `covariance`.
     """
 
     names: tuple[str, ...]
@@ -37,6 +53,7 @@ class Estimates:
     covariance: np.ndarray
     flat: np.ndarray
     held: np.ndarray
+    reference: Reference = field(default_factory=Reference)
 
     @property
     def unidentified(self) -> np.ndarray:
@@ -60,7 +77,9 @@ class Estimates:
         """The delta method. A function of held values alone is held too."""
         held = ~(jacobian[:, ~self.held] != 0).any(axis=1)
         covariance = jacobian @ self.covariance @ jacobian.T
-        return Estimates(names, values, covariance, push_forward(jacobian, self.flat), held)
+        return Estimates(
+            names, values, covariance, push_forward(jacobian, self.flat), held, self.reference
+        )
 
     def wald(self, null: str, matrix: np.ndarray, targets: Any = 0.0) -> TestResult:
         """Test that `matrix @ values` equals `targets`."""
@@ -82,7 +101,8 @@ class Estimates:
             return TestResult(null, df=df, reason=reason)
         scale = np.sqrt(np.diag(variance))
         gap = (matrix @ self.values - targets) / scale
-        return chi_square(null, gap @ np.linalg.solve(variance / np.outer(scale, scale), gap), df)
+        stat = gap @ np.linalg.solve(variance / np.outer(scale, scale), gap)
+        return self.reference.test(null, stat, df)
 
     def all_zero(self, null: str, positions: Any) -> TestResult:
         """Test that the values at `positions` are zero."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from jaxpanel.engine.devices import placed
 from jaxpanel.engine.layout import Layout
@@ -16,7 +15,7 @@ from jaxpanel.output import FilePath, write_text
 from jaxpanel.results.bootstrap import bootstrap, draw_warnings
 from jaxpanel.results.derived import Derivation
 from jaxpanel.results.draws import INTERVALS, Draws
-from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.estimates import Estimates, unbounded_warnings
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.long_run import Dynamics, long_run_effects
@@ -110,8 +109,8 @@ class Fit(MaketablesPlugin):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for a zero parameter, from the normal distribution."""
-        return (2 * ndtr(-self.tstats.abs())).rename("pvalue")
+        """Two-sided p-values for a zero parameter: normal, or with clusters from Student's t."""
+        return self._estimates.reference.pvalues(self.tstats).rename("pvalue")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -173,16 +172,23 @@ class Fit(MaketablesPlugin):
         criterion is not significantly above its minimum, and may be infinite. After `bootstrap`
         there are also "percentile", "basic" and "studentised".
         """
+        limits = self._limits_at(level, method)
+        for alert in unbounded_warnings(limits, level):
+            warn(alert)
+        return limits
+
+    def _limits_at(self, level: float, method: str | None = None) -> pd.DataFrame:
         check_level(level)
         method = self.interval if method is None else method
         check_choice("method", method, ("wald", "criterion", *INTERVALS))
-        critical, every, at = ndtri((1 + level) / 2), self._estimates, list(self._primary)
+        every, at = self._estimates, list(self._primary)
         # The criterion is that of the estimator's own fit, also after a bootstrap.
         errors = (
             (self._origin or self)._estimates
             if method == "criterion" and not self._derivations
             else every
         )
+        critical = errors.reference.critical(level)
         limits = every.values + critical * np.outer([-1, 1], errors.std_errors)
         if method == "criterion" and level in self._limits:
             return self._limits[level].copy()
@@ -199,8 +205,11 @@ class Fit(MaketablesPlugin):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each of `params`, with its standard error, test and interval."""
+        return self._with_limits(self.conf_int(level))
+
+    def _with_limits(self, limits: pd.DataFrame) -> pd.DataFrame:
         columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
-        return pd.concat([*columns, self.conf_int(level)], axis=1).rename_axis("term")
+        return pd.concat([*columns, limits], axis=1).rename_axis("term")
 
     def summary(self, *, nuisance: bool = False) -> Summary:
         """A table to print, or to show in a notebook. `nuisance` adds the other parameters."""
@@ -253,7 +262,10 @@ class Fit(MaketablesPlugin):
             return plots.plot_coefficients(self.tidy(), self.model)
         if kind == "profile":
             name = self.params.index[0] if parameter is None else parameter
-            return plots.plot_profile(self.profile(name), self.params[name], self.std_errors[name])
+            critical = (self._origin or self)._estimates.reference.critical(0.95)
+            return plots.plot_profile(
+                self.profile(name), self.params[name], self.std_errors[name], critical**2
+            )
         draw, tables = plots.OF_TABLES[kind]
         return draw(*(self.tables[name] for name in tables))
 
@@ -272,7 +284,7 @@ class Fit(MaketablesPlugin):
         derivation = Derivation(
             function, draws.original if draws else self._estimates, self._layout
         )
-        estimates = derivation.delta_method()
+        estimates, alerts = derivation.checked(derivation.delta_method())
         draws = draws and draws.transformed(derivation, estimates)
         derived = replace(
             self,
@@ -284,9 +296,9 @@ class Fit(MaketablesPlugin):
             _dynamics=None,
             _draws=draws,
             _origin=self._origin or self,
-            _derivations=(*self._derivations, function),
+            _derivations=(*self._derivations, derivation.frozen(estimates.names)),
         )
-        return derived._with_warnings(draw_warnings(draws) if draws else [])
+        return derived._with_warnings(draw_warnings(draws) if draws else alerts)
 
     def long_run(self) -> "Fit":
         """Each regressor's coefficients over all lags, divided by one less the outcome's."""

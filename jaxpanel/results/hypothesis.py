@@ -22,6 +22,8 @@ class TestResult:
         Why the test is unavailable, or None.
     draws
         The number of bootstrap draws that the p-value comes from, if it does.
+    reference
+        What the p-value comes from, such as "F(20, 28)", if that is not the chi-square or normal.
     """
 
     __test__ = False  # Users' test suites must not collect this class.
@@ -32,6 +34,7 @@ class TestResult:
     pvalue: float = nan
     reason: str | None = None
     draws: int | None = None
+    reference: str | None = None
 
     def __str__(self) -> str:
         if self.reason is not None:
@@ -39,7 +42,8 @@ class TestResult:
         if self.draws is not None:
             return f"{self.stat:.2f}, bootstrap p = {self.pvalue:.4f} from {self.draws} draws"
         name = "z" if self.df is None else f"chi2({self.df})"
-        return f"{name} = {self.stat:.2f}, p = {self.pvalue:.4f}"
+        source = f" from {self.reference}" if self.reference else ""
+        return f"{name} = {self.stat:.2f}, p = {self.pvalue:.4f}{source}"
 
 
 def chi_square(null: str, stat: float, df: int) -> TestResult:

@@ -9,7 +9,18 @@ from matplotlib.figure import Figure
 
 from jaxpanel.errors import ModelError
 from jaxpanel.figures import literal, new_figure
-from jaxpanel.results.solved import RIVAL
+
+
+def _draw_intervals(axes: Any, rows: np.ndarray, limits: np.ndarray, estimates: np.ndarray) -> None:
+    """Horizontal bars. One with an infinite end runs past all else, and ends in an arrow."""
+    shown = np.concatenate([[0.0], estimates, limits.ravel()])
+    low, high = shown[np.isfinite(shown)].min(), shown[np.isfinite(shown)].max()
+    margin = 0.25 * (high - low) or 1.0
+    ends = np.clip(limits, low - margin, high + margin)
+    axes.hlines(rows, *ends.T)
+    for side, arrow in enumerate("<>"):
+        if (infinite := np.isinf(limits[:, side])).any():
+            axes.plot(ends[infinite, side], rows[infinite], arrow, color="C0")
 
 
 def plot_coefficients(table: pd.DataFrame, title: str) -> Figure:
@@ -17,20 +28,20 @@ def plot_coefficients(table: pd.DataFrame, title: str) -> Figure:
     figure, grid = new_figure(1, 1, (6.4, 1.4 + 0.35 * len(table)))
     axes, rows = grid[0, 0], -np.arange(len(table))
     axes.axvline(0, color="0.7", linewidth=1)
-    axes.hlines(rows, table["lower"], table["upper"])
     axes.plot(table["estimate"], rows, "o")
+    _draw_intervals(axes, rows, table[["lower", "upper"]].to_numpy(), table["estimate"].to_numpy())
     axes.set_yticks(rows, map(literal, table.index))
     axes.set(title=literal(title), xlabel="Estimate and 95% interval", ylim=(rows[-1] - 0.5, 0.5))
     return figure
 
 
-def plot_profile(profile: pd.DataFrame, estimate: float, error: float) -> Figure:
+def plot_profile(profile: pd.DataFrame, estimate: float, error: float, critical: float) -> Figure:
     """The profiled criterion, beside the parabola that the standard error implies."""
     figure, grid = new_figure(1, 1, (6.4, 4.0))
     axes, values = grid[0, 0], profile.index.to_numpy()
     axes.plot(values, profile["statistic"], label="Profiled criterion")
     axes.plot(values, ((values - estimate) / error) ** 2, "--", color="0.5", label="Wald")
-    axes.axhline(RIVAL, color="C3", linewidth=1, label="5% critical value")
+    axes.axhline(critical, color="C3", linewidth=1, label="5% critical value")
     axes.set(xlabel=literal(profile.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
     axes.legend(frameon=False)
     return figure

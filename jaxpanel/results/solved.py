@@ -1,5 +1,6 @@
 """A solved problem, kept by a fit so that it can profile and resample it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxpanel.engine.batching import in_threads
 from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.engine.devices import Devices, chosen, placed
 from jaxpanel.engine.inference import Inference
-from jaxpanel.engine.multistart import Search
+from jaxpanel.engine.multistart import SAME_PARAMETER, SAME_VALUE, Search
 from jaxpanel.engine.problem import Problem
 from jaxpanel.engine.profile import Path
 
@@ -19,13 +20,17 @@ MAX_RIVALS = 3
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """The problem, its optima, and the derivatives at the best of them."""
+    """The problem, its optima, and the derivatives at the best of them.
+
+    `floors` gives the reported values below which a variance is negative.
+    """
 
     problem: Problem
     found: Search
     inference: Inference
     n_units: int
     max_steps: int
+    floors: Callable[[], np.ndarray | float] = lambda: -np.inf
     devices: Devices = field(default_factory=chosen)
     _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
 
@@ -41,12 +46,41 @@ class Solved:
         ratio = self.inference.unadjusted[index, index] / self.inference.covariance[index, index]
         return float(self.n_units * self.problem.criterion.deviance * ratio)
 
-    def rivals(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
+    def unrejected(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
         """The runs at the other optima that a test on one of the parameters does not reject."""
         runs, others = self.found.runs, self.found.optima[1:]
         factor = min(map(self.factor, filter(self.solves_for, indices)), default=np.inf)
-        gaps = runs.value[others] - self.found.best.value
-        return others[gaps < level / factor][:MAX_RIVALS]
+        return others[runs.value[others] - self.found.best.value < level / factor]
+
+    def rivals(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
+        """The lowest of those, without the estimate's mirror images.
+
+        In a mirror image several parameters have all changed sign and nothing else has changed,
+        as with a factor's loadings. That sign is a convention, and no other answer.
+        """
+        others, best = self.unrejected(indices, level), self.found.best
+        points = self.found.runs.theta[others]
+        margin = SAME_PARAMETER * (np.abs(best.theta) + np.sqrt(best.magnitude / best.curvature))
+        mirrored = (np.abs(np.abs(points) - np.abs(best.theta)) <= margin).all(axis=1)
+        mirrored &= (np.abs(points - best.theta) > margin).sum(axis=1) > 1
+        mirrored &= self.found.runs.value[others] <= best.value + SAME_VALUE * best.magnitude
+        return others[~mirrored][:MAX_RIVALS]
+
+    def restarts(self, indices: list[int]) -> np.ndarray:
+        """The runs from which a bootstrap draw starts: the estimate's, and its rivals'.
+
+        Optima that tie are one model under another sign, label or root. They tie in every draw
+        too, so only the copy that lies nearest to the estimate may count.
+        """
+        runs, best = self.found.runs, self.found.best
+        among = np.append(self.found.optima[0], self.unrejected(indices))
+        points, values = runs.theta[among] * np.sqrt(best.curvature), runs.value[among]
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        tied = np.abs(values[:, None] - values) <= SAME_VALUE * best.magnitude
+        among_copies = np.where(tied, distances[0], np.inf).argmin(axis=1) == np.arange(len(among))
+        # A rival that lies nearer to a copy of the estimate has that copy's signs and labels.
+        beside_estimate = np.where(tied[0], distances, np.inf).argmin(axis=1) == 0
+        return among[among_copies & beside_estimate][: 1 + MAX_RIVALS]
 
     def path(self, index: int, run: int | None = None) -> Path:
         """The profile in a parameter, from the best optimum or from another run's."""

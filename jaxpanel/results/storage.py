@@ -21,6 +21,7 @@ from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.long_run import dynamics_from_labels
+from jaxpanel.results.reference import Reference
 
 FORMAT, VERSION = "jaxpanel fit", 1
 # Criterion intervals need the data, so these levels are stored.
@@ -37,7 +38,8 @@ def _readable(record: dict[str, Any]) -> dict[str, Any]:
 
 def _estimates(estimates: Estimates) -> dict[str, Any]:
     parts = estimates.names, estimates.values, estimates.covariance, estimates.flat, estimates.held
-    return dict(zip(["names", "values", "covariance", "flat", "held"], parts, strict=True))
+    stored = dict(zip(["names", "values", "covariance", "flat", "held"], parts, strict=True))
+    return stored | {"reference": asdict(estimates.reference)}
 
 
 def _read_estimates(stored: dict[str, Any]) -> Estimates:
@@ -48,6 +50,7 @@ def _read_estimates(stored: dict[str, Any]) -> Estimates:
         np.array(stored["covariance"], float).reshape(size, size),
         np.array(stored["flat"], float),
         np.array(stored["held"], bool).reshape(size),
+        Reference(**stored.get("reference", {})),
     )
 
 
@@ -85,8 +88,9 @@ def dumps(fit: Fit) -> str:
     """The fit as JSON, with every table and test computed."""
     limits = fit._limits
     if fit.interval == "criterion" and fit._solved is not None:
-        limits = {level: fit.conf_int(level) for level in LEVELS}
+        limits = {level: fit._limits_at(level) for level in LEVELS}
     tests = {name: asdict(test) for name, test in fit.tests.items()}
+    table = fit._with_limits(fit._limits_at(0.95))
     state = {
         "criterion": fit.criterion,
         "estimates": _estimates(fit._estimates),
@@ -110,7 +114,7 @@ def dumps(fit: Fit) -> str:
         "version": VERSION,
         "written_by": jaxpanel.__version__,
         **{name: encode(getattr(fit, name)) for name in _PLAIN},
-        "params": {term: _readable(row) for term, row in fit.tidy().to_dict("index").items()},
+        "params": {term: _readable(row) for term, row in table.to_dict("index").items()},
         "tests": {name: _readable(test) for name, test in tests.items()},
         "notes": list(fit.notes),
         "state": {name: encode(part) for name, part in state.items()},

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpanel.results import markup
+from jaxpanel.results.estimates import unbounded_warnings
 
 if TYPE_CHECKING:
     from jaxpanel.results.fit import Fit
@@ -56,6 +57,8 @@ def _facts(fit: "Fit") -> Block:
     rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit._details}
     clusters = f", {fit._clusters} clusters" if fit._clusters else ""
     rows["Standard errors"] = fit.cov_type + clusters
+    if fit._estimates.reference.clustered:
+        rows["Reference"] = fit._estimates.reference.name
     rows["Intervals"] = fit.interval
     if fit._draws is not None:
         rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draw_counts.items())
@@ -87,10 +90,11 @@ def summarise(fit: "Fit", nuisance: bool) -> Summary:
         bound = "on bound" if name in fit.on_bound else "fixed"
         return name, _number(value), bound if held[name] else _number(error)
 
+    limits, letter = fit._limits_at(0.95), "t" if estimates.reference.clustered else "z"
     rows: list[tuple[str, ...]] = [
-        ("", "Estimate", "Std. error", "z", "P>|z|", "[95%", "interval]")
+        ("", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]")
     ]
-    for name, value, error, z, p, lower, upper in fit.tidy().itertuples():
+    for name, value, error, z, p, lower, upper in fit._with_limits(limits).itertuples():
         rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
         rows.append((*start(name, value, error), *rest))
     blocks = [_facts(fit), Block(tuple(rows), header=True)]
@@ -99,4 +103,5 @@ def summarise(fit: "Fit", nuisance: bool) -> Summary:
         blocks.append(Block((("Nuisance", "Estimate", "Std. error"), *others), header=True))
     # Tests by period are many, and go with the parameters that they test.
     tests = tuple((k, str(v)) for k, v in fit.tests.items() if nuisance or not k.endswith("]"))
-    return Summary(fit.model, (*blocks, *([Block(tests)] if tests else [])), fit.notes)
+    notes = (*fit.notes, *map(str, unbounded_warnings(limits, 0.95)))
+    return Summary(fit.model, (*blocks, *([Block(tests)] if tests else [])), notes)

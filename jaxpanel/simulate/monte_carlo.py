@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxpanel.engine.batching import cores, in_threads, stack
 from jaxpanel.engine.blas import single_threaded_blas
@@ -47,6 +46,7 @@ def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Fit | str:
 
 
 def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) -> Results:
+    critical = np.nan
     if isinstance(fit, str):
         table, pvalues, flags = (
             np.full((4, len(names)), np.nan),
@@ -55,16 +55,19 @@ def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) ->
         )
     else:
         rest = fit.nuisance
-        margin = ndtri((1 + level) / 2) * rest.std_error
+        critical = fit._estimates.reference.critical(level)
+        margin = critical * rest.std_error
         rest = rest.assign(lower=rest.estimate - margin, upper=rest.estimate + margin)
-        every = pd.concat([fit.tidy(level)[rest.columns], rest])
+        limits = fit._limits_at(level)
+        every = pd.concat([fit._with_limits(limits)[rest.columns], rest])
         arbitrary = list(compress(fit._estimates.names, fit._estimates.unidentified))
         table = every.drop(arbitrary).reindex(names).to_numpy(float).T
         found = fit.tests
         pvalues = [found[name].pvalue if name in found else np.nan for name in tests]
-        flags = [bool(fit.on_bound), bool(fit.notes)]
+        flags = [bool(fit.on_bound), bool(fit.notes) or np.isinf(limits).any(axis=None)]
     return dict(zip(["values", "std_errors", "lower", "upper"], table, strict=True)) | {
         "pvalues": np.array(pvalues, float),
+        "critical": np.array(critical),
         "status": np.array(fit if isinstance(fit, str) else ""),
         "on_bound": np.array(flags[0]),
         "warned": np.array(flags[1]),
@@ -128,7 +131,10 @@ def monte_carlo(
         raise ModelError(f"truth names none of the fit's parameters, which are {listing(labels)}.")
 
     def replicate(data: Any) -> Results:
-        return _record(_attempt(estimator, data), names, tests, level)
+        record = _record(_attempt(estimator, data), names, tests, level)
+        if not first._estimates.reference.clustered:
+            del record["critical"]  # It is the normal's in every replication.
+        return record
 
     def compute(numbers: Sequence[int]) -> Results:
         # Designs run in order, so that one which seeds a global generator is reproducible too.

@@ -10,13 +10,13 @@ from scipy.special import ndtri
 RESAMPLES = 400
 
 
-def _statistics(rows: np.ndarray, truth: float, critical: float) -> dict[str, float]:
-    """Summarise rows of (estimate, standard error, lower limit, upper limit)."""
+def _statistics(rows: np.ndarray, truth: float) -> dict[str, float]:
+    """Summarise rows of (estimate, standard error, lower limit, upper limit, critical value)."""
     errors = rows[~np.isnan(rows[:, 0]), 0] - truth
     errors = errors if len(errors) else np.full(1, np.nan)
     low, middle, high = np.quantile(errors, [0.25, 0.5, 0.75])
     usable = rows[~np.isnan(rows).any(axis=1)]
-    estimate, error, lower, upper = usable.T if len(usable) else np.full((4, 1), np.nan)
+    estimate, error, lower, upper, critical = usable.T if len(usable) else np.full((5, 1), np.nan)
     known = 1.0 if len(usable) else np.nan
     return {
         "bias": errors.mean(),
@@ -77,17 +77,19 @@ class MonteCarlo:
 
     def _rows(self, name: str) -> np.ndarray:
         keys = ("values", "std_errors", "lower", "upper")
-        return np.column_stack([self._frame(key)[name] for key in keys])
+        normal = np.full(self.replications, ndtri((1 + self.level) / 2))
+        critical = self._results.get("critical", normal)[self._used]
+        return np.column_stack([*(self._frame(key)[name] for key in keys), critical])
 
     def _summarise(self, name: str, rows: np.ndarray) -> dict[str, float]:
-        return _statistics(rows, self._truth[name], ndtri((1 + self.level) / 2))
+        return _statistics(rows, self._truth[name])
 
     @property
     def table(self) -> pd.DataFrame:
         """One row for each parameter.
 
         ``robust_sd`` is the interquartile range over 1.349. ``size`` and ``power`` are how often
-        the z-test rejects the truth and zero. These two, ``coverage`` and ``mean_std_error`` use
+        the Wald test rejects the truth and zero. These two, ``coverage`` and ``mean_std_error`` use
         the replications that have a standard error, counted in ``intervals``.
         """
         table = {}

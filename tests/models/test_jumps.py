@@ -140,3 +140,35 @@ def test_hubers_estimate_keeps_its_derivatives_and_has_no_warning():
         gaps = X - fit.params.item()
         error = np.linalg.norm(gaps.clip(-1, 1)) / (np.abs(gaps) < 1).sum()
         assert (fit.std_errors.item(), fit.notes) == (pytest.approx(error, rel=1e-6), ())
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return X[:, None] + np.random.default_rng(1).normal(size=(1000, 3))
+
+
+@pytest.mark.slow
+def test_a_structure_that_jumps_has_no_standard_errors(rows):
+    with quietly():
+        fit = jp.fit_covariance(
+            lambda p: p[0] + jnp.floor(20 * p[1]) / 20 * jnp.eye(3), rows, np.ones(2), starts=1
+        )
+    assert fit.notes[0].startswith("Your structure jumps in theta[1], ")
+    assert fit.std_errors.isna().all()
+
+
+@pytest.mark.slow
+def test_a_derived_share_keeps_its_arrays_and_has_standard_errors_only_from_draws(rows):
+    fit = jp.fit_covariance(lambda p: p[0] + p[1] * jnp.eye(3), rows, np.ones(2), starts=1)
+    points = X.copy()
+
+    def function(p):
+        return {"share": (points < p[0]).mean(), "kink": jnp.where(p[0] > p[1], p[0], p[1])}
+
+    with pytest.warns(jp.IdentificationWarning, match="^share jumps"):
+        derived = fit.derive(function)
+    assert derived.std_errors.isna().tolist() == [True, False]
+    expected = fit.bootstrap(39, progress=False).derive(function)
+    points[:] = 0
+    assert expected.std_errors["share"] > 0
+    assert_allclose(derived.bootstrap(39, progress=False).draws, expected.draws)

@@ -116,6 +116,40 @@ def test_stored_checkpoints_of_format_1_resume(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(study(folder / "monte-carlo-1.npz").table, study(None).table)
 
 
+def as_first_revision(path, **changes):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.loads(str(arrays["header"]))
+    del header["revision"]
+    np.savez(path, **(arrays | changes | {"header": json.dumps(header)}))
+    return path.read_bytes()
+
+
+def test_a_study_whose_inference_was_corrected_since_is_redone_and_kept(tmp_path):
+    path = tmp_path / "study.npz"
+    study(path, 20)
+    before = as_first_revision(path, lower=np.full((20, 1), 9.0))
+    with pytest.raises(jp.CheckpointError, match="another model or data set"):
+        study(path, shift=0.01)
+    with pytest.warns(jp.JaxpanelWarning, match="since been corrected"):
+        resumed = study(path)
+    pd.testing.assert_frame_equal(resumed.table, study(None).table)
+    assert (tmp_path / "study.npz.old").read_bytes() == before
+    pd.testing.assert_frame_equal(study(path).table, resumed.table)
+
+
+def test_stored_draws_that_may_have_flipped_are_redone(tmp_path, monkeypatch):
+    with pytest.warns(jp.IdentificationWarning):
+        fit = jp.fit_moments(lambda p, y: y + 4 - p**2, VALUES, 0.1, starts=12)
+    path = tmp_path / "draws.npz"
+    fit.bootstrap(40, checkpoint=path)
+    with np.load(path) as archive:
+        flipped = archive["values"] * np.where(np.arange(40) == 7, -1, 1)[:, None]
+    as_first_revision(path, values=flipped)
+    with pytest.warns(jp.JaxpanelWarning, match="since been corrected"):
+        assert (fit.bootstrap(40, checkpoint=path).draws > 0).all().all()
+
+
 def test_a_run_that_lasts_shows_progress(capsys, monkeypatch):
     bar = checkpoint.tqdm
     monkeypatch.setattr(checkpoint, "tqdm", lambda **options: bar(**options | {"delay": 0}))

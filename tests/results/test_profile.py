@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +61,8 @@ def test_the_interval_stops_at_a_bound():
 def test_a_weak_ratio_gets_an_unbounded_interval():
     values = VALUES - VALUES.mean() + 0.2
     fit = jp.fit_moments(lambda p, y: y - 1 / p, values, 1.0, starts=1, center=True)
-    lower, upper = fit.conf_int(method="criterion").iloc[0]
+    with pytest.warns(jp.IdentificationWarning, match="95% interval of theta is unbounded"):
+        lower, upper = fit.conf_int(method="criterion").iloc[0]
     assert lower == pytest.approx(1 / (0.2 + 1.959964 * values.std() / np.sqrt(40)), abs=0.01)
     assert upper == np.inf
 
@@ -79,8 +81,34 @@ def test_a_step_that_leaves_the_models_domain_does_not_end_the_interval(seed):
     panel = jp.simulate.MeasurementErrorDesign(n_units=500, n_periods=5)(seed)
     with quietly():
         fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x", starts=8)
-    ends = fit.conf_int().loc["x"]
+        ends = fit.conf_int().loc["x"]
     assert np.isfinite(ends).tolist() == [seed == 25, True]
     for end in ends[np.isfinite(ends)]:
         statistic = fit.profile("x", np.linspace(fit.params["x"], end, 60)).statistic
         assert statistic.iloc[-1] == pytest.approx(3.8415, abs=0.05)
+
+
+def test_an_infinite_end_is_noted_and_drawn_as_an_arrow():
+    fit = jp.fit_moments(
+        lambda p, y: y - 1 / p, VALUES - VALUES.mean() + 0.2, 1.0, starts=1, center=True
+    )
+    fit = replace(fit, interval="criterion")
+    assert "interval of theta is unbounded" in str(fit.summary())
+    with quietly():
+        (axes,), lower = fit.plot().axes, fit.conf_int().lower.item()
+    ((start, end),) = (segment[:, 0] for segment in axes.collections[0].get_segments())
+    assert start == lower < fit.params.item() < end < np.inf
+    assert [line.get_xdata().tolist() for line in axes.lines if line.get_marker() == ">"] == [[end]]
+
+
+@pytest.mark.slow
+def test_the_interval_steps_across_a_slope_of_zero(shared_data):
+    frame = shared_data("ew2012_investment").query("2002 <= fyear <= 2007")
+    frame = frame[frame.groupby("gvkey").fyear.transform("size") >= 3]
+    with quietly():
+        fit = jp.measurement_error(
+            "ik ~ q + cfk", jp.Panel(frame, "gvkey", "fyear"), mismeasured="q"
+        )
+    ends = fit.conf_int().loc["q"]
+    assert_allclose(ends, [-0.007, 0.021], atol=5e-4)
+    assert_allclose(fit.profile("q", ends).statistic, 3.84, atol=0.05)

@@ -7,6 +7,7 @@ from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.models.arellano_bond.moments import AR_ORDERS, serial_sums
 from jaxpanel.models.linear.instruments import Moment
 from jaxpanel.models.linear.solving import hansen, hansen_test, quadratic_minimum
+from jaxpanel.models.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult, chi_square, standard_normal
 from jaxpanel.results.solved import Solved
 
@@ -54,7 +55,8 @@ def _subset_tests(solved: Solved, moments: list[Moment], periods: int) -> dict[s
         elif solved.problem.summaries.deficiency[0] > 0:
             test = TestResult(null, df=df, reason="the moments' variance is singular")
         else:
-            test = chi_square(null, whole - rest, df)
+            reference, used = moment_reference(solved.problem.sample), len(moments) - df - rank
+            test = reference.uncentred_test(null, whole - rest, df, rest, used)
         tests[f"difference_in_hansen.{name}"] = test
     return tests
 

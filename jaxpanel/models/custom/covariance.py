@@ -14,6 +14,7 @@ from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError,
 from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.covariance_starts import implied, search_structure
+from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import first_stage
@@ -23,7 +24,11 @@ from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
-OBSERVATIONS_PER_MOMENT = 50
+OBSERVATIONS_PER_MOMENT = 200
+# The same for each column, for a diagonal weight.
+OBSERVATIONS_PER_COLUMN = 50
+# With fewer clusters, joint tests after equal weights reject over a tenth of true nulls.
+FEW_CLUSTERS_UNWEIGHTED = 40
 # Variances that differ by this factor can be too much for the unweighted criterion.
 UNEQUAL = 1e4
 
@@ -71,17 +76,14 @@ def _scale_warnings(method: str, covariance: np.ndarray) -> list[JaxpanelWarning
     return [DataWarning(text)]
 
 
-def _negative_variances(structure: functions.Traced, theta: np.ndarray) -> list[int]:
-    """The negative parameters that multiply a positive semidefinite matrix, as a variance does."""
-    found = []
-    for position in np.flatnonzero(theta < 0):
-        moved = np.where(np.arange(len(theta)) == position, theta * [[1], [0], [-1]], theta)
-        below, zero, above = (np.asarray(implied(structure, point)) for point in moved)
-        size = np.abs(above - zero).max()
-        linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
-        if linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size:
-            found.append(int(position))
-    return found
+def _is_variance(structure: functions.Traced, theta: np.ndarray, position: int) -> bool:
+    """Whether a parameter multiplies a positive semidefinite matrix, as a variance does."""
+    values = (abs(theta[position]) or 1.0) * np.array([[-1], [0], [1]])
+    moved = np.where(np.arange(len(theta)) == position, values, theta)
+    below, zero, above = (np.asarray(implied(structure, point)) for point in moved)
+    size = np.abs(above - zero).max()
+    linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
+    return bool(linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size)
 
 
 def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, list[JaxpanelWarning]]:
@@ -100,7 +102,10 @@ def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, lis
             f'independent observations, so {method!r} has no weight. Use method="cumd" or "ml".'
         )
     alerts: list[JaxpanelWarning] = []
-    if groups < OBSERVATIONS_PER_MOMENT * (count if method == "optimal" else size):
+    needed = (
+        OBSERVATIONS_PER_MOMENT * count if method == "optimal" else OBSERVATIONS_PER_COLUMN * size
+    )
+    if groups < needed:
         alerts.append(
             DataWarning(
                 f"The weight of {count} moments comes from only {groups} observations. That "
@@ -189,8 +194,19 @@ def fit_covariance(
     alerts: list[JaxpanelWarning] = []
     if method in ("diagonal", "optimal"):
         problem, alerts = _with_weight(problem, stage.summary, method)
+    if (
+        method == "unweighted"
+        and (clusters := wide.usage.n_clusters or np.inf) < FEW_CLUSTERS_UNWEIGHTED
+    ):
+        text = f"With only {clusters} clusters, joint tests after this method reject too often."
+        alerts.append(DataWarning(f'{text} Prefer "cumd".'))
     functions.check_gradient("structure", problem, first)
     found = search_structure(traced, method, problem, first.values, settings)
+    theta = found.best.theta
+
+    def floors() -> np.ndarray:
+        return np.where([_is_variance(traced, theta, at) for at in range(len(theta))], 0, -np.inf)
+
     description = Description(
         f"Covariance structure ({method})",
         first.names,
@@ -199,14 +215,16 @@ def fit_covariance(
         first.layout,
         assumes_normality=method in ("cumd", "ml", "gls"),
         plain=stage.plain,
-        tables=covariance_tables(problem, found.best.theta, wide),
+        tables=covariance_tables(problem, theta, wide),
+        floors=floors,
         alerts=stage.alerts + alerts,
     )
-    fit = conclude(problem, found, description, settings)
+    failure = jump_failure("structure", traced, problem, found, first.names)
+    fit = conclude(problem, found, description, settings, failure)
     if not fit.converged:
         fit = fit._with_warnings(_scale_warnings(method, problem.summaries.covariance))
-    identified = ~fit._estimates.unidentified
-    negative = [i for i in _negative_variances(traced, found.best.theta) if identified[i]]
+    suspects = np.flatnonzero((theta < 0) & ~fit._estimates.unidentified)
+    negative = [at for at in suspects.tolist() if _is_variance(traced, theta, at)]
     return fit._with_warnings(
         negative_variances([first.names[i] for i in negative], "bounds at zero")
     )

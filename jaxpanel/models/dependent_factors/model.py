@@ -11,6 +11,7 @@ from jaxpanel.engine.groups import Grouped, Matching, one_group
 from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.dependent_factors import loadings as matrices
 from jaxpanel.models.errors_in_variables.data import standardise
 from jaxpanel.models.errors_in_variables.solving import (
@@ -24,11 +25,12 @@ from jaxpanel.models.errors_in_variables.solving import (
 from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
 from jaxpanel.models.estimation import Description, conclude
+from jaxpanel.models.references import moment_reference
 from jaxpanel.models.running import load_sample, public_estimator
 from jaxpanel.models.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.results.hypothesis import TestResult
 
 
 def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
@@ -51,7 +53,7 @@ def _rank_tests(summaries: Grouped, pivots: list[str], size: int) -> dict[str, T
         entries = summaries.estimates[:, at]
         stat = size * entries @ np.linalg.solve(summaries.variance[:, at, :, at], entries)
         null = f"A combination of the factors loads on {name} alone"
-        tests[f"rank[{name}]"] = chi_square(null, stat, len(entries))
+        tests[f"rank[{name}]"] = moment_reference(summaries.sample).test(null, stat, len(entries))
     return tests
 
 
@@ -185,4 +187,5 @@ def dependent_factors(
         own_tests=lambda _: tests | gather_tests(fits),
         alerts=alerts,
     )
-    return conclude(problem, found, description, settings)
+    failure = jump_failure("function", traced, problem, found, first.names)
+    return conclude(problem, found, description, settings, failure)

@@ -147,6 +147,9 @@ class Model:
             self.wide.usage,
             details,
             primary=tuple(primary),
+            floors=lambda: np.where(
+                np.isin(names, ["shock_variance", "effect_variance"]), 0, -np.inf
+            ),
             alerts=stage.alerts,
         )
         fit = conclude(problem, found, description, self.settings)

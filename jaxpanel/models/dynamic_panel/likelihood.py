@@ -64,8 +64,9 @@ class QuasiLikelihood(Distance):
         return jnp.linalg.solve(jnp.vstack([others, rows]), jnp.vstack([others, fitted]))
 
     def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
-        """Map the moments."""
+        """Map the moments. Time effects leave the means free."""
         mean, linear = shift[1:] @ jnp.append(1.0, summaries.mean), shift[1:, 1:]
+        mean = summaries.mean if self.structure.time_effects else mean
         return Moments(mean, linear @ summaries.covariance @ linear.T), jnp.asarray(True)
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.panel import Panel
 from jaxpanel.engine.conditions import Conditions, Explicit
+from jaxpanel.engine.inference import Inference
 from jaxpanel.engine.moments import Moments
 from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.engine.programs import program
@@ -29,7 +30,7 @@ from jaxpanel.models.dynamic_panel import formulas
 from jaxpanel.models.dynamic_panel.conditions import GmmConditions
 from jaxpanel.models.dynamic_panel.data import load
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
-from jaxpanel.models.dynamic_panel.specification_tests import specification_tests
+from jaxpanel.models.dynamic_panel.specification_tests import Likelihoods, specification_tests
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.first_stage import FirstStage, first_stage
@@ -47,6 +48,8 @@ METHODS = {
     "md": "minimum distance",
     "lsdv": "bias-corrected LSDV",
 }
+# In standard errors.
+FAR_APART = 4.0
 # A problem, its starts, and where its parameters stand among the structure's.
 Setup = tuple[Problem, np.ndarray, np.ndarray]
 
@@ -99,6 +102,28 @@ def _explicit(
         alerts.append(DataWarning(text))
     problem = stage.problem(Explicit(formula), Region.unbounded(len(theta)))
     return problem, theta[None], np.arange(len(theta))
+
+
+def _disagreement(
+    fit: Fit, lag: str, method: str, likelihood: tuple[np.ndarray, Inference] | None
+) -> list[JaxpanelWarning]:
+    """Warn if a method that builds on the initial estimate ends far from the quasi-likelihood.
+
+    Where the model holds and that estimate is good, they all agree with it to first order, except
+    that minimum distance is less precise.
+    """
+    if likelihood is None:
+        return []
+    gamma, error = likelihood[0][0], np.sqrt(likelihood[1].covariance[0, 0])
+    scale = np.fmax(error, fit.std_errors[lag]) if method == "md" else error
+    if not abs(fit.params[lag] - gamma) > FAR_APART * scale:
+        return []
+    text = (
+        f'method="{method}" gives {lag} = {fit.params[lag]:.3g}, but "qml" gives {gamma:.3g} '
+        f"({error:.2g}). Either the initial estimate that this method builds on is poor, or the "
+        'model does not hold. Do not use these slopes: take method="qml", and read its test of fit.'
+    )
+    return [IdentificationWarning(text)]
 
 
 @public_estimator
@@ -202,7 +227,9 @@ def dynamic_panel(
         if structure.stationary == (initial == "stationary")
         else "free: stationarity adds nothing here",
     }
-    size = data.wide.usage.n_units
+    likelihoods = Likelihoods(stage, settings)
+    # The ratios follow the coefficients and the error's variance, and have the data's own units.
+    floors = np.where(at > structure.coefficients, structure.region(True).lower[at], -np.inf)
     description = Description(
         f"Dynamic panel ({METHODS[method]})",
         names,
@@ -215,13 +242,15 @@ def dynamic_panel(
         plain=stage.plain,
         dynamics=data.dynamics,
         later_tests=partial(
-            specification_tests, structure, stage, settings, size, method in formulas.FORMULAS
+            specification_tests, structure, likelihoods, method in formulas.FORMULAS
         ),
+        floors=lambda: floors,
         alerts=alerts,
     )
     fit = conclude(problem, search(problem, points, settings), description, settings)
-    floors = structure.region(True).lower[at]
-    below = (fit._estimates.values < floors) & (at > structure.coefficients)
+    if method not in ("qml", "lsdv") and fit.converged:
+        fit = fit._with_warnings(_disagreement(fit, data.lag, method, likelihoods(structure)))
+    below = fit._estimates.values < floors
     # With fixed effects, the initial ratio is one plus that of a variance.
     negative = [name + " - 1" * structure.fixed for name in np.array(names)[below]]
     return fit._with_warnings(negative_variances(negative, "admissible=True"))

@@ -1,6 +1,6 @@
 """Robust tests of the model. Each comes from a quasi-likelihood fit, whatever the method."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +13,35 @@ from jaxpanel.models.convergence import failure_to_converge
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.first_stage import FirstStage
-from jaxpanel.models.fit_tests import MODEL_HOLDS, fit_test
+from jaxpanel.models.fit_tests import MODEL_HOLDS, robust_fit_test
+from jaxpanel.models.references import sandwich_reference
 from jaxpanel.models.searching import Settings, search
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.hypothesis import TestResult, chi_square
 
 NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 
 
-def _fit(
-    structure: Structure, stage: FirstStage, settings: Settings
-) -> tuple[np.ndarray, float, Inference] | None:
-    problem = stage.problem(
-        QuasiLikelihood(structure),
-        structure.region(True),
-    )
-    found = search(problem, starting_points(structure, problem, settings.starts), settings)
-    inference = infer(problem, found.best.theta, "robust")
-    return (
-        None
-        if failure_to_converge(found, inference)
-        else (found.best.theta, found.best.value, inference)
-    )
+@dataclass(frozen=True, eq=False)
+class Likelihoods:
+    """Quasi-likelihood fits of the same data, each made once."""
+
+    stage: FirstStage
+    settings: Settings
+    _fits: dict[Structure, tuple[np.ndarray, Inference] | None] = field(default_factory=dict)
+
+    def __call__(self, structure: Structure) -> tuple[np.ndarray, Inference] | None:
+        """The estimate and its robust inference, or None if the fit does not converge."""
+        if structure not in self._fits:
+            problem = self.stage.problem(QuasiLikelihood(structure), structure.region(True))
+            settings = replace(self.settings, cov_type="robust")
+            found = search(
+                problem, starting_points(structure, problem, settings.first_round(6)), settings
+            )
+            inference = infer(problem, found.best.theta, "robust")
+            failed = failure_to_converge(found, inference, problem)
+            self._fits[structure] = None if failed else (found.best.theta, inference)
+        return self._fits[structure]
 
 
 def _restrictions(structure: Structure, theta: Array) -> Array:
@@ -59,10 +66,10 @@ def _linearised(structure: Structure, theta: Array) -> tuple[Array, Array]:
     return _restrictions(structure, theta), jax.jacfwd(_restrictions, 1)(structure, theta)
 
 
-def _wald(null: str, structure: Structure, stage: FirstStage, settings: Settings) -> TestResult:
-    if (fit := _fit(structure, stage, settings)) is None:
+def _wald(null: str, structure: Structure, likelihoods: Likelihoods) -> TestResult:
+    if (fit := likelihoods(structure)) is None:
         return TestResult(null, reason=NOT_CONVERGED)
-    theta, _, inference = fit
+    theta, inference = fit
     values, jacobian = jax.device_get(_linearised(structure, theta))
     every = Estimates(
         ("",) * len(theta),
@@ -70,29 +77,27 @@ def _wald(null: str, structure: Structure, stage: FirstStage, settings: Settings
         inference.covariance,
         inference.rank.null,
         np.zeros(len(theta), bool),
+        sandwich_reference(likelihoods.stage.sample),
     )
     return every.transformed(("its restrictions",) * len(values), values, jacobian).all_zero(
         null, range(len(values))
     )
 
 
+def _fit_test(structure: Structure, likelihoods: Likelihoods) -> TestResult:
+    if (fit := likelihoods(structure)) is None:
+        return TestResult(MODEL_HOLDS, reason=NOT_CONVERGED)
+    inference = fit[1]
+    return robust_fit_test(inference.misfit()) if inference.df else chi_square(MODEL_HOLDS, 0.0, 0)
+
+
 def specification_tests(
-    structure: Structure, stage: FirstStage, settings: Settings, size: int, with_fit: bool
+    structure: Structure, likelihoods: Likelihoods, with_fit: bool
 ) -> dict[str, TestResult]:
     """The tests of random effects and of stationarity, and `with_fit` that of the whole model."""
-    tests, free, settings = (
-        {},
-        replace(structure, stationary=False),
-        replace(settings, cov_type="robust"),
-    )
+    tests, free = {}, replace(structure, stationary=False)
     if with_fit:
-        fit = _fit(structure, stage, settings)
-        tests["overidentification"] = (
-            fit_test(fit[2], size * fit[1], True)
-            if fit
-            else TestResult(MODEL_HOLDS, reason=NOT_CONVERGED)
-        )
-
+        tests["overidentification"] = _fit_test(structure, likelihoods)
     null = "The unit effect is uncorrelated with the regressors' means over time"
     tests["random_effects"] = TestResult(null, reason="there is no time-varying regressor")
     if structure.varying:
@@ -101,10 +106,10 @@ def specification_tests(
             structure.fixed and not structure.time_effects and 0 not in structure.invariant
         )
         wider = replace(free, fixed=False, mundlak=True, invariant=structure.invariant + constant)
-        tests["random_effects"] = _wald(null, wider, stage, settings)
+        tests["random_effects"] = _wald(null, wider, likelihoods)
 
     null = "The process began in the infinite past"
     if structure.fixed and structure.varying:
         reason = "with fixed effects and time-varying regressors it restricts nothing"
         return tests | {"stationarity": TestResult(null, reason=reason)}
-    return tests | {"stationarity": _wald(null, free, stage, settings)}
+    return tests | {"stationarity": _wald(null, free, likelihoods)}

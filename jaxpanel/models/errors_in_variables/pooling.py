@@ -84,6 +84,7 @@ def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Descrip
         details=whole.details | {"Pooling": f"minimum distance over {len(fits)} periods"},
         wald_tests=_constancy(names, slopes, len(fits)),
         later_tests=partial(gather_tests, fits),
+        weighted_surplus=len(fits) - 1,
         alerts=alerts,
     )
     found = search(problem, np.zeros((1, len(names))), method.settings)

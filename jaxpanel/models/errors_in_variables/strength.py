@@ -16,7 +16,8 @@ from jaxpanel.engine.stepwise import Staged
 from jaxpanel.engine.sums import second_moment, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.models.references import moment_reference
+from jaxpanel.results.hypothesis import TestResult
 
 LEVEL = 0.01
 ROUNDS = 30
@@ -69,7 +70,7 @@ def rank_test(statistic: LogCf | Cumulants, summaries: Staged, degree: int) -> T
         stat = np.nan
     kinds = "third" if degree == 3 else "third and fourth"
     null = f"The {kinds} cumulants do not identify the coefficients"
-    return chi_square(null, stat, len(matrix) - size + 1)
+    return moment_reference(summaries.sample).test(null, stat, len(matrix) - size + 1)
 
 
 @program()

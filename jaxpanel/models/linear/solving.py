@@ -15,11 +15,12 @@ from jaxpanel.engine.solution import Region
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
 from jaxpanel.models.estimation import Description, conclude
 from jaxpanel.models.linear.instruments import Instruments
+from jaxpanel.models.references import moment_reference
 from jaxpanel.models.running import check_memory
 from jaxpanel.models.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
-from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.results.hypothesis import TestResult
 
 STEP_NAMES = {1: "one-step", 2: "two-step", "iterated": "iterated"}
 OBSERVATIONS_PER_MOMENT = 2
@@ -98,7 +99,8 @@ def hansen(problem: Problem, subset: Any = slice(None)) -> tuple[float, int]:
 def hansen_test(problem: Problem) -> TestResult:
     """Hansen's test, which takes the second step also for a one-step fit."""
     stat, rank = hansen(problem)
-    return chi_square("All instruments are valid", stat, len(problem.summaries.offset) - rank)
+    df = len(problem.summaries.offset) - rank
+    return moment_reference(problem.sample).uncentred_test("All instruments are valid", stat, df)
 
 
 def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:

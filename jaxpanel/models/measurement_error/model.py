@@ -186,6 +186,7 @@ def measurement_error(
         wald_tests=partial(latent.wald_tests, structure, wide.variables[1:], periods),
         tables=tables,
         delicate=slopes[: len(noisy), 0].tolist(),
+        floors=lambda: np.where(parameters.variances(structure), 0, -np.inf),
         interval="criterion",
         alerts=stage.alerts,
         checks=None if downweight else outliers,

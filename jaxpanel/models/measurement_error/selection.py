@@ -94,11 +94,10 @@ def _fit_candidate(
     found = search(problem, embedded(first), settings, further)
     inference = infer(problem, found.best.theta, settings.cov_type)
     row: dict[str, Any] = {"criterion": found.best.value, "note": "not converged"}
-    if not failure_to_converge(found, inference):
+    if not failure_to_converge(found, inference, problem):
         stat, df = size * found.best.value, inference.df or 0
-        stat = (
-            stat if settings.cov_type == "unadjusted" or not df else inference.misfit().adjust(stat)
-        )
+        if df and settings.cov_type != "unadjusted":
+            stat = inference.misfit().stat
         notes = ["not fully identified"] * bool(len(inference.rank.pivots))
         note = ", ".join(notes + ["the search gave up"] * isinstance(found, Unsettled))
         row |= {"stat": stat, "df": df, "bic": stat - df * np.log(size), "note": note}
