@@ -12,7 +12,7 @@ from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_colum
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Usage, account, make_usage
-from jaxpanel.errors import DataError
+from jaxpanel.errors import DataError, JaxpanelWarning
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Table:
         A panel's period names.
     given, arrange
         A column's values as the user gave them, in one row; and the way from there to its shape.
+    alerts
+        The warnings about the columns that have been read.
     """
 
     shapes: dict[Hashable, tuple[int, ...]]
@@ -38,6 +40,7 @@ class Table:
     given: Callable[[Hashable], pd.Series]
     arrange: Callable[[np.ndarray], np.ndarray] = np.asarray
     periods: tuple[str, ...] | None = None
+    alerts: Callable[[], Sequence[JaxpanelWarning]] = tuple
 
     def clusters(self, cluster: Any) -> np.ndarray | None:
         """Cluster codes, from a column's name or from one label for each unit."""
@@ -95,7 +98,7 @@ class Table:
         ]
         used, dropped = account(self.has_row, *filters)
         units = used.any(axis=1)
-        usage = make_usage(used, dropped, self.clusters(cluster))
+        usage = make_usage(used, dropped, self.clusters(cluster), self.alerts())
         columns |= {name: self._exactly(name, columns[name], types[name]) for name in types}
         return {name: values[units] for name, values in columns.items()}, usage
 
@@ -155,6 +158,7 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
             lambda name: grid.frame[name],
             lambda values: grid.spread(values, 0),
             grid.period_names,
+            lambda: grid.alerts,
         )
     if isinstance(data, Mapping):
         return _from_arrays(data)

@@ -131,7 +131,8 @@ def test_intervals_cover_and_the_tests_have_their_size(options):
 def test_the_bootstrap_test_recentres_the_moments():
     panel = Design(n_periods=6)(0)
     valid = jp.arellano_bond("y ~ L(y) + x", panel, **MODEL)
-    invalid = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (1, 3)}, iv=["x"])
+    with pytest.warns(jp.IdentificationWarning, match="y is invalid"):
+        invalid = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (1, 3)}, iv=["x"])
     pvalues = [
         f.bootstrap(399, progress=False).tests["overidentification"].pvalue
         for f in (valid, invalid)

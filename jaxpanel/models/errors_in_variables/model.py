@@ -14,6 +14,7 @@ from jaxpanel.engine.sample import Sample
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing, silenced
 from jaxpanel.models.errors_in_variables import tables
 from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_regressors, read_rows
+from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
@@ -157,4 +158,6 @@ def errors_in_variables(
             {where: own + rows.design.origins for where, own in groups.items()}, rows.columns
         )
     fit = _fit(rows, load_sample((rows.values, rows.used), rows.usage), estimator, by_period)
-    return fit._with_warnings(_share_warnings(fit))
+    return fit._with_warnings(
+        [*_share_warnings(fit), *method_warnings(rows.products, method, order)]
+    )
