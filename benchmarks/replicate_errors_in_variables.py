@@ -105,7 +105,6 @@ def factors(units: int) -> dict[str, list[Row]]:
             "Bias": f"{row.bias:.3f}",
             "SD": f"{row.sd:.3f}",
         }
-        | {"Mean standard error": f"{row.mean_std_error:.3f}", "Coverage": percent(row.coverage)}
         | {"Failed": study.counts["failed"]}
         for name, row in study.table.iterrows()
     ]
@@ -114,6 +113,4 @@ def factors(units: int) -> dict[str, list[Row]]:
 
 if __name__ == "__main__":
     cells = {f"table{key[0]}-{key[2]}": partial(cell, *key) for key in SKEWED | SYMMETRIC}
-    run_cells(
-        cells | {"panels": panels} | {f"factors-{n}": partial(factors, n) for n in (2000, 8000)}
-    )
+    run_cells(cells | {"panels": panels} | {"factors": partial(factors, 2000)})

@@ -68,32 +68,11 @@ def _beside(study: jp.MonteCarlo, name: str, paper: tuple[float, ...]) -> Row:
     }
 
 
-def _study(design: Design, replications: int, methods: list[str]) -> tuple[jp.MonteCarlo, Row]:
-    """Run the study, and note beside it how often each kind of interval covers β and γ."""
-    truth, hits = design.truth[["x", "w"]], {}
-
-    def estimator(panel: jp.Panel) -> jp.Fit:
-        fit = resampled = _estimate(design, panel)
-        if fit.converged:
-            if "studentised" in methods:
-                resampled = fit.bootstrap(DRAWS, interval="studentised", progress=False)
-            analytic = ("wald", "criterion")
-            limits = [(fit if m in analytic else resampled).conf_int(method=m) for m in methods]
-            hits[fit.criterion] = [(each.lower <= truth) & (truth <= each.upper) for each in limits]
-        return fit
-
-    study = jp.monte_carlo(design, estimator, replications=replications, progress=False)
-    rates = pd.DataFrame(np.mean(list(hits.values()), axis=0), methods).map(percent)
-    counts = {"Replications": replications, "Failed": study.counts["failed"]}
-    return study, _place(design) | counts | {m: " / ".join(rates.loc[m]) for m in methods}
-
-
 def estimates(periods: int, units: int, missing: float, kappa: float = 0.3) -> dict[str, list[Row]]:
     """A cell of Table 1 or 3, with Table 2 where it applies."""
     design = Design(n_periods=periods, n_units=units, missing=missing, kappa=kappa)
-    study, coverage = _study(
-        design, REPLICATIONS[periods] // (1 if kappa else 2), ["wald", "criterion"]
-    )
+    count = REPLICATIONS[periods] // (1 if kappa else 2)
+    study = jp.monte_carlo(design, partial(_estimate, design), replications=count, progress=False)
     rejects, place, tables = study.tests.rejection.map(percent), _place(design), {}
     if kappa:
         paper = TABLE_1[periods, units, missing]
@@ -101,11 +80,6 @@ def estimates(periods: int, units: int, missing: float, kappa: float = 0.3) -> d
             place | _beside(study, "x", paper[:3]),
             place | _beside(study, "w", paper[3:]),
         ]
-        extra = {
-            "On a bound": percent(study.counts["on bound"] / study.replications),
-            "Fit test": rejects["overidentification"],
-        }
-        tables["Coverage"] = [coverage | extra]
     if (periods, units) == (10, 500):
         truth = design.truth
         tables["Table 2"] = [
@@ -132,10 +106,23 @@ def breaks(periods: int, units: int, missing: float, size: float) -> dict[str, l
 
 
 def intervals(periods: int, units: int) -> dict[str, list[Row]]:
-    """All five intervals, on the same replications."""
-    methods = ["wald", "criterion", "percentile", "basic", "studentised"]
-    design = Design(n_periods=periods, n_units=units)
-    return {"Bootstrap coverage": [_study(design, BOOTSTRAP_REPLICATIONS, methods)[1]]}
+    """How often each kind of bootstrap interval covers β and γ, on the same replications."""
+    design, methods = (
+        Design(n_periods=periods, n_units=units),
+        ["percentile", "basic", "studentised"],
+    )
+    truth, hits = design.truth[["x", "w"]], {}
+
+    def estimator(panel: jp.Panel) -> jp.Fit:
+        if (fit := _estimate(design, panel)).converged:
+            resampled = fit.bootstrap(DRAWS, interval="studentised", progress=False)
+            limits = [resampled.conf_int(method=method) for method in methods]
+            hits[fit.criterion] = [(each.lower <= truth) & (truth <= each.upper) for each in limits]
+        return fit
+
+    jp.monte_carlo(design, estimator, replications=BOOTSTRAP_REPLICATIONS, progress=False)
+    rates = pd.DataFrame(np.mean(list(hits.values()), axis=0), methods).map(percent)
+    return {"Bootstrap coverage": [_place(design) | {m: " / ".join(rates.loc[m]) for m in methods}]}
 
 
 if __name__ == "__main__":

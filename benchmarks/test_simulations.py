@@ -1,4 +1,4 @@
-"""Checks that are too long for the test suite. Run `pytest -n 2 benchmarks/test_simulations.py`."""
+"""Simulations that are too long for the README's tests. `.ci/run` runs them."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,8 @@ from tests.helpers import assert_coverage, quietly
 from tests.models.test_dependent_factors import PATTERN
 from tests.models.test_dynamic_panel import GRID, METHODS, assert_truth_or_refusal
 from tests.models.test_factor_gmm import BOTH, estimate, holed
+
+pytestmark = pytest.mark.slow
 
 
 def test_measurement_error_intervals_cover_and_the_tests_have_their_size():
