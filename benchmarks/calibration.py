@@ -33,7 +33,7 @@ NEARLY_ALL = 0.9
 PAPER = "measurement_error, paper"
 PAPER_REPLICATIONS = {5: 400, 10: 300, 15: 150}
 # These say what was done, and not that the inference may be off.
-ROUTINE = ("Units were left out", "On a bound, and so")
+ROUTINE = re.compile(r"Units were left out|On a bound(?!.*costs significant fit)")
 
 
 class Cell(NamedTuple):
@@ -99,7 +99,7 @@ def errors(fit: jp.Fit, truth: dict[str, float], tests: tuple[str, ...]) -> dict
         row[pattern] = rejects(
             [test for name, test in found.items() if re.fullmatch(pattern, name)]
         )
-    warned = unbounded or any(not note.startswith(ROUTINE) for note in fit.notes)
+    warned = unbounded or any(not ROUTINE.match(note) for note in fit.notes)
     return row | {"warned": float(warned)}
 
 

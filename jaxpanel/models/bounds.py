@@ -17,11 +17,12 @@ def bound_warnings(inference: Inference, names: Sequence[str]) -> Iterator[Jaxpa
     if not (count := int(inference.on_bound.sum())):
         return
     bounded = listing(compress(names, inference.on_bound), 12)
-    yield BoundWarning(f"On a bound, and so without a standard error: {bounded}.")
+    text = f"On a bound, and so without a standard error: {bounded}."
     if (pressing := inference.pressure > -ndtri(LEVEL / count)).any():
-        yield BoundWarning(
-            f"The bound on {listing(compress(names, pressing))} costs significant fit (z = "
+        text += (
+            f" The bound on {listing(compress(names, pressing))} costs significant fit (z = "
             f"{inference.pressure.max():.1f}), which suggests a misspecified model. It moves the "
             "other estimates, any slopes included, and their standard errors do not show that. "
             "Compare with a fit that lifts the bound."
         )
+    yield BoundWarning(text)

@@ -39,7 +39,9 @@ def _readable(record: dict[str, Any]) -> dict[str, Any]:
 def _estimates(estimates: Estimates) -> dict[str, Any]:
     parts = estimates.names, estimates.values, estimates.covariance, estimates.flat, estimates.held
     stored = dict(zip(["names", "values", "covariance", "flat", "held"], parts, strict=True))
-    return stored | {"reference": asdict(estimates.reference)}
+    if estimates.reference != Reference():
+        stored["reference"] = asdict(estimates.reference)
+    return stored
 
 
 def _read_estimates(stored: dict[str, Any]) -> Estimates:
@@ -52,6 +54,10 @@ def _read_estimates(stored: dict[str, Any]) -> Estimates:
         np.array(stored["held"], bool).reshape(size),
         Reference(**stored.get("reference", {})),
     )
+
+
+def _test(test: TestResult) -> dict[str, Any]:
+    return {key: part for key, part in asdict(test).items() if key != "reference" or part}
 
 
 def _layout(layout: Layout | None) -> dict[str, Any] | None:
@@ -89,7 +95,7 @@ def dumps(fit: Fit) -> str:
     limits = fit._limits
     if fit.interval == "criterion" and fit._solved is not None:
         limits = {level: fit._limits_at(level) for level in LEVELS}
-    tests = {name: asdict(test) for name, test in fit.tests.items()}
+    tests = {name: _test(test) for name, test in fit.tests.items()}
     table = fit._with_limits(fit._limits_at(0.95))
     state = {
         "criterion": fit.criterion,
