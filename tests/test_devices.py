@@ -56,11 +56,13 @@ def assert_single_device_results(folder, processes):
 
 
 @pytest.mark.parametrize("role", ["memory", "scan"])
+@pytest.mark.slow
 def test_three_devices_give_the_results_of_one(start, tmp_path, role):
     assert start("", 0, role).wait(400) == 0
     assert_single_device_results(tmp_path, 1)
 
 
+@pytest.mark.slow
 def test_a_dead_process_stops_the_other_and_the_pair_resumes_to_the_same_results(start, tmp_path):
     survivor, victim = pair(start, "die")
     assert victim.wait(400) == -9

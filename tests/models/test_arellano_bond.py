@@ -117,6 +117,7 @@ def test_differences_and_deviations_agree_on_a_balanced_panel():
 @pytest.mark.parametrize(
     "options", [{}, {"system": True, "gmm": {"y": (2, None), "x": (0, 1)}, "iv": []}]
 )
+@pytest.mark.slow
 def test_intervals_cover_and_the_tests_have_their_size(options):
     def estimator(panel):
         return jp.arellano_bond("y ~ L(y) + x", panel, **MODEL | options)

@@ -192,6 +192,7 @@ def test_gmm_errors_equal_the_jackknifes_when_the_model_is_wrong(method):
     assert fit.tests["overidentification"].pvalue < 1e-4
 
 
+@pytest.mark.slow
 def test_gmm_intervals_cover():
     samples = np.random.default_rng(1).poisson(2.0, (200, 4000))
     fits = [
@@ -312,6 +313,7 @@ def gamma_moments(p, y):
     return [y - mean, y**2 - mean * (mean + scale), 1 / y - 1 / (mean - scale)]
 
 
+@pytest.mark.slow
 def test_sequential_gmm_is_as_efficient_as_joint_gmm_from_a_noisy_start():
     y = np.random.default_rng(0).gamma(8.0, 0.5, 20000)
     start = {"mean": y[:5000].mean(), "scale": y[:5000].var() / y[:5000].mean()}

@@ -99,6 +99,7 @@ def test_a_range_shows_how_the_coefficients_move(population):
     ranged.plot("sensitivity").savefig(io.BytesIO())
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_the_plugged_in_moments():
     def estimator(panel):
         return jp.dynamic_levels("y ~ p1 + p2", panel, effect_covariance=PHI_PM, starts=2)

@@ -64,6 +64,7 @@ def assert_truth_or_refusal(effects, initial, slope, method):
 
 
 @pytest.mark.parametrize(("effects", "initial", "slope", "method"), HALF)
+@pytest.mark.slow
 def test_population_moments_return_the_truth_or_the_method_is_refused(
     effects, initial, slope, method
 ):
@@ -100,6 +101,7 @@ def test_the_random_effects_test_is_zero_only_with_random_effects():
     assert "restricts nothing" in tests[0]["stationarity"].reason
 
 
+@pytest.mark.slow
 def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():
     design = Design(n_units=2000, n_periods=3, regressor="random", distribution="exponential")
 
@@ -158,6 +160,7 @@ def test_corrected_lsdv_equals_plain_numpy():
 @pytest.mark.parametrize(
     ("method", "weight"), [("qml", "normal"), ("gmm", "sample"), ("md", "normal")]
 )
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_standard_errors_and_the_test(method, weight):
     panel = Design(n_units=3000, n_periods=3, regressor="fixed", distribution="exponential")(seed=0)
     fit = jp.dynamic_panel("y ~ L(y) + x", panel, method=method, weight=weight)

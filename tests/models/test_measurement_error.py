@@ -95,6 +95,7 @@ def test_theorem_1_the_reparametrised_model_has_full_rank(size):
 
 
 @pytest.mark.parametrize("method", ["cumd", "ml"])
+@pytest.mark.slow
 def test_the_concentrated_criterion_equals_the_full_one(method):
     panel = Design(n_periods=5)(seed=3)
     guess = without_last(rough_guess(np.cov(panel_to_rows(panel, "yxw").T)))

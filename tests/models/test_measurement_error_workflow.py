@@ -16,6 +16,7 @@ def estimate(panel, **options):
     return jp.measurement_error("y ~ x + w", panel, mismeasured="x", **options)
 
 
+@pytest.mark.slow
 def test_em_undoes_selection_on_observed_values_and_its_intervals_cover():
     def estimator(rows):
         return jp.fit_covariance(earnings, rows, START, starts=1)
@@ -79,6 +80,7 @@ def test_a_spare_break_gives_equal_slopes():
     assert fit.tests["no_break"].df == 4
 
 
+@pytest.mark.slow
 def test_bic_finds_the_orders_and_the_date():
     panel = Design(n_units=200_000, n_periods=5, break_size=0.3, distribution="normal")(seed=0)
     orders = {"error_arma": [(0, 1), (1, 0)], "noise_arma": [(1, 0), (1, 1), (1, 2), (3, 3)]}
