@@ -22,7 +22,7 @@ from jaxpanel.errors import (
 )
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
-from jaxpanel.results.draws import Draws
+from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.solved import MAX_RIVALS
 
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 CPU_BATCH = 64
 WEIGHT_BYTES = 1 << 27
 NOTABLE_FAILURES = 0.01
-NEGATIVE = "with a negative variance"
 
 
 def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray) -> TestResult:

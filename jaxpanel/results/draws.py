@@ -13,6 +13,8 @@ from jaxpanel.errors import ModelError
 from jaxpanel.results.estimates import Estimates
 
 INTERVALS = ("percentile", "basic", "studentised")
+# Such draws are used. `Fit.draw_counts` leaves this count out, lest it be taken for a failure.
+NEGATIVE = "with a negative variance"
 
 
 @dataclass(frozen=True, eq=False)

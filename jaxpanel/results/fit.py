@@ -14,7 +14,7 @@ from jaxpanel.options import check_choice, check_count, check_level
 from jaxpanel.output import FilePath, write_text
 from jaxpanel.results.bootstrap import bootstrap, draw_warnings
 from jaxpanel.results.derived import Derivation
-from jaxpanel.results.draws import INTERVALS, Draws
+from jaxpanel.results.draws import INTERVALS, NEGATIVE, Draws
 from jaxpanel.results.estimates import Estimates, unbounded_warnings
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
@@ -162,7 +162,7 @@ class Fit(MaketablesPlugin):
     @property
     def draw_counts(self) -> dict[str, int]:
         """After `bootstrap`: the draws "used", those "on bound", and each kind of failure."""
-        return dict(self._resampled("draw_counts").counts)
+        return {k: n for k, n in self._resampled("draw_counts").counts.items() if k != NEGATIVE}
 
     def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals: columns ``lower`` and ``upper``.

@@ -61,7 +61,7 @@ def _facts(fit: "Fit") -> Block:
         rows["Reference"] = fit._estimates.reference.name
     rows["Intervals"] = fit.interval
     if fit._draws is not None:
-        rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draw_counts.items())
+        rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit._draws.counts.items())
     rows["Criterion"] = f"{fit.criterion:.9g}"
     rows["Converged"] = "yes" if fit.converged else "NO"
     if (starts := sum(fit.runs.values())) > 1:
