@@ -140,6 +140,8 @@ def report(folder: Path) -> Iterator[list[Row]]:
     for cell in cells():
         if (path := cell.path(folder)).exists() and path.stat().st_size:
             table = pd.read_csv(path, index_col="seed")
+            if cell.study == PAPER:
+                table["t-test, if not warned"] = table["t-test"].where(table["warned"] == 0)
             studies.setdefault(cell.study, {})[cell.scenario] = entries(table)
     paper, rows = studies.pop(PAPER, {}), []
     for study, scenarios in studies.items():
