@@ -59,7 +59,7 @@ def shared_data(shared):
 @pytest.fixture
 def _optimised(monkeypatch):
     """For a simulation that is long enough to repay the compiler's full effort."""
-    from jaxpanel.engine import programs
+    from jaxpanel.runtime import programs
 
     usual = programs._options
     effort = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}

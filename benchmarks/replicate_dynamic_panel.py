@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxpanel as jp
 from benchmarks.report import Row, percent, run_cells
-from jaxpanel.engine.batching import in_threads
 from jaxpanel.errors import silenced
+from jaxpanel.runtime.batching import in_threads
 
 REPLICATIONS = 500
 RANDOM, STATIONARY = {"effects": "random"}, {"initial": "stationary"}

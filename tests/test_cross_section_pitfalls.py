@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine.bootstrap import draw_weights
+from jaxpanel.core.inference.bootstrap import draw_weights
 
 FRAME = jp.simulate.DependentFactorsDesign(n_units=1800)(0)
 COLUMNS = list(FRAME)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.engine import batching, programs
+from jaxpanel.runtime import batching, programs
 from tests.device_worker import HEARTBEAT_SECONDS, fits
 from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_example
 

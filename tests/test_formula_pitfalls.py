@@ -53,7 +53,7 @@ def test_the_fewest_periods_give_a_summary_and_one_fewer_is_refused(case):
 
 
 def test_sixty_periods_fit_in_little_memory_or_are_refused_with_the_size(case, monkeypatch):
-    monkeypatch.setattr("jaxpanel.engine.devices.memory_budget", lambda: 1 << 28)
+    monkeypatch.setattr("jaxpanel.runtime.devices.memory_budget", lambda: 1 << 28)
     if case.any_length:
         assert fit_frame(case, case.example(n_units=400, n_periods=60)).n_units == 400
         return

@@ -7,15 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.core.inference.sandwich import _differentiate
+from jaxpanel.core.summaries.sample import Sample, is_sample
 from jaxpanel.data import blocks
 from jaxpanel.data.files.scan import Blocks
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
-from jaxpanel.engine.devices import exchange
-from jaxpanel.engine.inference import _differentiate
-from jaxpanel.engine.sample import Sample, is_sample
-from jaxpanel.engine.scratch import Scratch
-from jaxpanel.models.linear import solving
+from jaxpanel.models.steps.linear import solving
+from jaxpanel.runtime.devices import exchange
+from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
 from tests.helpers import assert_same_fit
 

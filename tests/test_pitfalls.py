@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine.bootstrap import draw_weights
+from jaxpanel.core.inference.bootstrap import draw_weights
 from tests.estimators import CASES, fit_frame
 from tests.helpers import assert_round_trip
 

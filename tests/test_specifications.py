@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.cli import main
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.models.arellano_bond.equations import Form, read_standard
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.interactions import method_warnings
-from jaxpanel.models.linear.instruments import read_lags
+from jaxpanel.models.steps.linear.instruments import read_lags
 from tests.helpers import assert_round_trip, assert_same_fit, quietly
 
 REFERENCE, USUAL = [0.30052, 0.98512], "y ~ L(y) + x"

@@ -19,7 +19,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.data.timeline import period_name
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
-from jaxpanel.memory import host_memory, shortage
+from jaxpanel.runtime.memory import host_memory, shortage
 
 # About how many copies of the variables exist while an estimator prepares them.
 COPIES = 4

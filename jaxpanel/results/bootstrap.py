@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxpanel.engine.batching import MAX_BATCH, vectorised
-from jaxpanel.engine.blas import single_threaded_blas
-from jaxpanel.engine.bootstrap import draw_weights, null_shift, solve_draws
-from jaxpanel.engine.solution import Status
+from jaxpanel.core.inference.bootstrap import draw_weights, null_shift, solve_draws
+from jaxpanel.core.solvers.solution import Status
 from jaxpanel.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -25,6 +23,8 @@ from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.solved import MAX_RIVALS
+from jaxpanel.runtime.batching import MAX_BATCH, vectorised
+from jaxpanel.runtime.blas import single_threaded_blas
 
 if TYPE_CHECKING:
     from jaxpanel.results.fit import Fit

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jaxpanel.engine.batching import join, take
-from jaxpanel.engine.devices import exchange, process
 from jaxpanel.errors import CheckpointError, JaxpanelWarning, warn
 from jaxpanel.output import FilePath, write_atomically
+from jaxpanel.runtime.devices import exchange, process
+from jaxpanel.runtime.trees import join, take
 
 FORMAT, VERSION = "jaxpanel checkpoint", 1
 # Rises when a correction changes the results of some runs. A file without the key has the first.

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.frozen import Traced, freeze
-from jaxpanel.engine.jumps import jumps_along, may_jump
-from jaxpanel.engine.layout import Layout
-from jaxpanel.engine.programs import program
+from jaxpanel.core.inference.jumps import jumps_along, may_jump
+from jaxpanel.core.labels import Labelled, label
+from jaxpanel.core.layout import Layout
+from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.labels import Labelled, label
-from jaxpanel.results.user_code import user_errors
+from jaxpanel.runtime.frozen import Traced, freeze
+from jaxpanel.runtime.programs import program
 
 # Jumps are sought within two standard errors. One below this share of the result's own is harmless.
 REACH, LEAST_JUMP = (-2.0, -1.0, 0.0, 1.0, 2.0), 1e-4

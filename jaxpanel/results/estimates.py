@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.engine.rank import NEGLIGIBLE, information_rank
+from jaxpanel.core.inference.rank import NEGLIGIBLE, information_rank
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.reference import Reference

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.engine.devices import placed
-from jaxpanel.engine.layout import Layout
+from jaxpanel.core.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
 from jaxpanel.options import check_choice, check_count, check_level
 from jaxpanel.output import FilePath, write_text
@@ -23,6 +22,7 @@ from jaxpanel.results.maketables import MaketablesPlugin
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.summary import Summary, summarise
 from jaxpanel.results.tables import Table, Tables
+from jaxpanel.runtime.devices import placed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

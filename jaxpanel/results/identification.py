@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpanel.engine.rank import Rank
+from jaxpanel.core.inference.rank import Rank
 from jaxpanel.errors import listing
 
 

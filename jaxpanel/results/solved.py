@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxpanel.engine.batching import in_threads
-from jaxpanel.engine.blas import single_threaded_blas
-from jaxpanel.engine.devices import Devices, chosen, placed
-from jaxpanel.engine.inference import Inference
-from jaxpanel.engine.multistart import SAME_PARAMETER, SAME_VALUE, Search
-from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.profile import Path
+from jaxpanel.core.inference.profile import Path
+from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import SAME_PARAMETER, SAME_VALUE, Search
+from jaxpanel.runtime.batching import in_threads
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.devices import Devices, chosen, placed
 
 # Another optimum is a rival if a 5% test would not reject it.
 RIVAL = 3.84

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpanel
-from jaxpanel.engine.layout import Layout
+from jaxpanel.core.layout import Layout
 from jaxpanel.errors import FileError
 from jaxpanel.output import FilePath
 from jaxpanel.results.draws import Draws

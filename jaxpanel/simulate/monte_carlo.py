@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.engine.batching import cores, in_threads, stack
-from jaxpanel.engine.blas import single_threaded_blas
 from jaxpanel.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -22,6 +20,9 @@ from jaxpanel.options import check_count, check_level
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.fit import Fit
+from jaxpanel.runtime.batching import cores, in_threads
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.trees import stack
 from jaxpanel.simulate.study import MonteCarlo
 
 REPLICATIONS_PER_CORE = 8

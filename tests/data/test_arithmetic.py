@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.data.formula import evaluate_formula, evaluate_terms
+from jaxpanel.data.formulas.formula import evaluate_formula, evaluate_terms
 from jaxpanel.data.grid import Grid
 
 Y, X, Z = np.random.default_rng(0).uniform(1, 2, (3, 2, 4))

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.columns import is_category
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 
 SPELLINGS = ["Café\u00a0A", "Café A ", "\ufeffCafé A", "Caf\u200bé A", "Cafe\u0301 A", "Café  A"]

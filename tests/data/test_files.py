@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.data.files.cells import Options
 from jaxpanel.data.files.formats import read_table
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 
 FRAME = pd.DataFrame(

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.columns import is_category
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 
 NAN = np.nan

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine.characteristic import cos_sin
+from jaxpanel.core.summaries.characteristic import cos_sin
 
 RNG = np.random.default_rng(0)
 ROWS, WEIGHTS = RNG.gamma(2.0, size=(2500, 2)) - 1.5, RNG.uniform(size=2500)

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine import programs
-from jaxpanel.engine.frozen import freeze
+from jaxpanel.runtime import programs
+from jaxpanel.runtime.frozen import freeze
 from tests.helpers import with_covariance
 
 POINT = np.array([0.7])

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine.linalg import has_batched_lapack
-from jaxpanel.engine.problem import evaluate
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.runtime.lapack import has_batched_lapack
 from tests.helpers import assert_coverage, quietly, rows_to_panel, with_covariance
 
 LAGS = np.abs(np.subtract.outer(np.arange(5), np.arange(5)))

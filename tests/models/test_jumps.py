@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.optimize import linprog
 
 import jaxpanel as jp
-from jaxpanel.engine.frozen import freeze
-from jaxpanel.engine.jumps import jumps_along, may_jump
+from jaxpanel.core.inference.jumps import jumps_along, may_jump
+from jaxpanel.runtime.frozen import freeze
 from tests.helpers import assert_coverage, quietly
 
 X = np.random.default_rng(0).normal(size=1000)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.engine.criterion import Criterion
-from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.solution import Region
-from jaxpanel.models.searching import Settings, search, search_around, search_warnings
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.models.steps.searching import Settings, search, search_around, search_warnings
 
 
 @dataclass(frozen=True)

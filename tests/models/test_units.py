@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.engine.linalg import has_batched_lapack
-from jaxpanel.engine.programs import program
 from jaxpanel.models.custom.functions import read_start
 from jaxpanel.models.custom.units import trace_units
+from jaxpanel.runtime.lapack import has_batched_lapack
+from jaxpanel.runtime.programs import program
 
 RNG = np.random.default_rng(0)
 Y, GROUP = RNG.normal(size=(40, 3)), RNG.integers(3, size=40)

@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 import jaxpanel as jp
-from jaxpanel.engine import batching
-from jaxpanel.engine.bootstrap import draw_weights
+from jaxpanel.core.inference.bootstrap import draw_weights
+from jaxpanel.runtime import batching
 from tests.helpers import quietly
 from tests.models.test_custom import START, earnings, poisson_moments, skewed_earnings
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.results.labels import label
+from jaxpanel.core.labels import label
 
 ROWS = np.random.default_rng(0).normal(size=(500, 3)) @ np.triu(np.ones((3, 3))) + [1, 2, 0.1]
 MEAN, COV = ROWS.mean(axis=0), np.cov(ROWS.T, bias=True) / 500

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.data.formula import Design, dated_terms
+from jaxpanel.data.formulas.formula import Design, dated_terms
+from jaxpanel.data.formulas.syntax import Dating
 from jaxpanel.data.grid import Grid
-from jaxpanel.data.syntax import Dating
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
-from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
+from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
 from jaxpanel.options import as_list, check_choice
 
 SIDES = ("both", "transformed", "level")

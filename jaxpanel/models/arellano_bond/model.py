@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.core.objectives.linear_gmm import LinearGmm
+from jaxpanel.core.summaries.instruments import Equations
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.instruments import Equations
-from jaxpanel.engine.linear import LinearGmm
 from jaxpanel.models.arellano_bond.equations import Form, System, build, read_standard
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.specification_tests import specification_tests
 from jaxpanel.models.arellano_bond.transforms import error_covariance
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
-from jaxpanel.models.estimation import Description
-from jaxpanel.models.linear import solving
-from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
-from jaxpanel.models.running import load_sample, public_estimator
+from jaxpanel.models.steps.estimation import Description
+from jaxpanel.models.steps.linear import solving
+from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit
 
 REMEDY = "Use collapse=True, or limit the lags."

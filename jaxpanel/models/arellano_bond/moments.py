@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.instruments import Entries, Equations, errors, instrument_products
-from jaxpanel.engine.linear import LinearGmm, LinearMoments, Products, Steps, projector
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.sums import second_moment, weighted_mean
+from jaxpanel.core.objectives.linear_gmm import LinearGmm, LinearMoments, Products, Steps, projector
+from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import second_moment, weighted_mean
+from jaxpanel.runtime.programs import program
 
 AR_ORDERS = (1, 2)
 

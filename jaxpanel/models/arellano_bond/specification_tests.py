@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from jaxpanel.engine.linear import LinearGmm
+from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.models.arellano_bond.moments import AR_ORDERS, serial_sums
-from jaxpanel.models.linear.instruments import Moment
-from jaxpanel.models.linear.solving import hansen, hansen_test, quadratic_minimum
-from jaxpanel.models.references import moment_reference
+from jaxpanel.models.steps.linear.instruments import Moment
+from jaxpanel.models.steps.linear.solving import hansen, hansen_test, quadratic_minimum
+from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult, chi_square, standard_normal
 from jaxpanel.results.solved import Solved
 

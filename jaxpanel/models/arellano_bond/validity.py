@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from jaxpanel.data.formula import Design
+from jaxpanel.data.formulas.formula import Design
 from jaxpanel.errors import IdentificationWarning
 from jaxpanel.models.arellano_bond.equations import Form, Standard
-from jaxpanel.models.linear.instruments import Lagged
-from jaxpanel.models.linear.validity import invalid_instrument, lag_warnings, outcome_lags
+from jaxpanel.models.steps.linear.instruments import Lagged
+from jaxpanel.models.steps.linear.validity import invalid_instrument, lag_warnings, outcome_lags
 
 # A transformed equation holds the errors of its own period and of the one before.
 OLDEST_ERROR = 1

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.objectives.statistic_gmm import Statistic, StatisticGmm
+from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import scatter
+from jaxpanel.core.summaries.characteristic import derivative, weighted_derivative
+from jaxpanel.core.summaries.influence import probed
+from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
+from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.engine.characteristic import derivative, weighted_derivative
-from jaxpanel.engine.functional import Functional, Statistic
-from jaxpanel.engine.influence import probed
-from jaxpanel.engine.multistart import scatter
-from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.sample import CHUNK_ROWS, Sample
-from jaxpanel.engine.stepwise import Staged, variance_at
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.gmm_steps import check_variance
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.fit_tests import effective_fit_test
-from jaxpanel.models.running import check_memory, load_sample, public_estimator
-from jaxpanel.models.searching import Settings, around, search
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.fit_tests import effective_fit_test
+from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
+from jaxpanel.models.steps.searching import Settings, around, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 
@@ -147,7 +148,7 @@ def fit_characteristic(
     (count,) = traced.shape
     functions.check_order(count, region)
     check_memory(count * (SQUARES * count + 4.0 * CHUNK_ROWS), f"{count} conditions", "Use fewer.")
-    estimator = Functional(_Own(traced))
+    estimator = StatisticGmm(_Own(traced))
     guess = Staged(None, None, first.values, region, np.zeros(count))
     summaries = summarise(estimator, sample, guess)[0]
     spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
@@ -161,7 +162,7 @@ def fit_characteristic(
         anchor = found.best.theta
         variance = np.asarray(variance_at(estimator, anchor, summaries))
         check_variance(variance, sample.groups)
-        estimator = Functional(estimator.statistic, method=method)
+        estimator = StatisticGmm(estimator.statistic, method=method)
         summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
         failure = None if ready else "The first step did not converge."
         problem = Problem(estimator, estimator, sample, summaries, region)

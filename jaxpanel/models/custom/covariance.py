@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.objectives.covariance import METHODS, CovarianceFit
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.moments import WeightedMoments
+from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, wide_from_data
-from jaxpanel.engine.covariance import METHODS, CovarianceFit
-from jaxpanel.engine.moments import WeightedMoments
-from jaxpanel.engine.problem import Problem, summarise
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.covariance_tables import covariance_tables
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.covariance_starts import implied, search_structure
 from jaxpanel.models.custom.jumps import jump_failure
-from jaxpanel.models.diagnostics import negative_variances
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.first_stage import first_stage
-from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings
+from jaxpanel.models.steps.covariance_tables import covariance_tables
+from jaxpanel.models.steps.diagnostics import negative_variances
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.first_stage import first_stage
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -3,12 +3,13 @@
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.covariance import rescale
-from jaxpanel.engine.multistart import Search, scatter
-from jaxpanel.engine.problem import Problem, evaluate
-from jaxpanel.engine.programs import program
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.objectives.covariance import rescale
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search, scatter
 from jaxpanel.models.custom.functions import Traced
-from jaxpanel.models.searching import Settings, around, search, search_around
+from jaxpanel.models.steps.searching import Settings, around, search, search_around
+from jaxpanel.runtime.programs import program
 
 FIRST_ROUND = 16
 # The user's start is rescaled if one of its variances is off by the first factor. A scattered start

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.labels import Labelled, label
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.user_code import user_errors
 from jaxpanel.data.columns import unknown_name
-from jaxpanel.engine.frozen import Traced, freeze
-from jaxpanel.engine.problem import Problem, evaluate
-from jaxpanel.engine.solution import Region
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.running import check_memory
-from jaxpanel.results.labels import Labelled, label
-from jaxpanel.results.user_code import user_errors
+from jaxpanel.models.steps.running import check_memory
+from jaxpanel.runtime.frozen import Traced, freeze
 
 # The solver and the inference hold about so many square matrices of the parameters.
 SQUARES = 40.0

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.inference.jumps import may_jump
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.secants import SecantGmm
+from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search, scatter
+from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.engine.frozen import Traced
-from jaxpanel.engine.gmm import Gmm
-from jaxpanel.engine.jumps import may_jump
-from jaxpanel.engine.multistart import Search, scatter
-from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.secants import SecantGmm
-from jaxpanel.engine.stepwise import Staged, variance_at
 from jaxpanel.errors import JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions, jumps
 from jaxpanel.models.custom.jumping_moments import LOST, place_window
-from jaxpanel.models.searching import Settings, around, search
-from jaxpanel.results.labels import Labelled
+from jaxpanel.models.steps.searching import Settings, around, search
+from jaxpanel.runtime.frozen import Traced
 
 # Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.
 SCALE_RATIO = 1e5
@@ -100,18 +101,18 @@ def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = 
     )
 
 
-def _variance(gmm: Gmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
+def _variance(gmm: MeanGmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
     return np.asarray(variance_at(gmm, theta, summaries))
 
 
-def _sizes(gmm: Gmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
+def _sizes(gmm: MeanGmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
     """Each moment's spread. One that has none, or no finite one, counts as the largest."""
     sizes = np.sqrt(np.diag(_variance(gmm, theta, summaries)))
     usable = np.isfinite(sizes) & (sizes > 0)
     return np.where(usable, sizes, sizes[usable].max(initial=0.0) or 1.0)
 
 
-def _first_weights(gmm: Gmm, summaries: Staged, plan: Plan) -> list[np.ndarray]:
+def _first_weights(gmm: MeanGmm, summaries: Staged, plan: Plan) -> list[np.ndarray]:
     """Roots of the first step's weight, to try in turn.
 
     Where the weight cannot change the result, it evens the moments' sizes at the start. But at a
@@ -125,7 +126,7 @@ def _first_weights(gmm: Gmm, summaries: Staged, plan: Plan) -> list[np.ndarray]:
     return [identity / _sizes(gmm, summaries.anchor, summaries), identity]
 
 
-def _check_scales(gmm: Gmm, summaries: Staged, estimate: np.ndarray) -> None:
+def _check_scales(gmm: MeanGmm, summaries: Staged, estimate: np.ndarray) -> None:
     """Refuse the identity weight for moments of very unequal size, unless the start is to blame."""
     early, sizes = (_sizes(gmm, theta, summaries) for theta in (summaries.anchor, estimate))
     if min(early.max() / early.min(), sizes.max() / sizes.min()) > SCALE_RATIO:
@@ -140,7 +141,7 @@ def _search(problem: Problem, points: np.ndarray, start: np.ndarray, settings: S
     return search(problem, points, settings, around(problem, start, functions.USUAL_STARTS))
 
 
-def _first_step(gmm: Gmm, summaries: Staged, root: np.ndarray, plan: Plan) -> Outcome:
+def _first_step(gmm: MeanGmm, summaries: Staged, root: np.ndarray, plan: Plan) -> Outcome:
     """Search from the summaries' anchor."""
     start, region, settings = summaries.anchor, summaries.region, plan.settings
     summaries = summaries._replace(weight=root, first_weight=root)
@@ -153,7 +154,7 @@ def _first_step(gmm: Gmm, summaries: Staged, root: np.ndarray, plan: Plan) -> Ou
     return Outcome(problem, _search(problem, points, start, settings), points)
 
 
-def _later_steps(gmm: Gmm, first: Outcome, plan: Plan) -> Outcome:
+def _later_steps(gmm: MeanGmm, first: Outcome, plan: Plan) -> Outcome:
     """Go on from the first step with the optimal weight."""
     if plan.method == "one-step":
         return first
@@ -184,7 +185,7 @@ def _later_steps(gmm: Gmm, first: Outcome, plan: Plan) -> Outcome:
 
 
 def _across_jumps(
-    gmm: Gmm, plain: Outcome, summaries: Staged, plan: Plan, at: list[int]
+    gmm: MeanGmm, plain: Outcome, summaries: Staged, plan: Plan, at: list[int]
 ) -> Outcome:
     """Estimate again, with differences for the derivatives that miss the jumps `at`."""
     cause = f"{jumps.describe_jump(ROLE, plan.start.names, at)}."
@@ -215,7 +216,7 @@ def _across_jumps(
     return replace(outcome, details={"Jacobian": "Differences across jumps"}, alerts=alerts)
 
 
-def _off_centre(gmm: Gmm, first: Outcome) -> Problem:
+def _off_centre(gmm: MeanGmm, first: Outcome) -> Problem:
     """The problem with its moments moved by a standard error.
 
     Otherwise the criterion would not show that a median's moment jumps from -1/2 to 1/2.
@@ -226,7 +227,7 @@ def _off_centre(gmm: Gmm, first: Outcome) -> Problem:
 
 
 def _with_weight(
-    gmm: Gmm, function: Traced, summaries: Staged, root: np.ndarray, plan: Plan
+    gmm: MeanGmm, function: Traced, summaries: Staged, root: np.ndarray, plan: Plan
 ) -> Outcome:
     """All steps, from one first weight. Jumps are sought near the first estimate and the last."""
     suspect, region = may_jump(function), summaries.region
@@ -244,7 +245,7 @@ def _with_weight(
     return outcome
 
 
-def estimate(gmm: Gmm, function: Traced, summaries: Staged, plan: Plan) -> Outcome:
+def estimate(gmm: MeanGmm, function: Traced, summaries: Staged, plan: Plan) -> Outcome:
     """GMM from the summaries' anchor. If no first weight leads anywhere, the first's fault."""
     faults: list[Outcome | ModelError] = []
     for root in _first_weights(gmm, summaries, plan):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.rank import jacobian_rank
+from jaxpanel.core.inference.rank import jacobian_rank
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.results.identification import Identification, describe_rank
+from jaxpanel.runtime.programs import program
 
 
 @program()

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from jaxpanel.engine.gmm import Gmm
-from jaxpanel.engine.secants import (
+from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.secants import (
     Window,
     approach,
     first_window,
@@ -14,7 +14,7 @@ from jaxpanel.engine.secants import (
     settle,
     standardiser,
 )
-from jaxpanel.engine.stepwise import Staged, variance_at
+from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning
 from jaxpanel.results.solved import RIVAL
 
@@ -39,7 +39,7 @@ class Placed(NamedTuple):
 
 
 def place_window(
-    gmm: Gmm, summaries: Staged, starts: np.ndarray, weight: np.ndarray | None, two_steps: bool
+    gmm: MeanGmm, summaries: Staged, starts: np.ndarray, weight: np.ndarray | None, two_steps: bool
 ) -> Placed:
     """Settle from each start. `weight` is a root of the first step's weight, if that matters."""
     firsts = [first_window(start, summaries.region) for start in starts]

@@ -6,12 +6,13 @@ from functools import cache
 import jax
 import numpy as np
 
-from jaxpanel.engine.frozen import Traced
-from jaxpanel.engine.inference import infer
-from jaxpanel.engine.jumps import jumps_along, may_jump
-from jaxpanel.engine.multistart import Search
-from jaxpanel.engine.problem import Problem, evaluate
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.inference.jumps import jumps_along, may_jump
+from jaxpanel.core.inference.sandwich import infer
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.errors import listing
+from jaxpanel.runtime.frozen import Traced
 
 # Where to look, in standard errors. For a parameter without any derivative, in its own size.
 NEAR = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])

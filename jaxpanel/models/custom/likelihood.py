@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxpanel.engine.likelihood import Likelihood
-from jaxpanel.engine.problem import Problem
+from jaxpanel.core.objectives.likelihood import Likelihood
+from jaxpanel.core.problem import Problem
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings, search_around
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

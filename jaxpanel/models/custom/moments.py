@@ -6,17 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpanel.engine.gmm import Gmm
-from jaxpanel.engine.sample import CHUNK_ROWS
-from jaxpanel.engine.stepwise import METHODS, Staged
+from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.unit_gmm import METHODS, Staged
+from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
 from jaxpanel.models.custom.sequential import project_out
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.running import check_memory, public_estimator
-from jaxpanel.models.searching import Settings
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.running import check_memory, public_estimator
+from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 
@@ -109,7 +109,7 @@ def fit_moments(
         summaries, held = project_out(nuisance, first, traced, summaries)
         count = len(summaries.offset)
     plan = Plan(method, read_weight(weight, count), settings, first, held)
-    outcome = estimate(Gmm(traced, center), traced.function, summaries, plan)
+    outcome = estimate(MeanGmm(traced, center), traced.function, summaries, plan)
     description = Description(
         f"GMM ({method})",
         first.names,

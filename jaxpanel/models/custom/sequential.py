@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.gmm import Gmm
-from jaxpanel.engine.linalg import jacobian_and_value
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.rank import jacobian_rank
-from jaxpanel.engine.sequential import projection
-from jaxpanel.engine.stepwise import Staged
+from jaxpanel.core.inference.rank import jacobian_rank
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.linalg import jacobian_and_value
+from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.sequential import projection
+from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.units import ForEachUnit
-from jaxpanel.results.labels import Labelled
+from jaxpanel.runtime.programs import program
 
 # A consistent estimate leaves its own moments within so many standard errors of zero.
 FAR = 10.0
 
 
 @program()
-def _linearise(gmm: Gmm, theta: Array, summaries: Staged) -> tuple[Array, ...]:
+def _linearise(gmm: MeanGmm, theta: Array, summaries: Staged) -> tuple[Array, ...]:
     return *jacobian_and_value(gmm.errors, theta, summaries), gmm.variance(theta, summaries)
 
 
@@ -48,7 +48,9 @@ def project_out(
             "needs one moment of its own, and some parameter must be left."
         )
 
-    slopes, mean, variance = jax.device_get(_linearise(Gmm(moments, True), start.values, summaries))
+    slopes, mean, variance = jax.device_get(
+        _linearise(MeanGmm(moments, True), start.values, summaries)
+    )
     names = listing(np.array(start.names)[held])
     if jacobian_rank(slopes[np.ix_(own, held)]).rank < held.sum():
         raise ModelError(f"Moments {listing(np.flatnonzero(own))} do not identify {names}.")

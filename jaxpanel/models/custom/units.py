@@ -16,18 +16,18 @@ import numpy as np
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.user_code import user_errors
 from jaxpanel.data.tables import Table, as_table
 from jaxpanel.data.usage import Usage
-from jaxpanel.engine.devices import to_host
-from jaxpanel.engine.frozen import Traced, is_key
-from jaxpanel.engine.jaxprs import opened
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
-from jaxpanel.models.running import load_sample
-from jaxpanel.results.labels import Labelled
-from jaxpanel.results.user_code import user_errors
+from jaxpanel.models.steps.running import load_sample
+from jaxpanel.runtime.devices import to_host
+from jaxpanel.runtime.frozen import Traced, is_key
+from jaxpanel.runtime.jaxprs import opened
+from jaxpanel.runtime.programs import program
 
 # One column may have to be an integer and another a float. So many choices are tried.
 MOST_CHOICES = 64

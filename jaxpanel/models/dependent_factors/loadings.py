@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 from scipy.linalg import null_space
 
-from jaxpanel.engine.rank import jacobian_rank
-from jaxpanel.engine.solution import Region
+from jaxpanel.core.inference.rank import jacobian_rank
+from jaxpanel.core.solvers.solution import Region
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom.functions import Traced
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
+from jaxpanel.core.objectives.groups import Grouped, Matching, one_group
+from jaxpanel.core.problem import Problem
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.engine.groups import Grouped, Matching, one_group
-from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
@@ -24,10 +24,10 @@ from jaxpanel.models.errors_in_variables.solving import (
 )
 from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.references import moment_reference
-from jaxpanel.models.running import load_sample, public_estimator
-from jaxpanel.models.searching import Settings, search, search_around
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.references import moment_reference
+from jaxpanel.models.steps.running import load_sample, public_estimator
+from jaxpanel.models.steps.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult

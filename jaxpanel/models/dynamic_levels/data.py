@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import account, make_usage

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpanel.core.inference.rank import jacobian_rank
+from jaxpanel.core.solvers.solution import Region
 from jaxpanel.data import blocks
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.rank import jacobian_rank
-from jaxpanel.engine.solution import Region
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, silenced
-from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.dynamic_levels.data import load
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.first_stage import FirstStage, first_stage
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.steps.diagnostics import negative_variances
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.first_stage import FirstStage, first_stage
+from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.tables import Table
+from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
 
 HORIZON = 1e3
 STARTS = 8

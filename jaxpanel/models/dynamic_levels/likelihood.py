@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.criterion import Criterion
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.programs import program
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.runtime.programs import program
 
 # Maps parameters and the covariance to the coefficients and the variance of y_T given q.
 Conditional = Callable[[Array, Array], tuple[Array, Array]]

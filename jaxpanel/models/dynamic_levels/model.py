@@ -8,8 +8,8 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.errors import IdentificationWarning, ModelError, listing
 from jaxpanel.models.dynamic_levels.data import read_covariances
 from jaxpanel.models.dynamic_levels.fitting import STARTS, Model
-from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.sequential import projection
+from jaxpanel.core.objectives.sequential import projection
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.initial import Initial
 from jaxpanel.models.dynamic_panel.structure import Structure
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import Design, evaluate_formula
+from jaxpanel.data.formulas.formula import Design, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide, make_wide

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.linalg import log_determinant
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sequential import projection
+from jaxpanel.core.linalg import log_determinant
+from jaxpanel.core.objectives.sequential import projection
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.conditions import shape_moments
 from jaxpanel.models.dynamic_panel.initial import Initial, least_squares
 from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.runtime.programs import program
 
 
 def root(structure: Structure, moments: Moments) -> tuple[Array, Array]:

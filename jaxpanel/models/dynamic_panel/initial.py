@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.programs import program
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.runtime.programs import program
 
 # Where γ enters Ω, an initial estimate is kept this far inside the unit circle.
 LARGEST_GAMMA = 0.99

@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.criterion import Distance
-from jaxpanel.engine.levenberg import WARM
-from jaxpanel.engine.linalg import half_norm_vech, log_determinant, whitener
-from jaxpanel.engine.moments import Moments, recolouring
-from jaxpanel.engine.multistart import solve_in_rounds
-from jaxpanel.engine.problem import Problem
+from jaxpanel.core.criterion import Distance
+from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
+from jaxpanel.core.objectives.covariance import recolouring
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.multistart import solve_in_rounds
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.initial import complete
 from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.runtime.batching import Each, batched
 
 PROFILE_STEPS = 6
 

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.objectives.closed_form import ClosedForm
+from jaxpanel.core.objectives.summary_gmm import Conditions
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.conditions import Conditions, Explicit
-from jaxpanel.engine.inference import Inference
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.solution import Region
 from jaxpanel.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -25,19 +26,20 @@ from jaxpanel.errors import (
     ModelError,
     listing,
 )
-from jaxpanel.models.diagnostics import negative_variances
 from jaxpanel.models.dynamic_panel import formulas
 from jaxpanel.models.dynamic_panel.conditions import GmmConditions
 from jaxpanel.models.dynamic_panel.data import load
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.specification_tests import Likelihoods, specification_tests
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.first_stage import FirstStage, first_stage
-from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.steps.diagnostics import negative_variances
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.first_stage import FirstStage, first_stage
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
+from jaxpanel.runtime.programs import program
 
 METHODS = {
     "qml": "QML",
@@ -100,7 +102,7 @@ def _explicit(
             "A bias of order 1/T² remains in corrected LSDV, and its intervals do not allow for it."
         )
         alerts.append(DataWarning(text))
-    problem = stage.problem(Explicit(formula), Region.unbounded(len(theta)))
+    problem = stage.problem(ClosedForm(formula), Region.unbounded(len(theta)))
     return problem, theta[None], np.arange(len(theta))
 
 

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.inference import Inference, infer
-from jaxpanel.engine.programs import program
-from jaxpanel.models.convergence import failure_to_converge
+from jaxpanel.core.inference.sandwich import Inference, infer
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.first_stage import FirstStage
-from jaxpanel.models.fit_tests import MODEL_HOLDS, robust_fit_test
-from jaxpanel.models.references import sandwich_reference
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.steps.convergence import failure_to_converge
+from jaxpanel.models.steps.first_stage import FirstStage
+from jaxpanel.models.steps.fit_tests import MODEL_HOLDS, robust_fit_test
+from jaxpanel.models.steps.references import sandwich_reference
+from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.runtime.programs import program
 
 NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.solution import Region
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.moments import Moments
 
 # A stationary γ stays this far inside the unit circle, where Ω is finite.
 MARGIN = 1e-4

@@ -10,14 +10,14 @@ import numpy as np
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import among_regressors
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, listing
 from jaxpanel.models.errors_in_variables import interactions
 from jaxpanel.models.errors_in_variables.statistics import Design
-from jaxpanel.models.mismeasured_terms import check_exact_terms, nonlinear_warnings
+from jaxpanel.models.steps.mismeasured_terms import check_exact_terms, nonlinear_warnings
 from jaxpanel.options import as_list
 
 SPARE_ROWS = 10

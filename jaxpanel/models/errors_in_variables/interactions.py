@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import Design
+from jaxpanel.data.formulas.formula import Design
 from jaxpanel.errors import IdentificationWarning, listing
-from jaxpanel.models.mismeasured_terms import columns_of, shared_noise
+from jaxpanel.models.steps.mismeasured_terms import columns_of, shared_noise
 
 THIRD_CUMULANTS = 'method="cumulant" of order 3 and correlated_errors=True'
 CONTROLS = "keep the exact factor among the regressors, with its square unless it is a dummy"

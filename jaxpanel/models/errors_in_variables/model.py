@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.engine.groups import one_group
-from jaxpanel.engine.sample import Sample
+from jaxpanel.core.objectives.groups import one_group
+from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing, silenced
 from jaxpanel.models.errors_in_variables import tables
 from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_regressors, read_rows
@@ -18,9 +18,9 @@ from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
-from jaxpanel.models.estimation import Description
-from jaxpanel.models.running import load_sample, public_estimator
-from jaxpanel.models.searching import Settings
+from jaxpanel.models.steps.estimation import Description
+from jaxpanel.models.steps.running import load_sample, public_estimator
+from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from jaxpanel.engine.groups import Pooling
-from jaxpanel.engine.problem import Problem
-from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.solution import Region
+from jaxpanel.core.objectives.groups import Pooling
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.errors_in_variables.solving import (
     Method,
@@ -17,8 +17,8 @@ from jaxpanel.models.errors_in_variables.solving import (
     gather_tests,
     gather_warnings,
 )
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.searching import search
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.searching import search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult

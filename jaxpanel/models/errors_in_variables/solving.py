@@ -10,28 +10,29 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.objectives.groups import ByGroup, Grouped
+from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.multistart import Search, distinct_optima, solve_in_rounds
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, thinned
+from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.usage import Usage
-from jaxpanel.engine.batching import stack, take
-from jaxpanel.engine.functional import Functional
-from jaxpanel.engine.groups import ByGroup, Grouped
-from jaxpanel.engine.levenberg import WARM
-from jaxpanel.engine.multistart import Search, distinct_optima, solve_in_rounds
-from jaxpanel.engine.problem import Problem, summarise
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import CHUNK_ROWS, Sample, thinned
-from jaxpanel.engine.solution import Region
-from jaxpanel.engine.stepwise import Staged
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.diagnostics import sample_warnings
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.fit_tests import effective_fit_test
-from jaxpanel.models.running import check_memory
-from jaxpanel.models.searching import Further, Settings, search
+from jaxpanel.models.steps.diagnostics import sample_warnings
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.fit_tests import effective_fit_test
+from jaxpanel.models.steps.running import check_memory
+from jaxpanel.models.steps.searching import Further, Settings, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import stack, take
 
 # In standard deviations of the outcome for one of the regressor.
 HORIZON = 1e3
@@ -68,7 +69,7 @@ def further_points(covariance: np.ndarray, found: Search, rng: np.random.Generat
 
 
 @program()
-def _reweighted(estimator: Functional, anchor: Array, summaries: Staged) -> Staged:
+def _reweighted(estimator: StatisticGmm, anchor: Array, summaries: Staged) -> Staged:
     return estimator.reweighted(anchor, summaries)._replace(sample=None)
 
 
@@ -86,9 +87,9 @@ class Method:
         return self.weight == "efficient"
 
     @property
-    def estimator(self) -> Functional:
+    def estimator(self) -> StatisticGmm:
         """The engine's criterion."""
-        return Functional(self.statistic, method="two-step" if self.two_step else "one-step")
+        return StatisticGmm(self.statistic, method="two-step" if self.two_step else "one-step")
 
     @property
     def name(self) -> str:
@@ -105,7 +106,7 @@ class Method:
         part = None if problem.criterion.quadratic else thinned(problem.sample, PILOT_CHUNKS)
         if part is not None:
             summaries = summarise(
-                Functional(self.statistic), part, problem.summaries._replace(sample=None)
+                StatisticGmm(self.statistic), part, problem.summaries._replace(sample=None)
             )[0]
             summaries = summaries._replace(
                 tuning=problem.summaries.tuning, weight=problem.summaries.weight
@@ -134,7 +135,7 @@ class Method:
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
         count = self.statistic.count
-        size, first = self.statistic.mismeasured, Functional(self.statistic)
+        size, first = self.statistic.mismeasured, StatisticGmm(self.statistic)
         check_memory(
             16.0 * count * (CHUNK_ROWS + count),
             f"Inference on {count} conditions",

@@ -15,13 +15,13 @@ from jax.lax import cond, stop_gradient
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.tree_util import Partial
 
-from jaxpanel.engine.characteristic import tilted_cumulants, wave_sums
-from jaxpanel.engine.cumulants import Index, locate, of_degree, sample_cumulants
-from jaxpanel.engine.functional import Statistic
-from jaxpanel.engine.linalg import diagonal, pick
-from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.stepwise import Staged
-from jaxpanel.engine.sums import View, gram, known_mean, weighted_mean, weighted_sum
+from jaxpanel.core.linalg import diagonal, pick
+from jaxpanel.core.objectives.statistic_gmm import Statistic
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.summaries.characteristic import tilted_cumulants, wave_sums
+from jaxpanel.core.summaries.cumulants import Index, locate, of_degree, sample_cumulants
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import View, gram, known_mean, weighted_mean, weighted_sum
 
 # At the default bandwidth, this is the typical phase of an OLS residual, in radians.
 PHASE = 0.75

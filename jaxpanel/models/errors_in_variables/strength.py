@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from scipy.linalg import eigh
 
-from jaxpanel.engine.influence import influence
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.stepwise import Staged
-from jaxpanel.engine.sums import second_moment, weighted_mean
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.summaries.influence import influence
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import second_moment, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
-from jaxpanel.models.references import moment_reference
+from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.runtime.programs import program
 
 LEVEL = 0.01
 ROUNDS = 30

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.criterion import Criterion
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import PyTree
+from jaxpanel.core.criterion import Criterion
 from jaxpanel.errors import JaxpanelError, silenced
 from jaxpanel.results.fit import Fit
+from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 MULTIPLES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 COLUMNS = ["estimate", "std_error", "lower", "upper"]

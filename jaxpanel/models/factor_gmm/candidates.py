@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.objectives.linear_gmm import LinearGmm
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.instruments import Entries, Equations
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.engine.instruments import Entries, Equations
-from jaxpanel.engine.linear import LinearGmm
-from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
-from jaxpanel.models.linear import solving
-from jaxpanel.models.linear.instruments import Instruments
-from jaxpanel.models.running import load_sample
+from jaxpanel.models.steps.linear import solving
+from jaxpanel.models.steps.linear.instruments import Instruments
+from jaxpanel.models.steps.running import load_sample
 
 MAX_CANDIDATES = 2000
 # In standard errors.

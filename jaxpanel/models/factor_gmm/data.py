@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxpanel.data import blocks
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.data.formula import Design
+from jaxpanel.data.formulas.formula import Design
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.usage import Usage, account, make_usage
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.factor_gmm.proxies import read_observed
-from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
-from jaxpanel.models.linear.solving import check_size
-from jaxpanel.models.linear.validity import lag_warnings
+from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
+from jaxpanel.models.steps.linear.solving import check_size
+from jaxpanel.models.steps.linear.validity import lag_warnings
 
 REMEDY = "Limit the lags in gmm."
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import JaxpanelWarning, ModelError
-from jaxpanel.models.estimation import Description
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
 from jaxpanel.models.factor_gmm.proxies import read_proxies
@@ -21,9 +20,10 @@ from jaxpanel.models.factor_gmm.ratios import (
     ratio_table,
     with_redundant_proxy,
 )
-from jaxpanel.models.linear import solving
-from jaxpanel.models.linear.instruments import Lags, describe_lags, read_lags
-from jaxpanel.models.running import public_estimator
+from jaxpanel.models.steps.estimation import Description
+from jaxpanel.models.steps.linear import solving
+from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit
 

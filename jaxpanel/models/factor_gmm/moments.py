@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.engine.instruments import Entries, Equations, errors, instrument_products
-from jaxpanel.engine.linear import LinearMoments, Products
-from jaxpanel.engine.sample import Sample
-from jaxpanel.engine.sums import weighted_mean
+from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products
+from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import weighted_mean
 
 
 class Extra(NamedTuple):

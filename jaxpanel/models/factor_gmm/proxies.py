@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.data.formula import evaluate_terms
+from jaxpanel.data.formulas.formula import evaluate_terms
 from jaxpanel.data.grid import Grid
 from jaxpanel.errors import DataError
 from jaxpanel.options import as_list

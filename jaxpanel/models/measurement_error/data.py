@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import among_regressors
-from jaxpanel.data.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.mismeasured_terms import check_exact_terms, nonlinear_warnings
+from jaxpanel.models.steps.mismeasured_terms import check_exact_terms, nonlinear_warnings
 from jaxpanel.options import as_list
 
 LAG = (

@@ -8,12 +8,12 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel.data.wide import Wide
-from jaxpanel.engine.programs import program
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 from jaxpanel.models.measurement_error.structure import Parameters, Structure
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.tables import Table
+from jaxpanel.runtime.programs import program
 
 
 def wald_tests(

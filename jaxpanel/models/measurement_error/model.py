@@ -6,15 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.objectives.concentrated import Concentrated
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.data.panel import Panel
-from jaxpanel.engine.concentrated import Concentrated
-from jaxpanel.engine.multistart import Search
-from jaxpanel.engine.problem import Problem
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
-from jaxpanel.models.covariance_tables import covariance_tables
-from jaxpanel.models.diagnostics import negative_variances
-from jaxpanel.models.estimation import Description, conclude
-from jaxpanel.models.first_stage import first_stage
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.outliers import outlier_warnings
@@ -27,8 +23,12 @@ from jaxpanel.models.measurement_error.starts import (
     further_coefficients,
 )
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.models.running import public_estimator
-from jaxpanel.models.searching import Settings, search
+from jaxpanel.models.steps.covariance_tables import covariance_tables
+from jaxpanel.models.steps.diagnostics import negative_variances
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.first_stage import first_stage
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit

@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri, digamma
 
-from jaxpanel.engine.incomplete import Rows
-from jaxpanel.engine.linalg import whitener
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.programs import program
-from jaxpanel.engine.sample import Sample, thinned
-from jaxpanel.engine.sums import weighted_mean
+from jaxpanel.core.linalg import whitener
+from jaxpanel.core.summaries.incomplete import Rows
+from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.core.summaries.sample import Sample, thinned
+from jaxpanel.core.summaries.sums import weighted_mean
 from jaxpanel.errors import DataWarning, JaxpanelWarning, listing
-from jaxpanel.models.first_stage import FirstStage
+from jaxpanel.models.steps.first_stage import FirstStage
+from jaxpanel.runtime.programs import program
 
 # The geometric over the arithmetic mean of the squared Mahalanobis distances, relative to that of
 # normal data. It is about 0.8 in the paper's chi-square design, and 0.3 to 0.6 in investment data.

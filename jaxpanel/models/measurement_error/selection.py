@@ -13,13 +13,11 @@ import pandas as pd
 from jax import Array
 from tqdm import tqdm
 
-from jaxpanel.engine.concentrated import Concentrated, Regression
-from jaxpanel.engine.inference import infer
-from jaxpanel.engine.multistart import Search
-from jaxpanel.engine.solution import Region
+from jaxpanel.core.inference.sandwich import infer
+from jaxpanel.core.objectives.concentrated import Concentrated, Regression
+from jaxpanel.core.solvers.multistart import Search
+from jaxpanel.core.solvers.solution import Region
 from jaxpanel.errors import ModelError
-from jaxpanel.models.convergence import failure_to_converge
-from jaxpanel.models.first_stage import FirstStage
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition
 from jaxpanel.models.measurement_error.starts import (
@@ -29,7 +27,9 @@ from jaxpanel.models.measurement_error.starts import (
     further_coefficients,
 )
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.models.searching import Settings, Unsettled, search
+from jaxpanel.models.steps.convergence import failure_to_converge
+from jaxpanel.models.steps.first_stage import FirstStage
+from jaxpanel.models.steps.searching import Settings, Unsettled, search
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.engine.batching import Each, batched
-from jaxpanel.engine.concentrated import Concentrated, Regression, error_moments
-from jaxpanel.engine.levenberg import bounded_step
-from jaxpanel.engine.linalg import half_norm_vech, whitener
-from jaxpanel.engine.moments import Moments
-from jaxpanel.engine.programs import program
+from jaxpanel.core.linalg import half_norm_vech, whitener
+from jaxpanel.core.objectives.concentrated import Concentrated, Regression, error_moments
+from jaxpanel.core.solvers.levenberg import bounded_step
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.measurement_error.parameters import variances
 from jaxpanel.models.measurement_error.structure import Structure
+from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
 
 # The smallest starting variance, as a share of the error's.
 FLOOR = 0.02

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxpanel.engine.concentrated import Regression
-from jaxpanel.engine.linalg import unvech
+from jaxpanel.core.linalg import unvech
+from jaxpanel.core.objectives.concentrated import Regression
 
 
 class Parameters(NamedTuple):

@@ -1,0 +1,108 @@
+"""What a solver asks of an estimator: a `Criterion`, which may be a `Distance`.
+
+Implementations are frozen dataclasses. They are static arguments of jitted functions, so equal
+instances share compiled code, and they hold no data.
+"""
+
+from abc import ABC, abstractmethod
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+
+class Criterion(ABC):
+    """A smooth function of a parameter vector and the summaries, to be minimised."""
+
+    @property
+    def efficient(self) -> bool:
+        """Whether the curvature alone gives the variance when the model's assumptions hold."""
+        return True
+
+    @property
+    def deviance(self) -> float:
+        """The factor that makes N times a difference in an efficient criterion chi-square."""
+        return 1.0
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the criterion is a quadratic, and so has a method `minimiser(summaries)`."""
+        return False
+
+    @property
+    def extended(self) -> bool:
+        """Whether there are `by_products`."""
+        return False
+
+    def by_products(self, theta: Array, summaries: PyTree) -> Array:
+        """Further estimates that follow from `theta` and the summaries, reported after it."""
+        return jnp.zeros(0)
+
+    @abstractmethod
+    def value(self, theta: Array, summaries: PyTree) -> Array:
+        """The criterion, or NaN where the model is not defined."""
+
+    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+        """The Hessian, or a cheaper matrix that has the same limit in large samples."""
+        return jax.hessian(self.value)(theta, summaries)
+
+    def expansion(self, theta: Array, summaries: PyTree) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the curvature."""
+        value, gradient = jax.value_and_grad(self.value)(theta, summaries)
+        return value, gradient, self.curvature(theta, summaries)
+
+    def magnitude(self, theta: Array, summaries: PyTree) -> Array:
+        """The size of a change in the criterion that one unit can make, for stopping rules."""
+        return jnp.ones(())
+
+    def equations(self, theta: Array, summaries: PyTree) -> Array:
+        """The gradient, and then the by-products."""
+        gradient = jax.grad(self.value)(theta, summaries)
+        return jnp.concatenate([gradient, self.by_products(theta, summaries)])
+
+
+class Distance(Criterion):
+    """A criterion that is, to second order, a weighted sum of squared moment errors."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether an efficient weight inverts a variance, and not a second moment about zero."""
+        return True
+
+    @property
+    def for_testing(self) -> "Distance":
+        """The criterion whose residuals give the robust test of fit."""
+        return self
+
+    @abstractmethod
+    def residuals(self, theta: Array, summaries: PyTree) -> Array:
+        """The weighted moment errors, with `stop_gradient` on the weight.
+
+        Their Jacobian J then gives the expected information, J'J = G'WG.
+        """
+
+    @abstractmethod
+    def null_shift(self, theta: Array, summaries: PyTree) -> PyTree:
+        """What `impose` needs to make the model hold exactly in this sample, at `theta`."""
+
+    @abstractmethod
+    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
+        """A draw's summaries under that null, and whether their first stages converged."""
+
+    def value(self, theta: Array, summaries: PyTree) -> Array:
+        """The sum of squares. Override this if the weight moves with the parameters."""
+        return (self.residuals(theta, summaries) ** 2).sum()
+
+    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+        """The Gauss-Newton matrix."""
+        jacobian = jax.jacfwd(self.residuals)(theta, summaries)
+        return 2 * jacobian.T @ jacobian
+
+
+@program()
+def evaluate(criterion: Criterion, theta: Array, summaries: PyTree) -> tuple[Array, Array]:
+    """The criterion and its gradient."""
+    return jax.value_and_grad(criterion.value)(theta, summaries)

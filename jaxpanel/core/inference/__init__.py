@@ -1,0 +1,1 @@
+"""Step 4: standard errors, rank, tests of fit, profiles and bootstrap draws."""

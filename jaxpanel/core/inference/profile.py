@@ -1,0 +1,179 @@
+"""The criterion minimised over all parameters but one, and the intervals that invert it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.multistart import solve_in_rounds
+from jaxpanel.core.solvers.solution import Region
+
+MAX_STEPS, ATTEMPTS = 105, 24
+# An interval that still has no end this many standard errors out, or after so many runs that
+# left the valley, is reported as unbounded.
+REACH, FALSE_ENDS = 200.0, 4
+ACCURACY, JUMP = 2e-3, 0.1
+# How many standard errors past a break in the profile to look for its continuation.
+LEAPS = (0.25, 1.0)
+
+
+@dataclass
+class Path:
+    """Follows the profile in parameter `index` from an optimum `theta`.
+
+    Attributes
+    ----------
+    minimum, factor
+        The statistic is `factor` times the criterion's excess over `minimum`.
+    magnitude
+        The criterion's, for the stopping rule.
+    tolerance
+        How far above the profile a statistic may lie.
+    error, direction
+        The parameter's standard error, and how the others follow a unit move in it.
+    """
+
+    problem: Problem
+    theta: np.ndarray
+    index: int
+    minimum: float
+    factor: float
+    magnitude: float
+    error: float
+    direction: np.ndarray
+    tolerance: float = 1e-4
+    _known: list[np.ndarray] = field(default_factory=list)
+    # Whether the last run diverged. It then stopped early, and its statistic proves nothing.
+    _lost: bool = False
+
+    def _solve(self, start: np.ndarray, value: float, max_steps: int) -> tuple[np.ndarray, float]:
+        problem, chosen = self.problem, np.arange(len(start)) == self.index
+        lower, upper, horizon = problem.region
+        region = Region(np.where(chosen, value, lower), np.where(chosen, value, upper), horizon)
+        run = solve_in_rounds(
+            problem.criterion,
+            problem.summaries,
+            start[None],
+            region,
+            max_steps,
+            damping=WARM,
+            tolerance=self.tolerance / (self.factor * self.magnitude),
+        )
+        return run.theta[0], float(run.value[0])
+
+    def _reach(self, value: float, max_steps: int) -> tuple[float, float]:
+        """The profiled criterion, and where its run began: the nearest point on the estimate's
+        side, so that it stays in one valley.
+
+        Other parameters may grow like one over this one, as they do when a slope is all that
+        identifies them. A point close to zero is then a poor start for the other side, so a step
+        across zero also starts from the optimum, and takes the lowest run.
+        """
+        centre = self.theta[self.index]
+        inner = [
+            point
+            for point in [self.theta, *self._known]
+            if (point[self.index] - centre) * (value - point[self.index]) >= 0
+        ]
+        near = min(inner, key=lambda point: abs(point[self.index] - value))
+        moved = near[self.index] - centre
+        direction = (near - self.theta) / moved if moved else self.direction
+        starts = [near + (value - near[self.index]) * direction, near, self.theta][
+            : 2 + bool(moved)
+        ]
+        best, lowest, diverged = None, np.inf, np.nan
+        for start in starts:
+            theta, criterion = self._solve(start, value, max_steps)
+            if (np.abs(theta) > self.problem.region.horizon).any():
+                diverged = np.fmin(diverged, criterion)
+            elif criterion < lowest:
+                best, lowest = theta, criterion
+            if best is not None and value * near[self.index] > 0:
+                break
+        self._lost = best is None and np.isfinite(diverged)
+        if best is None:
+            return diverged, near[self.index]
+        self._known.append(best)
+        return lowest, near[self.index]
+
+    def statistic(self, value: float, max_steps: int = MAX_STEPS) -> float:
+        """The statistic with the parameter at `value`; infinite where the model is undefined.
+
+        A long step can leave the model's domain although the profile does not. It is then halved.
+        """
+        target = value
+        for _ in range(ATTEMPTS):
+            criterion, origin = self._reach(target, max_steps)
+            if np.isfinite(criterion) and target == value:
+                return self.factor * (criterion - self.minimum)
+            target = value if np.isfinite(criterion) else (origin + target) / 2
+        return np.inf
+
+    def _forget(self, distance: float) -> None:
+        """Drop the points that lie further from the optimum, so that no run starts from them."""
+        centre = self.theta[self.index]
+        self._known = [p for p in self._known if abs(p[self.index] - centre) < distance]
+
+    def limit(self, critical: float, side: int) -> float:
+        """Where the statistic first reaches `critical` squared, below (-1) or above (1)."""
+        region, centre = self.problem.region, self.theta[self.index]
+        room = abs((region.upper if side > 0 else region.lower)[self.index] - centre)
+
+        def excess(distance: float) -> float:
+            return np.sqrt(max(self.statistic(centre + side * distance), 0.0)) - critical
+
+        inside, below, step = 0.0, -critical, critical * self.error / 2
+        for _ in range(FALSE_ENDS):
+            while (above := excess(outside := min(inside + step, room))) < 0:
+                if outside == room or outside > REACH * self.error:
+                    return centre + side * room
+                inside, below, step = outside, above, 1.3 * step
+            outside, crossed = self._crossing(excess, inside, below, outside, above)
+            if crossed:
+                return centre + side * outside
+            # A profile does not jump, so try again from close by.
+            self._forget(outside - ACCURACY * self.error / 2)
+            if abs(below := excess(outside)) < JUMP and not self._lost:
+                return centre + side * outside
+            # Only a break at zero is understood. Elsewhere the valley may just have been lost.
+            at_zero = abs(centre + side * outside) < LEAPS[0] * self.error
+            if np.isinf(below) and not at_zero:
+                return centre + side * outside  # The model's domain ends here.
+            if below > 0:
+                # The valley breaks off. Beyond the break, it may go on or be rejected.
+                for leap in np.minimum(outside + np.multiply(LEAPS, self.error), room):
+                    self._forget(0.0)
+                    if (below := excess(leap)) < 0:
+                        break
+                if np.isinf(below) and at_zero:
+                    return centre + side * outside
+                if below > 0:
+                    return centre + side * (leap if at_zero and not self._lost else room)
+                outside = leap
+            inside, step = outside, step / 2
+        return centre + side * room
+
+    def _crossing(
+        self,
+        excess: Callable[[float], float],
+        inside: float,
+        below: float,
+        outside: float,
+        above: float,
+    ) -> tuple[float, bool]:
+        """Where `excess` turns positive, and whether it does so by crossing zero, not by a jump.
+
+        It is nearly linear, so interpolation converges at once.
+        """
+        while outside - inside > ACCURACY * self.error:
+            share = np.clip(below / (below - above), 0.05, 0.95) if np.isfinite(above) else 0.5
+            middle = inside + share * (outside - inside)
+            if abs(gap := excess(middle)) < ACCURACY:
+                return middle, not self._lost
+            if gap < 0:
+                inside, below = middle, gap
+            else:
+                outside, above = middle, gap
+        return outside, False

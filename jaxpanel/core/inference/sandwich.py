@@ -1,0 +1,189 @@
+"""Standard errors, from each unit's influence on the first-order condition."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.inference.misfit import Misfit, measure_misfit, residual_variance
+from jaxpanel.core.inference.rank import Rank, information_rank, jacobian_rank
+from jaxpanel.core.linalg import jacobian_and_value
+from jaxpanel.core.objectives.unreduced import Unreduced
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.influence import sensitivities
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import second_moment
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+COV_TYPES = ("robust", "expected", "unadjusted")
+
+
+class Inference(NamedTuple):
+    """What the derivatives say at an estimate, in the solver's coordinates.
+
+    Attributes
+    ----------
+    covariance
+        Of the parameters and any by-products. Zero for fixed parameters and for the rank's pivots,
+        and NaN unless `minimum`.
+    unadjusted
+        The variance that the criterion's Hessian alone implies.
+    flat
+        The rank's flat directions, with the by-products' moves along them.
+    minimum
+        Whether the Hessian is positive definite in the identified, interior directions.
+    remaining
+        How many standard errors a further Newton step would move any parameter.
+    df, misfit
+        For a `Distance`: its surplus of conditions, and the test of them. That costs more than
+        the standard errors, so it is computed on demand.
+    pressure
+        For each parameter on a bound, the z-statistic of the score test that it lies beyond it.
+    """
+
+    covariance: np.ndarray
+    unadjusted: np.ndarray
+    rank: Rank
+    flat: np.ndarray
+    on_bound: np.ndarray
+    minimum: bool
+    remaining: float
+    df: int | None
+    misfit: Callable[[], Misfit]
+    pressure: np.ndarray
+
+
+@program(static=2)
+def _differentiate(
+    summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
+) -> tuple[Array, ...]:
+    """The equations, their derivatives, N times their variance, N, and what shows the rank.
+
+    That is the residuals' Jacobian, or else the variance without clusters, which few of them would
+    make singular.
+    """
+    if isinstance(criterion, Unreduced):
+        summaries = criterion.only_at(theta, summaries)
+        slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
+        scores = criterion.on_equations(theta, summaries)
+    else:
+        values, slopes, sensitivity = sensitivities(criterion.equations, summary, theta, summaries)
+        scores = summary.influence(sensitivity, sample, summaries)
+    meat = witness = second_moment(scores, sample)
+    if isinstance(criterion, Distance):
+        witness = jax.jacfwd(criterion.residuals)(theta, summaries)
+    elif sample.clusters is not None:
+        witness = second_moment(scores, sample._replace(clusters=None))
+    return values, slopes, meat, sample.size, witness
+
+
+def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
+    """Invert the kept block and put zeros elsewhere. None if it is not positive definite."""
+    block, inverse = matrix[np.ix_(keep, keep)], np.zeros_like(matrix)
+    if not (np.isfinite(block).all() and (np.diag(block) > 0).all()):
+        return None
+    scale = np.diag(block) ** -0.5
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(block * np.outer(scale, scale))) * scale
+    except np.linalg.LinAlgError:
+        return None
+    inverse[np.ix_(keep, keep)] = root.T @ root
+    return inverse
+
+
+def _curves_down(hessian: np.ndarray, free: np.ndarray, rank: Rank) -> bool:
+    """Whether the criterion falls along a direction that is flat to first order."""
+    null = rank.null[:, ~rank.null[~free].any(axis=0)]
+    bend = np.einsum("ij,ik,kj->j", null, hessian, null)
+    return bool((bend < -1e-4 * np.abs(np.diag(hessian)) @ null**2).any())
+
+
+def _embed(rank: Rank, free: np.ndarray) -> Rank:
+    """Number the rank's parameters as in the whole vector."""
+    null = np.zeros((len(free), len(rank.pivots)))
+    null[free] = rank.null
+    return Rank(rank.singular_values, null, np.flatnonzero(free)[rank.pivots])
+
+
+def _score_tests(
+    gradient: np.ndarray, hessian: np.ndarray, interior: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Each slope over its standard error, once the `interior` parameters have adjusted to it."""
+    net = np.eye(len(gradient)) - np.nan_to_num(hessian) @ interior
+    spread = (net @ variance * net).sum(axis=1)
+    return np.abs(gradient) / np.sqrt(np.where(spread > 0, spread, np.inf))
+
+
+def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
+    """Check the rank and the curvature at `theta`, and estimate its variance.
+
+    "robust" is the sandwich with the observed Hessian. "expected" has G'WG in its place, and holds
+    the weight fixed. "unadjusted" is the inverse information alone. By-products need "robust".
+    """
+    summary, criterion, sample, summaries, region = problem[:5]
+    values, slopes, meat, size, witness = map(
+        np.asarray, _differentiate(summary, criterion, theta, sample, summaries)
+    )
+    count, more, groups = len(theta), len(values) - len(theta), sample.groups
+    gradient, following = values[:count], slopes[count:]
+    hessian, witness = (slopes[:count] + slopes[:count].T) / 2, np.nan_to_num(witness)
+    free = region.lower < region.upper
+    on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
+
+    if distance := isinstance(criterion, Distance):
+        rank = _embed(jacobian_rank(witness[:, free]), free)
+    else:
+        rank = _embed(information_rank(witness[:count, :count][np.ix_(free, free)]), free)
+    keep = free.copy()
+    keep[rank.pivots] = False
+    information = 2 * witness.T @ witness if distance else hessian
+    df = len(witness) - int(keep.sum()) if distance else None
+    misfit = cache(partial(measure_misfit, problem, theta, keep, df or 0))
+    if cov_type == "expected":
+        spread = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
+        meat = 4 * witness.T @ spread @ witness
+
+    flat = np.vstack([rank.null, following @ rank.null])
+    interior = _inverse(hessian, keep & ~on_bound)
+    if interior is None or _curves_down(hessian, free & ~on_bound, rank):
+        unknown = np.full((count + more, count + more), np.nan)
+        none = np.zeros(count)
+        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, df, misfit, none)
+    # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
+    # as the Hessian stays positive definite.
+    inverse, released = interior, keep & ~on_bound
+    for position in np.flatnonzero(keep & on_bound):
+        wider = released | (np.arange(len(theta)) == position)
+        if (attempt := _inverse(hessian, wider)) is not None:
+            inverse, released = attempt, wider
+    bread = inverse if cov_type == "robust" else _inverse(information, keep)
+    bread = inverse if bread is None else bread
+    if cov_type == "unadjusted":
+        covariance = 2 * bread / (criterion.deviance * size)
+    else:
+        bread = np.block([[-bread, np.zeros((count, more))], [-following @ bread, np.eye(more)]])
+        covariance = bread @ meat @ bread.T / size
+        if sample.clusters is not None:
+            covariance *= groups / (groups - 1)
+    errors = np.sqrt(np.abs(np.diag(covariance)[:count])) + 1e-9 * np.abs(theta)
+    remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
+    unadjusted = 2 * inverse / (criterion.deviance * size)
+    furthest = remaining.max(initial=0.0)
+    pressure = _score_tests(gradient, hessian, interior, meat[:count, :count] / size)
+    return Inference(
+        covariance,
+        unadjusted,
+        rank,
+        flat,
+        on_bound,
+        True,
+        furthest,
+        df,
+        misfit,
+        np.where(keep & on_bound, pressure, 0.0),
+    )

@@ -1,0 +1,85 @@
+"""Small matrix helpers. A matrix that is not positive definite gives NaN, never an exception."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+# A variable is redundant if the others leave less than this share of its second moment.
+REDUNDANT = 1e-11
+DENSE = 1 << 14
+
+
+def pick(rows: Array, positions: np.ndarray) -> Array:
+    """`rows[positions]`. A small one is a product, because XLA on a CPU scatters in a slow loop."""
+    if positions.size * len(rows) > DENSE:
+        return rows[positions]
+    return jnp.tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diag`, without a scatter in its derivative."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
+
+
+def vech(matrix: Array) -> Array:
+    """The lower triangle of the last two axes, row by row."""
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return matrix[..., rows, columns]
+
+
+def unvech(vector: Array) -> Array:
+    """The symmetric matrix whose lower triangle is `vector`."""
+    size = int(np.sqrt(2 * vector.shape[-1]))
+    rows, columns = np.tril_indices(size)
+    position = np.zeros((size, size), int)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    return vector[..., position]
+
+
+def half_norm_vech(matrix: Array) -> Array:
+    """The lower triangle of a symmetric A, scaled so that its squares add to tr(A²) / 2."""
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
+
+
+@jax.custom_jvp
+def whitener(covariance: Array) -> Array:
+    """The lower triangular A with A @ covariance @ A.T = I."""
+    root = jnp.linalg.cholesky(covariance)
+    return solve_triangular(root, jnp.eye(len(root)), lower=True)
+
+
+@whitener.defjvp
+def _whitener_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """By products alone, which are faster than triangular solves and compile to less."""
+    white = whitener(covariance[0])
+    inner = white @ change[0] @ white.T
+    halved = (np.tri(len(white)) - np.eye(len(white)) / 2) / 2
+    return white, -((inner + inner.T) * halved) @ white
+
+
+@jax.custom_jvp
+def log_determinant(covariance: Array) -> Array:
+    """The log determinant of a positive definite matrix."""
+    return 2 * jnp.log(diagonal(jnp.linalg.cholesky(covariance))).sum()
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    white = whitener(covariance[0])
+    return log_determinant(covariance[0]), (white.T @ white * change[0]).sum()
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """Replace the rows and columns that are not `free` by those of the identity."""
+    return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))
+
+
+def jacobian_and_value(function: Callable[..., Array], theta: Array, *more: Any) -> Any:
+    """Both in one forward pass."""
+    return jax.jacfwd(lambda at: (function(at, *more),) * 2, has_aux=True)(theta)

@@ -1,0 +1,119 @@
+"""CUMD and Gaussian ML when the regressors' covariance is unrestricted, and concentrated out.
+
+The observed vector is (y, z). The model gives an error ε = y - Bz, its variance Σ and Cov(z, ε).
+With Π = Cov(z, ε) Σ⁻¹, the remainder r = z - Πε is uncorrelated with ε, and the best Var(r) has a
+closed form.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
+from jaxpanel.core.objectives.covariance import MomentDistance
+from jaxpanel.core.summaries.moments import Moments
+
+
+class Regression(NamedTuple):
+    """A model for T outcomes and q regressors: B (T, q), Var(ε) (T, T) and Cov(z, ε) (q, T)."""
+
+    slopes: Array
+    error_variance: Array
+    error_covariance: Array
+
+
+class _Split(NamedTuple):
+    """Maps from (y, z) to the whitened ε and to r, and the sample moments of the two."""
+
+    to_error: Array
+    to_remainder: Array
+    error: Array
+    cross: Array
+    remainder: Array
+
+
+def error_moments(slopes: Array, covariance: Array) -> tuple[Array, Array]:
+    """Var(ε) and Cov(z, ε) when (y, z) has the given covariance."""
+    size = len(slopes)
+    with_error = covariance[:, :size] - covariance[:, size:] @ slopes.T
+    return with_error[:size] - slopes @ with_error[size:], with_error[size:]
+
+
+def _split(model: Regression, covariance: Array) -> _Split:
+    size = len(model.slopes)
+    white = whitener(model.error_variance)
+    to_error = jnp.hstack([white, -white @ model.slopes])
+    to_remainder = jnp.eye(len(covariance))[size:] - model.error_covariance @ white.T @ to_error
+    both = jnp.vstack([to_error, to_remainder])
+    moments = both @ covariance @ both.T
+    return _Split(
+        to_error, to_remainder, moments[:size, :size], moments[size:, :size], moments[size:, size:]
+    )
+
+
+@dataclass(frozen=True)
+class Concentrated(MomentDistance):
+    """The "cumd" or "ml" criterion of `structure`, minimised over Var(z)."""
+
+    structure: Callable[[Array], Regression]
+    method: str
+
+    def value(self, theta: Array, summaries: Moments) -> Array:
+        """Equal to the full criterion at its best Var(z)."""
+        model = self.structure(theta)
+        split = _split(model, summaries.covariance)
+        identity = jnp.eye(len(split.error))
+        if self.method == "ml":
+            spread = log_determinant(model.error_variance) + log_determinant(split.remainder)
+            return (
+                spread - log_determinant(summaries.covariance) + jnp.trace(split.error - identity)
+            )
+        cross = whitener(split.remainder) @ split.cross
+        k = cross.T @ cross
+        value = ((split.error - identity) ** 2).sum() / 2 + jnp.trace(k) - (k**2).sum() / 2
+        # The closed form holds only while the eigenvalues of K are below one.
+        valid = jnp.isfinite(log_determinant(stop_gradient(identity - k)))
+        return jnp.where(valid, value, jnp.nan)
+
+    def _remainder_variance(self, split: _Split) -> Array:
+        if self.method == "ml":
+            return split.remainder
+        half = whitener(split.remainder - split.cross @ split.cross.T) @ split.remainder
+        return half.T @ half
+
+    def fitted(self, theta: Array, summaries: Moments) -> Array:
+        """The fitted covariance of (y, z)."""
+        model = self.structure(theta)
+        return _assemble(model, self._remainder_variance(_split(model, summaries.covariance)))
+
+    def residuals(self, theta: Array, summaries: Moments) -> Array:
+        """The whitened misfit of Var(ε) and Cov(r, ε). Var(z) absorbs the rest."""
+        model = self.structure(theta)
+        fixed = stop_gradient(model)
+        split = _split(fixed, stop_gradient(summaries.covariance))
+        variance = self._remainder_variance(split)
+        fitted = _assemble(fixed, variance)
+        size = len(model.slopes)
+
+        # The slopes act on the fitted covariance, so that the Jacobian is the full model's.
+        own, cross = error_moments(model.slopes, fitted)
+        gap_own, gap_cross = error_moments(fixed.slopes, summaries.covariance - fitted)
+        white = split.to_error[:, :size]
+        own = (own + gap_own - model.error_variance) @ white.T
+        cross = (cross + gap_cross - model.error_covariance) @ white.T
+        cross = whitener(variance) @ (split.to_remainder[:, :size] @ own + cross)
+        return jnp.concatenate([half_norm_vech(white @ own), cross.ravel()])
+
+
+def _assemble(model: Regression, remainder_variance: Array) -> Array:
+    """The covariance of (y, z), given Var(r)."""
+    slopes, own, cross = model
+    explained = cross @ whitener(own).T
+    regressors = remainder_variance + explained @ explained.T
+    mixed = cross + regressors @ slopes.T
+    outcome = own + slopes @ mixed + cross.T @ slopes.T
+    return jnp.block([[outcome, mixed.T], [mixed, regressors]])

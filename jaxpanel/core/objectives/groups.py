@@ -1,0 +1,176 @@
+"""One estimator applied to several groups of each unit's data, as the first stage of another.
+
+The groups may be periods, or different columns. Their estimates are correlated through the units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.linalg import whitener
+from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.summaries.influence import hoisted
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Reduction
+from jaxpanel.core.summaries.sums import Scores, second_moment
+from jaxpanel.runtime.lapack import each_matrix
+from jaxpanel.runtime.scratch import Stored
+
+
+class Grouped(NamedTuple):
+    """The groups' results, along a leading axis.
+
+    Attributes
+    ----------
+    inner
+        Each group's summaries, without their sample.
+    estimates
+        (groups, parameters and then by-products).
+    variance
+        N times their variance, (groups, estimates, groups, estimates).
+    design, offset
+        The second stage's arrays, and what recentres its conditions.
+    """
+
+    sample: Sample
+    inner: Staged
+    thetas: Any
+    design: Any = None
+    estimates: Any = None
+    variance: Any = None
+    offset: Any = 0.0
+
+
+def one_group(sample: Sample, group: Any) -> Sample:
+    """Keep one entry of each unit's first axis."""
+    if isinstance(sample.units, Stored):
+        return sample._replace(units=sample.units.select(group))
+    return sample._replace(units=jax.tree.map(lambda leaf: leaf[:, :, group, None], sample.units))
+
+
+@dataclass(frozen=True)
+class ByGroup(Reduction):
+    """The estimates of `inner` in each group."""
+
+    inner: StatisticGmm
+
+    def _each(self, function: Callable[[Array, Staged], Any], summaries: Grouped) -> Any:
+        def apply(member: tuple[Array, Array, Staged]) -> Any:
+            group, theta, staged = member
+            return function(theta, staged._replace(sample=one_group(summaries.sample, group)))
+
+        groups = jnp.arange(len(summaries.thetas))
+        return jax.lax.map(apply, (groups, summaries.thetas, summaries.inner))
+
+    def _on_estimates(self, summaries: Grouped) -> Scores:
+        """By the implicit function theorem, in each group."""
+
+        def in_group(index: Array, theta: Array, staged: Staged) -> Array:
+            staged = self.inner.only_at(theta, staged)
+            slopes, size = jax.jacfwd(self.inner.equations)(theta, staged), len(theta)
+            direct = self.inner.on_equations(theta, staged)(index)
+            own = -direct[:, :size] @ jnp.linalg.inv(slopes[:size]).T
+            return jnp.hstack([own, direct[:, size:] + own @ slopes[size:].T])
+
+        return hoisted(lambda index: jnp.hstack(self._each(partial(in_group, index), summaries)))
+
+    def collect(self, summaries: Grouped) -> Grouped:
+        """Add the estimates and their variance, once the groups are solved."""
+        estimates = jnp.hstack([summaries.thetas, self._each(self.inner.by_products, summaries)])
+        variance = second_moment(self._on_estimates(summaries), summaries.sample)
+        return summaries._replace(
+            estimates=estimates, variance=variance.reshape(estimates.shape * 2)
+        )
+
+    def compute(self, sample: Sample, guess: Grouped) -> tuple[Grouped, Array]:
+        """Solve each group again, from the guess's estimate."""
+
+        def solve(start: Array, staged: Staged) -> tuple[Staged, Array, Array]:
+            staged, ready = self.inner.compute(staged.sample, staged)
+            theta, converged, _ = self.inner.solve(start, staged)
+            return staged._replace(sample=None), theta, ready & converged
+
+        inner, thetas, converged = self._each(solve, guess._replace(sample=sample))
+        summaries = self.collect(guess._replace(sample=sample, inner=inner, thetas=thetas))
+        return summaries, converged.all() & jnp.isfinite(summaries.variance).all()
+
+    def coordinates(self, summaries: Grouped) -> Array:
+        """The estimates. Their variance is held fixed."""
+        return summaries.estimates.ravel()
+
+    def moved(self, summaries: Grouped, coordinates: Array) -> Grouped:
+        """Replace the estimates."""
+        return summaries._replace(estimates=coordinates.reshape(summaries.estimates.shape))
+
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Grouped) -> Scores:
+        """Those on the estimates, combined."""
+        scores = self._on_estimates(summaries._replace(sample=sample))
+        return lambda index: scores(index) @ sensitivity.T
+
+
+@dataclass(frozen=True)
+class Pooling(Criterion):
+    """Each estimate's distance from one value for all groups, weighted by its own variance."""
+
+    @property
+    def efficient(self) -> bool:
+        """It ignores the correlation between different estimates."""
+        return False
+
+    @property
+    def quadratic(self) -> bool:
+        """The minimum is a weighted mean."""
+        return True
+
+    @property
+    def extended(self) -> bool:
+        """The groups' own estimates are reported too."""
+        return True
+
+    def by_products(self, theta: Array, summaries: Grouped) -> Array:
+        """The first estimate in every group, then the second, and so on."""
+        return summaries.estimates.T.ravel()
+
+    def _whiteners(self, summaries: Grouped) -> Array:
+        return each_matrix(whitener, jnp.einsum("sktk->kst", summaries.variance))
+
+    def minimiser(self, summaries: Grouped) -> Array:
+        """Generalised least squares on a constant."""
+        white = self._whiteners(summaries)
+        shares = jnp.einsum("kst,ks->kt", white, white.sum(axis=2))
+        return (shares * summaries.estimates.T).sum(axis=1) / shares.sum(axis=1)
+
+    def value(self, theta: Array, summaries: Grouped) -> Array:
+        """The sum of the distances."""
+        gaps = jnp.einsum("kst,tk->ks", self._whiteners(summaries), summaries.estimates - theta)
+        return (gaps**2).sum()
+
+
+@dataclass(frozen=True)
+class Matching(Distance):
+    """Efficient minimum distance between all estimates and `implied(theta, design)`."""
+
+    implied: Callable[[Array, Any], Array]
+
+    def _errors(self, theta: Array, summaries: Grouped) -> Array:
+        return (summaries.estimates - self.implied(theta, summaries.design)).ravel()
+
+    def residuals(self, theta: Array, summaries: Grouped) -> Array:
+        """The whitened gaps."""
+        errors = self._errors(theta, summaries) - summaries.offset
+        return whitener(summaries.variance.reshape(len(errors), -1)) @ errors
+
+    def null_shift(self, theta: Array, summaries: Grouped) -> Array:
+        """The gaps at the estimate."""
+        return self._errors(theta, summaries)
+
+    def impose(self, shift: Array, summaries: Grouped) -> tuple[Grouped, Array]:
+        """Recentre the gaps."""
+        return summaries._replace(offset=shift), jnp.asarray(True)

@@ -1,0 +1,80 @@
+"""GMM for any moment function of one unit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import Scores, cluster_totals, weighted_mean
+from jaxpanel.runtime.trees import PyTree
+
+
+@dataclass(frozen=True)
+class MeanGmm(UnitGmm):
+    """The conditions are the means of `moments(theta, units)`, which has a row for each unit.
+
+    The summaries' `design` is None, or a matrix that first combines the moments. With `center`,
+    the weight inverts their variance, and otherwise their second moment.
+    """
+
+    moments: Callable[[Array, PyTree], Array]
+    center: bool
+
+    @property
+    def centred(self) -> bool:
+        """As the user chose."""
+        return self.center
+
+    def _each(self, theta: Array, units: PyTree, summaries: Staged) -> Array:
+        rows = self.moments(theta, units)
+        return rows if summaries.design is None else rows @ summaries.design.T
+
+    def _mean(self, theta: Array, summaries: Staged) -> Array:
+        return weighted_mean(
+            lambda units, weights: weights @ self._each(theta, units, summaries), summaries.sample
+        )
+
+    def _less(self, shift: Array, theta: Array, summaries: Staged) -> Scores:
+        return lambda index: self._each(theta, summaries.sample.chunk(index), summaries) - shift
+
+    def compute(self, sample: Sample, guess: Staged) -> tuple[Staged, Array]:
+        """Take the earlier steps."""
+        return self.take_steps(guess._replace(sample=sample))
+
+    def errors(self, theta: Array, summaries: Staged) -> Array:
+        """The mean of the moments."""
+        return self._mean(theta, summaries) - summaries.offset
+
+    def on_errors(self, theta: Array, summaries: Staged) -> Scores:
+        """The centred moments."""
+        return self._less(self._mean(theta, summaries), theta, summaries)
+
+    def on_value(self, theta: Array, summaries: Staged, index: Array) -> Array:
+        """Twice the centred moments times Wḡ."""
+        mean, weight = self._mean(theta, summaries), summaries.weight
+        tilt = weight @ (mean - summaries.offset) @ weight
+        return 2 * self._less(mean, theta, summaries)(index) @ tilt
+
+    def terms(self, theta: Array, summaries: Staged) -> Scores:
+        """The moments, centred or not."""
+        shift = self._mean(theta, summaries) if self.center else summaries.offset
+        return self._less(shift, theta, summaries)
+
+    def partners(self, terms: Scores, summaries: Staged) -> Scores:
+        """A unit also moves the centre, which matters if the clusters differ in size."""
+        sample = summaries.sample
+        if sample.clusters is None or not self.center:
+            return super().partners(terms, summaries)
+        totals, weights, sizes = cluster_totals(terms, sample)
+        totals -= 2 * (weights * sizes) @ totals / sample.size
+        return lambda index: totals[sample.clusters[index]]
+
+    def magnitude(self, theta: Array, summaries: Staged) -> Array:
+        """An arbitrary weight leaves the criterion in the moments' units."""
+        if self.efficient:
+            return jnp.ones(())
+        weight = summaries.weight
+        return jnp.diag(weight @ self.variance(theta, summaries) @ weight.T).mean()

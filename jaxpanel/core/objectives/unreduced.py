@@ -1,0 +1,22 @@
+"""What the engine asks of an estimator that cannot reduce the units to a few sums."""
+
+from abc import abstractmethod
+
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.core.summaries.sums import Scores
+from jaxpanel.runtime.trees import PyTree
+
+
+class Unreduced(Summariser, Criterion):
+    """An estimator that keeps the units, because its parameters act inside the sums over them."""
+
+    def only_at(self, theta: Array, summaries: PyTree) -> PyTree:
+        """Summaries that hold at `theta` alone, where they save passes over the units."""
+        return summaries
+
+    @abstractmethod
+    def on_equations(self, theta: Array, summaries: PyTree) -> Scores:
+        """The units' influences on the `equations`."""

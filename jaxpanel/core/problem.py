@@ -1,0 +1,69 @@
+"""An estimator and its data: all that is needed to solve it again under other weights."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+
+def unchanged(theta: Array) -> Array:
+    """Report the parameters as the solver sees them."""
+    return theta
+
+
+class Problem(NamedTuple):
+    """One estimation.
+
+    Attributes
+    ----------
+    summaries
+        What `summary` computed from `sample`.
+    report, scale
+        The user sees `report(theta) * scale`. `report` is static and keeps the order of `theta`;
+        `scale` restores the data's units.
+    affine
+        A matrix that then acts on a one followed by those values, as to undo centring.
+    """
+
+    summary: Summariser
+    criterion: Criterion
+    sample: Sample
+    summaries: PyTree
+    region: Region
+    report: Callable[[Array], Array] = unchanged
+    scale: np.ndarray | float = 1.0
+    affine: np.ndarray | None = None
+
+    def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
+        if self.criterion.extended:
+            more = batched(_by_products, self.criterion, Each(thetas), self.summaries)
+            thetas = np.hstack([thetas, more])
+        if self.report is unchanged:
+            values, jacobians = thetas, np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
+        else:
+            values, jacobians = batched(_report, self.report, Each(thetas))
+        values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
+        if self.affine is None:
+            return values, jacobians
+        return self.affine[:, 0] + values @ self.affine[:, 1:].T, self.affine[:, 1:] @ jacobians
+
+
+@program()
+def _report(report: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+    return report(theta), jax.jacfwd(report)(theta)
+
+
+@program()
+def _by_products(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+    return criterion.by_products(theta, summaries)

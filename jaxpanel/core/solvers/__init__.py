@@ -1,0 +1,1 @@
+"""Step 3: minimise a criterion, or find a fixed point, in one compiled loop."""

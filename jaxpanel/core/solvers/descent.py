@@ -1,0 +1,95 @@
+"""L-BFGS and Adam from optax, for criteria whose curvature is costly or far from convex."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.solvers.solution import Region, Solution, Status
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+# On the squared gradient, in coordinates where the criterion and its curvature are of order one.
+TOLERANCE = 1e-12
+ADAM_RATE = 0.1
+
+
+class _State(NamedTuple):
+    point: Array
+    optimiser: Any
+    best: Array
+    value: Array
+    status: Array
+    steps: Array
+
+
+def _fold(theta: Array, region: Region, scale: Array) -> Array:
+    """Map the real line smoothly onto the region, by mirroring it at each bound."""
+    has_lower, has_upper = jnp.isfinite(region.lower), jnp.isfinite(region.upper)
+    lower, upper = jnp.where(has_lower, region.lower, 0.0), jnp.where(has_upper, region.upper, 0.0)
+    half = (upper - lower) / 2
+    rise = jnp.hypot(theta, scale) - scale
+    wave = lower + half * (1 - jnp.cos(theta / jnp.where(half > 0, half, 1.0)))
+    cases = [has_lower & has_upper, has_lower, has_upper]
+    return jnp.select(cases, [wave, lower + rise, upper - rise], theta)
+
+
+def _unfold(theta: Array, region: Region, scale: Array) -> Array:
+    """A point that `_fold` maps to `theta`."""
+    half = (region.upper - region.lower) / 2
+    gap = jnp.minimum(theta - region.lower, region.upper - theta)
+    wave = jnp.where(half > 0, half * jnp.arccos(1 - (theta - region.lower) / half), 0.0)
+    cases = [jnp.isfinite(half), jnp.isfinite(gap)]
+    return jnp.select(cases, [wave, jnp.sqrt(gap * (gap + 2 * scale))], theta)
+
+
+@program()
+def descend(
+    method: tuple[Criterion, str], summaries: PyTree, start: Array, region: Region, max_steps: int
+) -> Solution:
+    """Minimise a criterion by "lbfgs" or "adam", with parameters scaled by their curvature."""
+    import optax  # Slow to import, and most fits never need it.
+
+    criterion, name = method
+    start = jnp.clip(start, region.lower, region.upper)
+    magnitude = criterion.magnitude(start, summaries)
+    curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
+    curvature = jnp.where(curvature > 0, curvature, 1.0)
+    scale = jnp.sqrt(magnitude / curvature)
+
+    def objective(point: Array) -> Array:
+        return criterion.value(_fold(point * scale, region, scale), summaries) / magnitude
+
+    optimiser = optax.lbfgs() if name == "lbfgs" else optax.adam(ADAM_RATE)
+
+    def iterate(state: _State) -> _State:
+        value, gradient = jax.value_and_grad(objective)(state.point)
+        update, memory = optimiser.update(
+            gradient, state.optimiser, state.point, value=value, grad=gradient, value_fn=objective
+        )
+        theta = _fold(state.point * scale, region, scale)
+        finite = jnp.isfinite(value + gradient.sum())
+        rules = {
+            Status.NOT_FINITE: ~finite,
+            Status.CONVERGED: gradient @ gradient <= TOLERANCE,
+            Status.DIVERGING: (jnp.abs(theta) > region.horizon).any(),
+            Status.STALLED: (update == 0).all(),
+            Status.OUT_OF_STEPS: state.steps + 1 >= max_steps,
+        }
+        return _State(
+            point=state.point + update,
+            optimiser=memory,
+            best=jnp.where(finite, theta, state.best),
+            value=jnp.where(finite, value, state.value),
+            status=Status.first(rules),
+            steps=state.steps + 1,
+        )
+
+    point, count = _unfold(start, region, scale) / scale, jnp.zeros((), int)
+    running = count + int(Status.RUNNING)
+    state = _State(point, optimiser.init(point), start, jnp.asarray(jnp.nan), running, count)
+    state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
+    value = state.value * magnitude
+    return Solution(state.best, value, state.status, state.steps, magnitude, curvature, curvature)

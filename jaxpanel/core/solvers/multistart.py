@@ -1,0 +1,186 @@
+"""Solve from many starts, and keep every distinct optimum."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.solvers.descent import descend
+from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
+from jaxpanel.core.solvers.solution import Region, Solution, Status
+from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree, take
+
+SOLVERS = ("lm", "lbfgs", "adam")
+FIRST_ROUND, SECOND_ROUND = 40, 25
+# Two runs found the same optimum if they agree to these fractions of the natural scales.
+SAME_VALUE, SAME_PARAMETER = 1e-10, 1e-3
+
+
+class Search(NamedTuple):
+    """The runs, and the distinct optima among them from the lowest up.
+
+    `optima` holds the number of the first run that reached each, and `counts` how many did.
+    """
+
+    runs: Solution
+    optima: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def best(self) -> Solution:
+        """The lowest optimum, or the lowest end point if no run converged."""
+        if len(self.optima):
+            return take(self.runs, self.optima[0])
+        return take(self.runs, np.nan_to_num(self.runs.value, nan=np.inf).argmin())
+
+
+@program()
+def _closed_form(criterion: Any, summaries: PyTree, start: Array) -> Solution:
+    theta = criterion.minimiser(summaries)
+    value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
+    status = jnp.where(jnp.isfinite(value), Status.CONVERGED.value, Status.NOT_FINITE.value)
+    return Solution(theta, value, status, 0, 1.0, ones, ones)
+
+
+def solve_in_rounds(
+    criterion: Criterion,
+    summaries: PyTree,
+    starts: np.ndarray,
+    region: Region,
+    max_steps: int,
+    *,
+    damping: float = COLD,
+    race: bool = False,
+    tolerance: float = TOLERANCE,
+    peaks: np.ndarray | None = None,
+) -> Solution:
+    """Run Levenberg-Marquardt from each start in rounds of growing length.
+
+    Only unfinished runs enter the next round. In a `race`, a run also stops, out of steps, when
+    at its present pace it would not reach the best converged run. Parts of `summaries` and
+    `region` may vary by run, wrapped in `Each`. A quadratic criterion takes no bounds, and is
+    solved in closed form.
+    """
+    if criterion.quadratic:
+        return batched(_closed_form, criterion, summaries, Each(starts))
+    spent, length = 0, FIRST_ROUND
+    peaks = np.zeros_like(starts) if peaks is None else peaks
+    active, runs = np.arange(len(starts)), None
+    while len(active) and spent < max_steps:
+        length = min(length, max_steps - spent)
+        own, box = jax.tree.map(
+            lambda a, at=active: Each(take(a.members, at)) if isinstance(a, Each) else a,
+            (summaries, region),
+        )
+        theta, peak = (starts, peaks) if runs is None else take((runs.theta, runs.peak), active)
+        new = batched(
+            levenberg_marquardt,
+            criterion,
+            own,
+            Each(theta),
+            box,
+            length,
+            damping,
+            tolerance,
+            Each(peak),
+        )
+        unfinished = new.status == Status.OUT_OF_STEPS
+        spent += length
+        if runs is None:
+            runs = new
+        else:
+            pace = (runs.value[active] - new.value) / length
+            new = new._replace(steps=new.steps + runs.steps[active])
+            for whole, part in zip(runs, new, strict=True):
+                whole[active] = part
+            record = runs.value[runs.status == Status.CONVERGED].min(initial=np.inf)
+            if race:
+                unfinished &= new.value - pace * (max_steps - spent) <= record
+        active, damping = active[unfinished], WARM
+        length = SECOND_ROUND if spent == FIRST_ROUND else 2 * length
+    assert runs is not None
+    return runs
+
+
+def run_starts(
+    criterion: Criterion,
+    summaries: PyTree,
+    starts: np.ndarray,
+    region: Region,
+    max_steps: int,
+    solver: str = "lm",
+) -> Solution:
+    """Run `solver` from each row of `starts`.
+
+    Levenberg-Marquardt finishes the runs of the other solvers, so that every estimate sits
+    exactly on its bounds and has passed the same test of convergence.
+    """
+    if solver == "lm":
+        return solve_in_rounds(criterion, summaries, starts, region, max_steps, race=True)
+    rough = batched(descend, (criterion, solver), summaries, Each(starts), region, max_steps)
+    runs = solve_in_rounds(
+        criterion,
+        summaries,
+        rough.theta,
+        region,
+        max_steps,
+        damping=WARM,
+        race=True,
+        peaks=rough.peak,
+    )
+    return runs._replace(steps=runs.steps + rough.steps)
+
+
+def distinct_optima(runs: Solution) -> Search:
+    """Group the converged runs. Among equally low optima, the earliest start's comes first."""
+    first: list[int] = []
+    counts: list[int] = []
+    for run in np.flatnonzero(runs.status == Status.CONVERGED):
+        theta, magnitude = runs.theta[run], runs.magnitude[run]
+        size = np.abs(theta) + np.sqrt(magnitude / runs.curvature[run])
+        same = np.abs(runs.value[first] - runs.value[run]) <= SAME_VALUE * magnitude
+        same &= (np.abs(runs.theta[first] - theta) <= SAME_PARAMETER * size).all(axis=1)
+        if same.any():
+            counts[same.argmax()] += 1
+        else:
+            first.append(int(run))
+            counts.append(1)
+    values = runs.value[first]
+    margin = SAME_VALUE * runs.magnitude[first]
+    order = np.argsort((values[None, :] < (values - margin)[:, None]).sum(axis=1), kind="stable")
+    return Search(runs, np.array(first, int)[order], np.array(counts, int)[order])
+
+
+@program()
+def _perturb(
+    criterion: Criterion, summaries: PyTree, start: Array, noise: Array, region: Region
+) -> Array:
+    curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
+    natural = jnp.sqrt(criterion.magnitude(start, summaries) / curvature)
+    step = noise * (jnp.abs(start) / 2 + jnp.where(jnp.isfinite(natural), natural, 1.0))
+    step = jnp.clip(step, 0.9 * (region.lower - start), 0.9 * (region.upper - start))
+
+    def undefined(length: Array) -> Array:
+        return ~jnp.isfinite(criterion.value(start + length * step, summaries)) & (length > 1e-6)
+
+    return start + step * jax.lax.while_loop(undefined, lambda length: length / 2, jnp.ones(()))
+
+
+def scatter(
+    criterion: Criterion,
+    summaries: PyTree,
+    start: np.ndarray,
+    region: Region,
+    count: int,
+    seed: int,
+) -> np.ndarray:
+    """`start`, then seeded points around it, on each parameter's own scale and inside `region`."""
+    if count == 1:
+        return start[None]
+    noise = np.random.default_rng(seed).normal(size=(count - 1, len(start)))
+    return np.vstack([start, batched(_perturb, criterion, summaries, start, Each(noise), region)])

@@ -1,0 +1,1 @@
+"""Step 1: from weighted units to the few sums that a criterion needs."""

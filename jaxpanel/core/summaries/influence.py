@@ -1,0 +1,62 @@
+"""The units' influences on any function of weighted means, one chunk at a time.
+
+A unit's influence on an output is N times the output's derivative in the unit's weight.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Reduction
+from jaxpanel.core.summaries.sums import Scores
+from jaxpanel.runtime.trees import PyTree
+
+
+def sensitivities(
+    function: Callable[[Array, PyTree], Array], summary: Reduction, theta: Array, summaries: PyTree
+) -> tuple[Array, Array, Array]:
+    """A function's values, and its derivatives in `theta` and in the summaries' coordinates."""
+    values, pull = jax.vjp(
+        lambda theta, at: function(theta, summary.moved(summaries, at)),
+        theta,
+        summary.coordinates(summaries),
+    )
+    slopes, sensitivity = jax.vmap(pull)(jnp.eye(len(values)))
+    return values, slopes, sensitivity
+
+
+def probed(sample: Sample, index: Array | int, weights: Array | None = None) -> Sample:
+    """The sample, with one of its chunks as the probe."""
+    weights = jnp.zeros(sample.weights.shape[1]) if weights is None else weights
+    return sample._replace(probe=(sample.chunk(index), weights))
+
+
+def chunk_influence(function: Callable[[Sample], Array], sample: Sample, index: Array) -> Array:
+    """One chunk's influences, (rows, ...). It passes over all units, so call it in `hoisted`."""
+    slopes = jax.jacrev(lambda weights: function(probed(sample, index, weights)))
+    return jnp.moveaxis(slopes(jnp.zeros(sample.weights.shape[1])), -1, 0) * sample.size
+
+
+def hoisted(scores: Scores) -> Scores:
+    """The same map, with all that does not depend on the chunk computed once, and now.
+
+    JAX splits a function in this way only to linearise it, so the index poses as a tangent.
+    """
+    carrier = jax.custom_jvp(lambda index: scores(index.astype(int)))
+
+    @carrier.defjvp
+    def _(_: Any, tangents: tuple[Array]) -> tuple[Array, Array]:
+        rows = scores(tangents[0].astype(int))
+        return jnp.zeros(rows.shape), rows
+
+    rest = jax.linearize(carrier, jnp.zeros(()))[1]
+    return lambda index: rest(jnp.asarray(index).astype(float))
+
+
+def influence(function: Callable[[Sample], Array], sample: Sample) -> Scores:
+    """The influences on a vector that reads the sample only through `weighted_sum`."""
+    return hoisted(lambda index: chunk_influence(function, sample, index))

@@ -1,0 +1,71 @@
+"""Instrument products without the instrument matrix.
+
+A unit's matrix Z has one row for each equation and is nearly empty. Each entry that is not zero
+is one of the unit's few source values, so a table of entries describes Z for all units at once.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import gram, weighted_mean
+
+
+class Equations(NamedTuple):
+    """Each unit's data, with zeros where they are missing.
+
+    Attributes
+    ----------
+    values
+        The outcome and the regressors, (equations, 1 + regressors). Zero in unused equations.
+    used
+        One for each equation that the unit has.
+    sources
+        The values that serve as instruments.
+    extra
+        What a model needs beyond these.
+    """
+
+    values: Any
+    used: Any
+    sources: Any
+    extra: Any = None
+
+
+class Entries(NamedTuple):
+    """Entry n puts `source[n]` into `equation[n]` of the moment that row n of `moment` marks.
+
+    `moment` is None if each entry is a moment of its own.
+    """
+
+    equation: Any
+    source: Any
+    moment: Any
+
+    def collect(self, by_entry: Array) -> Array:
+        """Add up the last axis, from entries to moments."""
+        return by_entry if self.moment is None else by_entry @ self.moment
+
+    def times(self, units: Equations, by_equation: Array) -> Array:
+        """Each entry's instrument times its equation's value, (rows, entries)."""
+        return units.sources[:, self.source] * by_equation[:, self.equation]
+
+
+def errors(theta: Array, values: Array) -> Array:
+    """y - Xθ in each equation."""
+    return values[..., 0] - (values[..., 1:] * theta).sum(axis=-1)
+
+
+def instrument_products(sample: Sample, entries: Entries, covariance: Array) -> tuple[Array, Array]:
+    """The means of Z'[y X] and of Z'HZ, for the equations' `covariance` H."""
+
+    def sums(units: Equations, weights: Array) -> tuple[Array, Array]:
+        cross = jnp.tensordot(units.sources.T * weights, units.values, 1)
+        return cross, gram(entries.times(units, units.used), weights)
+
+    cross, square = weighted_mean(sums, sample)
+    square *= covariance[entries.equation][:, entries.equation]
+    cross = cross[entries.source, entries.equation]
+    return entries.collect(cross.T).T, entries.collect(entries.collect(square).T)

@@ -1,0 +1,117 @@
+"""The mean and covariance of a vector observed for each unit."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.linalg import vech, whitener
+from jaxpanel.core.summaries.sample import Sample, parts
+from jaxpanel.core.summaries.summariser import Reduction, summarise
+from jaxpanel.core.summaries.sums import (
+    Scores,
+    View,
+    gram,
+    mean_over_parts,
+    second_moment,
+    weighted_mean,
+)
+from jaxpanel.runtime.trees import PyTree
+
+
+class Moments(NamedTuple):
+    """A mean (p,) and a covariance (p, p) with divisor N.
+
+    A criterion may add a `weight` for its conditions, and an `offset` that recentres them.
+    """
+
+    mean: Any
+    covariance: Any
+    weight: Any = None
+    offset: Any = None
+
+
+def unit_terms(deviations: Array, covariance: Array) -> Array:
+    """Each row, then the lower triangle of its outer product less `covariance`."""
+    rows, columns = np.tril_indices(len(covariance))
+    return jnp.hstack([deviations, deviations[:, rows] * deviations[:, columns] - vech(covariance)])
+
+
+def fold(sensitivity: Array) -> Array:
+    """Restate derivatives in the coordinates as derivatives in the order of `unit_terms`."""
+    square = sensitivity[:, 1:]
+    return jnp.hstack(
+        [sensitivity[:, 0], vech((square + square.mT) * (1 - jnp.eye(square.shape[1]) / 2))]
+    )
+
+
+class MomentSummary(Reduction):
+    """A summary that yields `Moments`."""
+
+    def coordinates(self, summaries: Moments) -> Array:
+        """The mean above the covariance, (1 + p, p)."""
+        return jnp.vstack([summaries.mean, summaries.covariance])
+
+    def moved(self, summaries: Moments, coordinates: Array) -> Moments:
+        """Replace the mean and the covariance."""
+        return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
+
+
+def _sums_about(origin: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
+    return weights @ (rows - origin), gram(rows - origin, weights)
+
+
+@dataclass(frozen=True)
+class CompleteMoments(MomentSummary):
+    """The moments of complete rows."""
+
+    def compute(self, sample: Sample | View, guess: PyTree) -> tuple[Moments, Array]:
+        """Take two passes, so that a large mean costs no digits."""
+        mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
+        covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
+        return Moments(mean, covariance), jnp.asarray(True)
+
+    def on_all_cores(self, sample: Sample) -> Moments:
+        """The same outside a trace. A large sample takes one pass, about the mean of a subset."""
+        if not (pieces := parts(sample)):
+            return summarise(self, sample, None)[0]
+        origin = np.mean([np.asarray(piece.units)[0] for piece in pieces], axis=(0, 1))
+        gap, squares = mean_over_parts(_sums_about, pieces, origin)
+        return jax.device_put(Moments(origin + gap, squares - np.outer(gap, gap)))
+
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
+        """A unit moves the moments by its deviation and the deviation's products."""
+        slopes, mean, covariance = fold(sensitivity), summaries.mean, summaries.covariance
+        return lambda index: unit_terms(sample.chunk(index) - mean, covariance) @ slopes.T
+
+
+@dataclass(frozen=True)
+class Weighted(MomentSummary):
+    """The moments of `base`, with a weight."""
+
+    base: MomentSummary
+
+    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
+        """The influence with the weight held fixed."""
+        return self.base.influence(sensitivity, sample, summaries)
+
+
+@dataclass(frozen=True)
+class WeightedMoments(Weighted):
+    """The weight comes from the sampling variance of the covariances.
+
+    It is the whitener of that variance, or of its diagonal alone.
+    """
+
+    diagonal: bool
+
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
+        """Take the variance from the influences, so that it follows clusters and first stages."""
+        moments, converged = self.base.compute(sample, guess)
+        covariances = jax.jacfwd(lambda at: vech(at[1:]))(self.coordinates(moments))
+        variance = second_moment(self.base.influence(covariances, sample, moments), sample)
+        weight = jnp.diag(jnp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
+        return moments._replace(weight=weight), converged

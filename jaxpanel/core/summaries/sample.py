@@ -1,0 +1,161 @@
+"""Weighted units in chunks, in memory or on disk."""
+
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.runtime import devices
+from jaxpanel.runtime.scratch import Scratch, Stored
+from jaxpanel.runtime.trees import PyTree
+
+CHUNK_ROWS = 1024
+SMALL_CHUNK_ROWS = 256
+ALIGNMENT = 64
+# From about this size on, threads save more than they cost.
+SPLIT_BYTES = 1 << 25
+# One byte for each unit. A bootstrap draw picks a unit 256 times with a chance below 1e-500.
+COUNT = np.uint8
+
+
+class Sample(NamedTuple):
+    """Units padded to a bucket size. Every array of units has the leading axes (chunks, rows).
+
+    Attributes
+    ----------
+    units
+        The data, or `Stored`. Padding repeats the first unit, so functions of it stay finite.
+    weights
+        How often each unit counts: one in the data, a multinomial count in a bootstrap draw.
+    present
+        One for a unit, zero for padding.
+    n_units, groups
+        The numbers of units and of independent observations: clusters if any, else units.
+    clusters
+        Cluster numbers from zero, or None if units are independent.
+    slots
+        The cluster numbers that may occur, padded to a bucket size.
+    probe
+        One more chunk and its weights, which are zero. A derivative in them is an influence.
+    """
+
+    units: PyTree
+    weights: Array
+    present: Array
+    n_units: Any = None
+    groups: Any = None
+    clusters: Array | None = None
+    slots: Array | None = None
+    probe: tuple[PyTree, Array] | None = None
+
+    @property
+    def size(self) -> Array:
+        """The weighted number of units."""
+        return self.weights.sum(dtype=float)
+
+    def chunk(self, index: Array | int) -> PyTree:
+        """The units of one chunk."""
+        if isinstance(self.units, Stored):
+            return self.units.chunk(index)
+        return jax.tree.map(lambda leaf: leaf[index], self.units)
+
+
+def is_sample(node: Any) -> bool:
+    """For `is_leaf`."""
+    return isinstance(node, Sample)
+
+
+def bucket(count: int) -> int:
+    """Round up to 1, 2, 3, 4, 6, 8, 12, ..., so that similar sizes share compiled code."""
+    power = 1 << max(count - 1, 0).bit_length()
+    return power * 3 // 4 if power >= 4 and count <= power * 3 // 4 else power
+
+
+def to_chunks(
+    values: np.ndarray, fill: Any = None, shape: tuple[int, int] | None = None
+) -> np.ndarray:
+    """Pad the first axis with `fill` (by default the first row) and split it into chunks."""
+    chunks, rows = shape or _chunk_shape(len(values))
+    # XLA on a CPU takes over an aligned array without a copy.
+    size = chunks * rows * prod(values.shape[1:]) * values.itemsize
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    padded = buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(values.dtype)
+    padded = padded.reshape(chunks * rows, *values.shape[1:])
+    padded[: len(values)] = values
+    padded[len(values) :] = values[0] if fill is None else fill
+    return padded.reshape(chunks, rows, *values.shape[1:])
+
+
+def _step(chunks: int) -> int:
+    """Padding costs time in every pass, so large samples have buckets that are this far apart."""
+    return 1 << max(chunks.bit_length() - 4, 0)
+
+
+def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
+    rows = shards * (SMALL_CHUNK_ROWS if count <= shards * SMALL_CHUNK_ROWS else CHUNK_ROWS)
+    chunks = -(-count // rows)
+    step = _step(chunks)
+    return bucket(chunks) if chunks <= 16 else -(-chunks // step) * step, rows
+
+
+def _around(count: int, clusters: np.ndarray | None, groups: int | None) -> tuple[Sample, Any]:
+    """A sample without its units, and the function that chunks and places an array of units."""
+    counts = [int(each) for (each,) in devices.exchange([count])]
+    shape = _chunk_shape(max(counts), len(devices.chosen()) // devices.processes())
+
+    def place(values: np.ndarray, fill: Any = None) -> Array:
+        return devices.share_out(to_chunks(values, fill, shape), 1)
+
+    present, total = place(np.broadcast_to(COUNT(1), count), 0), sum(counts)
+    if clusters is None:
+        return Sample(None, present, present, total, total), place
+    groups = groups or int(clusters.max()) + 1
+    slots: Any = np.arange(bucket(groups))
+    numbers = place(clusters.astype(np.int32, copy=False))
+    return Sample(None, present, present, total, groups, numbers, slots), place
+
+
+def make_sample(
+    units: PyTree, clusters: np.ndarray | None = None, groups: int | None = None
+) -> Sample:
+    """Chunk arrays whose first axis runs over units, and move them to the devices.
+
+    Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
+    """
+    sample, place = _around(len(jax.tree.leaves(units)[0]), clusters, groups)
+    return sample._replace(units=jax.tree.map(place, units))
+
+
+def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | None) -> Sample:
+    """A sample whose units stay on disk."""
+    sample, _ = _around(scratch.count, clusters, groups)
+    return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
+
+
+def _at_hand(sample: Sample) -> bool:
+    return not isinstance(sample.units, Stored) and devices.mesh() is None
+
+
+def _chunks_at(sample: Sample, at: Any) -> Sample:
+    return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
+
+
+def thinned(sample: Sample, chunks: int) -> Sample | None:
+    """So many chunks from all over a large sample, if they are at hand on one device."""
+    if len(sample.weights) < 4 * chunks or not _at_hand(sample):
+        return None
+    last = sample.n_units // sample.weights.shape[1] - 1
+    return _chunks_at(sample, np.linspace(0, last, chunks).astype(int))
+
+
+def parts(sample: Sample) -> list[Sample]:
+    """A large sample in a CPU's memory, cut into views of one shape; or else an empty list."""
+    if not _at_hand(sample) or devices.chosen()[0].platform != "cpu":
+        return []
+    if sum(leaf.nbytes for leaf in jax.tree.leaves(sample.units)) < SPLIT_BYTES:
+        return []
+    chunks = len(sample.weights)
+    step = _step(chunks)
+    return [_chunks_at(sample, slice(first, first + step)) for first in range(0, chunks, step)]

@@ -1,0 +1,46 @@
+"""What the engine asks of the step from units to summaries."""
+
+from abc import ABC, abstractmethod
+
+from jax import Array
+
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sums import Scores
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+
+class Summariser(ABC):
+    """The step from weighted units to what a criterion needs, first stages included."""
+
+    @abstractmethod
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+        """Return the summaries, and whether their first stages converged.
+
+        `guess` starts any iteration. Summaries of other weights are always a valid guess.
+        """
+
+
+class Reduction(Summariser):
+    """A summary through which the units act by a few numbers."""
+
+    @abstractmethod
+    def coordinates(self, summaries: PyTree) -> Array:
+        """Those numbers."""
+
+    @abstractmethod
+    def moved(self, summaries: PyTree, coordinates: Array) -> PyTree:
+        """The summaries at nearby coordinates, correct to first order."""
+
+    @abstractmethod
+    def influence(self, sensitivity: Array, sample: Sample, summaries: PyTree) -> Scores:
+        """The units' influences on outputs whose derivatives in the coordinates are `sensitivity`.
+
+        It has a row for each output.
+        """
+
+
+@program()
+def summarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+    """Compute the summaries, and whether their first stages converged."""
+    return summary.compute(sample, guess)

@@ -1,0 +1,150 @@
+"""Sums over a sample's units. Only these functions loop over its chunks."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.runtime.batching import in_threads
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+# The map from a chunk's index to a row for each of its units.
+Scores = Callable[[Array], Array]
+# The map from a chunk's units and weights to sums that are linear in the weights.
+Sums = Callable[[PyTree, Array], PyTree]
+
+
+def sum_chunks(term: Callable[[Array, Array], PyTree], sample: Sample) -> PyTree:
+    """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
+
+    def part(index: Array, weights: Array) -> PyTree:
+        return term(index, weights.astype(float))
+
+    weights, first = jnp.asarray(sample.weights), jnp.asarray(0)
+    if len(weights) == 1:
+        return part(first, weights[0])
+    again = jax.checkpoint(part, prevent_cse=False)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(again, first, weights[0]))
+
+    def add(total: PyTree, chunk: tuple[Array, Array]) -> tuple[PyTree, None]:
+        return jax.tree.map(jnp.add, total, again(*chunk)), None
+
+    return jax.lax.scan(add, zero, (jnp.arange(len(weights)), weights))[0]
+
+
+class View(NamedTuple):
+    """A sample seen through `transform(units, weights)`, which gives a chunk's rows and weights."""
+
+    sample: Sample
+    transform: Callable[[PyTree, Array], tuple[PyTree, Array]]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _probed(term: Any, total: PyTree, units: PyTree, weights: Array, *constants: Any) -> PyTree:
+    """`total` plus the probe's term, written so that only the derivative reads the probe."""
+    return total
+
+
+@partial(_probed.defjvp, symbolic_zeros=True)
+def _probed_jvp(term: Any, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    (total, units, _, *constants), (d_total, _, d_weights, *_) = primals, tangents
+    assert not isinstance(d_weights, SymbolicZero), "the probe's derivative must be the innermost"
+
+    def add(direct: Array, other: Any) -> Array:
+        return direct if isinstance(other, SymbolicZero) else direct + other
+
+    return total, jax.tree.map(add, term(units, d_weights, *constants), d_total)
+
+
+def _term(sums: Sums, data: Sample | View) -> tuple[Sample, Sums]:
+    def term(units: PyTree, weights: Array) -> tuple[PyTree, Array]:
+        if isinstance(data, View):
+            units, weights = data.transform(units, weights)
+        return sums(units, weights), weights.sum()
+
+    return data if isinstance(data, Sample) else data.sample, term
+
+
+def _with_probe(total: PyTree, term: Sums, sample: Sample) -> PyTree:
+    if sample.probe is None:
+        return total
+    closed, constants = jax.closure_convert(term, *sample.probe)
+    return _probed(closed, total, *sample.probe, *constants)
+
+
+def weighted_sum(sums: Sums, data: Sample | View) -> tuple[PyTree, Array]:
+    """The total of `sums` over the chunks, and that of the weights."""
+    sample, term = _term(sums, data)
+    total = sum_chunks(lambda index, weights: term(sample.chunk(index), weights), sample)
+    return _with_probe(total, term, sample)
+
+
+def weighted_mean(sums: Sums, data: Sample | View) -> PyTree:
+    """The average over units."""
+    total, size = weighted_sum(sums, data)
+    return jax.tree.map(lambda leaf: leaf / size, total)
+
+
+@program()
+def _part_sum(sums: Callable[..., PyTree], part: Sample, *shared: Any) -> tuple[PyTree, Array]:
+    return weighted_sum(partial(sums, *shared), part)
+
+
+def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: Any) -> PyTree:
+    """`weighted_mean` of `sums(*shared, units, weights)` on all cores. XLA would use only one."""
+    results = in_threads(lambda part: jax.device_get(_part_sum(sums, part, *shared)), parts)
+    totals, sizes = zip(*results, strict=True)
+    return jax.tree.map(lambda *leaves: sum(leaves) / sum(sizes), *totals)
+
+
+def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Array) -> PyTree:
+    """`weighted_mean` without a pass, given its value and the total weight. It reads the probe."""
+    sample, term = _term(sums, data)
+
+    def change(units: PyTree, weights: Array) -> PyTree:
+        parts, weight = term(units, weights)
+        return jax.tree.map(lambda part, value: (part - weight * value) / size, parts, mean)
+
+    return _with_probe(mean, change, sample)
+
+
+def cluster_totals(scores: Scores, sample: Sample) -> tuple[Array, Array, Array]:
+    """For each cluster: the total of its units' rows, their common weight, and their number."""
+    clusters: Any = sample.clusters
+    slots: Any = sample.slots
+
+    def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        index, weights = chunk
+        present = sample.present[index][:, None]
+        rows = jnp.hstack([scores(index) * present, weights[:, None], present])
+        return totals.at[clusters[index]].add(rows), None
+
+    zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
+    totals = jax.lax.scan(jax.checkpoint(add), zero, (jnp.arange(len(clusters)), sample.weights))[0]
+    return totals[:, :-2], totals[:, -2] / jnp.maximum(totals[:, -1], 1.0), totals[:, -1]
+
+
+def sum_over_clusters(
+    sums: Callable[[Array, Array], PyTree], scores: Scores, sample: Sample
+) -> PyTree:
+    """Add `sums(rows, weights)` over independent observations: clusters if any, else units."""
+    if sample.clusters is None:
+        return sum_chunks(lambda index, weights: sums(scores(index), weights), sample)
+    return sums(*cluster_totals(scores, sample)[:2])
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """The weighted sum of the rows' outer products."""
+    # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
+    return jax.lax.optimization_barrier(rows.T * weights) @ rows
+
+
+def second_moment(scores: Scores, sample: Sample) -> Array:
+    """N times the variance of the mean of scores that have mean zero, allowing for clusters."""
+    return sum_over_clusters(gram, scores, sample) / sample.size

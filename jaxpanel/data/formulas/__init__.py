@@ -1,0 +1,1 @@
+"""Formulas: their syntax, and the columns that their terms stand for."""

@@ -1,0 +1,213 @@
+"""Compute a formula's terms with formulaic, so that a missing value stays missing."""
+
+import ast
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data import blocks
+from jaxpanel.data.columns import (
+    as_numbers,
+    check_finite,
+    get_column,
+    is_category,
+    is_number,
+    shared_categories,
+)
+from jaxpanel.data.formulas.comparisons import undecided
+from jaxpanel.data.formulas.syntax import (
+    LAG,
+    Code,
+    as_lag,
+    called,
+    check_powers,
+    check_within_units,
+    describe_column,
+    factor_code,
+    is_rowwise,
+    operands,
+)
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.visible import as_seen
+from jaxpanel.errors import DataError, JaxpanelError, ModelError
+
+
+def _columns(node: ast.AST, code: Code, grid: Grid) -> list[str]:
+    """The columns that an expression reads."""
+    if isinstance(node, ast.Name):
+        name = code.name(node)
+        if name not in grid.frame.columns and name in ("np", "contr"):
+            return []
+        return [str(get_column(grid.frame, name).name)]
+    return [name for child in operands(node) for name in _columns(child, code, grid)]
+
+
+def _reads_missing(node: ast.AST, code: Code, inputs: pd.DataFrame, grid: Grid) -> np.ndarray:
+    """The rows in which an expression reads a missing value."""
+    if isinstance(node, ast.Name) and code.name(node) in inputs:
+        return inputs[code.name(node)].isna().to_numpy()
+    parts = [_reads_missing(child, code, inputs, grid) for child in operands(node)]
+    rows = np.logical_or.reduce([np.zeros(len(inputs), bool), *parts])
+    if lag := as_lag(node):
+        return np.append(rows, True)[grid.lagged_rows(lag[1])]
+    return np.append(rows, True)[grid.initial_rows()] if called(node) == "initial" else rows
+
+
+def _levels(column: pd.Series) -> pd.Series:
+    """The column without levels that do not occur. Blank text is missing."""
+    blank = [each for each in column.unique() if isinstance(each, str) and not each.strip()]
+    column = column.mask(column.isin(blank)) if blank else column
+    if blocks.in_blocks():
+        return shared_categories(column)
+    return column.cat.remove_unused_categories() if column.dtype == "category" else column
+
+
+def _as_input(column: pd.Series, in_c: bool, bare: bool, grid: Grid) -> Any:
+    if is_category(column):
+        column = as_seen(column)
+        if isinstance(column.dtype, pd.StringDtype):
+            # formulaic does not know all of pandas' types of text.
+            column = pd.Series(column.to_numpy(object, na_value=np.nan), dtype=object)
+        return _levels(column) if bare or blocks.in_blocks() else column
+    if in_c and not is_number(column):
+        column = as_seen(column)
+        return shared_categories(column) if blocks.in_blocks() else column.astype(object)
+    if in_c and column.dtype.kind in "iub" and not column.hasnans:
+        # Whole numbers label the levels. Stata's small integer types would overflow in a product.
+        return column.astype(bool if column.dtype.kind == "b" else np.int64)
+    return as_numbers(column, grid.locate)
+
+
+def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
+    """The columns that the terms read: numbers, unless they are categories or stand in C()."""
+    in_c: dict[str, bool] = {}
+    bare = set()
+    for factor in (factor for term in terms for factor in term.factors):
+        check_within_units(code := factor_code(factor))
+        check_powers(code)
+        if blocks.in_blocks() and not is_rowwise(code.tree):
+            raise ModelError(
+                f"With scan_parquet, {factor.expr.replace(LAG, 'L')} would see only one block of "
+                "units. Use arithmetic, L(), initial(), C(column) and functions such as log, or "
+                "store the variable as a column."
+            )
+        for name in _columns(code.tree, code, grid):
+            in_c[name] = in_c.get(name, False) or factor.expr.startswith("C(")
+        node: Any = code.tree
+        while called(node) in (LAG, "initial") and node.args:
+            node = node.args[0]
+        bare |= {code.name(node)} if isinstance(node, ast.Name) else set()
+    data = {
+        name: _as_input(grid.frame[name].reset_index(drop=True), as_levels, name in bare, grid)
+        for name, as_levels in in_c.items()
+    }
+    return pd.DataFrame(data, index=range(len(grid.frame)))
+
+
+def _width(term: Any, inputs: pd.DataFrame) -> int:
+    """About how many columns a term has. Only a bare column, alone or in C(), counts its levels."""
+    width = 1
+    for factor in term.factors:
+        name = factor.expr.removeprefix("C(").removesuffix(")").strip("`")
+        if name in inputs and (name != factor.expr or not is_number(inputs[name])):
+            width *= inputs[name].nunique()
+    return width
+
+
+def _on_present(transform: Any) -> Callable[..., np.ndarray]:
+    def apply(values: Any, *more: Any, **options: Any) -> np.ndarray:
+        result = np.array(values, float)
+        present = ~np.isnan(result).reshape(len(result), -1).any(axis=1)
+        result[present], result[~present] = transform(result[present], *more, **options), np.nan
+        return result
+
+    return apply
+
+
+def _functions(grid: Grid) -> dict[str, Any]:
+    """What formulas may call in addition to formulaic's functions, or in their place."""
+    from formulaic import FactorValues
+    from formulaic.transforms import TRANSFORMS, C
+
+    def moved(values: Any, rows: np.ndarray) -> Any:
+        if isinstance(values, FactorValues):
+            metadata = values.__formulaic_metadata__
+            return FactorValues(moved(values.__wrapped__, rows), metadata=metadata)
+        column = pd.Series(values)
+        column = column.astype(float) if column.dtype.kind == "b" else column
+        return column.reindex(rows).reset_index(drop=True)
+
+    def lagged(values: Any, *order: int, **named: int) -> Any:
+        return moved(values, grid.lagged_rows(next(iter([*order, *named.values()]), 1)))
+
+    def categories(values: Any, *more: Any, **options: Any) -> Any:
+        values = pd.Series(values)
+        if options.get("levels") is not None:
+            values = values.where(values.isin(list(options["levels"])))
+        return C(
+            values if (more or options) and not blocks.in_blocks() else _levels(values),
+            *more,
+            **options,
+        )
+
+    return {
+        LAG: lagged,
+        "initial": lambda values: moved(values, grid.initial_rows()),
+        "sqrt": np.sqrt,
+        "C": categories,
+    } | {name: _on_present(TRANSFORMS[name]) for name in ("center", "scale", "standardize")}
+
+
+def interpret(terms: list[Any], grid: Grid, constant: bool) -> dict[Any, dict[str, np.ndarray]]:
+    """Each term's columns, by formulaic's names. With a `constant`, categories lose a level."""
+    from formulaic import Formula
+    from formulaic.materializers import PandasMaterializer
+    from formulaic.transforms import TRANSFORMS
+
+    inputs, functions = _inputs(terms, grid), _functions(grid)
+    grid.check_room(sum(_width(term, inputs) for term in terms))
+    materializer = PandasMaterializer(inputs, context=functions)
+    try:
+        with np.errstate(all="ignore"):
+            matrix: Any = materializer.get_model_matrix(
+                Formula(["1"] * constant + terms), na_action="ignore", output="numpy"
+            )
+            unknown = {
+                factor.expr: undecided(factor_code(factor), inputs, TRANSFORMS | functions)
+                for term in terms
+                for factor in term.factors
+            }
+    except JaxpanelError:
+        raise
+    except Exception as error:
+        cause = str(error).replace(LAG, "L")
+        raise ModelError(f"Cannot evaluate the formula: {cause}") from None
+
+    result = {}
+    for term in terms:
+        absent, excused, open_ = np.zeros((3, len(grid.frame)), bool)
+        for factor in term.factors:
+            code, evaluated = factor_code(factor), materializer.factor_cache[factor.expr]
+            excused |= _reads_missing(code.tree, code, inputs, grid)
+            open_ |= unknown[factor.expr]
+            if evaluated.metadata.kind.value == "categorical":
+                absent |= np.asarray(pd.isna(evaluated.values.__wrapped__))
+        columns = {}
+        for index in matrix.model_spec.term_indices[term]:
+            name = matrix.model_spec.column_names[index]
+            shown = describe_column(name, term.factors, {})[0]
+            values = np.where(absent | open_, np.nan, np.asarray(matrix)[:, index].astype(float))
+            undefined = np.isnan(check_finite(values, shown, grid.locate)) & ~excused & ~absent
+            if undefined.any():
+                raise DataError(
+                    f"{shown!r} is not defined in {grid.locate(undefined.argmax())}. Look for the "
+                    "log or root of a negative number, or 0/0; correct it, or set it to missing."
+                )
+            columns[name] = values
+        if not columns:
+            shown = str(term).replace(LAG, "L")
+            raise DataError(f"{shown!r} is constant, or repeats other terms. Remove it.")
+        result[term] = columns
+    return result

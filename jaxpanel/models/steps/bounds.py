@@ -1,0 +1,28 @@
+"""What a fit says of the parameters that ended on a bound."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+from scipy.special import ndtri
+
+from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
+
+# How often a model whose true values lie on their bounds is said to press against one of them.
+LEVEL = 0.01
+
+
+def bound_warnings(inference: Inference, names: Sequence[str]) -> Iterator[JaxpanelWarning]:
+    """Name them, and say if the data would rather have one beyond its bound."""
+    if not (count := int(inference.on_bound.sum())):
+        return
+    bounded = listing(compress(names, inference.on_bound), 12)
+    text = f"On a bound, and so without a standard error: {bounded}."
+    if (pressing := inference.pressure > -ndtri(LEVEL / count)).any():
+        text += (
+            f" The bound on {listing(compress(names, pressing))} costs significant fit (z = "
+            f"{inference.pressure.max():.1f}), which suggests a misspecified model. It moves the "
+            "other estimates, any slopes included, and their standard errors do not show that. "
+            "Compare with a fit that lifts the bound."
+        )
+    yield BoundWarning(text)

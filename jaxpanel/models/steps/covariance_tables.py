@@ -1,0 +1,37 @@
+"""The tables that every covariance structure has."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.data.wide import Wide
+from jaxpanel.results.tables import Table
+from jaxpanel.runtime.programs import program
+
+
+@program()
+def _fitted(criterion: Any, theta: Array, moments: Moments) -> Array:
+    return criterion.fitted(theta, moments)
+
+
+def covariance_tables(
+    problem: Problem, theta: np.ndarray, wide: Wide, scales: Any = 1.0
+) -> dict[str, Table]:
+    """The sample and the fitted covariance, in the data's units, by variable and period."""
+    variables, periods = wide.variables, wide.periods
+    scale = np.repeat(np.ones(len(variables)) * scales, wide.values.shape[2])
+
+    def table(matrix: Any) -> pd.DataFrame:
+        index = pd.Index(variables, name="variable")
+        if periods is not None:
+            index = pd.MultiIndex.from_product([index, periods], names=["variable", "period"])
+        return pd.DataFrame(np.asarray(matrix) * np.outer(scale, scale), index, index)
+
+    return {
+        "sample_covariance": lambda: table(problem.summaries.covariance),
+        "fitted_covariance": lambda: table(_fitted(problem.criterion, theta, problem.summaries)),
+    }

@@ -1,0 +1,84 @@
+"""What a fit must say about its own reliability."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxpanel.data.usage import Usage
+from jaxpanel.errors import (
+    BoundWarning,
+    DataWarning,
+    IdentificationWarning,
+    JaxpanelWarning,
+    listing,
+)
+from jaxpanel.results.fit import Fit
+from jaxpanel.runtime.batching import in_threads
+
+# The Wald interval is misleading if a test at its end has a p-value above 0.15, in place of 0.05.
+WEAK_STATISTIC = 2.07
+WEAK_STEPS, WEAK_TOLERANCE = 12, 0.02
+FEW_CLUSTERS = 30
+
+
+def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
+    """Warn of how the data were read, of whole units that were left out, and of few clusters."""
+    yield from usage.alerts
+    if lost := [f"{each.units} because {each.reason}" for each in usage.dropped if each.units]:
+        yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
+    groups = usage.n_clusters or usage.n_units
+    if groups < FEW_CLUSTERS:
+        kind = "units" if usage.clusters is None else "clusters"
+        yield DataWarning(f"With only {groups} {kind}, the standard errors are likely too small.")
+
+
+def negative_variances(names: Iterable[str], remedy: str) -> list[JaxpanelWarning]:
+    """A warning that names the negative variances, if there are any."""
+    if names := list(names):
+        advice = f"The model may be misspecified or weakly identified; consider {remedy}."
+        return [BoundWarning(f"Negative variances: {listing(names, 12)}. {advice}")]
+    return []
+
+
+def rival_warnings(fit: Fit) -> Iterable[JaxpanelWarning]:
+    """Warn of another optimum that fits about as well, with clearly different estimates."""
+    solved, regular = fit._solution, fit._regular
+    if not len(rivals := solved.rivals(regular)):
+        return
+    every = fit._estimates
+    values = solved.problem.reported(solved.found.runs.theta[rivals])[0][:, regular]
+    distances = np.abs(values - every.values[regular]) / every.std_errors[regular]
+    if distances.max() > 1:
+        rival, at = np.unravel_index(distances.argmax(), distances.shape)
+        yield IdentificationWarning(
+            f"Another optimum fits about equally well, with {every.names[regular[at]]} = "
+            f"{values[rival, at]:.4g} in place of {every.values[regular[at]]:.4g}. The standard "
+            'errors describe only the lowest one. See fit.optima and conf_int(method="criterion").'
+        )
+
+
+def weakness_warnings(fit: Fit, positions: Sequence[int]) -> Iterable[JaxpanelWarning]:
+    """Warn if the criterion is much flatter than the standard errors imply.
+
+    A short run gives an upper bound on the profile at each end of the 95% Wald interval.
+    """
+    solved = fit._solution
+
+    def flat(end: tuple[int, int]) -> bool:
+        path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE)
+        value = path.theta[end[0]] + end[1] * 1.96 * path.error
+        return path.statistic(value, WEAK_STEPS) < WEAK_STATISTIC
+
+    ends = [(index, side) for index in positions if index in fit._regular for side in (-1, 1)]
+    weak = [
+        fit._estimates.names[index]
+        for (index, _), found in zip(ends, in_threads(flat, ends), strict=True)
+        if found
+    ]
+    if weak:
+        yield IdentificationWarning(
+            f"{listing(dict.fromkeys(weak))} is weakly identified: values well beyond two standard "
+            "errors fit the data nearly as well, so the standard error and the p-value overstate "
+            'the precision. Report conf_int(method="criterion"), and look at plot("profile").'
+        )

@@ -1,0 +1,207 @@
+"""The steps that all estimators share: from a solved problem to a `Fit`, with every caveat."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import chain
+from operator import call
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.core.inference.sandwich import Inference, infer
+from jaxpanel.core.layout import Layout
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search
+from jaxpanel.core.solvers.solution import Status
+from jaxpanel.data.usage import Usage
+from jaxpanel.errors import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    JaxpanelWarning,
+)
+from jaxpanel.models.steps.bounds import bound_warnings
+from jaxpanel.models.steps.convergence import failure_to_converge
+from jaxpanel.models.steps.diagnostics import (
+    rival_warnings,
+    sample_warnings,
+    weakness_warnings,
+)
+from jaxpanel.models.steps.fit_tests import fit_tests
+from jaxpanel.models.steps.references import size_warnings, wald_reference, weight_warnings
+from jaxpanel.models.steps.searching import Settings, search_warnings
+from jaxpanel.results.estimates import Estimates, push_forward
+from jaxpanel.results.fit import Fit
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.identification import describe_rank
+from jaxpanel.results.long_run import Dynamics
+from jaxpanel.results.solved import Solved
+from jaxpanel.results.tables import Table
+from jaxpanel.runtime.batching import in_threads
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.devices import keeping_devices
+from jaxpanel.runtime.trees import take
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Description:
+    """How a model presents itself.
+
+    Attributes
+    ----------
+    names, primary
+        The reported parameters, and the positions of `params` among them; by default all.
+    details
+        Lines for the head of the summary.
+    assumes_normality
+        Whether the criterion is efficient only for normal data. `plain` is false if it is not
+        even then, because of a first stage.
+    wald_tests
+        The model's tests of its parameters. The bootstrap repeats them with its own variance.
+    own_tests, later_tests
+        Its other tests, which may replace the test of fit; and those that need further fits, which
+        the bootstrap leaves alone. All tests wait until the user reads them.
+    dynamics
+        What `long_run` needs, in a model that may have the outcome's lags as regressors.
+    checks
+        Further warnings. They are computed beside the standard errors.
+    delicate
+        The positions of the parameters to check for weak identification.
+    floors
+        Gives the reported values below which a variance is negative, for the bootstrap to count.
+    weighted_surplus
+        The surplus conditions behind each estimate, if they have an estimated efficient weight
+        although the criterion as a whole is not efficient.
+    """
+
+    model: str
+    names: tuple[str, ...]
+    usage: Usage
+    details: dict[str, str] = field(default_factory=dict)
+    layout: Layout | None = None
+    primary: tuple[int, ...] | None = None
+    assumes_normality: bool = False
+    plain: bool = True
+    wald_tests: Callable[[Estimates], dict[str, TestResult]] = lambda _: {}
+    tables: dict[str, Table] = field(default_factory=dict)
+    own_tests: Callable[[Solved], dict[str, TestResult]] = lambda _: {}
+    later_tests: Callable[[], dict[str, TestResult]] = dict
+    dynamics: Dynamics | None = None
+    delicate: Sequence[int] = ()
+    floors: Callable[[], np.ndarray | float] = lambda: -np.inf
+    weighted_surplus: int = 0
+    interval: str = "wald"
+    alerts: Sequence[JaxpanelWarning] = ()
+    checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
+
+
+def _tests(
+    solved: Solved, description: Description, cov_type: str, estimates: Estimates, failed: bool
+) -> dict[str, TestResult]:
+    tests = description.own_tests(solved)
+    if "overidentification" not in tests:
+        tests = (
+            fit_tests(solved, cov_type, description.assumes_normality, description.plain) | tests
+        )
+    if failed:
+        reason = "the fit did not converge"
+        tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
+    return tests | description.wald_tests(estimates)
+
+
+def _surplus(problem: Problem, inference: Inference, description: Description) -> int:
+    """The number of surplus conditions that have an estimated efficient weight."""
+    if problem.criterion.efficient and not description.assumes_normality:
+        return inference.df or 0
+    return description.weighted_surplus
+
+
+def _on_demand(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+    """Compute once, when the user first asks, on the fit's devices."""
+    return cache(keeping_devices(single_threaded_blas()(partial(function, *arguments))))
+
+
+def _optima(problem: Problem, found: Search, names: tuple[str, ...]) -> pd.DataFrame:
+    values: Any = problem.reported(found.runs.theta[found.optima])[0] if len(found.optima) else []
+    columns = [
+        found.runs.value[found.optima],
+        found.counts,
+        *np.reshape(values, (-1, len(names))).T,
+    ]
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(["criterion", "starts", *names], axis=1)
+
+
+def conclude(
+    problem: Problem,
+    found: Search,
+    description: Description,
+    settings: Settings,
+    failure: str | None = None,
+) -> Fit:
+    """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
+    best, names, usage = found.best, description.names, description.usage
+    cov_type = settings.cov_type
+    tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
+    inference, *checked = in_threads(call, filter(None, tasks))
+    failure = failure or failure_to_converge(found, inference, problem)
+    values, jacobian = take(problem.reported(best.theta[None]), 0)
+    covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
+    flat = push_forward(jacobian, inference.flat)
+    held = inference.on_bound | (problem.region.lower == problem.region.upper)
+    held = np.pad(held, (0, len(names) - len(held)))
+    identification = describe_rank(inference.rank, names, flat)
+    on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
+
+    solved = Solved(
+        problem, found, inference, usage.n_units, int(settings.max_steps), description.floors
+    )
+    alerts = [*sample_warnings(usage), *description.alerts, *chain(*checked)]
+    if failure:
+        alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
+    else:
+        alerts += search_warnings(found, usage.n_units)
+    if not identification.identified:
+        advice = "" if failure else " Fix or remove such parameters."
+        alerts.append(IdentificationWarning(f"{identification}{advice}"))
+    alerts += bound_warnings(inference, names)
+    reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
+    estimates = Estimates(names, values, covariance, flat, held, reference)
+    fit = Fit(
+        model=description.model,
+        criterion=float(best.value),
+        converged=failure is None,
+        nobs=usage.nobs,
+        n_units=usage.n_units,
+        n_moments=None if inference.df is None else inference.df + inference.rank.rank,
+        cov_type=cov_type,
+        interval="wald" if failure else description.interval,
+        identification=identification,
+        on_bound=on_bound,
+        notes=(),
+        _estimates=estimates,
+        _primary=description.primary or tuple(range(len(names))),
+        _layout=description.layout,
+        _tests=_on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
+        _details=description.details,
+        _clusters=usage.n_clusters,
+        _optima=_on_demand(_optima, problem, found, names),
+        _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
+        _dropped=usage.dropped,
+        _tables={name: keeping_devices(table) for name, table in description.tables.items()},
+        _solved=solved,
+        _dynamics=description.dynamics,
+        _later_tests=dict if failure else _on_demand(description.later_tests),
+        _wald_tests=description.wald_tests,
+    )
+    if fit.converged:
+        alerts += [
+            *rival_warnings(fit),
+            *weakness_warnings(fit, description.delicate),
+            *weight_warnings(reference),
+            *size_warnings(problem.sample),
+        ]
+    return fit._with_warnings(alerts)

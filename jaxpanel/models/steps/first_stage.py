@@ -1,0 +1,114 @@
+"""From wide data to the mean and covariance that a covariance structure is fitted to."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows
+from jaxpanel.core.summaries.moments import CompleteMoments, Moments, MomentSummary
+from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, bucket
+from jaxpanel.core.summaries.summariser import summarise
+from jaxpanel.data import blocks
+from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.models.steps.running import check_memory, load_sample
+
+# With fewer complete units for each column, EM's covariance is noisy beyond its standard errors.
+COMPLETE_PER_COLUMN = 3
+
+
+class FirstStage(NamedTuple):
+    """The moments, how they were computed, and what the summary should say of that.
+
+    `plain` is whether they are the sample moments of complete rows, as normal theory assumes.
+    """
+
+    summary: MomentSummary
+    sample: Sample
+    moments: Moments
+    plain: bool
+    details: dict[str, str]
+    alerts: list[JaxpanelWarning]
+
+    def problem(self, criterion: Criterion, region: Region, **reporting: Any) -> Problem:
+        """The problem of fitting these moments."""
+        return Problem(self.summary, criterion, self.sample, self.moments, region, **reporting)
+
+
+def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
+    """EM or ER, from the moments of the data with means in place of the missing values."""
+    size = missing.shape[1]
+    check_overlap(wide)
+    whole_rows = wide.rows[~missing.any(axis=1)]
+    (complete,), _, (among_complete,) = blocks.covariances([whole_rows])
+    low, high = blocks.extremes(whole_rows)
+    if complete > 2 * size and (low < high).all():
+        check_rank(wide, among_complete)
+    packed = np.packbits(missing, axis=1)
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    distinct = blocks.distinct(keys)
+    check_memory(
+        3.0 * size**4 + 8 * (len(distinct) + CHUNK_ROWS) * size**2,
+        f"The first stage for {size} columns and {len(distinct)} missing patterns",
+        "Use fewer periods or variables.",
+    )
+    summary = IncompleteMoments(bucket(len(distinct)), downweight)
+    seen, mean, _ = blocks.spread(wide.rows)
+    filled, share = np.where(missing, 0.0, wide.rows - mean), 1 - seen.mean() / wide.usage.n_units
+    guess = Moments(mean, blocks.total(filled.T @ filled) / wide.usage.n_units)
+    check_rank(wide, np.asarray(guess.covariance))
+    sample = load_sample(Rows(wide.rows, np.searchsorted(distinct, keys)), wide.usage)
+    moments, converged = summarise(summary, sample, guess)
+    name = "ER" if downweight else "EM"
+    if not converged or first_dependent(np.asarray(moments.covariance)):
+        # With so few, some relation holds exactly in all of them, and the likelihood has no top.
+        if complete <= size:
+            cause = (
+                f"Too few units overlap, and only {seen.min()} have {wide.labels[seen.argmin()]}. "
+                "Leave out the thinnest periods or variables."
+            )
+        else:
+            cause = "Most units may share an exact relation. Use fewer periods or variables"
+            cause += ", or less downweighting." if downweight else "."
+        raise DataError(
+            f"The {name} algorithm found no regular covariance of the {size} columns; "
+            f"{complete} units have all of them. {cause}"
+        )
+    facts = [f"{share:.1%} of values missing in {len(distinct)} patterns"] * bool(share)
+    facts += [f"downweight {downweight:g}"] * bool(downweight)
+    alerts: list[JaxpanelWarning] = []
+    if share and complete < COMPLETE_PER_COLUMN * size:
+        text = f"Only {complete} units have all {size} columns, so the first stage is fragile."
+        alerts.append(DataWarning(f"{text} Check the result on fewer periods."))
+    return FirstStage(
+        summary, sample, moments, False, {"First stage": ", ".join([name, *facts])}, alerts
+    )
+
+
+def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) -> FirstStage:
+    """Estimate the moments for a model with so many `equations`, and check their rank."""
+    if not (isinstance(downweight, Real) and 0 <= downweight < 1):
+        raise ModelError(f"downweight must be a share from 0 to below 1, not {downweight!r}.")
+    check_variation(wide)
+    missing = np.isnan(wide.rows)
+    check_memory(
+        4.0 * equations * missing.shape[1] ** 2,
+        f"Inference on {equations} moments of {missing.shape[1]} columns",
+        "Use fewer periods or variables.",
+    )
+    if downweight or blocks.total(missing.any()):
+        if cov_type == "unadjusted":
+            raise ModelError(
+                'cov_type="unadjusted" ignores the first stage that missing values or '
+                'downweighting need, and would be wrong here. Use "robust".'
+            )
+        return _iterated(wide, missing, float(downweight))
+    summary, sample = CompleteMoments(), load_sample(wide.rows, wide.usage)
+    moments = summary.on_all_cores(sample)
+    check_rank(wide, np.asarray(moments.covariance))
+    return FirstStage(summary, sample, moments, True, {}, [])

@@ -1,0 +1,64 @@
+"""Choose the distribution of a fit's statistics, from its number of independent observations."""
+
+import numpy as np
+
+from jaxpanel.core.objectives.linear_gmm import LinearGmm
+from jaxpanel.core.objectives.unit_gmm import UnitGmm
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.errors import DataWarning, JaxpanelWarning
+from jaxpanel.results.reference import Reference
+from jaxpanel.runtime.devices import to_host
+
+# Beyond this factor, a reader who saw only the standard errors would be misled.
+NOTABLE_STRETCH = 1.25
+FEW_EFFECTIVE = 20
+
+
+def moment_reference(sample: Sample) -> Reference:
+    """For a statistic whose variance is a second moment of this sample."""
+    return Reference.of_moments(int(sample.groups), sample.clusters is not None)
+
+
+def sandwich_reference(sample: Sample) -> Reference:
+    """For a statistic whose variance is a fit's sandwich."""
+    return Reference.of_sandwich(int(sample.groups), sample.clusters is not None)
+
+
+def wald_reference(problem: Problem, cov_type: str, surplus: int) -> Reference:
+    """For the estimates of a problem, with an efficient weight for so many `surplus` conditions."""
+    if cov_type == "unadjusted":
+        return Reference()
+    power = 2.0
+    if isinstance(problem.criterion, UnitGmm) and cov_type == "robust":
+        power = 1.0  # This sandwich includes the sampling error of the weight.
+    elif isinstance(problem.criterion, LinearGmm):
+        power = 0.5  # By simulation: Windmeijer's correction makes up for most of the rest.
+    return sandwich_reference(problem.sample).after_weighting(surplus, power)
+
+
+def size_warnings(sample: Sample) -> list[JaxpanelWarning]:
+    """Warn if a few large clusters carry the sample. The references treat all clusters alike."""
+    if sample.clusters is None:
+        return []
+    sizes = np.bincount(to_host(sample.clusters)[to_host(sample.present) > 0]).astype(float)
+    if (effective := sizes.sum() ** 2 / (sizes @ sizes)) >= min(FEW_EFFECTIVE, sample.groups / 2):
+        return []
+    text = (
+        f"The {sample.groups} clusters differ so much in size that they count like {effective:.0f} "
+        "equal ones, so the standard errors are likely too small. See whether the results hold "
+        "without the largest."
+    )
+    return [DataWarning(text)]
+
+
+def weight_warnings(reference: Reference) -> list[JaxpanelWarning]:
+    """Warn if an estimated weight leaves the standard errors much too small."""
+    if not reference.clustered or (stretch := reference.shortfall**0.5) < NOTABLE_STRETCH:
+        return []
+    text = (
+        f"The efficient weight comes from only {reference.groups} clusters, so the standard errors "
+        f"are too small by a factor of about {stretch:.1f}. The intervals and p-values allow for "
+        "that. Fewer conditions, or a weight that is not estimated, may well be more precise."
+    )
+    return [DataWarning(text)]

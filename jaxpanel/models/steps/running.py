@@ -1,0 +1,117 @@
+"""What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
+
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextvars import ContextVar
+from functools import partial, wraps
+from inspect import signature
+from typing import Any, ParamSpec
+
+import jax
+import numpy as np
+
+from jaxpanel.core.summaries.sample import Sample, make_sample, stored_sample
+from jaxpanel.data import blocks
+from jaxpanel.data.columns import UnknownColumn, unknown_column
+from jaxpanel.data.usage import Usage
+from jaxpanel.errors import DataError, FileError, ModelError
+from jaxpanel.results.fit import Fit
+from jaxpanel.runtime import devices
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.memory import shortage
+from jaxpanel.runtime.scratch import Scratch
+
+Options = ParamSpec("Options")
+_scratch_folder: ContextVar[Any] = ContextVar("scratch", default=None)
+
+
+def _read_device(device: Any, on_disk: bool) -> devices.Devices:
+    shared = on_disk and jax.process_count() > 1
+    try:
+        if device is None and not shared:
+            return devices.chosen()
+        if device is None or device == "all":
+            return tuple(jax.devices() if shared else jax.local_devices())
+        if isinstance(device, str):
+            kind, _, number = device.partition(":")
+            found: Any = [jax.local_devices(backend=kind)[int(number or 0)]]
+        else:
+            found = [device] if isinstance(device, jax.Device) else list(device)
+    except (RuntimeError, LookupError, ValueError, TypeError):
+        found = []
+    if not found or not set(found) <= {*jax.local_devices(), *jax.local_devices(backend="cpu")}:
+        raise ModelError(
+            f'device={device!r} is not available. Give "cpu", "gpu", "gpu:1", "all", or devices '
+            f"of this process, which has {jax.local_devices()}."
+        )
+    if shared:
+        raise ModelError('Under jax.distributed, files are fitted on all devices: device="all".')
+    return tuple(found)
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple | Set):
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _strings(item)
+
+
+def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
+    """Apply the `device` option, and run the function block by block if its data are on disk."""
+    parameters = signature(function)
+    slot = "panel" if "panel" in parameters.parameters else "data"
+
+    @wraps(function)
+    @single_threaded_blas()
+    def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
+        given = parameters.bind(*arguments, **options).arguments
+        on_disk = isinstance(given[slot], blocks.Source)
+        with devices.placed(_read_device(given.get("device"), on_disk)):
+            if not on_disk:
+                return function(*arguments, **options)
+            named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
+            words = list(_strings(list(given.values()))) if named else None
+            data = given.pop(slot)
+            call: Any = partial(function, **given)
+            _scratch_folder.set(data._scratch)
+            try:
+                return blocks.replay(
+                    lambda block: call(**{slot: block}),
+                    data._blocks(words, devices.exchange),
+                    devices.exchange,
+                    devices.process(),
+                )
+            except UnknownColumn as error:
+                # The blocks hold only the columns that the call names.
+                raise unknown_column(error.name, data._columns) from None
+
+    return run
+
+
+def check_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse at once a computation that would hold too many numbers."""
+    if text := shortage(floats, devices.memory_budget(), what):
+        raise ModelError(f"{text} {remedy}")
+
+
+def load_sample(units: Any, usage: Usage) -> Sample:
+    """Hand the prepared units to the engine."""
+    if not blocks.in_blocks():
+        return make_sample(units, usage.clusters, usage.n_clusters)
+
+    def append(state: Any) -> tuple[Scratch, list[Any]]:
+        try:
+            scratch, clusters = state or (Scratch(units, _scratch_folder.get()), [])
+            scratch.append(units)
+        except OSError as error:
+            remedy = "Give scan_parquet a scratch= folder with more room."
+            raise FileError(f"Cannot write a temporary file: {error.strerror}. {remedy}") from None
+        return scratch, [*clusters, usage.clusters]
+
+    def finish(state: tuple[Scratch, list[Any]]) -> Sample:
+        scratch, clusters = state[0], np.concatenate(state[1]) if usage.n_clusters else None
+        if not all(count for (count,) in devices.exchange([scratch.count])):
+            raise DataError("One process has no usable units. Share the files out more evenly.")
+        return stored_sample(scratch, clusters, usage.n_clusters)
+
+    return blocks.fold(append, finish)

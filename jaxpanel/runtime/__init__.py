@@ -1,0 +1,1 @@
+"""How computations run: devices, batches, the cache of compiled programs, scratch files."""

@@ -1,0 +1,100 @@
+"""Where a computation runs, and what passes between the processes of a cluster."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpanel.runtime.memory import host_memory
+
+AXIS = "devices"
+Devices = tuple[Any, ...]
+_chosen: ContextVar[Devices] = ContextVar("devices", default=())
+
+
+def chosen() -> Devices:
+    """The devices in use; by default JAX's default device."""
+    if devices := _chosen.get():
+        return devices
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None or isinstance(default, str):
+        return (jax.local_devices(backend=default)[0],)
+    return (default,)
+
+
+def own_device() -> Any:
+    """The first of them that belongs to this process."""
+    return next(d for d in chosen() if d.process_index == jax.process_index())
+
+
+@contextmanager
+def placed(devices: Devices) -> Iterator[None]:
+    """Use these devices within the block."""
+    token = _chosen.set(devices)
+    try:
+        with jax.default_device(own_device()):
+            yield
+    finally:
+        _chosen.reset(token)
+
+
+def keeping_devices(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, run on the present devices whenever it is called."""
+    return placed(chosen())(function)
+
+
+def mesh() -> Mesh | None:
+    """One axis over the devices, if there are several."""
+    return Mesh(np.array(devices), (AXIS,)) if len(devices := chosen()) > 1 else None
+
+
+def processes() -> int:
+    """The number of processes that share the work."""
+    return len({device.process_index for device in chosen()})
+
+
+def process() -> int:
+    """This process's number among them."""
+    return jax.process_index() if processes() > 1 else 0
+
+
+def share_out(own: np.ndarray, axis: int) -> jax.Array:
+    """Move an array to the devices, which divide `axis`. Each process gives its own part."""
+    if (shared := mesh()) is None:
+        return jax.device_put(own)
+    sharding = NamedSharding(shared, PartitionSpec(*[None] * axis, AXIS))
+    return jax.make_array_from_process_local_data(sharding, own)
+
+
+def to_host(array: Any) -> np.ndarray:
+    """The whole array, also if other processes hold parts of it."""
+    if getattr(array, "is_fully_addressable", True):
+        return np.asarray(array)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(array, tiled=True)
+
+
+def exchange(arrays: Sequence[Any]) -> list[list[np.ndarray]]:
+    """Every process's arrays, in the processes' order. Their shapes may differ."""
+    if processes() == 1:
+        return [list(map(np.asarray, arrays))]
+    from jax.experimental.multihost_utils import process_allgather
+
+    np.savez(buffer := io.BytesIO(), *arrays)
+    own = np.frombuffer(buffer.getvalue(), np.uint8)
+    sizes = process_allgather(np.array(len(own)))
+    # A power of two, so that few shapes compile.
+    parts = process_allgather(np.pad(own, (0, (1 << int(sizes.max()).bit_length()) - len(own))))
+    archives = (io.BytesIO(part[:size].tobytes()) for part, size in zip(parts, sizes, strict=True))
+    return [list(np.load(archive, allow_pickle=False).values()) for archive in archives]
+
+
+def memory_budget() -> int:
+    """The bytes that one computation may take: half of the device's or the host's memory."""
+    return (own_device().memory_stats() or {}).get("bytes_limit", host_memory()) // 2

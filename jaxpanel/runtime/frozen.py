@@ -1,0 +1,164 @@
+"""A user's function, frozen as it is now.
+
+A traced function still points at the arrays that it closes over, and traces the rules of its
+custom derivatives only when they are needed. A fit compiles its tests and its bootstrap later, when
+the user may have changed both. So the arrays are copied and the rules are traced at once, and all
+of it goes into the hash by which compiled programs are found again.
+"""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+from jaxpanel.runtime import jaxprs
+
+# Standard errors take derivatives of a user's function up to this order.
+ORDER = 2
+# JAX remembers the trace of a `jit` or of a loop's body, with the globals as they then were. Under
+# a new value of this context, it traces them again.
+_occasion = jax.make_user_context()
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A function of the flat parameters, and perhaps of further arrays, with one output.
+
+    Equality goes by the computation and not by the Python object. So a lambda written again does
+    not compile again, and a function whose global variables have changed is never served stale.
+    """
+
+    digest: str
+    shape: tuple[int, ...]
+    jaxpr: Any = field(compare=False, repr=False)
+
+    def __call__(self, *arguments: Any) -> Array:
+        """Evaluate it at `theta`, and at a unit if it takes one."""
+        return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))[0]
+
+
+def is_key(values: Any) -> bool:
+    """Whether an array holds JAX's typed random keys, which NumPy cannot read."""
+    return isinstance(values, Array) and jnp.issubdtype(values.dtype, jax.dtypes.prng_key)
+
+
+class _Freezer:
+    """Copies jaxprs, and hashes all that it has copied."""
+
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+
+    def copy(self, jaxpr: Any, order: int) -> Any:
+        """The jaxpr with its own constants, and with derivatives up to `order` that have theirs."""
+        text = str(jaxpr)
+        self.hash.update(re.sub(r"0x\w+", "", text).encode())
+        if "callback" in text:
+            self._never_equal()
+        return jaxprs.rewritten(jaxpr, partial(self._operation, order), self._constant)
+
+    def _never_equal(self) -> None:
+        """For a function that runs Python code, whose results no hash can foresee."""
+        self.hash.update(uuid.uuid4().bytes)
+
+    def _constant(self, value: Any) -> Any:
+        if is_key(value):
+            data = self._constant(np.asarray(jax.random.key_data(value)))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
+        # On a CPU, even a JAX array may share its memory with the user's NumPy array.
+        if isinstance(value, Array):
+            value = np.asarray(value)
+        if isinstance(value, np.ndarray):
+            value = value.copy()
+        array = np.asarray(value)
+        self.hash.update(repr((array.dtype, array.shape)).encode() + array.tobytes())
+        return value
+
+    def _operation(self, order: int, equation: JaxprEqn) -> JaxprEqn:
+        if not order or not jaxprs.has_own_derivative(equation):
+            return equation
+        if jaxprs.is_special_function(equation):
+            return equation
+        rebuild = _with_jvp if equation.primitive.name == "custom_jvp_call" else _with_vjp
+        try:
+            return jaxprs.replaced(equation, rebuild(equation, partial(self._rule, order - 1)))
+        except Exception:
+            # A rule that cannot be traced does no harm unless the fit needs it, and fails then.
+            self._never_equal()
+            return equation
+
+    def _rule(self, order: int, function: Callable[..., Any], *types: Any) -> Callable[..., Any]:
+        return jaxpr_as_fun(self.copy(jax.make_jaxpr(function)(*types), order))
+
+
+def _is_real(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
+
+
+def _in_moving(equation: JaxprEqn) -> tuple[list[int], Callable[..., Any]]:
+    """The inputs that have derivatives, and the map from all inputs to a function of those."""
+    first = equation.params["num_consts"]
+    moving = [at for at, atom in enumerate(equation.invars) if at >= first and _is_real(atom)]
+
+    def function(inputs: Any, *values: Any) -> list[Any]:
+        moved = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
+        return jaxprs.as_function(equation)(*moved.values())
+
+    return moving, lambda inputs: partial(function, inputs)
+
+
+def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_jvp` function like the operation's, whose rule is frozen."""
+    (moving, given), types = _in_moving(equation), [atom.aval for atom in equation.invars]
+
+    def push(inputs: Any, changes: Any) -> Any:
+        return jax.jvp(given(inputs), [inputs[at] for at in moving], changes)
+
+    rule, count = freeze(push, types, [types[at] for at in moving]), len(equation.outvars)
+
+    def jvp(inputs: Any, changes: Any) -> Any:
+        both = rule(*inputs, *(changes[at] for at in moving))
+        return both[:count], both[count:]
+
+    function = jax.custom_jvp(lambda *inputs: jaxpr_as_fun(equation.params["call_jaxpr"])(*inputs))
+    function.defjvp(jvp)
+    return function
+
+
+def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_vjp` function like the operation's, whose two passes are frozen."""
+    (moving, given), types = _in_moving(equation), [atom.aval for atom in equation.invars]
+
+    def linearised(inputs: Any) -> Any:
+        return jax.vjp(given(inputs), *(inputs[at] for at in moving))
+
+    forward = freeze(lambda inputs: linearised(inputs)[0], types)
+    backward = freeze(
+        lambda inputs, weights: linearised(inputs)[1](weights),
+        types,
+        [output.aval.to_tangent_aval() for output in equation.outvars],
+    )
+
+    def pull(inputs: Any, weights: Any) -> Any:
+        slopes = dict(zip(moving, backward(*inputs, *weights), strict=True))
+        return tuple(map(slopes.get, range(len(inputs))))
+
+    function = jax.custom_vjp(lambda *inputs: jaxpr_as_fun(equation.params["call_jaxpr"])(*inputs))
+    function.defvjp(lambda *inputs: (forward(*inputs), inputs), pull)
+    return function
+
+
+def freeze(function: Callable[..., Array], *arguments: Any) -> Traced:
+    """Trace `function` on arrays like `arguments`."""
+    freezer = _Freezer()
+    with _occasion(uuid.uuid4()):
+        jaxpr = freezer.copy(jax.make_jaxpr(function)(*arguments), ORDER)
+    return Traced(freezer.hash.hexdigest(), jaxpr.out_avals[0].shape, jaxpr)

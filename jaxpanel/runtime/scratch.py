@@ -1,0 +1,108 @@
+"""Units that do not fit in memory, in temporary files that compiled code reads chunk by chunk."""
+
+import tempfile
+import weakref
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
+from math import prod
+from threading import Lock
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpanel.runtime import devices
+
+_open: dict[int, "Scratch"] = {}
+_keys = count()
+
+
+class Scratch:
+    """A file of rows for each array of a pytree. They have no name, and end with the process."""
+
+    def __init__(self, units: Any, folder: Any) -> None:
+        leaves, self.tree = jax.tree.flatten(units)
+        self.types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        self.files = [tempfile.TemporaryFile(dir=folder) for _ in leaves]  # noqa: SIM115
+        self.count, self._lock = 0, Lock()
+        for file in self.files:
+            weakref.finalize(self, file.close)
+
+    def append(self, units: Any) -> None:
+        """Add units."""
+        leaves = jax.tree.leaves(units)
+        for file, leaf, kind in zip(self.files, leaves, self.types, strict=True):
+            assert (leaf.shape[1:], leaf.dtype) == kind, "the blocks differ in layout"
+            file.write(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
+            file.flush()
+        self.count += len(leaves[0])
+
+    def read(self, first: int, rows: int) -> Any:
+        """So many units from `first` on. Past the end, the first unit repeats."""
+        leaves, present = [], min(max(self.count - first, 0), rows)
+        for file, (shape, dtype) in zip(self.files, self.types, strict=True):
+            values, width = np.empty((rows, *shape), dtype), prod(shape) * dtype.itemsize
+            flat = values.reshape(-1).view(np.uint8)
+            with self._lock:
+                file.seek(first * width)
+                file.readinto(flat[: present * width].data)
+                file.seek(0)
+                file.readinto(flat[present * width :][:width].data)
+            values[present + 1 :] = values[present : present + 1]
+            leaves.append(values)
+        return jax.tree.unflatten(self.tree, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stored:
+    """Stands for a `Sample`'s units. With a `group`, for that entry of each unit's first axis.
+
+    `key` has a row for each device: the number of its process's files, the rows that this process
+    holds of each chunk, and where the device's own `rows` begin among them.
+    """
+
+    key: Any
+    group: Any
+    tree: Any = field(metadata={"static": True})
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
+    rows: int = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, scratch: Scratch, chunk_rows: int) -> "Stored":
+        """The files stay open for as long as the returned object's key lives."""
+        number, own = next(_keys), chunk_rows // devices.processes()
+        rows = chunk_rows // len(devices.chosen())
+        key = devices.share_out(np.array([(number, own, at) for at in range(0, own, rows)]), 0)
+        _open[number] = scratch
+        weakref.finalize(key, _open.pop, number)
+        return cls(key, None, scratch.tree, scratch.types, rows, devices.mesh())
+
+    def select(self, group: Any) -> "Stored":
+        """Keep one group."""
+        return replace(self, group=group)
+
+    def chunk(self, index: Array | int) -> Any:
+        """Read one chunk, from inside a trace. Each device reads its own rows."""
+        rows = self.rows
+
+        def read(key: Array, index: Array) -> Any:
+            ((number, step, first),) = np.asarray(key).tolist()
+            return _open[number].read(np.asarray(index).item() * step + first, rows)
+
+        shapes = [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in self.types]
+        fetch: Any = partial(jax.pure_callback, read, jax.tree.unflatten(self.tree, shapes))
+        if self.mesh is not None:
+            each, shared = PartitionSpec(devices.AXIS), PartitionSpec()
+            fetch = jax.shard_map(
+                fetch, mesh=self.mesh, in_specs=(each, shared), out_specs=each, check_vma=False
+            )
+        units = fetch(self.key, jnp.asarray(index))
+        if self.group is None:
+            return units
+        return jax.tree.map(lambda leaf: leaf[:, self.group, None], units)

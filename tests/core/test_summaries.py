@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxpanel.core.linalg import log_determinant, whitener
+from jaxpanel.core.summaries.moments import CompleteMoments
+from jaxpanel.core.summaries.sample import bucket, make_sample, parts, to_chunks
+from jaxpanel.core.summaries.summariser import summarise
+from jaxpanel.core.summaries.sums import second_moment
+
+
+@pytest.mark.parametrize("n_units", [5, 1024, 4500])
+def test_chunked_weighted_moments_equal_numpys(n_units):
+    rng = np.random.default_rng(0)
+    rows, weights = rng.normal(size=(n_units, 3)), rng.integers(1, 4, n_units)
+    sample = make_sample(rows + 1e8)._replace(weights=to_chunks(weights.astype(float), 0.0))
+    moments, _ = summarise(CompleteMoments(), sample, None)
+    assert_allclose(moments.mean - 1e8, np.average(rows, 0, weights), atol=1e-6)
+    assert_allclose(moments.covariance, np.cov(rows.T, fweights=weights, bias=True), atol=1e-7)
+
+
+@pytest.mark.parametrize("n_units", [131_073, 250_000])
+def test_the_moments_on_all_cores_use_every_unit_once_and_copy_none(n_units):
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.normal(size=(n_units, 30)), axis=0) + 1e10
+    sample = make_sample(rows)
+    pieces = parts(sample)
+    assert len(pieces) >= 8
+    assert len({piece.units.shape for piece in pieces}) == 1
+    assert all(np.shares_memory(piece.units, sample.units) for piece in pieces)
+    moments = CompleteMoments().on_all_cores(sample)
+    assert_allclose(moments.mean - 1e10, (rows - 1e10).mean(axis=0), atol=2e-6)
+    assert_allclose(moments.covariance, np.cov((rows - 1e10).T, bias=True), rtol=1e-12)
+
+
+def test_clusters_add_up_across_chunks():
+    rng = np.random.default_rng(0)
+    rows, clusters = rng.normal(size=(2500, 2)), rng.integers(0, 37, 2500)
+    sample = make_sample(rows, clusters)
+    totals = np.array([rows[clusters == c].sum(axis=0) for c in range(37)])
+    assert_allclose(second_moment(sample.chunk, sample), totals.T @ totals / 2500)
+
+
+def test_buckets_are_few_and_waste_little():
+    sizes = np.arange(1, 5000)
+    buckets = np.array([bucket(int(size)) for size in sizes])
+    assert ((sizes <= buckets) & (buckets <= 1.5 * sizes)).all()
+    assert len(set(buckets)) <= 25
+
+
+@pytest.mark.parametrize(
+    ("ours", "plain"),
+    [
+        (whitener, lambda matrix: jnp.linalg.inv(jnp.linalg.cholesky(matrix))),
+        (log_determinant, lambda matrix: jnp.linalg.slogdet((matrix + matrix.T) / 2)[1]),
+    ],
+)
+def test_the_derivatives_by_products_equal_jaxs_own(ours, plain):
+    matrix = np.cov(np.random.default_rng(0).normal(size=(3, 9)))
+    for derivative in (jax.jacrev, jax.hessian):
+        assert_allclose(*(jax.jit(derivative(f))(matrix) for f in (ours, plain)), atol=1e-10)
