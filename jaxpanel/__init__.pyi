@@ -1,7 +1,7 @@
 from . import simulate as simulate
 from .data.description import PanelDescription as PanelDescription
+from .data.files.on_disk import ParquetData as ParquetData
 from .data.files.read import read_panel as read_panel
-from .data.files.scan import ParquetData as ParquetData
 from .data.files.scan import scan_parquet as scan_parquet
 from .data.panel import Panel as Panel
 from .errors import BoundWarning as BoundWarning
@@ -30,9 +30,9 @@ from .models.measurement_error.model import measurement_error as measurement_err
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
+from .results.fit import load as load
 from .results.hypothesis import TestResult as TestResult
 from .results.identification import Identification as Identification
-from .results.storage import load as load
 from .simulate.monte_carlo import monte_carlo as monte_carlo
 from .simulate.study import MonteCarlo as MonteCarlo
 

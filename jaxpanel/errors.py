@@ -63,7 +63,7 @@ def warn(warning: JaxpanelWarning) -> None:
     """Give the warning at the user's line."""
     if _silent.get():
         return
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("jaxpanel.", "contextlib")
     ):

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 import jaxpanel as jp
+from jaxpanel.results.fit import record_of
 
 HEARTBEAT_SECONDS = 10
 
@@ -66,7 +67,10 @@ def main(folder, port="", number="0", role=""):
     if role == "die":
         die_in_the_second_batch(number)
     for name, fit in fits(data, device="all"):
-        assert len(fit._solution.problem.sample.weights.sharding.device_set) == jax.device_count()
+        assert (
+            len(record_of(fit).solution.problem.sample.weights.sharding.device_set)
+            == jax.device_count()
+        )
         resampled = fit.bootstrap(8, checkpoint=folder / f"{name}.npz", progress=False)
         resampled.draws.to_parquet(folder / f"{name}-draws-{number}.parquet")
         fit.tidy().to_parquet(folder / f"{name}-{number}.parquet")

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.core.inference.bootstrap import draw_weights
+from jaxpanel.results.fit import record_of
 
 FRAME = jp.simulate.DependentFactorsDesign(n_units=1800)(0)
 COLUMNS = list(FRAME)
@@ -59,6 +60,8 @@ def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(estimate):
     fit = estimate(FRAME)
     resampled = fit.bootstrap(59, progress=False)
     assert_allclose(resampled.std_errors, fit.std_errors, rtol=0.35)
-    weights = draw_weights(fit._solved.problem.sample, 0, [0]).ravel()[:1800].astype(int)
+    weights = (
+        draw_weights(record_of(fit).solution.problem.sample, 0, [0]).ravel()[:1800].astype(int)
+    )
     again = estimate(FRAME.loc[FRAME.index.repeat(weights)])
     assert_allclose(resampled.draws.iloc[0], again.params, rtol=1e-4)

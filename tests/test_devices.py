@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import batching, programs
 from tests.device_worker import HEARTBEAT_SECONDS, fits
 from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_example
@@ -76,7 +77,7 @@ def test_a_dead_process_stops_the_other_and_the_pair_resumes_to_the_same_results
 def test_a_device_is_chosen_by_name_or_refused_with_the_choices():
     panel = jp.Panel(FRAME, "unit", "period")
     fit = dynamic_panel(panel, ["x", "w"], device="cpu")
-    assert fit._solution.problem.sample.weights.devices() == {jax.devices("cpu")[0]}
+    assert record_of(fit).solution.problem.sample.weights.devices() == {jax.devices("cpu")[0]}
     with pytest.raises(jp.ModelError, match=r"'tpu:7' is not available.*CpuDevice"):
         dynamic_panel(panel, ["x", "w"], device="tpu:7")
 

@@ -10,10 +10,12 @@ import jaxpanel as jp
 from jaxpanel.core.inference.sandwich import _differentiate
 from jaxpanel.core.summaries.sample import Sample, is_sample
 from jaxpanel.data import blocks
+from jaxpanel.data.files.on_disk import scan_of
 from jaxpanel.data.files.scan import Blocks
 from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.models.steps.linear import solving
+from jaxpanel.results.fit import record_of
 from jaxpanel.runtime.devices import exchange
 from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
@@ -80,13 +82,13 @@ def test_replay_merges_moments_without_losing_digits():
 
     def code(part):
         first = blocks.once(lambda: blocks.spread(part))
-        return first, blocks.covariances([part]), blocks.total(blocks.preceding(len(part)))
+        return first, blocks.covariances([part]), blocks.totals_and_parts([len(part)], len(part))
 
     parts = np.split(rows + 1e9, [0, 10, 400])
-    spread, covariances, starts = blocks.replay(code, lambda: parts, exchange)
+    spread, covariances, counts = blocks.replay(code, lambda: parts, exchange)
     assert_allclose(spread.variance, rows.var(axis=0), rtol=1e-6)
     assert_allclose(covariances.variance[0], np.cov(rows.T, ddof=0), rtol=1e-6)
-    assert starts == 410
+    assert counts == ([1000], [0, 10, 390, 600])
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,7 @@ def test_terms_are_coded_as_in_memory(terms, tmp_path):
         design = evaluate_formula(f"y ~ {terms}", grid := Grid(panel))
         return design.names, grid.period_names, blocks.spread(design.values).mean
 
-    source = Blocks(scan(frame, tmp_path, "unit", "period"), None, exchange)
+    source = Blocks(scan_of(scan(frame, tmp_path, "unit", "period")), None, exchange)
     ours, expected = (
         blocks.replay(summary, source, exchange),
         summary(jp.Panel(frame, "unit", "period")),
@@ -145,7 +147,7 @@ def test_a_change_of_the_clocks_makes_no_gap_or_duplicate(day, every, by_clock, 
     times = pd.date_range(day, periods=6, freq=every, tz=None if by_clock else "CET").delete(4)
     times = times.tz_localize("CET") if by_clock else times
     frame = pd.DataFrame({"unit": np.repeat(range(300), 5), "time": list(times) * 300, "y": 1.0})
-    block = next(Blocks(scan(frame, tmp_path, "unit", "time"), None, exchange)())
+    block = next(Blocks(scan_of(scan(frame, tmp_path, "unit", "time")), None, exchange)())
     for grid in (Grid(block), Grid(jp.Panel(frame, "unit", "time"))):
         assert grid.has_row[0].tolist() == [True, True, True, True, False, True]
         assert len(set(grid.period_names)) == 6
@@ -168,7 +170,7 @@ def test_nothing_is_solved_once_for_each_block(tmp_path, monkeypatch):
 def test_inference_needs_no_more_memory_for_more_units(name):
     case = next(case for case in CASES if case.name == name)
     options = {"pooling": "stacked"} if name == "errors_in_variables" else {}
-    solved = fit_frame(case, case.example(), **options)._solution
+    solved = record_of(fit_frame(case, case.example(), **options)).solution
 
     def temporary_bytes(chunks):
         def longer(node):

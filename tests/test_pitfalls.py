@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.core.inference.bootstrap import draw_weights
+from jaxpanel.results.fit import record_of
 from tests.estimators import CASES, fit_frame
 from tests.helpers import assert_round_trip
 
@@ -167,7 +168,7 @@ def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(case):
     resampled = fit.bootstrap(199, seed=3, progress=False)
     assert sum(resampled.draw_counts.values()) - resampled.draw_counts["on bound"] == 199
     assert_allclose(resampled.std_errors[["x", "w"]], fit.std_errors[["x", "w"]], rtol=0.5)
-    weights = draw_weights(fit._solved.problem.sample, 3, resampled.draws.index[:1])
+    weights = draw_weights(record_of(fit).solution.problem.sample, 3, resampled.draws.index[:1])
     picked = np.repeat(np.arange(1, 1001), weights.ravel()[:1000].astype(int))
     again = pd.DataFrame({"unit": picked, "copy": range(1000)}).merge(frame)
     expected = fit_frame(case, again.assign(unit=again["copy"]))

@@ -135,9 +135,12 @@ def _save_figure(figure: Any, path: Path) -> None:
 
 
 def _write_fit(fit: Any, given: dict[str, Any]) -> None:
+    from jaxpanel.results.fit import record_of
     from jaxpanel.results.storage import dumps
 
-    typer.echo(dumps(fit).rstrip() if given["json"] else fit.summary(nuisance=given["nuisance"]))
+    typer.echo(
+        dumps(record_of(fit)).rstrip() if given["json"] else fit.summary(nuisance=given["nuisance"])
+    )
     # Figures come last: only the fit knows which kinds it has.
     for path in sorted(given["output"] or (), key=lambda path: path.suffix.lower() in FIGURES):
         if (ending := path.suffix.lower()) == ".json":
@@ -198,7 +201,10 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
                 raise
         _write_fit(fit, given)
         if not fit.converged:
-            cause = next(alert for alert in fit._alerts if isinstance(alert, jp.ConvergenceWarning))
+            from jaxpanel.results.fit import record_of
+
+            alerts = record_of(fit).alerts
+            cause = next(alert for alert in alerts if isinstance(alert, jp.ConvergenceWarning))
             raise NotConverged(f"The fit did not converge. {cause}")
 
     text = 'Such as "y ~ L(y) + x". It is run as Python code.'

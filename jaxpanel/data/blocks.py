@@ -6,7 +6,6 @@ combines the blocks' values, and starts again with that answer. So memory holds 
 code must branch only on answers, never on a block's own values, except to raise an error.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -22,16 +21,6 @@ Arrays = Sequence[Any]
 Exchange = Callable[[Arrays], list[list[np.ndarray]]]
 
 
-class Source(ABC):
-    """Data that come in blocks."""
-
-    @abstractmethod
-    def _blocks(
-        self, words: Iterable[str] | None, exchange: Exchange
-    ) -> Callable[[], Iterable[Any]]:
-        """The function that reads them again, with the columns that occur in `words`."""
-
-
 class _Unanswered(BaseException):
     """Unwinds the code. It is no Exception, so that the code's own handlers let it pass."""
 
@@ -44,10 +33,8 @@ class _Run:
     """Each answer has the number of the call that follows it."""
 
     exchange: Exchange
-    process: int
     answers: dict[int, tuple[Any, int]] = field(default_factory=dict)
     call: int = 0
-    block: int = 0
 
 
 _run: ContextVar[_Run | None] = ContextVar("run", default=None)
@@ -85,15 +72,14 @@ def replay(
     code: Callable[[Any], Result],
     blocks: Callable[[], Iterable[Any]],
     exchange: Exchange,
-    process: int = 0,
 ) -> Result:
     """What `code` returns, given all blocks of all processes."""
-    token = _run.set(run := _Run(exchange, process))
+    token = _run.set(run := _Run(exchange))
     try:
         while True:
             state, finish, fault = None, None, None
             try:
-                for run.block, block in enumerate(blocks()):
+                for block in blocks():
                     run.call = 0
                     try:
                         return code(block)
@@ -143,17 +129,16 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return combined([np.unique(values)], lambda one, other: [np.union1d(one[0], other[0])])[0]
 
 
-def preceding(count: int) -> int:
-    """The sum of `count` over all earlier blocks."""
+def totals_and_parts(own: Arrays, part: Result) -> tuple[Arrays, list[Result]]:
+    """`totals`, and from the same pass the `part` of each block of this process."""
     if (run := _run.get()) is None:
-        return 0
+        return own, [part]
 
-    def finish(counts: list[int]) -> np.ndarray:
-        before = run.exchange([sum(counts)])
-        start = sum(int(n) for (n,) in before[: run.process])
-        return start + np.cumsum([0, *counts])
+    def finish(state: list[tuple[Arrays, Result]]) -> tuple[Arrays, list[Result]]:
+        sums, parts = zip(*state, strict=True)
+        return np.sum(run.exchange(np.sum(sums, axis=0)), axis=0).tolist(), list(parts)
 
-    return int(fold(lambda counts: [*(counts or ()), count], finish)[run.block])
+    return fold(lambda state: [*(state or ()), (own, part)], finish)
 
 
 def extremes(values: np.ndarray) -> Arrays:

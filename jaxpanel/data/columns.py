@@ -186,17 +186,10 @@ def shared_categories(column: pd.Series) -> pd.Series:
     return column.astype(pd.CategoricalDtype(blocks.distinct(own)))
 
 
-def cluster_numbers(column: pd.Series) -> np.ndarray:
-    """The codes of `identifiers`, which agree between blocks."""
+def cluster_numbers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """`identifiers`, with codes that agree between blocks."""
     if not blocks.in_blocks():
-        return identifiers(column)[0]
+        return identifiers(column)
     shared = shared_categories(column).cat
-    return np.append(identifiers(shared.categories.to_series())[0], -1)[shared.codes]
-
-
-def row_clusters(column: pd.Series) -> np.ndarray:
-    """`cluster_numbers`, for a column with one row for each unit."""
-    codes = cluster_numbers(column)
-    if (codes < 0).any():
-        raise DataError(f"{column.name!r} is missing in row {column.index[codes.argmin()]}.")
-    return codes
+    codes, labels = identifiers(shared.categories.to_series())
+    return np.append(codes, -1)[shared.codes], labels

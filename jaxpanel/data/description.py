@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jaxpanel.data.arrangement import Arrangement, check_room
 from jaxpanel.data.columns import is_number
-from jaxpanel.data.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,9 +83,10 @@ class PanelDescription:
         return figure
 
 
-def describe(grid: Grid) -> PanelDescription:
-    """Describe the panel behind a grid."""
-    present, panel = grid.has_row, grid.panel
+def describe(panel: Arrangement) -> PanelDescription:
+    """Describe a panel."""
+    check_room(panel.shape, 2)
+    present = panel.spread(np.ones(len(panel.frame), bool), False)
     spells = present[:, 0] + (present[:, 1:] > present[:, :-1]).sum(axis=1)
     counts = {"units": len(present), "periods": present.shape[1], "rows": int(present.sum())}
     counts["complete units"] = int(present.all(axis=1).sum())
@@ -96,16 +97,16 @@ def describe(grid: Grid) -> PanelDescription:
     patterns = pd.DataFrame({"units": units, "share": units / len(present)}, index)[::-1]
 
     rows = {}
-    for name, column in grid.frame.drop(columns=[panel.unit, panel.time]).items():
+    for name, column in panel.frame.drop(columns=[panel.unit, panel.time]).items():
         if is_number(column):
             values = pd.Series(column.to_numpy(float, na_value=np.nan))
             values = values.where(np.isfinite(values))
-            groups = values.groupby(panel._unit_codes)
+            groups = values.groupby(panel.unit_codes)
             spreads = values.std(), groups.mean().std(), (values - groups.transform("mean")).std()
             rows[name] = [values.count(), values.mean(), *spreads, values.min(), values.max()]
     return PanelDescription(
         counts,
-        pd.Series(present.sum(axis=0), list(grid.period_names), name="units"),
+        pd.Series(present.sum(axis=0), list(panel.period_names), name="units"),
         patterns.sort_values("units", ascending=False, kind="stable"),
         pd.DataFrame.from_dict(rows, orient="index", columns=["rows", *MOMENTS]),
     )

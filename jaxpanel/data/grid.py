@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.data.arrangement import check_room
 from jaxpanel.data.columns import (
     ANY_CASE,
     as_numbers,
@@ -12,17 +13,12 @@ from jaxpanel.data.columns import (
     cluster_numbers,
     folded,
     get_column,
-    row_clusters,
 )
 from jaxpanel.data.missing_codes import missing_code_warnings
-from jaxpanel.data.panel import Panel
-from jaxpanel.data.timeline import period_name
+from jaxpanel.data.panel import Panel, arrangement_of
+from jaxpanel.data.usage import Roster, row_roster
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
-from jaxpanel.runtime.memory import host_memory, shortage
-
-# About how many copies of the variables exist while an estimator prepares them.
-COPIES = 4
 
 
 class Grid:
@@ -34,11 +30,11 @@ class Grid:
                 f"Expected a Panel, not {type(panel).__name__}. "
                 'Wrap the table: jp.Panel(frame, unit="firm", time="year").'
             )
-        self.panel, self.frame, self.any_case = panel, panel._frame, panel._any_case
-        self.shape = (len(panel.units), len(panel.periods))
-        self.period_names = tuple(map(period_name, panel.periods))
+        self.panel = rows = arrangement_of(panel)
+        self.frame, self.any_case = rows.frame, rows.any_case
+        self.shape, self.period_names = rows.shape, rows.period_names
         self.spellings: dict[Hashable, Hashable] = {}
-        self._notes: list[JaxpanelWarning] = list(panel._alerts)
+        self._notes: list[JaxpanelWarning] = list(rows.alerts)
         self._named: list[Hashable] = []
         self.check_room(2)
 
@@ -54,10 +50,7 @@ class Grid:
 
     def check_room(self, variables: int) -> None:
         """Refuse at once more cells than the preparation of the data can hold."""
-        units, periods = self.shape
-        what = f"{units} units in {periods} periods with {variables} variables"
-        if text := shortage(COPIES * units * periods * variables, host_memory() // 2, what):
-            raise DataError(f"{text} Use fewer periods or dummies, or scan_parquet.")
+        check_room(self.shape, variables)
 
     def adopt(self, names: Iterable[Hashable]) -> None:
         """Make columns available under these spellings, where they look the same.
@@ -80,17 +73,13 @@ class Grid:
     def locate(self, row: int | np.integer) -> str:
         """Describe a row, for a message."""
         panel = self.panel
-        unit, period = panel.units[panel._unit_codes[row]], panel._time_codes[row]
+        unit, period = panel.units[panel.unit_codes[row]], panel.time_codes[row]
         where = f"{panel.unit} {unit}, {panel.time} {self.period_names[period]}"
         return f"row {self.frame.index[row]} ({where})"
 
     def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
-        if self.panel._in_order and self.panel.balanced:
-            return values.reshape(*self.shape, *values.shape[1:])
-        cells = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), fill, values.dtype)
-        cells[self.panel._cells] = values
-        return cells.reshape(*self.shape, *values.shape[1:])
+        return self.panel.spread(values, fill)
 
     @property
     def has_row(self) -> np.ndarray:
@@ -105,31 +94,31 @@ class Grid:
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
         rows = self.spread(np.arange(len(self.frame)), -1)
-        period = self.panel._time_codes - lag
+        period = self.panel.time_codes - lag
         inside = (period >= 0) & (period < self.shape[1])
-        return np.where(inside, rows[self.panel._unit_codes, period * inside], -1)
+        return np.where(inside, rows[self.panel.unit_codes, period * inside], -1)
 
     def initial_rows(self) -> np.ndarray:
         """For each row, the row of the same unit in the panel's first period, or -1."""
-        return self.spread(np.arange(len(self.frame)), -1)[self.panel._unit_codes, 0]
+        return self.spread(np.arange(len(self.frame)), -1)[self.panel.unit_codes, 0]
 
-    def clusters(self, name: Hashable) -> np.ndarray | None:
-        """A code for each unit's cluster, if a column is named."""
+    def roster(self, name: Hashable) -> Roster:
+        """The units, with their clusters if a column is named."""
         if name is None:
-            return None
+            return Roster(self.panel.units)
         self.adopt([name])
-        codes = cluster_numbers(get_column(self.frame, name))
+        codes, labels = cluster_numbers(get_column(self.frame, name))
         if (codes < 0).any():
             raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
         by_unit = np.zeros(self.shape[0], int)
-        by_unit[self.panel._unit_codes] = codes
-        moved = by_unit[self.panel._unit_codes] != codes
+        by_unit[self.panel.unit_codes] = codes
+        moved = by_unit[self.panel.unit_codes] != codes
         if moved.any():
             raise DataError(
                 f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
                 "Each unit must lie in one cluster."
             )
-        return by_unit
+        return Roster(self.panel.units, by_unit, labels)
 
 
 class CrossSection(Grid):
@@ -159,10 +148,10 @@ class CrossSection(Grid):
         """There are no earlier rows."""
         return self.lagged_rows(1)
 
-    def clusters(self, name: Hashable) -> np.ndarray | None:
-        """A code for each row's cluster, if a column is named."""
+    def roster(self, name: Hashable) -> Roster:
+        """The rows, with their clusters if a column is named."""
         self.adopt([name])
-        return None if name is None else row_clusters(get_column(self.frame, name))
+        return row_roster(self.frame.index, None if name is None else get_column(self.frame, name))
 
 
 def data_warnings(data: Any, names: Iterable[Hashable]) -> list[JaxpanelWarning]:

@@ -1,25 +1,22 @@
 """A long table with a unit and a time column."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from jaxpanel.data.arrangement import Arrangement, arrange
 from jaxpanel.data.columns import (
     as_pandas,
     check_keys,
-    get_column,
-    identifiers,
 )
-from jaxpanel.data.timeline import Timeline, make_timeline, period_name
+from jaxpanel.data.description import PanelDescription, describe
+from jaxpanel.data.timeline import make_timeline, period_name
 from jaxpanel.data.visible import look_alike
-from jaxpanel.errors import DataError, warn
+from jaxpanel.errors import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxpanel.data.description import PanelDescription
 
 
 class Panel:
@@ -52,80 +49,63 @@ class Panel:
         unit, time = (look_alike(n, [*frame.columns, *frame.index.names]) for n in (unit, time))
         levels = [n for n in (unit, time) if n in frame.index.names and n not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame.copy()
-        self._arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
-        for alert in self._alerts:
+        self._rows = arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
+        for alert in self._rows.alerts:
             warn(alert)
-
-    @classmethod
-    def _block(cls, frame: pd.DataFrame, unit: Any, time: Any, timeline: Timeline) -> "Panel":
-        """Some units of a larger panel, on its timeline."""
-        panel = cls.__new__(cls)
-        panel._arrange(frame, unit, time, lambda: timeline)
-        return panel
-
-    def _arrange(
-        self, frame: pd.DataFrame, unit: Hashable, time: Hashable, timeline: Callable[[], Timeline]
-    ) -> None:
-        self._frame, self._unit, self._time, self._any_case = frame, unit, time, False
-        self._unit_codes, self._units = identifiers(get_column(frame, unit))
-        missing = (self._unit_codes < 0) | get_column(frame, time).isna().to_numpy()
-        self._refuse(missing, f"have no {unit!r} or no {time!r}", "Fill them in or drop them.")
-        self._time_codes, self._periods, self._alerts = timeline()
-        self._cells = self._unit_codes * len(self._periods) + self._time_codes
-        self._in_order = bool((self._cells[1:] > self._cells[:-1]).all())
-        if not self._in_order:
-            repeated = pd.Index(self._cells).duplicated(keep=False)
-            self._refuse(repeated, "share a unit and period", "Keep one row for each.")
-
-    def _refuse(self, rows: np.ndarray, fault: str, remedy: str) -> None:
-        if rows.any():
-            first = self._frame.loc[rows, [self._unit, self._time]].head(6).to_string()
-            raise DataError(f"{rows.sum()} rows {fault}. {remedy} The first are:\n{first}")
 
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the table."""
-        return self._frame.copy()
+        return self._rows.frame.copy()
 
     @property
     def unit(self) -> Hashable:
         """The name of the unit column."""
-        return self._unit
+        return self._rows.unit
 
     @property
     def time(self) -> Hashable:
         """The name of the time column."""
-        return self._time
+        return self._rows.time
 
     @property
     def units(self) -> pd.Index:
         """The units' ids, sorted."""
-        return self._units
+        return self._rows.units
 
     @property
     def periods(self) -> pd.Index:
         """Every period from the first to the last, also those in which no unit is observed."""
-        return self._periods
+        return self._rows.periods
 
     @property
     def balanced(self) -> bool:
         """Whether every unit has a row in every period."""
-        return len(self._frame) == len(self._units) * len(self._periods)
+        return self._rows.balanced
 
-    def describe(self) -> "PanelDescription":
+    def describe(self) -> PanelDescription:
         """The balance, the gaps, and each variable's variation within and between units."""
-        from jaxpanel.data.description import describe
-        from jaxpanel.data.grid import Grid
-
-        return describe(Grid(self))
+        return describe(self._rows)
 
     def plot(self) -> "Figure":
         """Draw the description."""
         return self.describe().plot()
 
     def __repr__(self) -> str:
-        first, last = period_name(self._periods[0]), period_name(self._periods[-1])
+        first, last = period_name(self.periods[0]), period_name(self.periods[-1])
         return (
-            f"Panel({len(self._units)} units, {len(self._periods)} periods from {first} to {last}, "
-            f"{len(self._frame)} rows, {'balanced' if self.balanced else 'unbalanced'})"
+            f"Panel({len(self.units)} units, {len(self.periods)} periods from {first} to {last}, "
+            f"{len(self._rows.frame)} rows, {'balanced' if self.balanced else 'unbalanced'})"
         )
+
+
+def arrangement_of(panel: Panel) -> Arrangement:
+    """What the package reads of a panel."""
+    return panel._rows
+
+
+def panel_of(rows: Arrangement) -> Panel:
+    """A panel around rows that are already arranged."""
+    panel = Panel.__new__(Panel)
+    panel._rows = rows
+    return panel

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data import blocks
-from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column, row_clusters
+from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.data.usage import Roster, Usage, account, make_usage, row_roster
 from jaxpanel.errors import DataError, JaxpanelWarning
 
 
@@ -23,6 +23,8 @@ class Table:
     ----------
     shapes
         The shape of each column for one unit. A bare array is the single column None.
+    roster_by
+        The units, with the clusters that a column gives, if one is named.
     has_row
         (units, periods) for a panel, and (units, 1) otherwise.
     periods
@@ -35,19 +37,17 @@ class Table:
 
     shapes: dict[Hashable, tuple[int, ...]]
     read: Callable[[Hashable], np.ndarray]
-    cluster_codes: Callable[[Hashable], np.ndarray | None]
+    roster_by: Callable[[Hashable], Roster]
     has_row: np.ndarray
     given: Callable[[Hashable], pd.Series]
     arrange: Callable[[np.ndarray], np.ndarray] = np.asarray
     periods: tuple[str, ...] | None = None
     alerts: Callable[[], Sequence[JaxpanelWarning]] = tuple
 
-    def clusters(self, cluster: Any) -> np.ndarray | None:
-        """Cluster codes, from a column's name or from one label for each unit."""
-        if cluster is None:
-            return None
+    def roster(self, cluster: Any) -> Roster:
+        """The units, with clusters from a column's name or from one label for each unit."""
         if np.ndim(cluster) == 0:
-            return self.cluster_codes(cluster)
+            return self.roster_by(cluster)
         if (
             self.periods is not None
             or blocks.in_blocks()
@@ -57,7 +57,7 @@ class Table:
                 "cluster must name a column or, for data that are not a Panel or files, hold one "
                 f"label for each of the {len(self.has_row)} units."
             )
-        return row_clusters(pd.Series(cluster, name="cluster"))
+        return row_roster(self.roster_by(None).ids, pd.Series(cluster, name="cluster"))
 
     def whole_types(self) -> dict[Hashable, np.dtype]:
         """The type of each column of integers or booleans.
@@ -98,7 +98,7 @@ class Table:
         ]
         used, dropped = account(self.has_row, *filters)
         units = used.any(axis=1)
-        usage = make_usage(used, dropped, self.clusters(cluster), self.alerts())
+        usage = make_usage(used, dropped, self.roster(cluster), self.alerts())
         columns |= {name: self._exactly(name, columns[name], types[name]) for name in types}
         return {name: values[units] for name, values in columns.items()}, usage
 
@@ -135,13 +135,14 @@ def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
         flat = pd.Series(values.ravel(), name=name or "data")
         return as_numbers(flat, locate).reshape(values.shape)
 
-    def codes(name: Hashable) -> np.ndarray:
+    def roster(name: Hashable) -> Roster:
         flat = {key: values for key, values in columns.items() if values.ndim == 1}
-        return row_clusters(get_column(pd.DataFrame(flat), name))
+        cluster = None if name is None else get_column(pd.DataFrame(flat), name)
+        return row_roster(pd.RangeIndex(len(has_row)), cluster)
 
     shapes = {name: values.shape[1:] for name, values in columns.items()}
     has_row = np.ones((*next(iter(lengths.values())), 1), bool)
-    return Table(shapes, read, codes, has_row, lambda name: pd.Series(columns[name].ravel()))
+    return Table(shapes, read, roster, has_row, lambda name: pd.Series(columns[name].ravel()))
 
 
 def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
@@ -153,7 +154,7 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
         return Table(
             dict(shapes),
             grid.column,
-            grid.clusters,
+            grid.roster,
             grid.has_row,
             lambda name: grid.frame[name],
             lambda values: grid.spread(values, 0),
@@ -168,7 +169,7 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
     return Table(
         dict.fromkeys(frame.columns, ()),
         lambda name: as_numbers(get_column(frame, name), lambda row: f"row {frame.index[row]}"),
-        lambda name: row_clusters(get_column(frame, name)),
+        lambda name: row_roster(frame.index, None if name is None else get_column(frame, name)),
         np.ones((len(frame), 1), bool),
         lambda name: frame[name],
     )

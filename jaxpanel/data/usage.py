@@ -5,8 +5,10 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.data import blocks
+from jaxpanel.data.columns import cluster_numbers
 from jaxpanel.errors import DataError, JaxpanelWarning
 
 
@@ -18,9 +20,28 @@ class Dropped(NamedTuple):
     rows: int
 
 
+class Roster(NamedTuple):
+    """The units' ids; and with clusters, each unit's position among their `labels`."""
+
+    ids: pd.Index
+    clusters: np.ndarray | None = None
+    labels: pd.Index | None = None
+
+
+def row_roster(ids: pd.Index, cluster: pd.Series | None) -> Roster:
+    """For a table with one row for each unit, and perhaps a column of clusters."""
+    if cluster is None:
+        return Roster(ids)
+    codes, labels = cluster_numbers(cluster)
+    if (codes < 0).any():
+        raise DataError(f"{cluster.name!r} is missing in row {cluster.index[codes.argmin()]}.")
+    return Roster(ids, codes, labels)
+
+
 class Usage(NamedTuple):
     """The sample behind an estimate. `clusters` numbers each used unit's cluster from zero.
 
+    `ids` has the used units' ids for each block, and `cluster_labels` the clusters' own values.
     `alerts` are the warnings about how the data and the formula were read.
     """
 
@@ -29,6 +50,8 @@ class Usage(NamedTuple):
     dropped: tuple[Dropped, ...]
     clusters: np.ndarray | None
     n_clusters: int | None
+    ids: Sequence[pd.Index]
+    cluster_labels: pd.Index | None
     alerts: tuple[JaxpanelWarning, ...] = ()
 
 
@@ -50,15 +73,17 @@ def account(
 def make_usage(
     used: np.ndarray,
     dropped: tuple[Dropped, ...],
-    clusters: np.ndarray | None,
+    roster: Roster,
     alerts: Sequence[JaxpanelWarning] = (),
 ) -> Usage:
     """Summarise a mask of used cells, and renumber the clusters of the units in it."""
-    units, groups = used.any(axis=1), None
-    if clusters is not None:
+    (ids, clusters, labels), units, groups = roster, used.any(axis=1), None
+    if clusters is not None and labels is not None:
         distinct = blocks.distinct(clusters[units])
         clusters, groups = np.searchsorted(distinct, clusters[units]), len(distinct)
+        labels = labels[distinct]
         if groups < 2:
             raise DataError("All units lie in one cluster. Clustering needs many.")
-    nobs, n_units = blocks.totals(np.count_nonzero(used), np.count_nonzero(units))
-    return Usage(int(nobs), int(n_units), dropped, clusters, groups, tuple(alerts))
+    counts = np.count_nonzero(used), np.count_nonzero(units)
+    (nobs, n_units), parts = blocks.totals_and_parts(counts, ids if units.all() else ids[units])
+    return Usage(int(nobs), int(n_units), dropped, clusters, groups, parts, labels, tuple(alerts))

@@ -12,7 +12,7 @@ from jaxpanel.data.columns import unknown_column
 from jaxpanel.data.grid import data_warnings
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.tables import as_table
-from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.data.usage import Roster, Usage, account, make_usage
 from jaxpanel.errors import DataError, JaxpanelWarning, listing
 
 
@@ -46,7 +46,7 @@ def make_wide(
     variables: Sequence[str],
     periods: Sequence[str] | None,
     has_row: np.ndarray,
-    clusters: np.ndarray | None,
+    roster: Roster,
     complete: bool = False,
     alerts: Sequence[JaxpanelWarning] = (),
 ) -> Wide:
@@ -77,7 +77,7 @@ def make_wide(
         periods = [period for period, inside in zip(periods, span, strict=True) if inside]
     values = np.ascontiguousarray(values[used.any(axis=1)][:, span].transpose(0, 2, 1))
     names = None if periods is None else tuple(periods)
-    return Wide(values, tuple(variables), names, make_usage(used, dropped, clusters, alerts))
+    return Wide(values, tuple(variables), names, make_usage(used, dropped, roster, alerts))
 
 
 def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
@@ -105,7 +105,7 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
         ]
     alerts = data_warnings(data, names)
     return make_wide(
-        values, labels, table.periods, table.has_row, table.clusters(cluster), complete, alerts
+        values, labels, table.periods, table.has_row, table.roster(cluster), complete, alerts
     )
 
 

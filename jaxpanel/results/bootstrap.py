@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -22,12 +21,10 @@ from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 from jaxpanel.results.solved import MAX_RIVALS
 from jaxpanel.runtime.batching import MAX_BATCH, vectorised
 from jaxpanel.runtime.blas import single_threaded_blas
-
-if TYPE_CHECKING:
-    from jaxpanel.results.fit import Fit
 
 # A CPU gains nothing from large batches, and small ones show progress.
 CPU_BATCH = 64
@@ -44,10 +41,10 @@ def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray)
     return TestResult(analytic.null, size * value, analytic.df, pvalue, draws=len(draws))
 
 
-def _collect(fit: "Fit", results: Results) -> Draws:
+def _collect(fit: Record, results: Results) -> Draws:
     used = results["status"] == Status.CONVERGED
     counts = {"used": int(used.sum()), "on bound": int((results["on_bound"] & used).sum())}
-    if negative := int((results["values"][used] < fit._solution.floors()).any(axis=1).sum()):
+    if negative := int((results["values"][used] < fit.solution.floors()).any(axis=1).sum()):
         counts[NEGATIVE] = negative
     counts |= {
         Status(code).label: n for code, n in sorted(Counter(results["status"][~used]).items())
@@ -57,7 +54,7 @@ def _collect(fit: "Fit", results: Results) -> Draws:
         counts["not studentised"] = lacking
     if counts["used"] - counts.get("not studentised", 0) < 2:
         raise ModelError(f"Fewer than two bootstrap draws succeeded: {counts}.")
-    return Draws(fit._estimates, np.flatnonzero(used), results["values"][used], covariances, counts)
+    return Draws(fit.estimates, np.flatnonzero(used), results["values"][used], covariances, counts)
 
 
 def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
@@ -78,13 +75,13 @@ def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
 
 @single_threaded_blas()
 def bootstrap(
-    fit: "Fit", count: int, seed: int, interval: str, checkpoint: FilePath | None, progress: bool
-) -> "Fit":
+    fit: Record, count: int, seed: int, interval: str, checkpoint: FilePath | None, progress: bool
+) -> Record:
     """Resample the fit of an estimator, before any `derive`."""
-    solved = fit._solution
+    solved = fit.solution
     problem, found = solved.problem, solved.found
-    restarts = solved.restarts(fit._regular).tolist()
-    analytic = fit._tests().get("overidentification")
+    restarts = solved.restarts(fit.regular).tolist()
+    analytic = fit.testing.own().get("overidentification")
     shift = None
     if analytic is not None and analytic.df:
         shift = null_shift(problem.criterion, found.best.theta, problem.summaries)
@@ -105,20 +102,20 @@ def bootstrap(
     identity = {
         "task": "bootstrap",
         "seed": seed,
-        "list of parameters": list(fit._estimates.names),
+        "list of parameters": list(fit.estimates.names),
         "sample size": [fit.n_units, fit.nobs],
         "studentising": cov_type,
     }
     batch = min(MAX_BATCH if vectorised() else CPU_BATCH, fitting)
     # The first revision of the draws also started from optima that tie.
-    with_ties = [found.optima[0], *solved.unrejected(fit._regular)[:MAX_RIVALS]]
+    with_ties = [found.optima[0], *solved.unrejected(fit.regular)[:MAX_RIVALS]]
     outdated = None if with_ties == restarts else partial(compute, with_ties)
     results = run_batches(
         partial(compute, restarts), count, batch, identity, checkpoint, progress, outdated
     )
 
     draws = _collect(fit, results)
-    tests = fit._tests() | fit._wald_tests(draws.estimates)
+    tests = fit.testing.own() | fit.testing.wald(draws.estimates)
     if analytic is not None:
         if shift is not None:
             analytic = _null_test(analytic, fit.criterion, fit.n_units, results["null"])
@@ -127,8 +124,9 @@ def bootstrap(
         fit,
         cov_type="bootstrap",
         interval=interval,
-        _estimates=draws.estimates,
-        _draws=draws,
-        _tests=tests.copy,
+        estimates=draws.estimates,
+        draws=draws,
+        testing=fit.testing._replace(own=tests.copy),
+        origin=fit,
     )
-    return resampled._with_warnings(draw_warnings(draws))
+    return resampled.warned(draw_warnings(draws))

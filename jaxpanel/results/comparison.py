@@ -11,7 +11,8 @@ from jaxpanel.errors import ModelError, listing
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.output import TABLE_FORMATS, FilePath, write_text
 from jaxpanel.results import markup
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, record_of
+from jaxpanel.results.record import Record
 
 STARS = (0.1, 0.05, 0.01)
 USUAL_TESTS = ("overidentification", "ar1", "ar2", "constancy")
@@ -106,7 +107,9 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
 
 
-def _cells(fit: Fit, row: pd.Series, digits: int, stars: bool, intervals: bool) -> tuple[str, str]:
+def _cells(
+    fit: Record, row: pd.Series, digits: int, stars: bool, intervals: bool
+) -> tuple[str, str]:
     if np.isnan(row.estimate):
         return "not identified", ""
     top = _number(row.estimate, digits) + "*" * stars * sum(row.pvalue < p for p in STARS)
@@ -117,15 +120,15 @@ def _cells(fit: Fit, row: pd.Series, digits: int, stars: bool, intervals: bool) 
     return top, f"({_number(row.std_error, digits)})"
 
 
-def _facts(fit: Fit, tests: Sequence[str], intervals: bool) -> dict[str, str]:
+def _facts(fit: Record, tests: Sequence[str], intervals: bool) -> dict[str, str]:
     found = fit.tests if tests else {}
     pvalues = {name: found[name].pvalue if name in found else np.nan for name in tests}
     return {
         "Estimator": fit.model,
-        "Outcome": fit._response or "",
+        "Outcome": fit.response or "",
         "Observations": str(fit.nobs),
         "Units": str(fit.n_units),
-        "Clusters": str(fit._clusters or ""),
+        "Clusters": str(fit.account.clusters or ""),
         "Moments": str(fit.n_moments or ""),
         "Intervals" if intervals else "Standard errors": fit.interval
         if intervals
@@ -167,9 +170,10 @@ def compare(
         if isinstance(fits, Mapping)
         else ((f"({n})", f) for n, f in enumerate(fits, 1))
     )
-    named = {str(name): fit for name, fit in pairs}
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+    given = {str(name): fit for name, fit in pairs}
+    if not given or not all(isinstance(fit, Fit) for fit in given.values()):
         raise ModelError("compare takes a list or a dict of fits.")
+    named = {name: record_of(fit) for name, fit in given.items()}
     digits, tests = check_count("digits", digits), [tests] if isinstance(tests, str) else tests
     if lacking := [t for t in tests or () if all(t not in fit.tests for fit in named.values())]:
         raise ModelError(f"No fit has the test {listing(map(repr, lacking))}.")
@@ -180,7 +184,7 @@ def compare(
 
     tables, columns = {}, []
     for name, fit in named.items():
-        table = fit._published()
+        table = fit.published()
         cells = [_cells(fit, row, digits, stars, intervals) for _, row in table.iterrows()]
         table = table.rename(index=dict(labels or {}))
         if table.index.has_duplicates:

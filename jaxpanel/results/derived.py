@@ -15,7 +15,9 @@ from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.layout import Layout
 from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.results.bootstrap import draw_warnings
 from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.record import Record, Roles
 from jaxpanel.runtime.frozen import Traced, freeze
 from jaxpanel.runtime.programs import program
 
@@ -118,3 +120,23 @@ class Derivation:
         # What has no derivative at all would otherwise pass for a fixed value.
         held = estimates.held & ~jumping
         return replace(estimates, covariance=covariance, held=held), [IdentificationWarning(text)]
+
+
+def derive(record: Record, function: Callable[[Any], Any]) -> Record:
+    """See `Fit.derive`."""
+    draws = record.draws
+    source = draws.original if draws else record.estimates
+    derivation = Derivation(function, source, record.roles.layout)
+    estimates, alerts = derivation.checked(derivation.delta_method())
+    draws = draws and draws.transformed(derivation, estimates)
+    derived = replace(
+        record,
+        interval=record.interval if draws else "wald",
+        estimates=draws.estimates if draws else estimates,
+        roles=Roles(tuple(range(len(estimates.names)))),
+        saved_limits={},
+        draws=draws,
+        origin=record.original,
+        derivations=(*record.derivations, derivation.frozen(estimates.names)),
+    )
+    return derived.warned(draw_warnings(draws) if draws else alerts)

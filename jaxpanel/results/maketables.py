@@ -13,11 +13,11 @@ class MaketablesPlugin:
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        return self._published().rename(columns=_COLUMNS)
+        return self._record.published().rename(columns=_COLUMNS)
 
     @property
     def __maketables_depvar__(self: Any) -> str:
-        return self._response or self.model
+        return self._record.response or self.model
 
     @property
     def __maketables_vcov_info__(self: Any) -> dict[str, Any]:

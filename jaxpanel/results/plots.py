@@ -9,6 +9,9 @@ from matplotlib.figure import Figure
 
 from jaxpanel.errors import ModelError
 from jaxpanel.figures import literal, new_figure
+from jaxpanel.options import check_choice
+from jaxpanel.results.profiles import profile
+from jaxpanel.results.record import Record
 
 
 def _draw_intervals(axes: Any, rows: np.ndarray, limits: np.ndarray, estimates: np.ndarray) -> None:
@@ -35,14 +38,14 @@ def plot_coefficients(table: pd.DataFrame, title: str) -> Figure:
     return figure
 
 
-def plot_profile(profile: pd.DataFrame, estimate: float, error: float, critical: float) -> Figure:
+def plot_profile(table: pd.DataFrame, estimate: float, error: float, critical: float) -> Figure:
     """The profiled criterion, beside the parabola that the standard error implies."""
     figure, grid = new_figure(1, 1, (6.4, 4.0))
-    axes, values = grid[0, 0], profile.index.to_numpy()
-    axes.plot(values, profile["statistic"], label="Profiled criterion")
+    axes, values = grid[0, 0], table.index.to_numpy()
+    axes.plot(values, table["statistic"], label="Profiled criterion")
     axes.plot(values, ((values - estimate) / error) ** 2, "--", color="0.5", label="Wald")
     axes.axhline(critical, color="C3", linewidth=1, label="5% critical value")
-    axes.set(xlabel=literal(profile.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
+    axes.set(xlabel=literal(table.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
     axes.legend(frameon=False)
     return figure
 
@@ -151,3 +154,18 @@ OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "bandwidth": (plot_bandwidth, ("bandwidth",)),
     "periods": (plot_periods, ("periods",)),
 }
+
+
+def plot(record: Record, kind: str, parameter: str | None) -> Figure:
+    """See `Fit.plot`."""
+    own = [name for name, (_, tables) in OF_TABLES.items() if tables[0] in record.tables]
+    check_choice("kind", kind, ["coefficients", "profile", *own])
+    name = record.params.index[0] if parameter is None else parameter
+    if kind == "coefficients":
+        return plot_coefficients(record.tidy(record.conf_int()), record.model)
+    if kind == "profile":
+        critical = record.original.estimates.reference.critical(0.95)
+        table = profile(record, name)
+        return plot_profile(table, record.params[name], record.std_errors[name], critical**2)
+    draw, tables = OF_TABLES[kind]
+    return draw(*(record.tables[name]() for name in tables))

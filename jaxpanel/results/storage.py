@@ -17,11 +17,12 @@ from jaxpanel.output import FilePath
 from jaxpanel.results.draws import Draws
 from jaxpanel.results.encoding import decode, encode
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.long_run import dynamics_from_labels
+from jaxpanel.results.record import Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
+from jaxpanel.results.summary import summarise
 
 FORMAT, VERSION = "jaxpanel fit", 1
 # Criterion intervals need the data, so these levels are stored.
@@ -90,31 +91,31 @@ def _read_draws(stored: dict[str, Any]) -> Draws:
     )
 
 
-def dumps(fit: Fit) -> str:
+def dumps(fit: Record) -> str:
     """The fit as JSON, with every table and test computed."""
-    limits = fit._limits
-    if fit.interval == "criterion" and fit._solved is not None:
-        limits = {level: fit._limits_at(level) for level in LEVELS}
+    limits = fit.saved_limits
+    if fit.interval == "criterion" and fit.solved is not None:
+        limits = {level: fit.limits(level) for level in LEVELS}
     tests = {name: _test(test) for name, test in fit.tests.items()}
-    table = fit._with_limits(fit._limits_at(0.95))
+    table = fit.tidy()
     state = {
         "criterion": fit.criterion,
-        "estimates": _estimates(fit._estimates),
-        "primary": fit._primary,
-        "layout": _layout(fit._layout),
+        "estimates": _estimates(fit.estimates),
+        "primary": fit.roles.primary,
+        "layout": _layout(fit.roles.layout),
         "identification": asdict(fit.identification),
         "on_bound": fit.on_bound,
         "tests": tests,
-        "details": fit._details,
-        "clusters": fit._clusters,
-        "optima": fit.optima,
-        "runs": fit._runs,
-        "dropped": tuple(map(tuple, fit._dropped)),
-        "tables": dict(fit.tables),
+        "details": fit.account.details,
+        "clusters": fit.account.clusters,
+        "optima": fit.account.optima(),
+        "runs": fit.account.runs,
+        "dropped": tuple(map(tuple, fit.account.dropped)),
+        "tables": {name: table() for name, table in fit.tables.items()},
         "outcome": None,
-        "draws": fit._draws and _draws(fit._draws),
+        "draws": fit.draws and _draws(fit.draws),
         "criterion_intervals": limits,
-    } | ({"dynamics": fit._dynamics} if fit._dynamics else {})
+    } | ({"dynamics": fit.roles.dynamics} if fit.roles.dynamics else {})
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -132,46 +133,39 @@ def dumps(fit: Fit) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _build(document: dict[str, Any]) -> Fit:
+def _build(document: dict[str, Any]) -> Record:
     state = {name: decode(part) for name, part in document["state"].items()}
     layout, dynamics = state["layout"], state.get("dynamics")
+    if layout:
+        layout = Layout(jax.tree.structure(layout["tree"]), layout["shapes"], layout["offsets"])
     if state["outcome"] is not None:
         dynamics = dynamics_from_labels(document["params"], state["outcome"])
-    fit = Fit(
+    fit = Record(
         **{name: document[name] for name in _PLAIN},
         criterion=state["criterion"],
         identification=Identification(**state["identification"]),
         on_bound=state["on_bound"],
         notes=tuple(document["notes"]),
-        _estimates=_read_estimates(state["estimates"]),
-        _primary=state["primary"],
-        _layout=layout
-        and Layout(jax.tree.structure(layout["tree"]), layout["shapes"], layout["offsets"]),
-        _tests={name: TestResult(**test) for name, test in state["tests"].items()}.copy,
-        _details=state["details"],
-        _clusters=state["clusters"],
-        _optima=state["optima"].copy,
-        _runs=state["runs"],
-        _dropped=state["dropped"],
-        _tables={
-            name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()
-        },
-        _solved=None,
-        _dynamics=dynamics,
-        _wald_tests=lambda _: {},
-        _later_tests=dict,
-        _draws=state["draws"] and _read_draws(state["draws"]),
-        _limits=state["criterion_intervals"],
+        estimates=_read_estimates(state["estimates"]),
+        roles=Roles(state["primary"], layout, dynamics),
+        testing=Testing({name: TestResult(**test) for name, test in state["tests"].items()}.copy),
+        account=Account(
+            state["details"],
+            state["clusters"],
+            state["dropped"],
+            state["runs"],
+            state["optima"].copy,
+        ),
+        tables={name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()},
+        draws=state["draws"] and _read_draws(state["draws"]),
+        saved_limits=state["criterion_intervals"],
     )
-    fit.summary(nuisance=True)  # A damaged file fails here, and not in later use.
+    summarise(fit, True)  # A damaged file fails here, and not in later use.
     return fit
 
 
-def load(path: FilePath) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is evaluated.
-
-    The fit has no data, so it cannot be bootstrapped or profiled.
-    """
+def read_record(path: FilePath) -> Record:
+    """Read what `dumps` wrote."""
     try:
         document = json.loads(Path(path).expanduser().read_bytes())
         if document["format"] != FORMAT:

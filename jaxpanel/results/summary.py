@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxpanel.results import markup
 from jaxpanel.results.estimates import unbounded_warnings
-
-if TYPE_CHECKING:
-    from jaxpanel.results.fit import Fit
+from jaxpanel.results.record import Record
 
 Rows = tuple[tuple[str, ...], ...]
 
@@ -53,34 +50,39 @@ def _number(value: float, form: str = "#.5g") -> str:
     return "" if np.isnan(value) else format(value, form)
 
 
-def _facts(fit: "Fit") -> Block:
-    rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit._details}
-    clusters = f", {fit._clusters} clusters" if fit._clusters else ""
+def _facts(fit: Record) -> Block:
+    rows = {"Units": str(fit.n_units), "Observations": str(fit.nobs), **fit.account.details}
+    clusters = f", {fit.account.clusters} clusters" if fit.account.clusters else ""
     rows["Standard errors"] = fit.cov_type + clusters
-    if fit._estimates.reference.clustered:
-        rows["Reference"] = fit._estimates.reference.name
+    if fit.estimates.reference.clustered:
+        rows["Reference"] = fit.estimates.reference.name
     rows["Intervals"] = fit.interval
-    if fit._draws is not None:
-        rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit._draws.counts.items())
+    if fit.draws is not None:
+        rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draws.counts.items())
     rows["Criterion"] = f"{fit.criterion:.9g}"
     rows["Converged"] = "yes" if fit.converged else "NO"
-    if (starts := sum(fit.runs.values())) > 1:
-        optima = fit.optima
-        ends = [f"{count} {status}" for status, count in fit.runs.items() if status != "converged"]
+    if (starts := sum(fit.account.runs.values())) > 1:
+        optima = fit.account.optima()
+        ends = [
+            f"{count} {status}"
+            for status, count in fit.account.runs.items()
+            if status != "converged"
+        ]
         if len(optima):
             reached = optima.iloc[:, 1].to_numpy()
             others = [f"{reached[1:].sum()} at {len(reached) - 1} other"] * (len(reached) > 1)
             ends = [f"{reached[0]} at this optimum", *others, *ends]
         rows["Starts"] = f"{starts}: {', '.join(ends)}"
     left_out = [
-        ("Left out", f"{n} rows, {units} whole units: {why}") for why, units, n in fit._dropped
+        ("Left out", f"{n} rows, {units} whole units: {why}")
+        for why, units, n in fit.account.dropped
     ]
     return Block((*rows.items(), *left_out))
 
 
-def summarise(fit: "Fit", nuisance: bool) -> Summary:
+def summarise(fit: Record, nuisance: bool) -> Summary:
     """Lay out the sample, the estimates, the tests and the warnings."""
-    estimates = fit._estimates
+    estimates = fit.estimates
     unidentified = dict(zip(estimates.names, estimates.unidentified, strict=True))
     held = dict(zip(estimates.names, estimates.held, strict=True))
 
@@ -90,11 +92,11 @@ def summarise(fit: "Fit", nuisance: bool) -> Summary:
         bound = "on bound" if name in fit.on_bound else "fixed"
         return name, _number(value), bound if held[name] else _number(error)
 
-    limits, letter = fit._limits_at(0.95), "t" if estimates.reference.clustered else "z"
+    limits, letter = fit.limits(0.95), "t" if estimates.reference.clustered else "z"
     rows: list[tuple[str, ...]] = [
         ("", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]")
     ]
-    for name, value, error, z, p, lower, upper in fit._with_limits(limits).itertuples():
+    for name, value, error, z, p, lower, upper in fit.tidy(limits).itertuples():
         rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
         rows.append((*start(name, value, error), *rest))
     blocks = [_facts(fit), Block(tuple(rows), header=True)]

@@ -19,7 +19,8 @@ from jaxpanel.errors import (
 from jaxpanel.options import check_count, check_level
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, record_of
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import cores, in_threads
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.trees import stack
@@ -34,7 +35,7 @@ def replication_seed(seed: int, replication: int) -> int:
     return (base + replication) % 2**32
 
 
-def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Fit | str:
+def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Record | str:
     """The fit, or why there is none. Errors that are not jaxpanel's are bugs, and pass through."""
     try:
         with silenced():
@@ -43,10 +44,10 @@ def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Fit | str:
         return f"{type(error).__name__}: {error}"
     if not isinstance(fit, Fit):
         raise ModelError(f"The estimator must return a Fit, not {type(fit).__name__}.")
-    return fit if fit.converged else "not converged"
+    return record_of(fit) if fit.converged else "not converged"
 
 
-def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) -> Results:
+def _row(fit: Record | str, names: list[str], tests: list[str], level: float) -> Results:
     critical = np.nan
     if isinstance(fit, str):
         table, pvalues, flags = (
@@ -56,12 +57,12 @@ def _record(fit: Fit | str, names: list[str], tests: list[str], level: float) ->
         )
     else:
         rest = fit.nuisance
-        critical = fit._estimates.reference.critical(level)
+        critical = fit.estimates.reference.critical(level)
         margin = critical * rest.std_error
         rest = rest.assign(lower=rest.estimate - margin, upper=rest.estimate + margin)
-        limits = fit._limits_at(level)
-        every = pd.concat([fit._with_limits(limits)[rest.columns], rest])
-        arbitrary = list(compress(fit._estimates.names, fit._estimates.unidentified))
+        limits = fit.limits(level)
+        every = pd.concat([fit.tidy(limits)[rest.columns], rest])
+        arbitrary = list(compress(fit.estimates.names, fit.estimates.unidentified))
         table = every.drop(arbitrary).reindex(names).to_numpy(float).T
         found = fit.tests
         pvalues = [found[name].pvalue if name in found else np.nan for name in tests]
@@ -122,7 +123,7 @@ def monte_carlo(
 
     # The first fit that succeeds names the parameters and the tests, and compiles for the rest.
     for pilot in range(min(replications, 20)):
-        if isinstance(first := _attempt(estimator, design(replication_seed(seed, pilot))), Fit):
+        if isinstance(first := _attempt(estimator, design(replication_seed(seed, pilot))), Record):
             break
     else:
         raise ModelError(f"The first {pilot + 1} replications all failed. The last: {first}")
@@ -132,8 +133,8 @@ def monte_carlo(
         raise ModelError(f"truth names none of the fit's parameters, which are {listing(labels)}.")
 
     def replicate(data: Any) -> Results:
-        record = _record(_attempt(estimator, data), names, tests, level)
-        if not first._estimates.reference.clustered:
+        record = _row(_attempt(estimator, data), names, tests, level)
+        if not first.estimates.reference.clustered:
             del record["critical"]  # It is the normal's in every replication.
         return record
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from jaxpanel.results.fit import record_of
 from tests.helpers import quietly
 
 
@@ -46,7 +47,7 @@ def test_the_moments_are_sums_over_distinct_clusters(method):
     kernel = totals @ totals.T / 240
     i, j = np.array(list(permutations(range(len(kernel)), 2))).T
     a, b, c = np.array(list(permutations(range(len(kernel)), 3))).T
-    misfit = fit._solved.inference.misfit()
+    misfit = record_of(fit).solution.inference.misfit()
     assert_allclose(
         [misfit.size, misfit.excess, misfit.variance, misfit.third],
         [

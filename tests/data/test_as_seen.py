@@ -21,7 +21,7 @@ def test_text_that_looks_the_same_is_one_unit_one_level_and_one_cluster(other, d
     frame = pd.DataFrame({"id": text, "g": text, "t": [1, 2, 1, 2], "y": 1.0})
     before, grid = frame.copy(), Grid(jp.Panel(frame, "id", "t"))
     assert list(grid.panel.units) == ["B", "Café A"]
-    assert grid.clusters("g").tolist() == [0, 1]
+    assert grid.roster("g").clusters.tolist() == [0, 1]
     for term in ("g", "C(g)", "I(g == 'Café A')"):
         assert_array_equal(evaluate_formula(f"y ~ {term}", grid).values[..., 1:].T, [[[0, 1]] * 2])
     pd.testing.assert_frame_equal(frame, before)

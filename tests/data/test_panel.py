@@ -112,7 +112,7 @@ def test_a_misspelt_column_gets_a_suggestion():
 
 def test_a_cluster_must_hold_whole_units():
     with pytest.raises(jp.DataError, match="changes within a unit"):
-        Grid(one_unit([1, 2])).clusters("y")
+        Grid(one_unit([1, 2])).roster("y")
 
 
 def test_two_spellings_of_a_date_and_offsets_are_read_by_the_local_clock():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.results.fit import record_of
 from tests.helpers import quietly
 
 
@@ -26,7 +27,7 @@ def test_a_bound_is_said_to_move_the_estimates_if_the_data_reject_it(errors, war
     fit = bounded_regression(free.params["w"] + errors * free.std_errors["w"])
     assert fit.on_bound == ("w",)
     assert any("costs significant fit" in note for note in fit.notes) == warned
-    assert fit._solved.inference.pressure[1] == pytest.approx(errors, rel=0.05)
+    assert record_of(fit).solution.inference.pressure[1] == pytest.approx(errors, rel=0.05)
 
 
 @pytest.mark.slow

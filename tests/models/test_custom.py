@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.core.criterion import evaluate
+from jaxpanel.results.fit import record_of
 from jaxpanel.runtime.lapack import has_batched_lapack
 from tests.helpers import assert_coverage, quietly, rows_to_panel, with_covariance
 
@@ -302,7 +303,7 @@ def test_a_likelihood_may_factorise_each_units_own_matrix():
 
     fit = jp.fit_likelihood(loglik, data, 1.0, solver="lm")
     assert fit.params.item() == pytest.approx(np.average(data["y"], weights=1 / data["scale"]))
-    problem = fit._solved.problem
+    problem = record_of(fit).solution.problem
     assert not has_batched_lapack(
         evaluate.lower(problem.criterion, np.ones(1), problem.sample).as_text()
     )

@@ -9,6 +9,7 @@ from scipy.linalg import sqrtm
 
 import jaxpanel as jp
 from jaxpanel.core.inference.bootstrap import draw_weights
+from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import batching
 from tests.helpers import quietly
 from tests.models.test_custom import START, earnings, poisson_moments, skewed_earnings
@@ -17,7 +18,7 @@ VALUES = np.random.default_rng(0).exponential(size=120)
 
 
 def counts(fit, draws, seed=0):
-    weights = draw_weights(fit._solved.problem.sample, seed, range(draws))
+    weights = draw_weights(record_of(fit).solution.problem.sample, seed, range(draws))
     return weights.reshape(draws, -1)[:, : fit.n_units].astype(int)
 
 

@@ -131,10 +131,10 @@ class StatisticGmm(UnitGmm):
         """Through the stage too."""
         return self._on(partial(self.value, theta), summaries, index)
 
-    def _on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
         """With a fixed weight the gradient is itself a function of sums, which is cheaper."""
         if self.efficient:
-            return super()._on_gradient(theta, summaries, index)
+            return super().on_gradient(theta, summaries, index)
         return self._on(partial(jax.grad(self.value), theta), summaries, index)
 
     def on_by_products(self, theta: Array, summaries: Staged, index: Array) -> Array:

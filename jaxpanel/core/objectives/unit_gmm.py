@@ -175,7 +175,7 @@ class UnitGmm(Distance, Unreduced):
 
         return jax.jacfwd(condition)(summaries.anchor)
 
-    def _on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
         """The derivative of the influence on the value, with the anchor held fixed."""
 
         def on_value(theta: Array) -> Array:
@@ -200,14 +200,14 @@ class UnitGmm(Distance, Unreduced):
         inverse = scale[:, None] * jnp.linalg.pinv(scale[:, None] * slope * scale, 1e-14) * scale
         effect = jax.jacfwd(lambda at: jax.grad(self.value)(theta, self.reweighted(at, summaries)))
         criterion, earlier = self._earlier(anchor, summaries)
-        moves = jnp.where(free, criterion._on_gradient(anchor, earlier, index), 0.0)
+        moves = jnp.where(free, criterion.on_gradient(anchor, earlier, index), 0.0)
         return -moves @ (effect(anchor) @ inverse).T
 
     def on_equations(self, theta: Array, summaries: Staged) -> Scores:
         """These include the sampling error of the weight."""
 
         def scores(index: Array) -> Array:
-            rows = self._on_gradient(theta, summaries, index)
+            rows = self.on_gradient(theta, summaries, index)
             if self.method in ("two-step", "iterated"):
                 rows += self._through_anchor(theta, summaries, index)
             return jnp.hstack([rows, self.on_by_products(theta, summaries, index)])

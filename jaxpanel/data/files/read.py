@@ -1,6 +1,7 @@
 """The public function."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from jaxpanel.data.files.formats import STATA_DATES, read_table
 from jaxpanel.data.files.reshape import to_long
 from jaxpanel.data.files.stata import stata_periods
 from jaxpanel.data.files.values import read_dates
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.panel import Panel, arrangement_of, panel_of
 from jaxpanel.errors import DataWarning, warn
 from jaxpanel.output import FilePath
 
@@ -64,5 +65,4 @@ def read_panel(
     ids = panel.units.astype(str).str.removesuffix(".0")
     if spared := [mark for mark in marks or () if mark.removesuffix(".0") in ids]:
         warn(DataWarning(f"{unit!r} holds {spared[0]}, which is read as an id, not as missing."))
-    panel._any_case = True
-    return panel
+    return panel_of(replace(arrangement_of(panel), any_case=True))

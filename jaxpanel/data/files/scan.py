@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxpanel.data import blocks
+from jaxpanel.data.arrangement import arrange
 from jaxpanel.data.columns import unknown_name
-from jaxpanel.data.panel import Panel
+from jaxpanel.data.files.on_disk import ParquetData, Scan
+from jaxpanel.data.panel import panel_of
 from jaxpanel.data.timeline import Timeline, make_timeline
 from jaxpanel.data.visible import as_seen, look_alike, visible
 from jaxpanel.errors import DataError, FileError
@@ -23,31 +26,11 @@ from jaxpanel.output import FilePath
 _BUFFER_BYTES = 1 << 20
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ParquetData(blocks.Source):
-    """A data set on disk, which every estimator takes in place of a table. See `scan_parquet`."""
-
-    _files: tuple[Path, ...]
-    _columns: tuple[str, ...]
-    _kinds: dict[str, list[str]]
-    _unit: str | None
-    _time: str | None
-    _step: float | str | None
-    _block_rows: int
-    _scratch: FilePath | None
-
-    def _blocks(self, words: Iterable[str] | None, exchange: blocks.Exchange) -> "Blocks":
-        return Blocks(self, words, exchange)
-
-    def __repr__(self) -> str:
-        return f"ParquetData({len(self._files)} files, {len(self._columns)} columns)"
-
-
-def _batches(data: ParquetData) -> Iterator[pd.DataFrame]:
-    for path in data._files:
+def _batches(data: Scan) -> Iterator[pd.DataFrame]:
+    for path in data.files:
         try:
             with pq.ParquetFile(path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as file:
-                for batch in file.iter_batches(data._block_rows, columns=list(data._columns)):
+                for batch in file.iter_batches(data.block_rows, columns=list(data.columns)):
                     # Otherwise a block's types would depend on which values it happens to hold.
                     types = [
                         pa.float64()
@@ -63,20 +46,20 @@ def _batches(data: ParquetData) -> Iterator[pd.DataFrame]:
             raise FileError(f"Cannot read {path}: {error}") from None
 
 
-def _frames(data: ParquetData) -> Iterator[pd.DataFrame]:
+def _frames(data: Scan) -> Iterator[pd.DataFrame]:
     """Blocks that end where a unit does. Rows are numbered through all files."""
     waiting: list[pd.DataFrame] = []
     first = 0
     for batch in _batches(data):
         batch.index, first = pd.RangeIndex(first, first + len(batch)), first + len(batch)
-        if data._unit is not None:
-            batch[data._unit] = as_seen(batch[data._unit])
+        if data.unit is not None:
+            batch[data.unit] = as_seen(batch[data.unit])
         waiting.append(batch)
-        if sum(map(len, waiting)) >= data._block_rows:
+        if sum(map(len, waiting)) >= data.block_rows:
             frame = pd.concat(waiting)
             end = len(frame)
-            if data._unit is not None:
-                ids = frame[data._unit]
+            if data.unit is not None:
+                ids = frame[data.unit]
                 end = np.flatnonzero(np.append(True, ids != ids.iloc[-1]))[-1]
             waiting = [frame.iloc[end:]]
             if end:
@@ -87,10 +70,10 @@ def _frames(data: ParquetData) -> Iterator[pd.DataFrame]:
         yield pd.concat(waiting)
 
 
-def _survey(data: ParquetData, unit: str, time: str) -> tuple[np.ndarray, np.ndarray]:
+def _survey(data: Scan, unit: str, time: str) -> tuple[np.ndarray, np.ndarray]:
     """The distinct times, and a number for each unit of each block."""
     times, units = [], []
-    for frame in _frames(replace(data, _columns=(unit, time))):
+    for frame in _frames(replace(data, columns=(unit, time))):
         ids = frame[unit].dropna()
         ids = ids[np.append(True, ids.array[1:] != ids.array[:-1])[: len(ids)]]
         exact = ids.dtype.kind in "iuf" and (ids % 1 == 0).all()
@@ -111,12 +94,12 @@ def _plain_times(column: pd.Series) -> pd.Series:
     return column if column.dtype.kind in "iufM" else column.astype(str)
 
 
-def _timeline(known: pd.Series, data: ParquetData) -> Timeline:
+def _timeline(known: pd.Series, data: Scan) -> Timeline:
     """The grid of the `_plain_times`. Its labels name their zone only if a local hour repeats."""
-    zone = getattr(pq.read_schema(data._files[0]).field(data._time).type, "tz", None)
+    zone = getattr(pq.read_schema(data.files[0]).field(data.time).type, "tz", None)
     if zone is None:
-        return make_timeline(known, data._step)
-    line = make_timeline(known.dt.tz_localize("UTC").dt.tz_convert(zone), data._step)
+        return make_timeline(known, data.step)
+    line = make_timeline(known.dt.tz_localize("UTC").dt.tz_convert(zone), data.step)
     if isinstance(line.labels, pd.DatetimeIndex) and line.labels.tz_localize(None).is_unique:
         return line._replace(labels=line.labels.tz_localize(None))
     return line
@@ -125,18 +108,16 @@ def _timeline(known: pd.Series, data: ParquetData) -> Timeline:
 class Blocks:
     """One estimation's view of the data. Calling it yields panels, or tables of units."""
 
-    def __init__(
-        self, data: ParquetData, words: Iterable[str] | None, exchange: blocks.Exchange
-    ) -> None:
+    def __init__(self, data: Scan, words: Iterable[str] | None, exchange: blocks.Exchange) -> None:
         """Keep the columns that occur in `words`, and find the periods that all blocks share."""
         text = "\n".join(words or ())
         kept = (
             c
-            for c in data._columns
-            if words is None or c in text or visible(c) in text or c in (data._unit, data._time)
+            for c in data.columns
+            if words is None or c in text or visible(c) in text or c in (data.unit, data.time)
         )
-        self.data, self.timeline = replace(data, _columns=tuple(kept) or data._columns), None
-        layout = [f"{name}: {' or '.join(data._kinds[name])}" for name in self.data._columns]
+        self.data, self.timeline = replace(data, columns=tuple(kept) or data.columns), None
+        layout = [f"{name}: {' or '.join(data.kinds[name])}" for name in self.data.columns]
         layouts = [each.tolist() for (each,) in exchange([np.array(layout)])]
         if mixed := [
             line for each in layouts for line in each if " or " in line.rpartition(": ")[2]
@@ -146,11 +127,11 @@ class Blocks:
             raise DataError(
                 f"The processes' files differ in their columns, or their order: {layouts}."
             )
-        if data._unit is None or data._time is None:
+        if data.unit is None or data.time is None:
             return
         fault, own = None, tuple[np.ndarray, ...]()
         try:
-            own = _survey(data, data._unit, data._time)
+            own = _survey(data, data.unit, data.time)
         except (DataError, FileError) as error:
             fault = error
         blocks.raise_together(fault, exchange)
@@ -158,11 +139,11 @@ class Blocks:
         units.sort()
         if repeats := int((units[1:] == units[:-1]).sum()):
             raise DataError(
-                f"The rows are not grouped by {data._unit!r}: {repeats} times, a unit appears "
-                f"again after others. Sort the data set by {data._unit!r}, and give "
+                f"The rows are not grouped by {data.unit!r}: {repeats} times, a unit appears "
+                f"again after others. Sort the data set by {data.unit!r}, and give "
                 "each process its own files. If it fits in memory, read_panel takes any order."
             )
-        known = pd.Series(np.unique(times), name=data._time)
+        known = pd.Series(np.unique(times), name=data.time)
         self.timeline = pd.Index(known), _timeline(known, data)
 
     def __call__(self) -> Iterator[Any]:
@@ -170,8 +151,8 @@ class Blocks:
         data = self.data
         coded = [
             c
-            for c in data._columns
-            if "category" in data._kinds[c] and c not in (data._unit, data._time)
+            for c in data.columns
+            if "category" in data.kinds[c] and c not in (data.unit, data.time)
         ]
         for frame in _frames(data):
             frame = frame.astype(dict.fromkeys(coded, "category")) if coded else frame
@@ -179,10 +160,9 @@ class Blocks:
                 yield frame
             else:
                 known, line = self.timeline
-                codes = line.positions[known.get_indexer(_plain_times(frame[self.data._time]))]
-                yield Panel._block(
-                    frame, self.data._unit, self.data._time, line._replace(positions=codes)
-                )
+                codes = line.positions[known.get_indexer(_plain_times(frame[self.data.time]))]
+                timeline = partial(line._replace, positions=codes)
+                yield panel_of(arrange(frame, data.unit, data.time, timeline))
 
 
 def _kind(kind: Any) -> str:
@@ -245,4 +225,4 @@ def scan_parquet(
     for name in (unit, time):
         if name is not None and name not in columns:
             raise DataError(unknown_name(name, columns))
-    return ParquetData(tuple(files), columns, kinds, unit, time, step, block_rows, scratch)
+    return ParquetData(Scan(tuple(files), columns, kinds, unit, time, step, block_rows, scratch))

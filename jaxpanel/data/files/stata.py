@@ -35,7 +35,7 @@ def read_stata(content: bytes) -> tuple[pd.DataFrame, list[Labels]]:
     with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to ask which set of labels a column uses.
-        labels = [sets.get(name, {}) for name in reader._lbllist]
+        labels = [sets.get(name, {}) for name in reader._lbllist]  # noqa: SLF001
     for name in [name for name, column in frame.items() if column.dtype.kind == "O"]:
         frame[name] = frame[name].mask(frame[name] == "")
     return frame, [{int(code): visible(text) for code, text in own.items()} for own in labels]

@@ -148,7 +148,7 @@ def build(
     for each in standard:
         complete &= ~np.isnan(each.values)
     counted, dropped = _usable(complete, grid, form)
-    usage = make_usage(counted, dropped, grid.clusters(cluster), grid.alerts)
+    usage = make_usage(counted, dropped, grid.roster(cluster), grid.alerts)
     units = counted.any(axis=1)
     blank = np.where(complete[units], 0.0, np.nan)
     fixed = _fixed_terms(design, grid, form)

@@ -20,7 +20,7 @@ from jaxpanel.models.steps.estimation import Description
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
 from jaxpanel.models.steps.running import load_sample, public_estimator
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 REMEDY = "Use collapse=True, or limit the lags."
 
@@ -139,6 +139,6 @@ def arellano_bond(
             *solving.count_warnings(problem, REMEDY),
         ],
     )
-    return solving.finish(
-        problem._replace(affine=_uncentring(data)), settled, description, settings
+    return fit_of(
+        solving.finish(problem._replace(affine=_uncentring(data)), settled, description, settings)
     )

@@ -28,7 +28,7 @@ from jaxpanel.models.steps.fit_tests import effective_fit_test
 from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings, around, search
 from jaxpanel.options import check_choice, check_count
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 
 def _read_points(points: Any, columns: int, order: int) -> Array:
@@ -177,4 +177,4 @@ def fit_characteristic(
         first.layout,
         own_tests=effective_fit_test,
     )
-    return conclude(problem, found, description, settings, failure)
+    return fit_of(conclude(problem, found, description, settings, failure))

@@ -22,7 +22,7 @@ from jaxpanel.models.steps.first_stage import first_stage
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 200
@@ -223,9 +223,9 @@ def fit_covariance(
     failure = jump_failure("structure", traced, problem, found, first.names)
     fit = conclude(problem, found, description, settings, failure)
     if not fit.converged:
-        fit = fit._with_warnings(_scale_warnings(method, problem.summaries.covariance))
-    suspects = np.flatnonzero((theta < 0) & ~fit._estimates.unidentified)
+        fit = fit.warned(_scale_warnings(method, problem.summaries.covariance))
+    suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)
     negative = [at for at in suspects.tolist() if _is_variance(traced, theta, at)]
-    return fit._with_warnings(
-        negative_variances([first.names[i] for i in negative], "bounds at zero")
+    return fit_of(
+        fit.warned(negative_variances([first.names[i] for i in negative], "bounds at zero"))
     )

@@ -13,7 +13,7 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search_around
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 
 @public_estimator
@@ -71,4 +71,4 @@ def fit_likelihood(
     found = search_around(problem, first.values, settings, functions.USUAL_STARTS)
     failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
-    return conclude(problem, found, description, settings, failure)
+    return fit_of(conclude(problem, found, description, settings, failure))

@@ -18,7 +18,7 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.running import check_memory, public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 OBSERVATIONS_PER_MOMENT = 10
 # The weight and its derivatives hold about so many square matrices of the moments.
@@ -125,5 +125,5 @@ def fit_moments(
             f"The weight of {count} moments comes from only {groups} observations, which biases "
             "the estimates and weakens the overidentification test. Drop or collapse moments."
         )
-        return fit._with_warnings([DataWarning(text)])
-    return fit
+        return fit_of(fit.warned([DataWarning(text)]))
+    return fit_of(fit)

@@ -29,7 +29,7 @@ from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.hypothesis import TestResult
 
 
@@ -188,4 +188,4 @@ def dependent_factors(
         alerts=alerts,
     )
     failure = jump_failure("function", traced, problem, found, first.names)
-    return conclude(problem, found, description, settings, failure)
+    return fit_of(conclude(problem, found, description, settings, failure))

@@ -39,12 +39,12 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, pd.Index]
             np.isin(range(len(periods)), chosen),
         ),
     )
-    units, clusters = used.any(axis=1), grid.clusters(cluster)
+    units, roster = used.any(axis=1), grid.roster(cluster)
     values = np.hstack([high, design.values[:, chosen, 0]])[units]
     labels = (*design.names[1:], *(f"{design.names[0]}[{periods[t]}]" for t in chosen))
     if (empty := ~blocks.total((~np.isnan(values)).any(axis=0))).any():
         raise DataError(f"No unit has {labels[empty.argmax()]}, and a gap is never bridged.")
-    usage = make_usage(used, dropped, clusters, grid.alerts)
+    usage = make_usage(used, dropped, roster, grid.alerts)
     return Wide(values[:, :, None], labels, None, usage), panel.units[units]
 
 

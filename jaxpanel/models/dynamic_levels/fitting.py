@@ -20,8 +20,8 @@ from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import FirstStage, first_stage
 from jaxpanel.models.steps.searching import Settings, search
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.identification import Identification, describe_rank
+from jaxpanel.results.record import Record
 from jaxpanel.results.tables import Table
 from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import program
@@ -69,7 +69,7 @@ class Model:
 
         return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
 
-    def identification(self, fit: Fit) -> Identification:
+    def identification(self, fit: Record) -> Identification:
         """The rank in (α, γ, σ²m), at one of the many points that fit equally well."""
         covariance, names = self.covariance, ("alpha", *self.regressors, "effect_variance")
         gamma = fit.nuisance.estimate.to_numpy()[1:] + self.scales[-1] / self.scales[:-3]
@@ -82,7 +82,7 @@ class Model:
         )
         return describe_rank(rank, names, rank.null)
 
-    def unexplained_variance(self, fit: Fit) -> float:
+    def unexplained_variance(self, fit: Record) -> float:
         """The variance of the effect given p, which is Var(y₁ | p) - σ²x1 for any Cov(p, m)."""
         given_p = 1 / np.linalg.inv(self.covariance[:-2, :-2])[-1, -1]
         return float(given_p - fit.params["initial_variance"])
@@ -92,7 +92,7 @@ class Model:
         variance = effect_variance if effect_variance > 0 else np.nan
         return assumed / np.sqrt(np.diag(self.covariance)[:-3] * variance)
 
-    def variance_warnings(self, fit: Fit) -> list[JaxpanelWarning]:
+    def variance_warnings(self, fit: Record) -> list[JaxpanelWarning]:
         """Warn of negative variances. Neither depends on the assumed covariance.
 
         σ²m adds the variance that p explains, so a large covariance would hide a negative rest.
@@ -109,7 +109,7 @@ class Model:
             alerts.append(BoundWarning(text))
         return alerts
 
-    def fit(self, assumed: np.ndarray | None) -> Fit:
+    def fit(self, assumed: np.ndarray | None) -> Record:
         """Estimate what is identified, and γ too if Cov(p, m) is `assumed`."""
         y, p, stage = self.scales[-1], self.scales[:-3], self.stage
         fixed = [] if assumed is None else assumed / (y * p)
@@ -153,7 +153,7 @@ class Model:
             alerts=stage.alerts,
         )
         fit = conclude(problem, found, description, self.settings)
-        every = pd.Series(fit._estimates.values, names)
+        every = pd.Series(fit.estimates.values, names)
         if assumed is None:
             tables = self.tables(likelihood.Reduced(self.periods), every.iloc[:2])
         else:
@@ -163,10 +163,10 @@ class Model:
             implied = self.correlations(assumed, every["effect_variance"])
             pairs = (f"{p} {r:.3f}" for p, r in zip(self.regressors, implied, strict=True))
             details = details | {"Correlation with the effect": ", ".join(pairs) or "none"}
-        optima = fit.optima.assign(criterion=lambda table: table["criterion"] + np.log(y))
-        fit = replace(fit, criterion=fit.criterion + np.log(y), _optima=optima.copy)
-        fit = replace(fit, _tables=tables, _details=fit._details | details)
-        return fit._with_warnings(self.variance_warnings(fit))
+        optima = fit.account.optima().assign(criterion=lambda table: table["criterion"] + np.log(y))
+        account = fit.account._replace(details=fit.account.details | details, optima=optima.copy)
+        fit = replace(fit, criterion=fit.criterion + np.log(y), account=account, tables=tables)
+        return fit.warned(self.variance_warnings(fit))
 
     def sensitivity(self, assumed: np.ndarray) -> pd.DataFrame:
         """γ at each assumed Cov(p, m), with the σ²m and the correlation that it implies.

@@ -11,7 +11,7 @@ from jaxpanel.models.dynamic_levels.fitting import STARTS, Model
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 
 
 @public_estimator
@@ -67,14 +67,14 @@ def dynamic_levels(
         None if effect_covariance is None else read_covariances(effect_covariance, model.regressors)
     )
     if assumed is not None and len(assumed) == 1:
-        return model.fit(assumed[0])
+        return fit_of(model.fit(assumed[0]))
     fit = model.fit(None)
     if not model.regressors:
-        return fit
+        return fit_of(fit)
     tables = (
-        fit._tables
+        fit.tables
         if assumed is None
-        else fit._tables | {"sensitivity": model.sensitivity(assumed).copy}
+        else fit.tables | {"sensitivity": model.sensitivity(assumed).copy}
     )
     text = (
         f"Not identified, so not reported: the coefficient of {listing(model.regressors, 20)}, "
@@ -85,5 +85,5 @@ def dynamic_levels(
         if assumed is None
         else 'See tables["sensitivity"].'
     )
-    fit = replace(fit, identification=model.identification(fit), _tables=tables)
-    return fit._with_warnings([IdentificationWarning(text)])
+    fit = replace(fit, identification=model.identification(fit), tables=tables)
+    return fit_of(fit.warned([IdentificationWarning(text)]))

@@ -97,13 +97,13 @@ def load(
     design = evaluate_formula(formula, grid, fixed or time_effects)
     outcome, lag = design.names[0], _own_lag(design)
     keep = [at for at, name in enumerate(design.names) if name != lag]
-    clusters = grid.clusters(cluster)
+    roster = grid.roster(cluster)
     whole = make_wide(
         design.values[:, :, keep],
         [design.names[at] for at in keep],
         grid.period_names,
         grid.has_row,
-        clusters,
+        roster,
         alerts=grid.alerts,
     )
     periods = whole.periods or ()

@@ -38,7 +38,8 @@ from jaxpanel.models.steps.first_stage import FirstStage, first_stage
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.programs import program
 
 METHODS = {
@@ -107,7 +108,7 @@ def _explicit(
 
 
 def _disagreement(
-    fit: Fit, lag: str, method: str, likelihood: tuple[np.ndarray, Inference] | None
+    fit: Record, lag: str, method: str, likelihood: tuple[np.ndarray, Inference] | None
 ) -> list[JaxpanelWarning]:
     """Warn if a method that builds on the initial estimate ends far from the quasi-likelihood.
 
@@ -251,8 +252,8 @@ def dynamic_panel(
     )
     fit = conclude(problem, search(problem, points, settings), description, settings)
     if method not in ("qml", "lsdv") and fit.converged:
-        fit = fit._with_warnings(_disagreement(fit, data.lag, method, likelihoods(structure)))
-    below = fit._estimates.values < floors
+        fit = fit.warned(_disagreement(fit, data.lag, method, likelihoods(structure)))
+    below = fit.estimates.values < floors
     # With fixed effects, the initial ratio is one plus that of a variance.
     negative = [name + " - 1" * structure.fixed for name in np.array(names)[below]]
-    return fit._with_warnings(negative_variances(negative, "admissible=True"))
+    return fit_of(fit.warned(negative_variances(negative, "admissible=True")))

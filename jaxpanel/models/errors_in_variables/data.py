@@ -120,7 +120,7 @@ def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: 
     if within:
         filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
     used, dropped = account(grid.has_row, *filters)
-    usage = make_usage(used, dropped, grid.clusters(cluster), [*grid.alerts, *alerts])
+    usage = make_usage(used, dropped, grid.roster(cluster), [*grid.alerts, *alerts])
     units, kept = used.any(axis=1), blocks.total(used.any(axis=0))
     if not (units.all() and kept.all()):
         values, used = values[np.ix_(units, kept)], used[np.ix_(units, kept)]

@@ -22,7 +22,8 @@ from jaxpanel.models.steps.estimation import Description
 from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.results.record import Record
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
@@ -46,9 +47,9 @@ def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
     return description, np.array(scale + [1.0] * len(shares))
 
 
-def _share_warnings(fit: Fit) -> list[JaxpanelWarning]:
+def _share_warnings(fit: Record) -> list[JaxpanelWarning]:
     """Warn of a ρ² or τ² that lies significantly outside the unit interval."""
-    every = fit._estimates
+    every = fit.estimates
     far = np.abs(every.values - 0.5) - 0.5 > 1.96 * every.std_errors
     outside = [
         name for name in compress(every.names, far) if re.fullmatch(r"rho2|tau2\..*[^\]]", name)
@@ -59,10 +60,12 @@ def _share_warnings(fit: Fit) -> list[JaxpanelWarning]:
     return [BoundWarning(f"{listing(outside)} lies significantly {text}")]
 
 
-def _fit(rows: Rows, sample: Sample, method: Method, by_period: bool, stretch: float = 1.0) -> Fit:
+def _fit(
+    rows: Rows, sample: Sample, method: Method, by_period: bool, stretch: float = 1.0
+) -> Record:
     description, scale = _describe(rows, method)
     design = rows.design._replace(stretch=stretch)
-    fits: dict[str, Fit] = {}
+    fits: dict[str, Record] = {}
     own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
     if not isinstance(method.statistic, Cumulants):
         refit = partial(_fit, rows, sample, method, by_period)
@@ -158,6 +161,6 @@ def errors_in_variables(
             {where: own + rows.design.origins for where, own in groups.items()}, rows.columns
         )
     fit = _fit(rows, load_sample((rows.values, rows.used), rows.usage), estimator, by_period)
-    return fit._with_warnings(
-        [*_share_warnings(fit), *method_warnings(rows.products, method, order)]
+    return fit_of(
+        fit.warned([*_share_warnings(fit), *method_warnings(rows.products, method, order)])
     )

@@ -20,8 +20,8 @@ from jaxpanel.models.errors_in_variables.solving import (
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.searching import search
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 
 # With fewer independent units for each period, the pooling weights are mostly noise.
 UNITS_PER_PERIOD = 20
@@ -50,7 +50,7 @@ def _constancy(
     return tests
 
 
-def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Description) -> Fit:
+def pool(method: Method, sample: Sample, fits: Mapping[str, Record], whole: Description) -> Record:
     """Pool the periods' fits. `whole` describes any one of them, with all periods' usage."""
     if failed := [period for period, fit in fits.items() if not fit.converged]:
         raise ModelError(
@@ -72,7 +72,7 @@ def pool(method: Method, sample: Sample, fits: Mapping[str, Fit], whole: Descrip
         text = f"{groups} independent units are few for weighting {len(fits)} periods"
         alerts.append(DataWarning(f"{text}, so the standard errors are likely too small. {STACK}"))
 
-    scale = np.asarray(next(iter(fits.values()))._solution.problem.scale)
+    scale = np.asarray(next(iter(fits.values())).solution.problem.scale)
     scale = np.concatenate([scale, np.repeat(scale, len(fits))])
     problem = Problem(
         summary, Pooling(), sample, summaries, Region.unbounded(len(names)), scale=scale

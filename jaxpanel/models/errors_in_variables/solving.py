@@ -29,8 +29,8 @@ from jaxpanel.models.steps.fit_tests import effective_fit_test
 from jaxpanel.models.steps.running import check_memory
 from jaxpanel.models.steps.searching import Further, Settings, search
 from jaxpanel.options import check_choice, check_count
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import stack, take
 
@@ -167,7 +167,7 @@ class Method:
 
     def fit(
         self, sample: Sample, design: Design, description: Description, scale: Any, where: str = ""
-    ) -> Fit:
+    ) -> Record:
         """Solve, and check the strength of the identification. `scale` restores the units."""
         problem, found = self.solve(sample, design, where)
         strength = cache(partial(check_strength, self.statistic, problem.summaries))
@@ -232,9 +232,9 @@ def _collect(summary: ByGroup, summaries: Grouped) -> Grouped:
     return summary.collect(summaries)._replace(sample=None)  # type: ignore[arg-type]
 
 
-def collect(method: Method, sample: Sample, fits: Mapping[str, Fit]) -> tuple[ByGroup, Grouped]:
+def collect(method: Method, sample: Sample, fits: Mapping[str, Record]) -> tuple[ByGroup, Grouped]:
     """Join the groups' fits, and estimate the covariance across them."""
-    solved = [fit._solution for fit in fits.values()]
+    solved = [fit.solution for fit in fits.values()]
     inner = stack([each.problem.summaries._replace(sample=None) for each in solved])
     thetas, summary = (
         np.stack([each.found.best.theta for each in solved]),
@@ -244,16 +244,16 @@ def collect(method: Method, sample: Sample, fits: Mapping[str, Fit]) -> tuple[By
     return summary, summaries._replace(sample=sample)
 
 
-def gather_tests(fits: Mapping[str, Fit]) -> dict[str, TestResult]:
+def gather_tests(fits: Mapping[str, Record]) -> dict[str, TestResult]:
     """The groups' tests, each with its group's name."""
     return {f"{key}[{name}]": test for name, fit in fits.items() for key, test in fit.tests.items()}
 
 
-def gather_warnings(fits: Mapping[str, Fit], lead: str, usage: Usage) -> list[JaxpanelWarning]:
+def gather_warnings(fits: Mapping[str, Record], lead: str, usage: Usage) -> list[JaxpanelWarning]:
     """Each of the groups' warnings once, with the groups that gave it; not those of `usage`."""
     groups: dict[tuple[type[JaxpanelWarning], str], list[str]] = {}
     common = set(map(str, sample_warnings(usage)))
     for name, fit in fits.items():
-        for alert in (alert for alert in fit._alerts if str(alert) not in common):
+        for alert in (alert for alert in fit.alerts if str(alert) not in common):
             groups.setdefault((type(alert), str(alert)), []).append(name)
     return [kind(f"{lead} {listing(names)}: {text}") for (kind, text), names in groups.items()]

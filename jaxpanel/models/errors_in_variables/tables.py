@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.errors import JaxpanelError, silenced
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -22,11 +22,11 @@ def _value(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
     return criterion.value(theta, summaries)
 
 
-def criterion_table(fits: Mapping[str, Fit], names: Sequence[str]) -> pd.DataFrame:
+def criterion_table(fits: Mapping[str, Record], names: Sequence[str]) -> pd.DataFrame:
     """Each fit's criterion along each coefficient, with the others at their estimates."""
     parts = {}
     for period, fit in fits.items():
-        solved = fit._solution
+        solved = fit.solution
         problem, best = solved.problem, solved.found.best.theta
         for at, name in enumerate(names):
             reach = np.fmax(1.25 * abs(best[at]), 4 * solved.error(at))
@@ -42,12 +42,12 @@ def _by_term(tables: Mapping[object, pd.DataFrame], level: str) -> pd.DataFrame:
     return joined.loc[joined.index.unique("term")]
 
 
-def period_table(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def period_table(fits: Mapping[str, Record]) -> pd.DataFrame:
     """Each period's own estimates."""
     return _by_term({period: fit.tidy()[COLUMNS] for period, fit in fits.items()}, "period")
 
 
-def bandwidth_table(refit: Callable[[float], Fit], names: Sequence[str]) -> pd.DataFrame:
+def bandwidth_table(refit: Callable[[float], Record], names: Sequence[str]) -> pd.DataFrame:
     """The estimates at multiples of the bandwidth, with NaN where the fit fails."""
 
     def attempt(multiple: float) -> pd.DataFrame:

@@ -81,7 +81,7 @@ def load(
     if len(design.names) == 1:
         raise ModelError("The formula has no regressor.")
     counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
-    usage = make_usage(counted, dropped, grid.clusters(cluster), grid.alerts)
+    usage = make_usage(counted, dropped, grid.roster(cluster), grid.alerts)
     units, periods = counted.any(axis=1), np.flatnonzero(blocks.total(counted.any(axis=0)))
     used = counted[units][:, periods]
     values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)

@@ -25,7 +25,8 @@ from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.options import as_list, check_choice, check_count
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.results.record import Record
 
 
 class _Selection(NamedTuple):
@@ -196,5 +197,5 @@ def factor_gmm(
         },
         alerts=[*data.alerts, *doubts, *chosen.alerts, *unused],
     )
-    fit: Fit = solving.finish(problem, chosen.settled, description, settings)
-    return fit
+    fit: Record = solving.finish(problem, chosen.settled, description, settings)
+    return fit_of(fit)

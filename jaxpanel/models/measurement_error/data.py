@@ -44,9 +44,9 @@ def load(
     check_exact_terms(design, noisy, LAG, PRODUCT)
     variables = [design.names[0], *noisy, *(name for name in regressors if name not in wanted)]
     values = design.values[:, :, [design.names.index(name) for name in variables]]
-    clusters = grid.clusters(cluster)
+    roster = grid.roster(cluster)
     alerts = [*grid.alerts, *nonlinear_warnings(design, noisy)]
-    wide = make_wide(values, variables, grid.period_names, grid.has_row, clusters, alerts=alerts)
+    wide = make_wide(values, variables, grid.period_names, grid.has_row, roster, alerts=alerts)
     return wide, noisy, regressors
 
 

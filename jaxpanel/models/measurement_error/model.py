@@ -31,7 +31,7 @@ from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.tables import Table
 
 Orders = Order | Sequence[Order] | str
@@ -161,7 +161,7 @@ def measurement_error(
 
     tables |= covariance_tables(problem, found.best.theta, wide, scales)
     tables["variance_decomposition"] = lambda: latent.variance_decomposition(
-        structure, fit._estimates, wide, tables
+        structure, fit.estimates, wide, tables
     )
     processes = zip(["error", *(f"noise in {x}" for x in noisy)], structure.orders, strict=True)
     details = {
@@ -192,7 +192,7 @@ def measurement_error(
         checks=None if downweight else outliers,
     )
     fit = conclude(problem, found, description, settings)
-    alerts = _inadmissible(structure, fit._estimates)
+    alerts = _inadmissible(structure, fit.estimates)
     if fit.converged:
-        alerts += latent.impossible_moments(structure, fit._estimates, wide, tables)
-    return fit._with_warnings(alerts)
+        alerts += latent.impossible_moments(structure, fit.estimates, wide, tables)
+    return fit_of(fit.warned(alerts))

@@ -13,7 +13,7 @@ from jaxpanel.errors import (
     JaxpanelWarning,
     listing,
 )
-from jaxpanel.results.fit import Fit
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import in_threads
 
 # The Wald interval is misleading if a test at its end has a p-value above 0.15, in place of 0.05.
@@ -41,12 +41,12 @@ def negative_variances(names: Iterable[str], remedy: str) -> list[JaxpanelWarnin
     return []
 
 
-def rival_warnings(fit: Fit) -> Iterable[JaxpanelWarning]:
+def rival_warnings(fit: Record) -> Iterable[JaxpanelWarning]:
     """Warn of another optimum that fits about as well, with clearly different estimates."""
-    solved, regular = fit._solution, fit._regular
+    solved, regular = fit.solution, fit.regular
     if not len(rivals := solved.rivals(regular)):
         return
-    every = fit._estimates
+    every = fit.estimates
     values = solved.problem.reported(solved.found.runs.theta[rivals])[0][:, regular]
     distances = np.abs(values - every.values[regular]) / every.std_errors[regular]
     if distances.max() > 1:
@@ -58,21 +58,21 @@ def rival_warnings(fit: Fit) -> Iterable[JaxpanelWarning]:
         )
 
 
-def weakness_warnings(fit: Fit, positions: Sequence[int]) -> Iterable[JaxpanelWarning]:
+def weakness_warnings(fit: Record, positions: Sequence[int]) -> Iterable[JaxpanelWarning]:
     """Warn if the criterion is much flatter than the standard errors imply.
 
     A short run gives an upper bound on the profile at each end of the 95% Wald interval.
     """
-    solved = fit._solution
+    solved = fit.solution
 
     def flat(end: tuple[int, int]) -> bool:
         path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE)
         value = path.theta[end[0]] + end[1] * 1.96 * path.error
         return path.statistic(value, WEAK_STEPS) < WEAK_STATISTIC
 
-    ends = [(index, side) for index in positions if index in fit._regular for side in (-1, 1)]
+    ends = [(index, side) for index in positions if index in fit.regular for side in (-1, 1)]
     weak = [
-        fit._estimates.names[index]
+        fit.estimates.names[index]
         for (index, _), found in zip(ends, in_threads(flat, ends), strict=True)
         if found
     ]

@@ -1,4 +1,4 @@
-"""The steps that all estimators share: from a solved problem to a `Fit`, with every caveat."""
+"""The steps that all estimators share: from a solved problem to a `Record`, with every caveat."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -33,10 +33,10 @@ from jaxpanel.models.steps.fit_tests import fit_tests
 from jaxpanel.models.steps.references import size_warnings, wald_reference, weight_warnings
 from jaxpanel.models.steps.searching import Settings, search_warnings
 from jaxpanel.results.estimates import Estimates, push_forward
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.long_run import Dynamics
+from jaxpanel.results.record import Account, Record, Roles, Testing
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.tables import Table
 from jaxpanel.runtime.batching import in_threads
@@ -141,7 +141,7 @@ def conclude(
     description: Description,
     settings: Settings,
     failure: str | None = None,
-) -> Fit:
+) -> Record:
     """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
     best, names, usage = found.best, description.names, description.usage
     cov_type = settings.cov_type
@@ -170,7 +170,7 @@ def conclude(
     alerts += bound_warnings(inference, names)
     reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
     estimates = Estimates(names, values, covariance, flat, held, reference)
-    fit = Fit(
+    fit = Record(
         model=description.model,
         criterion=float(best.value),
         converged=failure is None,
@@ -182,20 +182,26 @@ def conclude(
         identification=identification,
         on_bound=on_bound,
         notes=(),
-        _estimates=estimates,
-        _primary=description.primary or tuple(range(len(names))),
-        _layout=description.layout,
-        _tests=_on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
-        _details=description.details,
-        _clusters=usage.n_clusters,
-        _optima=_on_demand(_optima, problem, found, names),
-        _runs={Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
-        _dropped=usage.dropped,
-        _tables={name: keeping_devices(table) for name, table in description.tables.items()},
-        _solved=solved,
-        _dynamics=description.dynamics,
-        _later_tests=dict if failure else _on_demand(description.later_tests),
-        _wald_tests=description.wald_tests,
+        estimates=estimates,
+        roles=Roles(
+            description.primary or tuple(range(len(names))),
+            description.layout,
+            description.dynamics,
+        ),
+        testing=Testing(
+            _on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
+            description.wald_tests,
+            dict if failure else _on_demand(description.later_tests),
+        ),
+        account=Account(
+            description.details,
+            usage.n_clusters,
+            usage.dropped,
+            {Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
+            _on_demand(_optima, problem, found, names),
+        ),
+        tables={name: keeping_devices(table) for name, table in description.tables.items()},
+        solved=solved,
     )
     if fit.converged:
         alerts += [
@@ -204,4 +210,4 @@ def conclude(
             *weight_warnings(reference),
             *size_warnings(problem.sample),
         ]
-    return fit._with_warnings(alerts)
+    return fit.warned(alerts)

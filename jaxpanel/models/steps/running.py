@@ -12,6 +12,7 @@ import numpy as np
 from jaxpanel.core.summaries.sample import Sample, make_sample, stored_sample
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import UnknownColumn, unknown_column
+from jaxpanel.data.files.on_disk import ParquetData, scan_of
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, FileError, ModelError
 from jaxpanel.results.fit import Fit
@@ -65,25 +66,26 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     @single_threaded_blas()
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
-        on_disk = isinstance(given[slot], blocks.Source)
+        on_disk = isinstance(given[slot], ParquetData)
         with devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:
                 return function(*arguments, **options)
+            from jaxpanel.data.files.scan import Blocks  # Parquet's reader is slow to import.
+
             named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
             words = list(_strings(list(given.values()))) if named else None
-            data = given.pop(slot)
+            data = scan_of(given.pop(slot))
             call: Any = partial(function, **given)
-            _scratch_folder.set(data._scratch)
+            _scratch_folder.set(data.scratch)
             try:
                 return blocks.replay(
                     lambda block: call(**{slot: block}),
-                    data._blocks(words, devices.exchange),
+                    Blocks(data, words, devices.exchange),
                     devices.exchange,
-                    devices.process(),
                 )
             except UnknownColumn as error:
                 # The blocks hold only the columns that the call names.
-                raise unknown_column(error.name, data._columns) from None
+                raise unknown_column(error.name, data.columns) from None
 
     return run
 

@@ -20,8 +20,8 @@ from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.models.steps.running import check_memory
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.trees import PyTree
 
 STEP_NAMES = {1: "one-step", 2: "two-step", "iterated": "iterated"}
@@ -119,7 +119,7 @@ def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:
         yield DataWarning(f"{facts} bias the estimates and weaken Hansen's test. {remedy}")
 
 
-def finish(problem: Problem, settled: bool, description: Description, settings: Settings) -> Fit:
+def finish(problem: Problem, settled: bool, description: Description, settings: Settings) -> Record:
     """Take the last step, and the inference."""
     found = search(problem, np.zeros((1, len(problem.region.lower))), settings)
     failure = (

@@ -1,0 +1,227 @@
+"""All that an estimation found. Models build a `Record`, and users see it through a `Fit`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.core.layout import Layout
+from jaxpanel.errors import JaxpanelWarning, ModelError, warn
+from jaxpanel.options import check_choice, check_level
+from jaxpanel.results.draws import INTERVALS, Draws
+from jaxpanel.results.estimates import Estimates, unbounded_warnings
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.identification import Identification
+from jaxpanel.results.long_run import Dynamics
+from jaxpanel.results.solved import Solved
+from jaxpanel.results.tables import Table
+
+Tests = dict[str, TestResult]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Facts:
+    """The plain attributes that a record and its `Fit` share. `Fit` describes them."""
+
+    model: str
+    criterion: float
+    converged: bool
+    nobs: int
+    n_units: int
+    n_moments: int | None
+    cov_type: str
+    interval: str
+    identification: Identification
+    on_bound: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+class Roles(NamedTuple):
+    """What the estimates are: the positions of `params`, the user's pytree, and the lags."""
+
+    primary: tuple[int, ...]
+    layout: Layout | None = None
+    dynamics: Dynamics | None = None
+
+
+class Testing(NamedTuple):
+    """A model's tests, which wait until they are read.
+
+    `own` includes `wald`, which the bootstrap repeats with its own variance. The `later` tests need
+    further fits, and the bootstrap leaves them alone.
+    """
+
+    own: Callable[[], Tests]
+    wald: Callable[[Estimates], Tests] = lambda _: {}
+    later: Callable[[], Tests] = dict
+
+
+class Account(NamedTuple):
+    """What a summary says of the model, the sample and the search."""
+
+    details: dict[str, str]
+    clusters: int | None
+    dropped: tuple[tuple[str, int, int], ...]
+    runs: dict[str, int]
+    optima: Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record(Facts):
+    """The facts, and the parts from which all else is computed.
+
+    Attributes
+    ----------
+    solved
+        The problem with its data. A loaded or a joint fit has none.
+    saved_limits
+        The criterion intervals of a loaded fit, by level.
+    alerts
+        The warnings behind `notes`.
+    origin, derivations
+        The estimator's own record, and the functions that have been applied to it since.
+    """
+
+    estimates: Estimates
+    roles: Roles
+    testing: Testing
+    account: Account
+    tables: dict[str, Table]
+    solved: Solved | None = None
+    draws: Draws | None = None
+    saved_limits: dict[float, pd.DataFrame] = field(default_factory=dict)
+    alerts: tuple[JaxpanelWarning, ...] = ()
+    origin: "Record | None" = None
+    derivations: tuple[Callable[[Any], Any], ...] = ()
+
+    @property
+    def original(self) -> "Record":
+        """The estimator's own record, before any bootstrap or derivation."""
+        return self.origin or self
+
+    @property
+    def primary(self) -> list[int]:
+        """The positions of `params` among the estimates."""
+        return list(self.roles.primary)
+
+    @property
+    def regular(self) -> list[int]:
+        """The positions of those `params` that have a standard error."""
+        errors = self.original.estimates.std_errors
+        return [index for index in self.primary if errors[index] > 0]
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values.copy(), list(self.estimates.names), name=name).iloc[self.primary]
+
+    @property
+    def params(self) -> pd.Series:
+        """The primary estimates."""
+        return self._series(self.estimates.values, "parameter")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self.estimates.std_errors, "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The ratios of the two."""
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return self.estimates.reference.pvalues(self.tstats).rename("pvalue")
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """The other estimates, with their standard errors."""
+        every = self.estimates
+        table = pd.DataFrame(
+            {"estimate": every.values, "std_error": every.std_errors}, list(every.names)
+        )
+        return table.drop(self.params.index)
+
+    @property
+    def tests(self) -> Tests:
+        """All tests, by name."""
+        return self.testing.own() | self.testing.later()
+
+    @property
+    def response(self) -> str | None:
+        """The left side of the formula."""
+        return self.account.details.get("Formula", "").partition("~")[0].strip().strip("`") or None
+
+    @property
+    def solution(self) -> Solved:
+        """The solved problem, or an error that says why there is none."""
+        if self.solved is None:
+            raise ModelError(
+                "A loaded fit has no data, and nor has a joint one. Fit the model again for a "
+                "bootstrap, a profile, its problem, or a criterion interval that was not saved."
+            )
+        return self.solved
+
+    def own_solution(self, what: str) -> Solved:
+        """The same, for `what` needs the criterion at a minimum in the reported parameters."""
+        if self.derivations or not self.converged:
+            raise ModelError(f"{what} need a converged fit, and are not defined after derive().")
+        return self.solution
+
+    def resampled(self, what: str) -> Draws:
+        """The bootstrap's draws, which `what` needs."""
+        if self.draws is None:
+            raise ModelError(f"{what} needs bootstrap draws. Call bootstrap() first.")
+        return self.draws
+
+    def limits(self, level: float, method: str | None = None) -> pd.DataFrame:
+        """Confidence intervals, without a warning."""
+        check_level(level)
+        method = self.interval if method is None else method
+        check_choice("method", method, ("wald", "criterion", *INTERVALS))
+        # The criterion is that of the estimator's own fit, also after a bootstrap.
+        own = method == "criterion" and not self.derivations
+        errors = (self.original if own else self).estimates
+        critical = errors.reference.critical(level)
+        limits = self.estimates.values + critical * np.outer([-1, 1], errors.std_errors)
+        if method == "criterion" and level in self.saved_limits:
+            return self.saved_limits[level].copy()
+        if method == "criterion":
+            solved = self.own_solution("Criterion intervals")
+            # A quadratic criterion gives the Wald interval.
+            for index in [] if solved.problem.criterion.quadratic else self.regular:
+                limits[:, index] = (
+                    solved.interval(index, critical) if solved.direct(index) else np.nan
+                )
+        elif method != "wald":
+            limits = self.resampled(f"A {method} interval").interval(method, level)
+        return pd.DataFrame(limits.T[self.primary], self.params.index, ["lower", "upper"])
+
+    def tidy(self, limits: pd.DataFrame | None = None) -> pd.DataFrame:
+        """One row for each of `params`; by default with its 95% interval."""
+        limits = self.limits(0.95) if limits is None else limits
+        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
+        return pd.concat([*columns, limits], axis=1).rename_axis("term")
+
+    def conf_int(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """Confidence intervals, with a warning if one is unbounded."""
+        limits = self.limits(level, method)
+        for alert in unbounded_warnings(limits, level):
+            warn(alert)
+        return limits
+
+    def published(self) -> pd.DataFrame:
+        """`tidy`, without the arbitrary values of parameters that are not identified."""
+        table = self.tidy(self.conf_int())
+        table.loc[self.estimates.unidentified[self.primary]] = np.nan
+        return table
+
+    def warned(self, alerts: Iterable[JaxpanelWarning]) -> "Record":
+        """Give the warnings that are new, and keep them."""
+        alerts = [alert for alert in alerts if str(alert) not in self.notes]
+        for alert in alerts:
+            warn(alert)
+        notes = self.notes + tuple(map(str, alerts))
+        return replace(self, notes=notes, alerts=(*self.alerts, *alerts))
