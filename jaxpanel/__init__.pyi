@@ -1,3 +1,4 @@
+from . import core as core
 from . import simulate as simulate
 from .data.description import PanelDescription as PanelDescription
 from .data.files.on_disk import ParquetData as ParquetData
@@ -33,6 +34,7 @@ from .results.fit import Fit as Fit
 from .results.fit import load as load
 from .results.hypothesis import TestResult as TestResult
 from .results.identification import Identification as Identification
+from .results.joint import joint as joint
 from .simulate.monte_carlo import monte_carlo as monte_carlo
 from .simulate.study import MonteCarlo as MonteCarlo
 

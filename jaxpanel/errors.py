@@ -1,8 +1,9 @@
 """The errors and warnings that jaxpanel raises."""
 
+import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -76,3 +77,14 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
     words = [str(item) for item in items]
     more = f" and {len(words) - limit} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + more
+
+
+def not_among(
+    name: object, names: Iterable[object], kind: str, fold: Callable[[str], str] = str.casefold
+) -> str:
+    """A message for an unknown name, with the nearest known one. `fold` evens out spellings."""
+    known = [str(each) for each in names]
+    close = [each for each in known if fold(each) == fold(str(name))]
+    close = close or difflib.get_close_matches(str(name), known, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The {kind}s are {listing(known, 12)}."
+    return f"There is no {kind} {name!r}. {hint}"

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpanel.models.custom.functions import read_start, trace
+from jaxpanel.core.tracing import trace
+from jaxpanel.models.custom.functions import read_start
 from tests.estimators import CASES, fit_frame
 from tests.helpers import compilations, quietly
 

@@ -94,10 +94,10 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
     monkeypatch.setattr(programs.Program, "__call__", record)
     fit_frame(case, case.example()).bootstrap(2, progress=False).summary()
     monkeypatch.undo()
-    assert {"_differentiate", "_resummarise"} < {program.__name__ for program in calls}
+    assert {"differentiate", "_resummarise"} < {program.__name__ for program in calls}
     for program, arguments in calls.items():
         function = program.jitted
-        if program.__name__ in ("levenberg_marquardt", "_closed_form", "_resummarise"):
+        if program.__name__ in ("levenberg_marquardt", "closed_form", "_resummarise"):
             # These run for many members at once on an accelerator.
             leaves, tree = jax.tree.flatten(arguments[1:])
             function = batching._for_members(

@@ -1,17 +1,27 @@
 """What a solver asks of an estimator: a `Criterion`, which may be a `Distance`.
 
 Implementations are frozen dataclasses. They are static arguments of jitted functions, so equal
-instances share compiled code, and they hold no data.
+instances share compiled code, and they hold no data. Those that call a user's function are pytrees
+too, whose leaves include any traced values that the function closes over.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
+
+Hold = Callable[[PyTree], PyTree]
+
+
+def unchanged(values: PyTree) -> PyTree:
+    """The identity."""
+    return values
 
 
 class Criterion(ABC):
@@ -29,13 +39,17 @@ class Criterion(ABC):
 
     @property
     def quadratic(self) -> bool:
-        """Whether the criterion is a quadratic, and so has a method `minimiser(summaries)`."""
+        """Whether the criterion is a quadratic, and so has a `minimiser`."""
         return False
 
     @property
     def extended(self) -> bool:
         """Whether there are `by_products`."""
         return False
+
+    def minimiser(self, summaries: PyTree) -> Array:
+        """The minimum of a quadratic criterion."""
+        raise NotImplementedError
 
     def by_products(self, theta: Array, summaries: PyTree) -> Array:
         """Further estimates that follow from `theta` and the summaries, reported after it."""
@@ -78,10 +92,11 @@ class Distance(Criterion):
         return self
 
     @abstractmethod
-    def residuals(self, theta: Array, summaries: PyTree) -> Array:
-        """The weighted moment errors, with `stop_gradient` on the weight.
+    def residuals(self, theta: Array, summaries: PyTree, hold: Hold = stop_gradient) -> Array:
+        """The weighted moment errors. `hold` is applied to all that sets the weight.
 
-        Their Jacobian J then gives the expected information, J'J = G'WG.
+        By default their Jacobian J then gives the expected information, J'J = G'WG. With
+        `unchanged`, J is their true derivative.
         """
 
     @abstractmethod

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.core.layout import Layout
-from jaxpanel.errors import ModelError
+from jaxpanel.errors import ModelError, not_among
+from jaxpanel.runtime.trees import any_traced, is_traced
 
 
 class Labelled(NamedTuple):
@@ -19,6 +20,24 @@ class Labelled(NamedTuple):
     values: Any
     layout: Layout
 
+    def as_pytree(self) -> Any:
+        """The values in the pytree's shape."""
+        return self.layout.unflatten(self.values)
+
+    def entries_of(self, key: str) -> np.ndarray:
+        """Which parameters a name covers: itself, or all entries below it."""
+        chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in self.names])
+        if not chosen.any():
+            raise ModelError(not_among(key, self.names, "parameter"))
+        return chosen
+
+
+def _is_plain(item: Any) -> bool:
+    """Whether an item is a number or a NumPy array, or a Python number that `jit` has traced."""
+    if is_traced(item):
+        return bool(item.weak_type) and item.ndim == 0
+    return isinstance(item, int | float | np.number | np.ndarray)
+
 
 def _normalise(tree: Any, mapping: type) -> Any:
     """Turn lists of numbers into arrays, and all dicts and Series into `mapping`."""
@@ -26,8 +45,9 @@ def _normalise(tree: Any, mapping: type) -> Any:
         return mapping((key, _normalise(value, mapping)) for key, value in tree.items())
     if isinstance(tree, list) and tree:
         items = [_normalise(item, mapping) for item in tree]
-        numeric = all(isinstance(item, int | float | np.number | np.ndarray) for item in items)
-        return np.array(items) if numeric and len(set(map(np.shape, items))) == 1 else items
+        if not all(map(_is_plain, items)) or len(set(map(np.shape, items))) > 1:
+            return items
+        return jnp.array(items) if any_traced(items) else np.array(items)
     if isinstance(tree, tuple):
         items = [_normalise(item, mapping) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
@@ -75,7 +95,7 @@ def label(tree: Any, default: str) -> Labelled:
         tuple(np.shape(leaf) for _, leaf in leaves),
         tuple(offsets[_stem(path, default)] for path, _ in leaves),
     )
-    xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in parts) else np
+    xp: Any = jnp if any_traced(parts) else np
     return Labelled(
         tuple(names), xp.concatenate([xp.ravel(part) for part in parts]).astype(float), layout
     )

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxpanel.runtime.lapack import guarded
+
 # A variable is redundant if the others leave less than this share of its second moment.
 REDUNDANT = 1e-11
 DENSE = 1 << 14
@@ -47,11 +49,23 @@ def half_norm_vech(matrix: Array) -> Array:
     return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
 
 
+# A custom derivative is traced late, perhaps outside any program, so it needs its own guard.
+@jax.jit
+@guarded
+def _root_and_inverse(covariance: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(covariance)
+    return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular L with L @ L.T = `matrix`."""
+    return _root_and_inverse(matrix)[0]
+
+
 @jax.custom_jvp
 def whitener(covariance: Array) -> Array:
     """The lower triangular A with A @ covariance @ A.T = I."""
-    root = jnp.linalg.cholesky(covariance)
-    return solve_triangular(root, jnp.eye(len(root)), lower=True)
+    return _root_and_inverse(covariance)[1]
 
 
 @whitener.defjvp
@@ -66,7 +80,7 @@ def _whitener_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array
 @jax.custom_jvp
 def log_determinant(covariance: Array) -> Array:
     """The log determinant of a positive definite matrix."""
-    return 2 * jnp.log(diagonal(jnp.linalg.cholesky(covariance))).sum()
+    return 2 * jnp.log(diagonal(cholesky(covariance))).sum()
 
 
 @log_determinant.defjvp

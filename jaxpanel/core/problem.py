@@ -4,21 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.solvers.solution import Region
-from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.criterion import Criterion, unchanged
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.minimise import minimise
+from jaxpanel.core.solvers.run import Region, Status
+from jaxpanel.core.summaries.sample import Sample, reweighted
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
-
-
-def unchanged(theta: Array) -> Array:
-    """Report the parameters as the solver sees them."""
-    return theta
 
 
 class Problem(NamedTuple):
@@ -44,6 +42,13 @@ class Problem(NamedTuple):
     scale: np.ndarray | float = 1.0
     affine: np.ndarray | None = None
 
+    def estimate(self, weights: Array, start: np.ndarray, max_steps: int) -> Array:
+        """The reported values under other unit weights, as a pure function; NaN on failure."""
+        sample, region = reweighted(self.sample, weights), self.region
+        arguments = sample, self.summaries, start, region, max_steps
+        values = self.report(solve_again(self.summary, self.criterion, *arguments)) * self.scale
+        return values if self.affine is None else self.affine[:, 0] + self.affine[:, 1:] @ values
+
     def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
         if self.criterion.extended:
@@ -57,6 +62,23 @@ class Problem(NamedTuple):
         if self.affine is None:
             return values, jacobians
         return self.affine[:, 0] + values @ self.affine[:, 1:].T, self.affine[:, 1:] @ jacobians
+
+
+@program(static=2)
+def solve_again(
+    summary: Summariser,
+    criterion: Criterion,
+    sample: Sample,
+    guess: PyTree,
+    start: Array,
+    region: Region,
+    max_steps: int,
+) -> Array:
+    """The parameters and by-products, with their derivative through every stage; NaN on failure."""
+    summaries, ready = summary.compute(sample, guess)
+    run = minimise(criterion, summaries, start[None], region, max_steps, damping=WARM)
+    values = jnp.append(run.theta, criterion.by_products(run.theta, summaries))
+    return values * jnp.where(ready & (run.status == Status.CONVERGED), 1.0, jnp.nan)
 
 
 @program()

@@ -1,6 +1,5 @@
 """Read tables and their columns, with errors that name the column and the row."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -11,7 +10,7 @@ import pandas as pd
 
 from jaxpanel.data import blocks
 from jaxpanel.data.visible import as_seen, visible
-from jaxpanel.errors import DataError, ModelError, listing
+from jaxpanel.errors import DataError, ModelError, listing, not_among
 
 Locate = Callable[[int], str]
 ALWAYS_MISSING = ("", ".", "#n/a")
@@ -66,11 +65,7 @@ def folded(name: object) -> str:
 
 def unknown_name(name: object, names: Iterable[object], kind: str = "column") -> str:
     """A message for a name that is not among `names`."""
-    known = [str(each) for each in names]
-    close = [each for each in known if folded(each) == folded(name)]
-    close = close or difflib.get_close_matches(str(name), known, 1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"The {kind}s are {listing(known, 12)}."
-    return f"There is no {kind} {name!r}. {hint}"
+    return not_among(name, names, kind, folded)
 
 
 def unknown_column(name: object, names: Iterable[object]) -> UnknownColumn:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpanel.core.inference.bootstrap import draw_weights, null_shift, solve_draws
-from jaxpanel.core.solvers.solution import Status
+from jaxpanel.core.solvers.run import Status
 from jaxpanel.errors import (
     BoundWarning,
     ConvergenceWarning,

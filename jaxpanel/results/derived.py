@@ -17,7 +17,7 @@ from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.results.bootstrap import draw_warnings
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.record import Record, Roles
+from jaxpanel.results.record import Derived, Record, Roles
 from jaxpanel.runtime.frozen import Traced, freeze
 from jaxpanel.runtime.programs import program
 
@@ -95,16 +95,21 @@ class Derivation:
         uncertain = np.flatnonzero(source.std_errors > 0).tolist()
         return np.array([any(jumps(at, each) for at in uncertain) for each in range(len(errors))])
 
-    def delta_method(self) -> Estimates:
-        """The derived quantities at the estimate, with their variance."""
+    def on_vector(self, values: Array) -> Array:
+        """The derived quantities, with the arrays that `function` closes over as they were."""
+        return (self._traced or self)(values)
+
+    def delta_method(self) -> tuple[Estimates, np.ndarray]:
+        """The derived quantities at the estimate with their variance, and their Jacobian."""
         values = jnp.asarray(self.source.values)
         with user_errors("function", f"The parameters are {listing(self.source.names, 12)}."):
-            derived, jacobian = self._apply(values), np.asarray(jax.jacfwd(self)(values))
+            derived = self._apply(values)
+            jacobian = np.asarray(jax.jacfwd(self.on_vector)(values))
         undefined = ~np.isfinite(derived.values + jacobian.sum(axis=1))
         if undefined.any():
             names = listing(np.array(derived.names)[undefined])
             raise ModelError(f"{names} is not finite, or has no derivative, at the estimate.")
-        return self.source.transformed(derived.names, derived.values, jacobian)
+        return self.source.transformed(derived.names, derived.values, jacobian), jacobian
 
     def checked(self, estimates: Estimates) -> tuple[Estimates, list[JaxpanelWarning]]:
         """The delta method's result, less the variances of what jumps, and a warning of those."""
@@ -127,16 +132,21 @@ def derive(record: Record, function: Callable[[Any], Any]) -> Record:
     draws = record.draws
     source = draws.original if draws else record.estimates
     derivation = Derivation(function, source, record.roles.layout)
-    estimates, alerts = derivation.checked(derivation.delta_method())
-    draws = draws and draws.transformed(derivation, estimates)
+    estimates, jacobian = derivation.delta_method()
+    estimates, alerts = derivation.checked(estimates)
+    # What jumps has no variance, and no influences either.
+    jacobian = np.where(np.isnan(np.diag(estimates.covariance))[:, None], np.nan, jacobian)
+    step = Derived(derivation.frozen(estimates.names), derivation.on_vector)
+    draws = draws and draws.transformed(derivation.on_vector, estimates)
     derived = replace(
         record,
         interval=record.interval if draws else "wald",
         estimates=draws.estimates if draws else estimates,
         roles=Roles(tuple(range(len(estimates.names)))),
+        influences=record.influences and record.influences.through(jacobian),
         saved_limits={},
         draws=draws,
         origin=record.original,
-        derivations=(*record.derivations, derivation.frozen(estimates.names)),
+        derivations=(*record.derivations, step),
     )
     return derived.warned(draw_warnings(draws) if draws else alerts)

@@ -17,6 +17,7 @@ from jaxpanel.results.draws import INTERVALS, NEGATIVE
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.long_run import long_run_effects
 from jaxpanel.results.maketables import MaketablesPlugin
+from jaxpanel.results.problem import FitProblem
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Facts, Record
 from jaxpanel.results.storage import dumps, read_record
@@ -130,6 +131,22 @@ class Fit(Facts, MaketablesPlugin):
             k: n for k, n in self._record.resampled("draw_counts").counts.items() if k != NEGATIVE
         }
 
+    @property
+    def problem(self) -> FitProblem:
+        """The criterion and the estimator as pure JAX functions.
+
+        It has `theta`, `names`, ``value(theta)``, ``residuals(theta)`` and ``estimate(weights)``.
+        """
+        return FitProblem(self._record)
+
+    def influence(self) -> pd.DataFrame:
+        """For each unit used: `params` less what they would be without it, to first order.
+
+        This is the derivative in the unit's weight, first stages included. The squares add up to
+        the robust variances, but for any term that those leave out by convention.
+        """
+        return self._record.influence()
+
     def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals: columns ``lower`` and ``upper``.
 
@@ -157,8 +174,9 @@ class Fit(Facts, MaketablesPlugin):
         return profile(self._record, name, values)
 
     def plot(self, kind: str = "coefficients", *, parameter: str | None = None) -> "Figure":
-        """Draw the "coefficients", or the "profile" in a `parameter` (by default the first).
+        """Draw the "coefficients", or the "profile" or "influence" of a `parameter`.
 
+        By default that is the first. "influence" shows the units that move it most.
         Covariance structures also have "covariances": the sample's against the fitted ones.
         Factor models have "proxies", and the model in levels may have "sensitivity".
         Errors in variables have "criterion", and may have "bandwidth" and "periods".
@@ -218,7 +236,9 @@ class Fit(Facts, MaketablesPlugin):
         original = self._record.original
         with placed(original.solution.devices):
             resampled = bootstrap(original, count, seed, interval, checkpoint, progress)
-        return fit_of(reduce(derive, self._record.derivations, resampled))
+        return fit_of(
+            reduce(derive, (step.function for step in self._record.derivations), resampled)
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the results as JSON, for `jaxpanel.load`. The data are not saved."""

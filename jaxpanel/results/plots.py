@@ -13,6 +13,8 @@ from jaxpanel.options import check_choice
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Record
 
+TOP_UNITS = 15
+
 
 def _draw_intervals(axes: Any, rows: np.ndarray, limits: np.ndarray, estimates: np.ndarray) -> None:
     """Horizontal bars. One with an infinite end runs past all else, and ends in an arrow."""
@@ -47,6 +49,32 @@ def plot_profile(table: pd.DataFrame, estimate: float, error: float, critical: f
     axes.axhline(critical, color="C3", linewidth=1, label="5% critical value")
     axes.set(xlabel=literal(table.index.name), ylabel="Chi-square statistic", ylim=(-0.3, 16))
     axes.legend(frameon=False)
+    return figure
+
+
+def plot_influence(influence: pd.Series, error: float) -> Figure:
+    """The units that move an estimate most, and how much of its variance the largest ones hold."""
+    if not error > 0:
+        raise ModelError(f"{influence.name} has no standard error, so there is nothing to plot.")
+    figure, grid = new_figure(1, 2, (9.6, 4.4))
+    (left, right), order = grid[0], np.argsort(-np.abs(influence.to_numpy()))
+    top = influence.iloc[order[:TOP_UNITS]]
+    rows = -np.arange(len(top))
+    left.barh(rows, top)
+    left.axvline(0, color="0.3", linewidth=1)
+    left.set_yticks(rows, map(literal, top.index))
+    left.set(
+        xlabel=f"{literal(influence.name)} less its estimate without the unit",
+        ylabel=literal(influence.index.name or "Unit"),
+    )
+    scale = left.secondary_xaxis("top", functions=(lambda x: x / error, lambda x: x * error))
+    scale.set_xlabel("In standard errors")
+    squares = np.cumsum(influence.to_numpy()[order] ** 2)
+    counts = np.unique(np.geomspace(1, len(order), 300).round().astype(int))
+    right.semilogx(counts, squares[counts - 1] / squares[-1])
+    right.set(
+        xlabel="Most influential units", ylabel="Share of the squared influences", ylim=(0, 1)
+    )
     return figure
 
 
@@ -159,7 +187,7 @@ OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
 def plot(record: Record, kind: str, parameter: str | None) -> Figure:
     """See `Fit.plot`."""
     own = [name for name, (_, tables) in OF_TABLES.items() if tables[0] in record.tables]
-    check_choice("kind", kind, ["coefficients", "profile", *own])
+    check_choice("kind", kind, ["coefficients", "profile", "influence", *own])
     name = record.params.index[0] if parameter is None else parameter
     if kind == "coefficients":
         return plot_coefficients(record.tidy(record.conf_int()), record.model)
@@ -167,5 +195,10 @@ def plot(record: Record, kind: str, parameter: str | None) -> Figure:
         critical = record.original.estimates.reference.critical(0.95)
         table = profile(record, name)
         return plot_profile(table, record.params[name], record.std_errors[name], critical**2)
+    if kind == "influence":
+        check_choice(
+            "The parameter to plot", name, list(record.std_errors.dropna().index) or [name]
+        )
+        return plot_influence(record.influence()[name], record.std_errors[name])
     draw, tables = OF_TABLES[kind]
     return draw(*(record.tables[name]() for name in tables))

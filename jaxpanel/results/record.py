@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxpanel.core.layout import Layout
 from jaxpanel.errors import JaxpanelWarning, ModelError, warn
@@ -14,6 +15,7 @@ from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates, unbounded_warnings
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
+from jaxpanel.results.influences import Influences
 from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.tables import Table
@@ -58,6 +60,13 @@ class Testing(NamedTuple):
     later: Callable[[], Tests] = dict
 
 
+class Derived(NamedTuple):
+    """A user's function of the estimates: as they wrote it, and from vector to vector."""
+
+    function: Callable[[Any], Any]
+    on_vector: Callable[[Array], Array]
+
+
 class Account(NamedTuple):
     """What a summary says of the model, the sample and the search."""
 
@@ -76,6 +85,8 @@ class Record(Facts):
     ----------
     solved
         The problem with its data. A loaded or a joint fit has none.
+    influences
+        Those on `estimates`. A loaded fit has none.
     saved_limits
         The criterion intervals of a loaded fit, by level.
     alerts
@@ -90,11 +101,12 @@ class Record(Facts):
     account: Account
     tables: dict[str, Table]
     solved: Solved | None = None
+    influences: Influences | None = None
     draws: Draws | None = None
     saved_limits: dict[float, pd.DataFrame] = field(default_factory=dict)
     alerts: tuple[JaxpanelWarning, ...] = ()
     origin: "Record | None" = None
-    derivations: tuple[Callable[[Any], Any], ...] = ()
+    derivations: tuple[Derived, ...] = ()
 
     @property
     def original(self) -> "Record":
@@ -169,6 +181,22 @@ class Record(Facts):
         if self.derivations or not self.converged:
             raise ModelError(f"{what} need a converged fit, and are not defined after derive().")
         return self.solution
+
+    @property
+    def unit_influences(self) -> Influences:
+        """The influences, or an error that says why there are none."""
+        if self.influences is None:
+            raise ModelError("A loaded fit has no data, and so no influences. Fit the model again.")
+        if not self.converged:
+            raise ModelError("The fit did not converge, so its units have no influences.")
+        return self.influences
+
+    def influence(self) -> pd.DataFrame:
+        """See `Fit.influence`."""
+        influences, chosen = self.unit_influences, np.eye(len(self.estimates.names))[self.primary]
+        rows = influences.on(chosen, False)
+        rows[:, self.estimates.unidentified[self.primary]] = np.nan
+        return pd.DataFrame(rows, influences.units().ids, self.params.index)
 
     def resampled(self, what: str) -> Draws:
         """The bootstrap's draws, which `what` needs."""

@@ -9,6 +9,7 @@ from jaxpanel.core.inference.profile import Path
 from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import SAME_PARAMETER, SAME_VALUE, Search
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime.batching import in_threads
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import Devices, chosen, placed
@@ -33,6 +34,14 @@ class Solved:
     floors: Callable[[], np.ndarray | float] = lambda: -np.inf
     devices: Devices = field(default_factory=chosen)
     _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
+
+    @property
+    def pinned(self) -> Problem:
+        """The problem, with one parameter held as it is for each direction that is flat."""
+        theta, (lower, upper, horizon) = self.found.best.theta, self.problem.region
+        pivots = np.isin(range(len(theta)), self.inference.rank.pivots)
+        region = Region(np.where(pivots, theta, lower), np.where(pivots, theta, upper), horizon)
+        return self.problem._replace(region=region)
 
     def error(self, index: int) -> float:
         """A parameter's standard error, in the solver's units."""

@@ -59,7 +59,8 @@ def _facts(fit: Record) -> Block:
     rows["Intervals"] = fit.interval
     if fit.draws is not None:
         rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draws.counts.items())
-    rows["Criterion"] = f"{fit.criterion:.9g}"
+    if fit.account.runs:
+        rows["Criterion"] = f"{fit.criterion:.9g}"
     rows["Converged"] = "yes" if fit.converged else "NO"
     if (starts := sum(fit.account.runs.values())) > 1:
         optima = fit.account.optima()

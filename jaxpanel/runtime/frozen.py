@@ -9,8 +9,8 @@ of it goes into the hash by which compiled programs are found again.
 import hashlib
 import re
 import uuid
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,8 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from jaxpanel.runtime import jaxprs
+from jaxpanel.runtime.modes import in_both_modes
+from jaxpanel.runtime.trees import is_traced
 
 # Standard errors take derivatives of a user's function up to this order.
 ORDER = 2
@@ -29,21 +31,35 @@ ORDER = 2
 _occasion = jax.make_user_context()
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True)
 class Traced:
     """A function of the flat parameters, and perhaps of further arrays, with one output.
 
     Equality goes by the computation and not by the Python object. So a lambda written again does
     not compile again, and a function whose global variables have changed is never served stale.
+
+    Under `jit`, `vmap` or `grad`, the function may close over traced `values`. They are its leaves
+    as a pytree, and further inputs of its jaxpr.
     """
 
     digest: str
     shape: tuple[int, ...]
     jaxpr: Any = field(compare=False, repr=False)
+    values: tuple[Array, ...] = field(default=(), compare=False, repr=False)
 
     def __call__(self, *arguments: Any) -> Array:
         """Evaluate it at `theta`, and at a unit if it takes one."""
-        return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))[0]
+        return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments), *self.values)[0]
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], "Traced"]:
+        """The leaves, and the rest."""
+        return self.values, replace(self, values=()) if self.values else self
+
+    @classmethod
+    def tree_unflatten(cls, rest: "Traced", values: Sequence[Array]) -> "Traced":
+        """The inverse."""
+        return replace(rest, values=tuple(values))
 
 
 def is_key(values: Any) -> bool:
@@ -71,8 +87,9 @@ class _Freezer:
 
     def _constant(self, value: Any) -> Any:
         if is_key(value):
-            data = self._constant(np.asarray(jax.random.key_data(value)))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
+            with jax.ensure_compile_time_eval():
+                data = self._constant(np.asarray(jax.random.key_data(value)))
+                return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
         # On a CPU, even a JAX array may share its memory with the user's NumPy array.
         if isinstance(value, Array):
             value = np.asarray(value)
@@ -99,25 +116,12 @@ class _Freezer:
         return jaxpr_as_fun(self.copy(jax.make_jaxpr(function)(*types), order))
 
 
-def _is_real(atom: Any) -> bool:
-    return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
-
-
-def _in_moving(equation: JaxprEqn) -> tuple[list[int], Callable[..., Any]]:
-    """The inputs that have derivatives, and the map from all inputs to a function of those."""
-    first = equation.params["num_consts"]
-    moving = [at for at, atom in enumerate(equation.invars) if at >= first and _is_real(atom)]
-
-    def function(inputs: Any, *values: Any) -> list[Any]:
-        moved = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
-        return jaxprs.as_function(equation)(*moved.values())
-
-    return moving, lambda inputs: partial(function, inputs)
-
-
 def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
     """A `custom_jvp` function like the operation's, whose rule is frozen."""
-    (moving, given), types = _in_moving(equation), [atom.aval for atom in equation.invars]
+    (moving, given), types = (
+        jaxprs.in_moving_inputs(equation),
+        [atom.aval for atom in equation.invars],
+    )
 
     def push(inputs: Any, changes: Any) -> Any:
         return jax.jvp(given(inputs), [inputs[at] for at in moving], changes)
@@ -135,7 +139,10 @@ def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., A
 
 def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
     """A `custom_vjp` function like the operation's, whose two passes are frozen."""
-    (moving, given), types = _in_moving(equation), [atom.aval for atom in equation.invars]
+    (moving, given), types = (
+        jaxprs.in_moving_inputs(equation),
+        [atom.aval for atom in equation.invars],
+    )
 
     def linearised(inputs: Any) -> Any:
         return jax.vjp(given(inputs), *(inputs[at] for at in moving))
@@ -156,9 +163,23 @@ def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., A
     return function
 
 
+def _reading_from_inputs(jaxpr: Any, values: tuple[Array, ...]) -> Any:
+    """The jaxpr, with these constants turned into its last inputs."""
+
+    def function(inputs: list[Array], new: tuple[Array, ...]) -> list[Array]:
+        by_id = dict(zip(map(id, values), new, strict=True))
+        constants = [by_id.get(id(each), each) for each in jaxpr.consts]
+        return jax.core.eval_jaxpr(jaxprs.opened(jaxpr), constants, *inputs)
+
+    return jax.make_jaxpr(function)(list(jaxpr.in_avals), values)
+
+
 def freeze(function: Callable[..., Array], *arguments: Any) -> Traced:
     """Trace `function` on arrays like `arguments`."""
     freezer = _Freezer()
     with _occasion(uuid.uuid4()):
-        jaxpr = freezer.copy(jax.make_jaxpr(function)(*arguments), ORDER)
-    return Traced(freezer.hash.hexdigest(), jaxpr.out_avals[0].shape, jaxpr)
+        jaxpr = jax.make_jaxpr(function)(*arguments)
+        if values := tuple(filter(is_traced, jaxpr.consts)):
+            jaxpr = _reading_from_inputs(jaxpr, values)
+        jaxpr = in_both_modes(freezer.copy(jaxpr, ORDER))
+    return Traced(freezer.hash.hexdigest(), jaxpr.out_avals[0].shape, jaxpr, values)

@@ -4,10 +4,12 @@ An operation such as a `jit`, a loop or a branch holds further jaxprs among its 
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 # JAX's special functions have rules for their derivatives, which read nothing of the user's.
@@ -28,6 +30,15 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
         for each in value if isinstance(value, tuple) else [value]:
             if isinstance(each, Jaxpr | ClosedJaxpr):
                 yield each
+
+
+def contains(jaxpr: Any, name: str) -> bool:
+    """Whether an operation of this name occurs at any depth."""
+    return any(
+        equation.primitive.name == name
+        or any(contains(inner, name) for inner in inner_jaxprs(equation))
+        for equation in opened(jaxpr).eqns
+    )
 
 
 def has_own_derivative(equation: JaxprEqn) -> bool:
@@ -106,3 +117,19 @@ def replaced(equation: JaxprEqn, function: Callable[..., list[Any]]) -> JaxprEqn
     with equation.ctx.manager:
         (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _is_real(atom: Any) -> bool:
+    return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
+
+
+def in_moving_inputs(equation: JaxprEqn) -> tuple[list[int], Callable[..., Any]]:
+    """The inputs that have derivatives, and the map from all inputs to a function of those."""
+    first = equation.params["num_consts"]
+    moving = [at for at, atom in enumerate(equation.invars) if at >= first and _is_real(atom)]
+
+    def function(inputs: Any, *values: Any) -> list[Any]:
+        moved = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
+        return as_function(equation)(*moved.values())
+
+    return moving, lambda inputs: partial(function, inputs)

@@ -9,14 +9,18 @@ from threading import Lock
 from typing import Any
 
 import jax
+import jax.extend.core
 import numpy as np
 
 from jaxpanel.runtime import cache
 from jaxpanel.runtime.devices import chosen
-from jaxpanel.runtime.lapack import one_matrix_at_a_time
+from jaxpanel.runtime.lapack import guarded
+from jaxpanel.runtime.trees import PyTree, Skeleton, any_traced, is_traced, split_traced
 
 # Each program takes some hundred of the 65,530 memory maps that Linux allows a process.
 MAX_LOADED = 128
+with jax.core.eval_context():
+    _AT_TOP = jax.extend.core.get_opaque_trace_state()
 
 
 def _describe(value: Any) -> Any:
@@ -53,6 +57,11 @@ def _type(leaf: Any) -> tuple[Any, ...]:
     return (), np.dtype(type(leaf)), not isinstance(leaf, bool)
 
 
+def inside_trace() -> bool:
+    """Whether the call comes from under `jit`, `vmap` or `grad`, even with constant inputs."""
+    return jax.extend.core.get_opaque_trace_state() != _AT_TOP
+
+
 class _Slot:
     def __init__(self) -> None:
         self.lock, self.compiled = Lock(), None
@@ -68,20 +77,34 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         update_wrapper(self, function)
-        self.function, self.static = one_matrix_at_a_time(function, static), static
-        self.jitted = jax.jit(self.function, static_argnums=range(static))
+        self.function, self.static = function, static
+        self.jitted = jax.jit(self._guarded, static_argnums=range(static))
         self.lower = self.jitted.lower
+        self._reopened = jax.jit(self._closing_over, static_argnums=0)
 
-    def __call__(self, *arguments: Any) -> Any:
-        """Run it. Inside a trace, and across devices, it is the plain jitted function."""
+    def _guarded(self, *arguments: PyTree) -> PyTree:
+        return guarded(partial(self.function, *arguments[: self.static]))(*arguments[self.static :])
+
+    def _closing_over(self, static: Skeleton, values: list[jax.Array], *rest: PyTree) -> PyTree:
+        return self._guarded(*static.filled(values), *rest)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        """Run it. Inside a trace, and across devices, it is the plain jitted function.
+
+        Traced values that a user's function closes over pass from the static arguments to the rest.
+        """
+        if any_traced(arguments[: self.static]):
+            return self._reopened(
+                *split_traced(arguments[: self.static]), *arguments[self.static :]
+            )
         leaves, tree = jax.tree.flatten(arguments[self.static :])
         device, *others = chosen()
         for leaf in leaves:
             if isinstance(leaf, jax.Array) and (
-                isinstance(leaf, jax.core.Tracer) or leaf.sharding.device_set != {device}
+                is_traced(leaf) or leaf.sharding.device_set != {device}
             ):
                 return self.jitted(*arguments)
-        if others:
+        if others or inside_trace():
             return self.jitted(*arguments)
         types = tuple(map(_type, leaves))
         key = arguments[: self.static], tree, types, device, cache.settings()
@@ -101,13 +124,19 @@ class Program:
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.
-        lowered = jax.jit(partial(self.function, *static)).lower(*arguments)
-        compiled = lowered.compile(options)
+        lowered = jax.jit(partial(self._guarded, *static)).lower(*arguments)
+        code = lowered.compile(options)
         if path is not None and "callback" not in lowered.as_text():
-            cache.write(path, compiled)
-        return compiled
+            cache.write(path, code)
+        return code
 
 
 def program(static: int = 1) -> Callable[[Callable[..., Any]], Program]:
     """The decorator. Its functions take positional arguments only."""
     return lambda function: Program(function, static)
+
+
+def compiled(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
+    """Any function, compiled for arguments like these in the way that programs are."""
+    lowered = jax.jit(guarded(function)).lower(*arguments)
+    return lowered.compile(_options(chosen()[0].platform))

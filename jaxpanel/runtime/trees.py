@@ -1,9 +1,12 @@
 """Pytrees: nested dicts, tuples and records of arrays."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 PyTree = Any
 
@@ -21,3 +24,37 @@ def stack(members: list[PyTree]) -> PyTree:
 def join(batches: list[PyTree]) -> PyTree:
     """Join pytrees along their leading axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
+
+
+def is_traced(leaf: object) -> bool:
+    """Whether a value is known only to a transformation such as `jit`, `vmap` or `grad`."""
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def any_traced(tree: PyTree) -> bool:
+    """Whether any leaf is."""
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
+def held(tree: PyTree) -> PyTree:
+    """`stop_gradient`, for a pytree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+class Skeleton(NamedTuple):
+    """A pytree with None in place of its traced leaves."""
+
+    tree: PyTreeDef
+    leaves: tuple[object, ...]
+
+    def filled(self, values: Sequence[Array]) -> PyTree:
+        """The pytree, with `values` in those places."""
+        rest = iter(values)
+        return self.tree.unflatten([next(rest) if leaf is None else leaf for leaf in self.leaves])
+
+
+def split_traced(tree: PyTree) -> tuple[Skeleton, list[Array]]:
+    """Take the traced leaves out, so that they can be passed as arguments."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if is_traced(leaf) else leaf for leaf in leaves)
+    return Skeleton(structure, rest), list(filter(is_traced, leaves))

@@ -1,12 +1,16 @@
 """Repeat an estimator on simulated data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import compress
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.api.estimation import Estimate
+from jaxpanel.core.labels import label
 from jaxpanel.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -16,15 +20,16 @@ from jaxpanel.errors import (
     silenced,
     warn,
 )
-from jaxpanel.options import check_count, check_level
+from jaxpanel.options import check_choice, check_count, check_level
 from jaxpanel.output import FilePath
-from jaxpanel.results.checkpoint import Results, run_batches
+from jaxpanel.results.checkpoint import Compute, Results, run_batches
 from jaxpanel.results.fit import Fit, record_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import cores, in_threads
 from jaxpanel.runtime.blas import single_threaded_blas
-from jaxpanel.runtime.trees import stack
+from jaxpanel.runtime.trees import PyTree, stack
 from jaxpanel.simulate.study import MonteCarlo
+from jaxpanel.simulate.vectorised import Replicator
 
 REPLICATIONS_PER_CORE = 8
 
@@ -43,7 +48,8 @@ def _attempt(estimator: Callable[[Any], Fit], data: Any) -> Record | str:
     except JaxpanelError as error:
         return f"{type(error).__name__}: {error}"
     if not isinstance(fit, Fit):
-        raise ModelError(f"The estimator must return a Fit, not {type(fit).__name__}.")
+        hint = " For an estimator built on core, give vectorise=True." * isinstance(fit, Estimate)
+        raise ModelError(f"The estimator must return a Fit, not {type(fit).__name__}.{hint}")
     return record_of(fit) if fit.converged else "not converged"
 
 
@@ -76,17 +82,74 @@ def _row(fit: Record | str, names: list[str], tests: list[str], level: float) ->
     }
 
 
-@single_threaded_blas()
-def monte_carlo(
+class _Plan(NamedTuple):
+    """The parameters and tests of a study, and how to run so many replications at a time."""
+
+    names: list[str]
+    tests: list[str]
+    compute: Compute
+    batch: int
+
+
+def _read_truth(truth: PyTree) -> pd.Series:
+    """The true values by label."""
+    if isinstance(truth, Mapping | pd.Series) and all(
+        isinstance(value, Real | None) for _, value in truth.items()
+    ):
+        return pd.Series(truth, dtype=float)
+    labelled = label(truth, "theta")
+    return pd.Series(labelled.values, labelled.names)
+
+
+def _with_truth(labels: Sequence[str], known: pd.Series) -> list[str]:
+    if not (names := [name for name in labels if name in known.index]):
+        raise ModelError(f"truth names none of the fit's parameters, which are {listing(labels)}.")
+    return names
+
+
+def _loop(
     design: Callable[[int], Any],
     estimator: Callable[[Any], Fit],
+    replications: int,
+    seed: int,
+    known: pd.Series,
+    level: float,
+) -> _Plan:
+    """One fit for each replication, on all cores."""
+    # The first fit that succeeds names the parameters and the tests, and compiles for the rest.
+    for pilot in range(min(replications, 20)):
+        if isinstance(first := _attempt(estimator, design(replication_seed(seed, pilot))), Record):
+            break
+    else:
+        raise ModelError(f"The first {pilot + 1} replications all failed. The last: {first}")
+    names = _with_truth([*first.params.index, *first.nuisance.index], known)
+    tests = list(first.tests)
+
+    def replicate(data: Any) -> Results:
+        record = _row(_attempt(estimator, data), names, tests, level)
+        if not first.estimates.reference.clustered:
+            del record["critical"]  # It is the normal's in every replication.
+        return record
+
+    def compute(numbers: Sequence[int]) -> Results:
+        # Designs run in order, so that one which seeds a global generator is reproducible too.
+        return stack(in_threads(replicate, [design(replication_seed(seed, n)) for n in numbers]))
+
+    return _Plan(names, tests, compute, REPLICATIONS_PER_CORE * cores())
+
+
+@single_threaded_blas()
+def monte_carlo(
+    design: Callable[[Any], Any],
+    estimator: Callable[[Any], Any],
     *,
     replications: int = 1000,
     seed: int = 0,
-    truth: Mapping[str, float] | pd.Series | None = None,
+    truth: PyTree = None,
     level: float = 0.95,
     checkpoint: FilePath | None = None,
     progress: bool = True,
+    vectorise: bool = False,
 ) -> MonteCarlo:
     """Measure an estimator's bias, spread, coverage and rejection rates.
 
@@ -97,11 +160,15 @@ def monte_carlo(
     estimator
         Maps the data to a `Fit`. It is called from several threads at once.
     truth
-        The true values by label; by default ``design.truth``. Those the fit lacks are skipped.
+        The true values, by label or as a pytree like `start`; by default ``design.truth``. Those
+        that the fit lacks are skipped.
     level
         The intervals' level. Tests reject at one minus it.
     checkpoint
         A file that keeps finished replications, so that the same call resumes after a kill.
+    vectorise
+        Whether to compile the whole study and run it under `vmap`. The design then maps a key for
+        ``jax.random`` to arrays, and the estimator returns the result of `jaxpanel.core.estimate`.
 
     Examples
     --------
@@ -119,39 +186,24 @@ def monte_carlo(
     truth = getattr(design, "truth", None) if truth is None else truth
     if truth is None:
         raise ModelError('The design has no truth. Give the true values, as truth={"x": 1.0}.')
-    known = pd.Series(truth, dtype=float)
+    check_choice("vectorise", vectorise, (False, True))
+    known = _read_truth(truth)
 
-    # The first fit that succeeds names the parameters and the tests, and compiles for the rest.
-    for pilot in range(min(replications, 20)):
-        if isinstance(first := _attempt(estimator, design(replication_seed(seed, pilot))), Record):
-            break
+    if vectorise:
+        replicator = Replicator(design, estimator, seed, replications)
+        names = _with_truth(replicator.labels, known)
+        plan = _Plan(names, [], partial(replicator, names, level), replicator.batch)
     else:
-        raise ModelError(f"The first {pilot + 1} replications all failed. The last: {first}")
-    labels = [*first.params.index, *first.nuisance.index]
-    names, tests = [name for name in labels if name in known.index], list(first.tests)
-    if not names:
-        raise ModelError(f"truth names none of the fit's parameters, which are {listing(labels)}.")
-
-    def replicate(data: Any) -> Results:
-        record = _row(_attempt(estimator, data), names, tests, level)
-        if not first.estimates.reference.clustered:
-            del record["critical"]  # It is the normal's in every replication.
-        return record
-
-    def compute(numbers: Sequence[int]) -> Results:
-        # Designs run in order, so that one which seeds a global generator is reproducible too.
-        return stack(in_threads(replicate, [design(replication_seed(seed, n)) for n in numbers]))
-
+        plan = _loop(design, estimator, replications, seed, known, level)
+    names, tests = plan.names, plan.tests
     identity = {
-        "task": "monte carlo",
+        "task": "vectorised " * vectorise + "monte carlo",
         "seed": seed,
         "level": level,
         "list of parameters": names,
         "list of tests": tests,
     }
-    results = run_batches(
-        compute, replications, REPLICATIONS_PER_CORE * cores(), identity, checkpoint, progress
-    )
+    results = run_batches(plan.compute, replications, plan.batch, identity, checkpoint, progress)
     study = MonteCarlo(replications, level, known[names], tuple(tests), results)
     if failed := sum(study.failures.values()):
         warn(

@@ -12,7 +12,7 @@ from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.solvers.descent import descend
 from jaxpanel.core.solvers.levenberg import COLD, levenberg_marquardt
 from jaxpanel.core.solvers.multistart import distinct_optima, run_starts, scatter
-from jaxpanel.core.solvers.solution import Region, Status
+from jaxpanel.core.solvers.run import Region, Status
 from jaxpanel.runtime import batching
 
 

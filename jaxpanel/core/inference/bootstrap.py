@@ -12,7 +12,7 @@ from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import SAME_VALUE, solve_in_rounds
-from jaxpanel.core.solvers.solution import Solution, Status
+from jaxpanel.core.solvers.run import Run, Status
 from jaxpanel.core.summaries.sample import COUNT, Sample, is_sample
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.runtime.batching import Each, batched, in_threads
@@ -86,7 +86,7 @@ def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTr
 
 def _lowest(
     problem: Problem, summaries: PyTree, starts: np.ndarray, count: int, max_steps: int
-) -> Solution:
+) -> Run:
     """For each draw, the lowest converged run from `starts`; of those that tie, the first."""
     runs = [
         solve_in_rounds(

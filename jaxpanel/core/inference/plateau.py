@@ -13,7 +13,7 @@ from jaxpanel.core.criterion import Criterion, evaluate
 from jaxpanel.core.inference.rank import Rank
 from jaxpanel.core.inference.sandwich import Inference, infer
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.solution import Solution
+from jaxpanel.core.solvers.run import Run
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -39,13 +39,13 @@ def _value(problem: Problem, theta: np.ndarray) -> float:
     return float(evaluate(problem.criterion, theta, problem.summaries)[0])
 
 
-def _changes(problem: Problem, end: Solution, step: np.ndarray) -> np.ndarray:
+def _changes(problem: Problem, end: Run, step: np.ndarray) -> np.ndarray:
     """How much the criterion changes with `step` and with its opposite, in its own units."""
     here, *sides = (_value(problem, end.theta + side * step) for side in (0, -1, 1))
     return np.abs(np.array(sides) - here) / end.magnitude
 
 
-def _probe_length(end: Solution, bend: float) -> float:
+def _probe_length(end: Run, bend: float) -> float:
     """The move that changes the criterion by PROBE, if its second derivative stays at `bend`."""
     return np.sqrt(2 * PROBE * end.magnitude / abs(bend))
 
@@ -66,7 +66,7 @@ def _rank_elsewhere(problem: Problem, theta: np.ndarray, moved: np.ndarray) -> i
     return max(ranks)
 
 
-def _curved_directions(problem: Problem, end: Solution, rank: Rank) -> int:
+def _curved_directions(problem: Problem, end: Run, rank: Rank) -> int:
     """How many directions are flat only to first order, as at an MA root of one or at a saddle."""
     hessian = np.nan_to_num(_hessian(problem.criterion, end.theta, problem.summaries))
     sizes = np.sqrt(np.abs(np.diag(hessian)) @ rank.null**2)
@@ -81,7 +81,7 @@ def _curved_directions(problem: Problem, end: Solution, rank: Rank) -> int:
     return count
 
 
-def _lost_rank(problem: Problem, end: Solution, inference: Inference) -> bool:
+def _lost_rank(problem: Problem, end: Run, inference: Inference) -> bool:
     """Whether the parameters that the rank leaves out have an effect at other values.
 
     Parameters on a bound stay there. A variance of zero takes away the effect of its
@@ -101,7 +101,7 @@ def _lost_rank(problem: Problem, end: Solution, inference: Inference) -> bool:
     return lost > 0 and lost > _curved_directions(problem, end, rank)
 
 
-def _level_on_one_side(problem: Problem, end: Solution, inference: Inference) -> bool:
+def _level_on_one_side(problem: Problem, end: Run, inference: Inference) -> bool:
     """Whether a parameter whose effect is tiny, but counts in the rank, has it on one side only.
 
     The suspects are those that the Hessian says could double for nothing, as the others follow.
@@ -117,7 +117,7 @@ def _level_on_one_side(problem: Problem, end: Solution, inference: Inference) ->
     return False
 
 
-def on_plateau(problem: Problem, end: Solution, inference: Inference) -> bool:
+def on_plateau(problem: Problem, end: Run, inference: Inference) -> bool:
     """Whether a run that converged did so on a plateau. A sound estimate needs no computing."""
     if problem.criterion.quadratic:
         return False

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import solve_in_rounds
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 
 MAX_STEPS, ATTEMPTS = 105, 24
 # An interval that still has no end this many standard errors out, or after so many runs that

@@ -1,8 +1,9 @@
 """The numerical rank of a Jacobian, and the directions that it cannot see."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 from scipy.linalg import qr
 
 # Autodiff is exact to rounding, so a true zero lies far below this and a weak direction above.
@@ -10,6 +11,7 @@ TOLERANCE = 1e-9
 # A cross-product has squared singular values, and loses half of the digits.
 SQUARED_TOLERANCE = 1e-14
 NEGLIGIBLE = 1e-6
+Matrix = TypeVar("Matrix", np.ndarray, Array)
 
 
 class Rank(NamedTuple):
@@ -46,25 +48,31 @@ def _reduce(values: np.ndarray, null: np.ndarray, lengths: np.ndarray) -> Rank:
     return Rank(values, null / lengths[:, None] * lengths[pivots], pivots)
 
 
-def column_lengths(matrix: np.ndarray) -> np.ndarray:
+def column_lengths(matrix: Matrix) -> Matrix:
     """The columns' norms, with one in place of zero."""
-    lengths = np.linalg.norm(matrix, axis=0)
-    return np.where(lengths > 0, lengths, 1.0)
+    xp: Any = matrix.__array_namespace__()
+    lengths = xp.linalg.norm(matrix, axis=0)
+    return xp.where(lengths > 0, lengths, 1.0)
+
+
+def equilibrated(jacobian: Matrix) -> tuple[Matrix, Matrix]:
+    """A Jacobian with rows and columns of one size, and what its columns were divided by."""
+    lengths = column_lengths(jacobian)
+    scaled: Any = jacobian / lengths
+    # Rows that hold only rounding error must not be blown up.
+    rows = column_lengths(scaled.T)
+    scaled = scaled / rows.clip(NEGLIGIBLE * rows.max(initial=0.0))[:, None]
+    again = column_lengths(scaled)
+    return scaled / again, lengths * again
 
 
 def jacobian_rank(jacobian: np.ndarray) -> Rank:
     """The rank of a Jacobian, whatever the units of its rows and columns."""
-    size = jacobian.shape[1]
-    lengths = column_lengths(jacobian)
-    scaled = jacobian / lengths
-    # Rows that hold only rounding error must not be blown up.
-    rows = column_lengths(scaled.T)
-    scaled = scaled / np.maximum(rows, NEGLIGIBLE * rows.max(initial=0.0))[:, None]
-    again = column_lengths(scaled)
-    scaled = np.vstack([scaled / again, np.zeros((max(size - len(scaled), 0), size))])
+    size, (scaled, lengths) = jacobian.shape[1], equilibrated(np.asarray(jacobian))
+    scaled = np.vstack([scaled, np.zeros((max(size - len(scaled), 0), size))])
     _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
     flat = values <= TOLERANCE * values.max(initial=0.0)
-    return _reduce(values, vectors[flat].T, lengths * again)
+    return _reduce(values, vectors[flat].T, lengths)
 
 
 def information_rank(information: np.ndarray) -> Rank:

@@ -16,11 +16,15 @@ from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import second_moment
+from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 COV_TYPES = ("robust", "expected", "unadjusted")
+# The largest Newton step, in standard errors, that may remain at a converged estimate.
+REMAINING_STEP = 0.01
+# Along a flat direction, a bend below this share of its parameters' own is rounding error.
+BEND = 1e-4
 
 
 class Inference(NamedTuple):
@@ -44,6 +48,11 @@ class Inference(NamedTuple):
         the standard errors, so it is computed on demand.
     pressure
         For each parameter on a bound, the z-statistic of the score test that it lies beyond it.
+    following
+        The by-products' derivatives in the parameters.
+    response, released_response
+        How the parameters and by-products move with the `equations`: with the parameters on a bound
+        held there, and as in the robust covariance, which lets them move.
     """
 
     covariance: np.ndarray
@@ -56,10 +65,24 @@ class Inference(NamedTuple):
     df: int | None
     misfit: Callable[[], Misfit]
     pressure: np.ndarray
+    following: np.ndarray
+    response: np.ndarray
+    released_response: np.ndarray
+
+
+def equations_and_scores(
+    summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
+) -> tuple[Array, Array, Scores]:
+    """The criterion's `equations`, their derivatives, and the units' influences on them."""
+    if isinstance(criterion, Unreduced):
+        slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
+        return values, slopes, criterion.on_equations(theta, summaries)
+    values, slopes, sensitivity = sensitivities(criterion.equations, summary, theta, summaries)
+    return values, slopes, summary.influence(sensitivity, sample, summaries)
 
 
 @program(static=2)
-def _differentiate(
+def differentiate(
     summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
 ) -> tuple[Array, ...]:
     """The equations, their derivatives, N times their variance, N, and what shows the rank.
@@ -69,11 +92,7 @@ def _differentiate(
     """
     if isinstance(criterion, Unreduced):
         summaries = criterion.only_at(theta, summaries)
-        slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
-        scores = criterion.on_equations(theta, summaries)
-    else:
-        values, slopes, sensitivity = sensitivities(criterion.equations, summary, theta, summaries)
-        scores = summary.influence(sensitivity, sample, summaries)
+    values, slopes, scores = equations_and_scores(summary, criterion, theta, sample, summaries)
     meat = witness = second_moment(scores, sample)
     if isinstance(criterion, Distance):
         witness = jax.jacfwd(criterion.residuals)(theta, summaries)
@@ -100,7 +119,7 @@ def _curves_down(hessian: np.ndarray, free: np.ndarray, rank: Rank) -> bool:
     """Whether the criterion falls along a direction that is flat to first order."""
     null = rank.null[:, ~rank.null[~free].any(axis=0)]
     bend = np.einsum("ij,ik,kj->j", null, hessian, null)
-    return bool((bend < -1e-4 * np.abs(np.diag(hessian)) @ null**2).any())
+    return bool((bend < -BEND * np.abs(np.diag(hessian)) @ null**2).any())
 
 
 def _embed(rank: Rank, free: np.ndarray) -> Rank:
@@ -119,6 +138,12 @@ def _score_tests(
     return np.abs(gradient) / np.sqrt(np.where(spread > 0, spread, np.inf))
 
 
+def _response(inverse: np.ndarray, following: np.ndarray) -> np.ndarray:
+    """From the inverse Hessian, and the by-products' slopes in the parameters."""
+    moves = -np.vstack([inverse, following @ inverse])
+    return np.hstack([moves, np.eye(len(moves))[:, len(inverse) :]])
+
+
 def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
@@ -127,7 +152,7 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     """
     summary, criterion, sample, summaries, region = problem[:5]
     values, slopes, meat, size, witness = map(
-        np.asarray, _differentiate(summary, criterion, theta, sample, summaries)
+        np.asarray, differentiate(summary, criterion, theta, sample, summaries)
     )
     count, more, groups = len(theta), len(values) - len(theta), sample.groups
     gradient, following = values[:count], slopes[count:]
@@ -152,8 +177,8 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     interior = _inverse(hessian, keep & ~on_bound)
     if interior is None or _curves_down(hessian, free & ~on_bound, rank):
         unknown = np.full((count + more, count + more), np.nan)
-        none = np.zeros(count)
-        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, df, misfit, none)
+        rest = df, misfit, np.zeros(count), following, unknown, unknown
+        return Inference(unknown, unknown, rank, flat, on_bound, False, np.nan, *rest)
     # An estimate on a bound could have fallen inside it, so its uncertainty still counts, as far
     # as the Hessian stays positive definite.
     inverse, released = interior, keep & ~on_bound
@@ -166,7 +191,7 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
     if cov_type == "unadjusted":
         covariance = 2 * bread / (criterion.deviance * size)
     else:
-        bread = np.block([[-bread, np.zeros((count, more))], [-following @ bread, np.eye(more)]])
+        bread = _response(bread, following)
         covariance = bread @ meat @ bread.T / size
         if sample.clusters is not None:
             covariance *= groups / (groups - 1)
@@ -186,4 +211,7 @@ def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
         df,
         misfit,
         np.where(keep & on_bound, pressure, 0.0),
+        following,
+        _response(interior, following),
+        _response(inverse, following),
     )

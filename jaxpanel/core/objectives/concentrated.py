@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from jaxpanel.core.criterion import Hold
 from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import MomentDistance
 from jaxpanel.core.summaries.moments import Moments
@@ -90,11 +91,11 @@ class Concentrated(MomentDistance):
         model = self.structure(theta)
         return _assemble(model, self._remainder_variance(_split(model, summaries.covariance)))
 
-    def residuals(self, theta: Array, summaries: Moments) -> Array:
+    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The whitened misfit of Var(ε) and Cov(r, ε). Var(z) absorbs the rest."""
         model = self.structure(theta)
-        fixed = stop_gradient(model)
-        split = _split(fixed, stop_gradient(summaries.covariance))
+        fixed = hold(model)
+        split = _split(fixed, hold(summaries.covariance))
         variance = self._remainder_variance(split)
         fitted = _assemble(fixed, variance)
         size = len(model.slopes)

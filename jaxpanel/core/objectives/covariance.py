@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import diagonal, half_norm_vech, log_determinant, vech, whitener
 from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
 
 METHODS = ("cumd", "ml", "gls", "unweighted", "diagonal", "optimal")
@@ -54,6 +55,7 @@ class MomentDistance(Distance):
         return summaries._replace(covariance=covariance), jnp.asarray(True)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CovarianceFit(MomentDistance):
     """The discrepancy between S and `structure(theta)`, by one of `METHODS`.
@@ -69,7 +71,7 @@ class CovarianceFit(MomentDistance):
     """
 
     structure: Callable[[Array], Array]
-    method: str
+    method: str = field(metadata={"static": True})
 
     @property
     def efficient(self) -> bool:
@@ -92,14 +94,14 @@ class CovarianceFit(MomentDistance):
         # A variance that overflows gets no weight, and would seem to fit perfectly.
         return jnp.where(diagonal(white).min() > 0, (gap**2).sum() / 2, jnp.nan)
 
-    def residuals(self, theta: Array, summaries: Moments) -> Array:
+    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The weighted entries of S - H."""
         fitted, sample = self.structure(theta), summaries.covariance
         if self.method == "unweighted":
             return vech(sample - fitted)
         if summaries.weight is not None:
             return summaries.weight @ vech(sample - fitted)
-        white = whitener(stop_gradient(sample if self.method == "gls" else fitted))
+        white = whitener(hold(sample if self.method == "gls" else fitted))
         return half_norm_vech(white @ (sample - fitted) @ white.T)
 
     def magnitude(self, theta: Array, summaries: Moments) -> Array:
@@ -123,7 +125,7 @@ class ScaleFit(MomentDistance):
         """The fitted covariance."""
         return self.structure(theta)
 
-    def residuals(self, theta: Array, summaries: Moments) -> Array:
+    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The lower triangle of the correlations, with the log deviations on its diagonal."""
 
         def shape(covariance: Array) -> Array:

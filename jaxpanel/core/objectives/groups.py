@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.summaries.influence import hoisted
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
@@ -46,6 +47,11 @@ class Grouped(NamedTuple):
     estimates: Any = None
     variance: Any = None
     offset: Any = 0.0
+
+    @property
+    def weight(self) -> Array:
+        """The root of the efficient weight for all estimates."""
+        return whitener(self.variance.reshape(self.estimates.size, -1))
 
 
 def one_group(sample: Sample, group: Any) -> Sample:
@@ -95,11 +101,16 @@ class ByGroup(Reduction):
         def solve(start: Array, staged: Staged) -> tuple[Staged, Array, Array]:
             staged, ready = self.inner.compute(staged.sample, staged)
             theta, converged, _ = self.inner.solve(start, staged)
+            theta = minimum_of(self.inner, staged, theta, staged.region)
             return staged._replace(sample=None), theta, ready & converged
 
         inner, thetas, converged = self._each(solve, guess._replace(sample=sample))
         summaries = self.collect(guess._replace(sample=sample, inner=inner, thetas=thetas))
         return summaries, converged.all() & jnp.isfinite(summaries.variance).all()
+
+    def omits_terms(self, sample: Sample) -> bool:
+        """They take the variance of the groups' estimates as given."""
+        return True
 
     def coordinates(self, summaries: Grouped) -> Array:
         """The estimates. Their variance is held fixed."""
@@ -151,26 +162,3 @@ class Pooling(Criterion):
         """The sum of the distances."""
         gaps = jnp.einsum("kst,tk->ks", self._whiteners(summaries), summaries.estimates - theta)
         return (gaps**2).sum()
-
-
-@dataclass(frozen=True)
-class Matching(Distance):
-    """Efficient minimum distance between all estimates and `implied(theta, design)`."""
-
-    implied: Callable[[Array, Any], Array]
-
-    def _errors(self, theta: Array, summaries: Grouped) -> Array:
-        return (summaries.estimates - self.implied(theta, summaries.design)).ravel()
-
-    def residuals(self, theta: Array, summaries: Grouped) -> Array:
-        """The whitened gaps."""
-        errors = self._errors(theta, summaries) - summaries.offset
-        return whitener(summaries.variance.reshape(len(errors), -1)) @ errors
-
-    def null_shift(self, theta: Array, summaries: Grouped) -> Array:
-        """The gaps at the estimate."""
-        return self._errors(theta, summaries)
-
-    def impose(self, shift: Array, summaries: Grouped) -> tuple[Grouped, Array]:
-        """Recentre the gaps."""
-        return summaries._replace(offset=shift), jnp.asarray(True)

@@ -13,6 +13,7 @@ from jaxpanel.core.summaries.sums import Scores, weighted_mean
 from jaxpanel.runtime.trees import PyTree
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Likelihood(Unreduced):
     """Minus the mean of `loglik(theta, units)`, which maps over a chunk."""

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import REDUNDANT
 from jaxpanel.core.solvers.damping import Damping
+from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, second_moment, sum_over_clusters
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, held
 
 MAX_UPDATES = 1000
 # Iteration ends when the estimate moves by less than this many times its spread across units.
@@ -75,24 +77,35 @@ class Steps(NamedTuple):
     variance: Any = None
 
 
-def generalised_whitener(variance: Array) -> tuple[Array, Array]:
-    """A root of the Moore-Penrose inverse of the correlations, in the moments' units; its rank."""
+@jax.custom_jvp
+def _generalised_root(variance: Array) -> Array:
     diagonal = jnp.diag(variance)
     scale = jnp.where(diagonal > 0, diagonal**-0.5, 0.0)
     values, vectors = jnp.linalg.eigh(variance * jnp.outer(scale, scale))
-    kept = values > REDUNDANT / 100
-    return jnp.where(kept, values**-0.5, 0.0)[:, None] * vectors.T * scale, kept.sum()
+    return jnp.where(values > REDUNDANT / 100, values**-0.5, 0.0)[:, None] * vectors.T * scale
+
+
+@_generalised_root.defjvp
+def _generalised_root_jvp(variance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    """Only A'A matters, so A need not turn with the eigenvectors, which may have no derivative."""
+    root = _generalised_root(variance[0])
+    return root, -(root @ change[0] @ root.T) @ root / 2
+
+
+def generalised_whitener(variance: Array) -> tuple[Array, Array]:
+    """A root of the Moore-Penrose inverse of the correlations, in the moments' units; its rank."""
+    root = _generalised_root(variance)
+    return root, (jnp.abs(root) > 0).any(axis=1).sum()
 
 
 def projector(weight: Array, cross: Array) -> tuple[Array, Array]:
     """(G'WG)⁻¹G'W, which maps `cross[:, 0]` to the estimate, and the rank of G."""
     jacobian = weight @ cross[:, 1:]
-    lengths = jnp.linalg.norm(jacobian, axis=0)
+    lengths = jnp.linalg.norm(stop_gradient(jacobian), axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1.0)
-    left, values, right = jnp.linalg.svd(jacobian / lengths, full_matrices=False)
-    kept = values > 1e-11 * values[0]
-    inverse = right.T * jnp.where(kept, 1 / values, 0.0) @ left.T
-    return inverse @ weight / lengths[:, None], kept.sum()
+    inverse = jnp.linalg.pinv(jacobian / lengths, 1e-11)
+    rank = jnp.round((inverse.T * jacobian / lengths).sum()).astype(int)
+    return inverse @ weight / lengths[:, None], rank
 
 
 def _errors(theta: Array, cross: Array) -> Array:
@@ -130,7 +143,7 @@ class LinearGmm(Distance, Reduction):
         cross = summaries.products.cross
         return projector(self.weight(summaries), cross)[0] @ cross[:, 0]
 
-    def residuals(self, theta: Array, summaries: Steps) -> Array:
+    def residuals(self, theta: Array, summaries: Steps, hold: Hold = stop_gradient) -> Array:
         """The weighted mean of the moments."""
         return self.weight(summaries) @ _errors(theta, summaries.products.cross)
 
@@ -142,6 +155,28 @@ class LinearGmm(Distance, Reduction):
             self.model.unit_moments(theta, sample.chunk(index), design, products) - summaries.offset
         )
 
+    def _update(self, anchor: Array, summaries: Steps) -> tuple[Array, Array]:
+        """The estimate with the weight that is optimal at `anchor`, and its weighted Jacobian."""
+        variance = second_moment(self.scores(anchor, summaries), summaries.sample)
+        weight, cross = generalised_whitener(variance)[0], summaries.products.cross
+        return projector(weight, cross)[0] @ cross[:, 0], weight @ cross[:, 1:]
+
+    def _iterate(self, start: Array, summaries: Steps) -> tuple[Array, Array]:
+        """The estimate that its own weight gives again, and whether it was reached."""
+
+        def step(state: tuple[Array, Array, Array, Damping]) -> tuple[Array, Array, Array, Damping]:
+            _, _, anchor, damping = state
+            image, jacobian = self._update(anchor, summaries)
+            move = jnp.linalg.norm(jacobian @ (image - anchor))
+            return anchor, move, *damping.advance(anchor, image, jacobian.T @ jacobian)
+
+        anchor, move, *_ = jax.lax.while_loop(
+            lambda state: (state[1] > SETTLED) & (state[3].updates < MAX_UPDATES),
+            step,
+            (start, jnp.asarray(jnp.inf), start, Damping.before(start)),
+        )
+        return anchor, move <= 100 * SETTLED
+
     def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Array]:
         """Take every step but the last. A draw fails if it has less rank than its guess."""
         products = self.model.products(sample, guess.design)
@@ -152,25 +187,12 @@ class LinearGmm(Distance, Reduction):
         theta = mapping @ cross[:, 0]
         first /= jnp.sqrt(self.model.dispersion(theta, sample))
 
-        def update(anchor: Array, damping: Damping) -> tuple[Any, ...]:
-            variance = second_moment(self.scores(anchor, summaries), sample)
-            weight, moments = generalised_whitener(variance)
-            if self.steps != "iterated":
-                return anchor, 0.0, damping, anchor, variance, weight, moments
-            following = projector(weight, cross)[0] @ cross[:, 0]
-            jacobian = weight @ cross[:, 1:]
-            move = jnp.linalg.norm(jacobian @ (following - anchor))
-            following, damping = damping.advance(anchor, following, jacobian.T @ jacobian)
-            return following, move, damping, anchor, variance, weight, moments
-
-        state = update(theta, Damping.before(theta))
+        anchor, settled = theta, jnp.asarray(True)
         if self.steps == "iterated":
-            state = jax.lax.while_loop(
-                lambda state: (state[1] > SETTLED) & (state[2].updates < MAX_UPDATES),
-                lambda state: update(state[0], state[2]),
-                state,
-            )
-        _, move, _, anchor, variance, weight, moments = state
+            anchor, settled = self._iterate(*held((theta, summaries)))
+            anchor = root_of(lambda at, own: self._update(at, own)[0] - at, anchor, summaries)
+        variance = second_moment(self.scores(anchor, summaries), sample)
+        weight, moments = generalised_whitener(variance)
         deficiency = jnp.array([instruments - moments, len(theta) - rank])
         # Once the weight is singular in the data, it is so in the draws, to any degree.
         worse = (deficiency > guess.deficiency) & jnp.array(
@@ -183,7 +205,11 @@ class LinearGmm(Distance, Reduction):
             anchor=anchor,
             variance=variance,
         )
-        return summaries, (move <= 100 * SETTLED) & ~worse.any() & jnp.isfinite(first).all()
+        return summaries, settled & ~worse.any() & jnp.isfinite(first).all()
+
+    def omits_terms(self, sample: Sample) -> bool:
+        """They take the Jacobian as given, and the weight but for the estimate in it."""
+        return True
 
     def null_shift(self, theta: Array, summaries: Steps) -> Array:
         """The moments' mean."""

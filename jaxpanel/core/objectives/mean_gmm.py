@@ -1,8 +1,9 @@
 """GMM for any moment function of one unit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxpanel.core.summaries.sums import Scores, cluster_totals, weighted_mean
 from jaxpanel.runtime.trees import PyTree
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeanGmm(UnitGmm):
     """The conditions are the means of `moments(theta, units)`, which has a row for each unit.
@@ -21,7 +23,7 @@ class MeanGmm(UnitGmm):
     """
 
     moments: Callable[[Array, PyTree], Array]
-    center: bool
+    center: bool = field(metadata={"static": True})
 
     @property
     def centred(self) -> bool:
@@ -62,6 +64,10 @@ class MeanGmm(UnitGmm):
         """The moments, centred or not."""
         shift = self._mean(theta, summaries) if self.center else summaries.offset
         return self._less(shift, theta, summaries)
+
+    def omits_terms(self, sample: Sample) -> bool:
+        """With clusters, they follow the weight only as whole clusters move it."""
+        return self.efficient and sample.clusters is not None
 
     def partners(self, terms: Scores, summaries: Staged) -> Scores:
         """A unit also moves the centre, which matters if the clusters differ in size."""

@@ -18,7 +18,7 @@ from scipy.optimize import lsq_linear
 
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 

@@ -58,6 +58,7 @@ class Statistic(ABC):
         return jnp.zeros(0)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StatisticGmm(UnitGmm):
     """The conditions of a `statistic`, in one step or two.
@@ -109,6 +110,10 @@ class StatisticGmm(UnitGmm):
         tuning, root = self.statistic.tune(summaries)
         first = jnp.diag(root)
         return self.take_steps(summaries._replace(tuning=tuning, weight=first, first_weight=first))
+
+    def omits_terms(self, sample: Sample) -> bool:
+        """They take the tuning as given, and a part of the weight."""
+        return True
 
     def only_at(self, theta: Array, summaries: Staged) -> Staged:
         """A second step also evaluates the conditions at its anchor, and so shares nothing."""

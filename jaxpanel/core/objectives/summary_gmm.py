@@ -1,8 +1,9 @@
-"""Estimators that depend on the data through a mean and a covariance, and their own first steps.
+"""GMM on conditions that are functions of a few summaries, so that no step visits the units.
 
-A first step is a function of those moments too, so autodiff carries it into the standard errors.
+A first step is a function of the summaries too, so autodiff carries it into the standard errors.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance
+from jaxpanel.core.criterion import Distance, Hold, unchanged
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.summaries.moments import Moments, Weighted
 from jaxpanel.core.summaries.sample import Sample
@@ -36,52 +37,61 @@ class MomentFunction(Protocol):
 
 
 @dataclass(frozen=True)
-class Conditions(Distance, Weighted):
-    """Two-step GMM on `conditions`, weighted at their initial estimate.
+class ConditionWeight(Weighted):
+    """The moments of `base`, with the optimal weight for `conditions` at their initial estimate.
 
-    The weight inverts their variance under normality if `normal`, and else across the units.
+    It inverts their variance under normality if `normal`, and else across the units.
     """
 
     conditions: MomentFunction
     normal: bool
 
-    @property
-    def efficient(self) -> bool:
-        """The normal-theory weight is optimal only for normal data."""
-        return not self.normal
-
-    def variance(self, sample: Sample, moments: Moments) -> Array:
-        """N times the variance of the conditions at the initial estimate."""
+    def variance(self, sample: Sample | None, moments: Moments) -> Array:
+        """N times the variance of the conditions. Normal theory needs no `sample`."""
         theta = self.conditions.initial(moments)
         slopes = jax.jacrev(lambda at: self.conditions(theta, self.moved(moments, at), moments))(
             self.coordinates(moments)
         )
-        if self.normal:
+        if self.normal or sample is None:
             return normal_variance(slopes, moments.covariance)
         return second_moment(self.base.influence(slopes, sample, moments), sample)
 
     def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
-        """The moments of `base`, and the weight."""
+        """Add the weight."""
         moments, converged = self.base.compute(sample, guess)
         weight = whitener(self.variance(sample, moments))
         return moments._replace(weight=weight), converged & jnp.isfinite(weight).all()
 
-    def value(self, theta: Array, summaries: Moments) -> Array:
-        """The quadratic form."""
-        return (self._weighted(theta, summaries, summaries) ** 2).sum()
 
-    def _weighted(self, theta: Array, summaries: Moments, source: Moments) -> Array:
+@dataclass(frozen=True)
+class SummaryGmm(Distance):
+    """The quadratic form in `conditions(theta, summaries, source)`.
+
+    The conditions take any first step from `source`. The summaries have the root of a `weight`,
+    which may be `optimal`, and an `offset`.
+    """
+
+    conditions: Callable[[Array, PyTree, PyTree], Array]
+    optimal: bool = True
+
+    @property
+    def efficient(self) -> bool:
+        """As the weight is."""
+        return self.optimal
+
+    def value(self, theta: Array, summaries: PyTree) -> Array:
+        """The first step moves with the summaries."""
+        return (self.residuals(theta, summaries, unchanged) ** 2).sum()
+
+    def residuals(self, theta: Array, summaries: PyTree, hold: Hold = stop_gradient) -> Array:
+        """The weighted conditions, with the first step held."""
         offset = 0.0 if summaries.offset is None else summaries.offset
-        return summaries.weight @ (self.conditions(theta, summaries, source) - offset)
+        return summaries.weight @ (self.conditions(theta, summaries, hold(summaries)) - offset)
 
-    def residuals(self, theta: Array, summaries: Moments) -> Array:
-        """The weighted conditions, with the first step held fixed."""
-        return self._weighted(theta, summaries, stop_gradient(summaries))
-
-    def null_shift(self, theta: Array, summaries: Moments) -> Array:
+    def null_shift(self, theta: Array, summaries: PyTree) -> Array:
         """The conditions at the estimate."""
         return self.conditions(theta, summaries, summaries)
 
-    def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
+    def impose(self, shift: Array, summaries: PyTree) -> tuple[PyTree, Array]:
         """Recentre the conditions."""
         return summaries._replace(offset=shift), jnp.asarray(True)

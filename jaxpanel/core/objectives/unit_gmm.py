@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import restrict, whitener
 from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.solvers.damping import Damping
-from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
-from jaxpanel.core.solvers.solution import Region, Status
+from jaxpanel.core.solvers.implicit import stationary_point
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.minimise import run_from
+from jaxpanel.core.solvers.run import Region, Status
 from jaxpanel.core.summaries.influence import hoisted
 from jaxpanel.core.summaries.sums import Scores, cluster_totals, second_moment
 from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, held
 
 METHODS = ("one-step", "two-step", "iterated", "cue")
 MAX_UPDATES = 500
@@ -62,7 +64,7 @@ class Staged(NamedTuple):
 class UnitGmm(Distance, Unreduced):
     """e'We, by one of `METHODS`."""
 
-    method: str = field(default="one-step", kw_only=True)
+    method: str = field(default="one-step", kw_only=True, metadata={"static": True})
 
     @property
     def efficient(self) -> bool:
@@ -107,54 +109,39 @@ class UnitGmm(Distance, Unreduced):
     def _current(self, theta: Array, summaries: Staged) -> Staged:
         return self.reweighted(theta, summaries) if self.method == "cue" else summaries
 
+    def weight_at(self, theta: Array, summaries: Staged) -> Array:
+        """The root of the weight. Only the continuously updated one depends on `theta`."""
+        return self._current(theta, summaries).weight
+
     def value(self, theta: Array, summaries: Staged) -> Array:
         """The quadratic form."""
-        return ((self._current(theta, summaries).weight @ self.errors(theta, summaries)) ** 2).sum()
+        return ((self.weight_at(theta, summaries) @ self.errors(theta, summaries)) ** 2).sum()
 
-    def residuals(self, theta: Array, summaries: Staged) -> Array:
+    def residuals(self, theta: Array, summaries: Staged, hold: Hold = stop_gradient) -> Array:
         """The weighted errors."""
-        return self._current(stop_gradient(theta), summaries).weight @ self.errors(theta, summaries)
+        return self.weight_at(hold(theta), summaries) @ self.errors(theta, summaries)
 
     def solve(self, start: Array, summaries: Staged) -> tuple[Array, Array, Array]:
         """The optimum nearest to `start`, whether it was reached, and whether it is the start."""
-        if self.quadratic:
-            theta = self.minimiser(summaries)  # type: ignore[attr-defined]
-            return theta, jnp.isfinite(theta).all(), jnp.asarray(False)
-        run = levenberg_marquardt(self, summaries, start, summaries.region, MAX_STEPS, WARM)
+        run = run_from(self, summaries, start, summaries.region, MAX_STEPS, damping=WARM)
         return run.theta, run.status == Status.CONVERGED, run.steps == 1
 
-    def _earlier(self, anchor: Array, summaries: Staged) -> tuple["UnitGmm", Staged]:
+    def earlier(self, anchor: Array, summaries: Staged) -> tuple["UnitGmm", Staged]:
         """The problem that the anchor solves."""
         if self.method == "iterated":
             return self, self.reweighted(anchor, summaries)
         return replace(self, method="one-step"), summaries._replace(weight=summaries.first_weight)
-
-    def _iterate(self, summaries: Staged) -> tuple[Array, Array]:
-        """The estimate that its own weight gives again, and whether it was reached."""
-        start = summaries.anchor
-        metric = self.curvature(start, self.reweighted(start, summaries))
-
-        def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            anchor, damping = state[:2]
-            image, solved, settled = self.solve(anchor, self.reweighted(anchor, summaries))
-            return *damping.advance(anchor, image, metric), solved, settled
-
-        anchor, _, solved, settled = jax.lax.while_loop(
-            lambda state: state[2] & ~state[3] & (state[1].updates < MAX_UPDATES),
-            update,
-            (start, Damping.before(start), jnp.asarray(True), jnp.asarray(False)),
-        )
-        return anchor, solved & settled
 
     def take_steps(self, summaries: Staged) -> tuple[Staged, Array]:
         """Redo the steps before the last, from the anchor, and say whether they converged."""
         if self.method in ("one-step", "cue"):
             return summaries, jnp.isfinite(summaries.weight).all()
         if self.method == "two-step":
-            criterion, earlier = self._earlier(summaries.anchor, summaries)
+            criterion, earlier = self.earlier(summaries.anchor, summaries)
             anchor, converged, _ = criterion.solve(summaries.anchor, earlier)
         else:
-            anchor, converged = self._iterate(summaries)
+            anchor, converged = _iterate(*held((self, summaries)))
+        anchor = stationary_point(_anchor_gradient, anchor, (self, summaries), summaries.region)
         summaries = self.reweighted(anchor, summaries)
         return summaries, converged & jnp.isfinite(summaries.weight).all()
 
@@ -168,12 +155,7 @@ class UnitGmm(Distance, Unreduced):
 
     def anchor_slope(self, summaries: Staged) -> Array:
         """The derivative of the first-order condition that the anchor solves."""
-
-        def condition(anchor: Array) -> Array:
-            criterion, earlier = self._earlier(anchor, summaries)
-            return jax.grad(criterion.value)(anchor, earlier)
-
-        return jax.jacfwd(condition)(summaries.anchor)
+        return jax.jacfwd(_anchor_gradient)(summaries.anchor, (self, summaries))
 
     def on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
         """The derivative of the influence on the value, with the anchor held fixed."""
@@ -199,7 +181,7 @@ class UnitGmm(Distance, Unreduced):
         scale = jnp.where(jnp.diag(slope) != 0, jnp.abs(jnp.diag(slope)) ** -0.5, 1.0)
         inverse = scale[:, None] * jnp.linalg.pinv(scale[:, None] * slope * scale, 1e-14) * scale
         effect = jax.jacfwd(lambda at: jax.grad(self.value)(theta, self.reweighted(at, summaries)))
-        criterion, earlier = self._earlier(anchor, summaries)
+        criterion, earlier = self.earlier(anchor, summaries)
         moves = jnp.where(free, criterion.on_gradient(anchor, earlier, index), 0.0)
         return -moves @ (effect(anchor) @ inverse).T
 
@@ -216,8 +198,32 @@ class UnitGmm(Distance, Unreduced):
 
     def on_residuals(self, theta: Array, summaries: Staged) -> Scores:
         """The units' influences on the residuals."""
-        weight, errors = self._current(theta, summaries).weight, self.on_errors(theta, summaries)
+        weight, errors = self.weight_at(theta, summaries), self.on_errors(theta, summaries)
         return lambda index: errors(index) @ weight.T
+
+
+def _iterate(gmm: UnitGmm, summaries: Staged) -> tuple[Array, Array]:
+    """The estimate that its own weight gives again, and whether it was reached."""
+    start = summaries.anchor
+    metric = gmm.curvature(start, gmm.reweighted(start, summaries))
+
+    def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        anchor, damping = state[:2]
+        image, solved, settled = gmm.solve(anchor, gmm.reweighted(anchor, summaries))
+        return *damping.advance(anchor, image, metric), solved, settled
+
+    anchor, _, solved, settled = jax.lax.while_loop(
+        lambda state: state[2] & ~state[3] & (state[1].updates < MAX_UPDATES),
+        update,
+        (start, Damping.before(start), jnp.asarray(True), jnp.asarray(False)),
+    )
+    return anchor, solved & settled
+
+
+def _anchor_gradient(anchor: Array, operands: tuple[UnitGmm, Staged]) -> Array:
+    """The first-order condition that the anchor solves."""
+    criterion, earlier = operands[0].earlier(anchor, operands[1])
+    return jax.grad(criterion.value)(anchor, earlier)
 
 
 @program()

@@ -1,19 +1,39 @@
-"""L-BFGS and Adam from optax, for criteria whose curvature is costly or far from convex."""
+"""Optimisers from optax, for criteria whose curvature is costly or far from convex."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.solvers.solution import Region, Solution, Status
+from jaxpanel.core.solvers.run import Region, Run, Status, first_status
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 # On the squared gradient, in coordinates where the criterion and its curvature are of order one.
 TOLERANCE = 1e-12
 ADAM_RATE = 0.1
+# A schedule may begin with steps of length zero.
+WARM_UP = 10
+SOLVERS = ("lm", "lbfgs", "adam")
+
+
+@runtime_checkable
+class Optimiser(Hashable, Protocol):
+    """An optax `GradientTransformation`."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]:
+        """Makes the first state."""
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]:
+        """Makes a step and the next state."""
+
+
+Solver = str | Optimiser
 
 
 class _State(NamedTuple):
@@ -47,12 +67,19 @@ def _unfold(theta: Array, region: Region, scale: Array) -> Array:
 
 @program()
 def descend(
-    method: tuple[Criterion, str], summaries: PyTree, start: Array, region: Region, max_steps: int
-) -> Solution:
-    """Minimise a criterion by "lbfgs" or "adam", with parameters scaled by their curvature."""
+    method: tuple[Criterion, Solver],
+    summaries: PyTree,
+    start: Array,
+    region: Region,
+    max_steps: int,
+) -> Run:
+    """Minimise a criterion by any solver but "lm", with parameters scaled by their curvature.
+
+    The run ends at the lowest point that it met.
+    """
     import optax  # Slow to import, and most fits never need it.
 
-    criterion, name = method
+    criterion, solver = method
     start = jnp.clip(start, region.lower, region.upper)
     magnitude = criterion.magnitude(start, summaries)
     curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
@@ -62,7 +89,9 @@ def descend(
     def objective(point: Array) -> Array:
         return criterion.value(_fold(point * scale, region, scale), summaries) / magnitude
 
-    optimiser = optax.lbfgs() if name == "lbfgs" else optax.adam(ADAM_RATE)
+    if isinstance(solver, str):
+        solver = optax.lbfgs() if solver == "lbfgs" else optax.adam(ADAM_RATE)
+    optimiser = optax.with_extra_args_support(solver)
 
     def iterate(state: _State) -> _State:
         value, gradient = jax.value_and_grad(objective)(state.point)
@@ -75,15 +104,16 @@ def descend(
             Status.NOT_FINITE: ~finite,
             Status.CONVERGED: gradient @ gradient <= TOLERANCE,
             Status.DIVERGING: (jnp.abs(theta) > region.horizon).any(),
-            Status.STALLED: (update == 0).all(),
+            Status.STALLED: (update == 0).all() & (state.steps >= WARM_UP),
             Status.OUT_OF_STEPS: state.steps + 1 >= max_steps,
         }
+        lowest = finite & ~(value > state.value + TOLERANCE)
         return _State(
             point=state.point + update,
             optimiser=memory,
-            best=jnp.where(finite, theta, state.best),
-            value=jnp.where(finite, value, state.value),
-            status=Status.first(rules),
+            best=jnp.where(lowest, theta, state.best),
+            value=jnp.where(lowest, value, state.value),
+            status=first_status(rules),
             steps=state.steps + 1,
         )
 
@@ -92,4 +122,4 @@ def descend(
     state = _State(point, optimiser.init(point), start, jnp.asarray(jnp.nan), running, count)
     state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
     value = state.value * magnitude
-    return Solution(state.best, value, state.status, state.steps, magnitude, curvature, curvature)
+    return Run(state.best, value, state.status, state.steps, magnitude, curvature, curvature)

@@ -19,7 +19,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.linalg import restrict
-from jaxpanel.core.solvers.solution import Region, Solution, Status
+from jaxpanel.core.solvers.run import Region, Run, Status, first_status
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -132,7 +132,7 @@ def _judge(state: _State, region: Region, max_steps: int, tolerance: float) -> _
         Status.STALLED: state.damping > MAX_DAMPING,
         Status.OUT_OF_STEPS: state.steps >= max_steps,
     }
-    status = Status.first(rules)
+    status = first_status(rules)
     last = jnp.clip(point.theta + step, region.lower, region.upper)
     trial = jnp.where(status == Status.CONVERGED, last, state.trial)
     return state._replace(status=status, plateau=plateau, trial=trial)
@@ -258,7 +258,7 @@ def levenberg_marquardt(
     damping: float,
     tolerance: float = TOLERANCE,
     peak: Array | float = 0.0,
-) -> Solution:
+) -> Run:
     """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step.
 
     A run that continues an earlier one takes over its `peak`.
@@ -299,6 +299,4 @@ def levenberg_marquardt(
     level = _never_rises(lambda theta: criterion.value(theta, summaries), state, region)
     status = jnp.where((status == Status.CONVERGED) & level, int(Status.DIVERGING), status)
     theta = jnp.where(status == Status.CONVERGED, state.trial, point.theta)
-    return Solution(
-        theta, point.value, status, state.steps, point.magnitude, state.scale, state.peak
-    )
+    return Run(theta, point.value, status, state.steps, point.magnitude, state.scale, state.peak)

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.solvers.descent import descend
+from jaxpanel.core.solvers.descent import Solver, descend
 from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
-from jaxpanel.core.solvers.solution import Region, Solution, Status
+from jaxpanel.core.solvers.run import Region, Run, Status
 from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, take
 
-SOLVERS = ("lm", "lbfgs", "adam")
 FIRST_ROUND, SECOND_ROUND = 40, 25
 # Two runs found the same optimum if they agree to these fractions of the natural scales.
 SAME_VALUE, SAME_PARAMETER = 1e-10, 1e-3
@@ -27,12 +26,12 @@ class Search(NamedTuple):
     `optima` holds the number of the first run that reached each, and `counts` how many did.
     """
 
-    runs: Solution
+    runs: Run
     optima: np.ndarray
     counts: np.ndarray
 
     @property
-    def best(self) -> Solution:
+    def best(self) -> Run:
         """The lowest optimum, or the lowest end point if no run converged."""
         if len(self.optima):
             return take(self.runs, self.optima[0])
@@ -40,11 +39,12 @@ class Search(NamedTuple):
 
 
 @program()
-def _closed_form(criterion: Any, summaries: PyTree, start: Array) -> Solution:
+def closed_form(criterion: Any, summaries: PyTree, start: Array) -> Run:
+    """The run of a quadratic criterion."""
     theta = criterion.minimiser(summaries)
     value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
     status = jnp.where(jnp.isfinite(value), Status.CONVERGED.value, Status.NOT_FINITE.value)
-    return Solution(theta, value, status, 0, 1.0, ones, ones)
+    return Run(theta, value, status, 0, 1.0, ones, ones)
 
 
 def solve_in_rounds(
@@ -58,7 +58,7 @@ def solve_in_rounds(
     race: bool = False,
     tolerance: float = TOLERANCE,
     peaks: np.ndarray | None = None,
-) -> Solution:
+) -> Run:
     """Run Levenberg-Marquardt from each start in rounds of growing length.
 
     Only unfinished runs enter the next round. In a `race`, a run also stops, out of steps, when
@@ -67,7 +67,7 @@ def solve_in_rounds(
     solved in closed form.
     """
     if criterion.quadratic:
-        return batched(_closed_form, criterion, summaries, Each(starts))
+        return batched(closed_form, criterion, summaries, Each(starts))
     spent, length = 0, FIRST_ROUND
     peaks = np.zeros_like(starts) if peaks is None else peaks
     active, runs = np.arange(len(starts)), None
@@ -113,8 +113,8 @@ def run_starts(
     starts: np.ndarray,
     region: Region,
     max_steps: int,
-    solver: str = "lm",
-) -> Solution:
+    solver: Solver = "lm",
+) -> Run:
     """Run `solver` from each row of `starts`.
 
     Levenberg-Marquardt finishes the runs of the other solvers, so that every estimate sits
@@ -136,7 +136,7 @@ def run_starts(
     return runs._replace(steps=runs.steps + rough.steps)
 
 
-def distinct_optima(runs: Solution) -> Search:
+def distinct_optima(runs: Run) -> Search:
     """Group the converged runs. Among equally low optima, the earliest start's comes first."""
     first: list[int] = []
     counts: list[int] = []
@@ -157,9 +157,10 @@ def distinct_optima(runs: Solution) -> Search:
 
 
 @program()
-def _perturb(
+def perturb(
     criterion: Criterion, summaries: PyTree, start: Array, noise: Array, region: Region
 ) -> Array:
+    """A point near `start` where the criterion is defined, from standard normal `noise`."""
     curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
     natural = jnp.sqrt(criterion.magnitude(start, summaries) / curvature)
     step = noise * (jnp.abs(start) / 2 + jnp.where(jnp.isfinite(natural), natural, 1.0))
@@ -183,4 +184,4 @@ def scatter(
     if count == 1:
         return start[None]
     noise = np.random.default_rng(seed).normal(size=(count - 1, len(start)))
-    return np.vstack([start, batched(_perturb, criterion, summaries, start, Each(noise), region)])
+    return np.vstack([start, batched(perturb, criterion, summaries, start, Each(noise), region)])

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxpanel.core.linalg import pick
 from jaxpanel.core.summaries.cumulants import locate, monomials, positions, to_cumulants
-from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
+from jaxpanel.core.summaries.sample import Sample, traced_sample
 from jaxpanel.core.summaries.sums import View, weighted_mean, weighted_sum
 
 MEDIAN_ROWS = 64
@@ -134,8 +134,4 @@ def derivative(sample: Sample, points: Array, order: int) -> Array:
 @jax.jit(static_argnames="order")
 def weighted_derivative(rows: Array, weights: Array, points: Array, order: int) -> Array:
     """`derivative`, for rows that are not yet in chunks."""
-    size = min(CHUNK_ROWS, len(rows))
-    spare = -len(rows) % size
-    units = jnp.pad(rows, ((0, spare), (0, 0)), mode="edge").reshape(-1, size, rows.shape[1])
-    weights = jnp.pad(weights, (0, spare)).reshape(-1, size)
-    return derivative(Sample(units, weights, weights), points, order)
+    return derivative(traced_sample(rows, weights), points, order)

@@ -19,12 +19,14 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtr, chdtri
 
-from jaxpanel.core.linalg import restrict, vech, whitener
+from jaxpanel.core.linalg import restrict, unvech, vech, whitener
 from jaxpanel.core.solvers.fixed_point import Move, fixed_point
+from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.moments import Moments, MomentSummary, fold
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores, gram, weighted_mean
 from jaxpanel.runtime.lapack import each_matrix
+from jaxpanel.runtime.trees import held
 
 MAX_STEPS = 5000
 
@@ -114,7 +116,32 @@ class IncompleteMoments(MomentSummary):
         return from_units if self.downweight else from_patterns
 
     def compute(self, sample: Sample, guess: Moments) -> tuple[Moments, Array]:
-        """Iterate from `guess`, in coordinates that make its covariance the identity."""
+        """The root of the two sums, by iteration from `guess`."""
+        (mean, covariance, *_), converged = self._iterate(*held((sample, guess)))
+
+        def unpacked(root: Array, sample: Sample) -> tuple[Sample, Array, Array]:
+            precisions = self._precisions(unvech(root[len(mean) :]), self._observed(sample))
+            return sample, root[: len(mean)], precisions
+
+        root = root_of(
+            lambda root, sample: self._mean_terms(*unpacked(root, sample)),
+            jnp.append(mean, vech(covariance)),
+            sample,
+            lambda root, sample: -self._slope(*unpacked(root, sample)),
+        )
+        return Moments(root[: len(mean)], unvech(root[len(mean) :])), converged
+
+    def _unit_terms(self, rows: Rows, mean: Array, precisions: Array) -> Array:
+        """Each unit's terms in the first sum, and in the lower triangle of the second."""
+        (u, a, b, _), (low, high) = self._terms(rows, mean, precisions), np.tril_indices(len(mean))
+        spread = b[:, None] * u[:, low] * u[:, high] - vech(precisions)[rows.pattern]
+        return jnp.hstack([a[:, None] * u, spread])
+
+    def _mean_terms(self, sample: Sample, mean: Array, precisions: Array) -> Array:
+        return weighted_mean(lambda rows, w: w @ self._unit_terms(rows, mean, precisions), sample)
+
+    def _iterate(self, sample: Sample, guess: Moments) -> tuple[Moments, Array]:
+        """In coordinates that make the guess's covariance the identity."""
         observed, sums = self._observed(sample), self._sums(sample, guess.mean)
         root, white = jnp.linalg.cholesky(guess.covariance), whitener(guess.covariance)
         size = len(root)
@@ -201,11 +228,4 @@ class IncompleteMoments(MomentSummary):
                 about.mean,
                 self._precisions(about.covariance, self._observed(sample)),
             )
-
-        def scores(index: Array) -> Array:
-            rows = sample.chunk(index)
-            u, a, b, _ = self._terms(rows, mean, precisions)
-            spread = b[:, None] * u[:, low] * u[:, high] - vech(precisions)[rows.pattern]
-            return jnp.hstack([a[:, None] * u, spread]) @ mixing
-
-        return scores
+        return lambda index: self._unit_terms(sample.chunk(index), mean, precisions) @ mixing

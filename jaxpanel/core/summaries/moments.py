@@ -94,6 +94,10 @@ class Weighted(MomentSummary):
 
     base: MomentSummary
 
+    def omits_terms(self, sample: Sample) -> bool:
+        """They take the weight as given."""
+        return True
+
     def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
         """The influence with the weight held fixed."""
         return self.base.influence(sensitivity, sample, summaries)

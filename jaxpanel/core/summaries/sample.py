@@ -4,6 +4,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -126,6 +127,34 @@ def make_sample(
     """
     sample, place = _around(len(jax.tree.leaves(units)[0]), clusters, groups)
     return sample._replace(units=jax.tree.map(place, units))
+
+
+def traced_sample(units: PyTree, weights: Array) -> Sample:
+    """The same as a pure function, for independent units with any weights."""
+    count = len(weights)
+    chunks = -(-count // CHUNK_ROWS)
+    spare = -count % chunks
+
+    def chunked(values: Array, fill: Array) -> Array:
+        return jnp.concatenate([values, fill[:spare]]).reshape(chunks, -1, *values.shape[1:])
+
+    units, zeros = jax.tree.map(lambda leaf: chunked(leaf, leaf), units), jnp.zeros(count)
+    return Sample(units, chunked(weights, zeros), chunked(zeros + 1, zeros), count, count)
+
+
+def reweighted(sample: Sample, weights: Array) -> Sample:
+    """The sample of one process, with a new weight for each unit."""
+    padded = jnp.pad(weights, (0, sample.weights.size - len(weights)))
+    return sample._replace(weights=padded.reshape(sample.weights.shape))
+
+
+def own_rows(values: Array, sample: Sample) -> np.ndarray:
+    """From an array (chunks, rows, ...), the row of each unit of this process."""
+
+    def own(chunked: Array) -> np.ndarray:
+        return np.split(devices.to_host(chunked), devices.processes(), axis=1)[devices.process()]
+
+    return own(values)[own(sample.present) > 0]
 
 
 def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | None) -> Sample:

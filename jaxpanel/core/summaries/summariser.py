@@ -20,6 +20,13 @@ class Summariser(ABC):
         `guess` starts any iteration. Summaries of other weights are always a valid guess.
         """
 
+    def omits_terms(self, sample: Sample) -> bool:
+        """Whether the standard errors take as given something that moves with the units.
+
+        By convention they do so for some weights, whose effect vanishes in large samples.
+        """
+        return False
+
 
 class Reduction(Summariser):
     """A summary through which the units act by a few numbers."""

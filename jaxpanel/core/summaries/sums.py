@@ -115,19 +115,24 @@ def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Array) -> Py
 
 
 def cluster_totals(scores: Scores, sample: Sample) -> tuple[Array, Array, Array]:
-    """For each cluster: the total of its units' rows, their common weight, and their number."""
+    """For each cluster: the total of its units' rows, their common weight, and their number.
+
+    Weights w that differ within a cluster count relative to Σw²/Σw. So a unit with a weight of zero
+    is left out, and a cluster whose units all have the weight two counts as two clusters.
+    """
     clusters: Any = sample.clusters
     slots: Any = sample.slots
 
     def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        index, weights = chunk
-        present = sample.present[index][:, None]
-        rows = jnp.hstack([scores(index) * present, weights[:, None], present])
+        index, weights = chunk[0], chunk[1].astype(float)[:, None]
+        rows = jnp.hstack([scores(index), weights, jnp.ones_like(weights)]) * weights
         return totals.at[clusters[index]].add(rows), None
 
     zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
     totals = jax.lax.scan(jax.checkpoint(add), zero, (jnp.arange(len(clusters)), sample.weights))[0]
-    return totals[:, :-2], totals[:, -2] / jnp.maximum(totals[:, -1], 1.0), totals[:, -1]
+    used = totals[:, -1] > 0
+    common = jnp.where(used, totals[:, -2], 1.0) / jnp.where(used, totals[:, -1], 1.0)
+    return totals[:, :-2] / common[:, None], common * used, totals[:, -1] / common
 
 
 def sum_over_clusters(

@@ -127,7 +127,7 @@ def _add_lagged(instruments: Instruments, variable: Lagged, form: Form) -> None:
     if form.system:
         lag = variable.first - 1 if variable.first > 0 else min(variable.last - 1, 0)
         change = variable._replace(values=differences(variable.values), first=lag, last=lag)
-        instruments.add_lags(change, {t: periods + t for t in range(periods)}, form.collapse)
+        instruments.add_lags(change, {t: periods + t for t in range(periods)}, form.collapse, "D.")
 
 
 def _same_in_all(mask: np.ndarray) -> bool:
@@ -186,19 +186,19 @@ def build(
         alerts.append(DataWarning(f"Dropped {listing(names[:own][~kept[:own]], 20)}: {text}."))
     columns = [*np.flatnonzero(kept[:own]), *(own + np.flatnonzero(kept[own:]))[::-1]]
 
-    instruments = Instruments(used)
+    instruments = Instruments(used, grid.period_names)
     diagonal = [(row, row) for row in range(used.shape[1])]
     for column in columns[int(kept[:own].sum()) :]:
         in_levels = names[column] == "Intercept" or form.time_effects == "level"
         source = _stack(levels[:, :, column], form, "level") if in_levels else values[:, :, column]
-        instruments.add(source, "", names[column], [diagonal])
+        instruments.add(source, "", names[column], {str(names[column]): diagonal})
     for each in standard:
         shift = centre(each.values)
         instruments.add(
             _stack(each.values[units] - shift + blank, form, each.side),
             "iv",
             each.name,
-            [diagonal],
+            {each.name: diagonal},
         )
     # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
     spanned = form.time_effects and not form.collapse and _same_in_all(used)

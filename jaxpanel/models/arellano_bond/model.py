@@ -133,6 +133,7 @@ def arellano_bond(
         primary=tuple(shown),
         dynamics=design.dynamics,
         own_tests=partial(specification_tests, estimator, instruments.moments, periods),
+        moments=instruments.units,
         alerts=[
             *instrument_warnings(design, lagged, standard, form),
             *data.alerts,

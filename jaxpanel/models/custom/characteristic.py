@@ -1,22 +1,22 @@
 """The empirical log characteristic function, and a user's own conditions on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.objectives.statistic_gmm import Statistic, StatisticGmm
+from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
 from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.multistart import scatter
-from jaxpanel.core.summaries.characteristic import derivative, weighted_derivative
-from jaxpanel.core.summaries.influence import probed
-from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
+from jaxpanel.core.summaries.characteristic import weighted_derivative
+from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.summaries.summariser import summarise
+from jaxpanel.core.tracing import read_points, trace_conditions
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
@@ -27,19 +27,8 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.fit_tests import effective_fit_test
 from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings, around, search
-from jaxpanel.options import check_choice, check_count
+from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
-
-
-def _read_points(points: Any, columns: int, order: int) -> Array:
-    check_count("order", order, 0)
-    points = jnp.asarray(points, float)
-    if points.shape[-1:] != (columns,):
-        raise ModelError(
-            f"The points have shape {points.shape}, but their last axis needs one entry for each "
-            f"of the {columns} columns."
-        )
-    return points
 
 
 def log_cf(rows: Any, points: Any, *, order: int = 0, weights: Any = None) -> Array:
@@ -71,17 +60,7 @@ def log_cf(rows: Any, points: Any, *, order: int = 0, weights: Any = None) -> Ar
         raise ModelError(
             f"rows must be (units, d) and weights (units,), not {rows.shape} and {weights.shape}."
         )
-    return weighted_derivative(rows, weights, _read_points(points, rows.shape[1], order), order)
-
-
-@dataclass(frozen=True)
-class _Own(Statistic):
-    function: functions.Traced
-
-    def conditions(self, theta: Array, summaries: Staged) -> Array:
-        sample = summaries.sample
-        probe = sample.probe or probed(sample, 0).probe
-        return self.function(theta, sample.units, sample.weights, probe)
+    return weighted_derivative(rows, weights, read_points(points, rows.shape[1], order), order)
 
 
 @public_estimator
@@ -92,11 +71,12 @@ def fit_characteristic(
     *,
     columns: Any = None,
     method: str = "one-step",
-    bounds: functions.Bounds = None,
+    bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
     starts: int | None = None,
     seed: int = 0,
+    solver: Solver = "lm",
     max_steps: int = 1000,
     device: Any = None,
 ) -> Fit:
@@ -112,7 +92,7 @@ def fit_characteristic(
     method
         "one-step" weights the conditions as they are. "two-step" inverts their variance, and
         needs points that lie well apart.
-    start, bounds, cov_type, cluster, starts, seed, max_steps
+    start, bounds, cov_type, cluster, starts, seed, solver, max_steps
         As in `fit_covariance`. Only "robust" is defined.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
@@ -129,26 +109,19 @@ def fit_characteristic(
     """
     check_choice("cov_type", cov_type, ("robust",))
     check_choice("method", method, ("one-step", "two-step"))
-    settings, first = Settings(cov_type, starts, seed, max_steps), functions.read_start(start)
+    settings, first = (
+        Settings(cov_type, starts, seed, max_steps, solver),
+        functions.read_start(start),
+    )
     region = functions.read_bounds(bounds, first)
     wide = wide_from_data(data, columns, cluster, complete=True)
     sample = load_sample(wide.rows, wide.usage)
 
-    def vector(params: Any, units: Any, weights: Array, probe: Any) -> Array:
-        def on_data(points: Any, order: int = 0) -> Array:
-            points = _read_points(points, len(wide.labels), order)
-            return derivative(Sample(units, weights, weights, probe=probe), points, order)
-
-        parts = [jnp.ravel(part) for part in jax.tree.leaves(conditions(params, on_data))]
-        imaginary = [part.imag for part in parts if jnp.iscomplexobj(part)]
-        return jnp.concatenate([part.real for part in parts] + imaginary)
-
-    probe = jax.eval_shape(lambda sample: probed(sample, 0).probe, sample)
-    traced = functions.trace("conditions", vector, first, sample.units, sample.weights, probe)
-    (count,) = traced.shape
+    statistic = trace_conditions(conditions, first, sample, len(wide.labels))
+    traced, (count,) = statistic.function, statistic.function.shape
     functions.check_order(count, region)
     check_memory(count * (SQUARES * count + 4.0 * CHUNK_ROWS), f"{count} conditions", "Use fewer.")
-    estimator = StatisticGmm(_Own(traced))
+    estimator = StatisticGmm(statistic)
     guess = Staged(None, None, first.values, region, np.zeros(count))
     summaries = summarise(estimator, sample, guess)[0]
     spread = np.diag(variance_at(estimator, first.values, summaries)).mean()

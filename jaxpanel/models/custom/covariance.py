@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.covariance import METHODS, CovarianceFit
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.summaries.moments import WeightedMoments
 from jaxpanel.core.summaries.summariser import summarise
+from jaxpanel.core.tracing import trace
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
@@ -21,8 +24,10 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import first_stage
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
+from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.frozen import Traced
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 200
@@ -34,9 +39,7 @@ FEW_CLUSTERS_UNWEIGHTED = 40
 UNEQUAL = 1e4
 
 
-def _check_structure(
-    structure: functions.Traced, theta: np.ndarray, wide: Wide, method: str
-) -> None:
+def _check_structure(structure: Traced, theta: np.ndarray, wide: Wide, method: str) -> None:
     labels = wide.labels
     if structure.shape != (len(labels), len(labels)):
         raise ModelError(
@@ -77,7 +80,7 @@ def _scale_warnings(method: str, covariance: np.ndarray) -> list[JaxpanelWarning
     return [DataWarning(text)]
 
 
-def _is_variance(structure: functions.Traced, theta: np.ndarray, position: int) -> bool:
+def _is_variance(structure: Traced, theta: np.ndarray, position: int) -> bool:
     """Whether a parameter multiplies a positive semidefinite matrix, as a variance does."""
     values = (abs(theta[position]) or 1.0) * np.array([[-1], [0], [1]])
     moved = np.where(np.arange(len(theta)) == position, values, theta)
@@ -125,12 +128,12 @@ def fit_covariance(
     columns: Hashable | Sequence[Hashable] = None,
     method: str = "cumd",
     downweight: float = 0.0,
-    bounds: functions.Bounds = None,
+    bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
     starts: int | None = None,
     seed: int = 0,
-    solver: str = "lm",
+    solver: Solver = "lm",
     max_steps: int = 1000,
     device: Any = None,
 ) -> Fit:
@@ -165,7 +168,8 @@ def fit_covariance(
         The number of runs: one from `start`, and the rest from seeded points around it. By
         default there are 16, and more until there is evidence that the lowest optimum is found.
     solver, max_steps
-        "lm" (Levenberg-Marquardt), "lbfgs" or "adam", and the most steps in a run.
+        "lm" (Levenberg-Marquardt), "lbfgs", "adam" or an optax optimiser; and the most steps in a
+        run.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -184,7 +188,7 @@ def fit_covariance(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
     wide = wide_from_data(data, columns, cluster)
-    traced = functions.trace("structure", structure, first)
+    traced = trace("structure", structure, first)
     _check_structure(traced, first.values, wide, method)
     count = len(wide.labels) * (len(wide.labels) + 1) // 2
     functions.check_order(count, region)
@@ -217,6 +221,7 @@ def fit_covariance(
         assumes_normality=method in ("cumd", "ml", "gls"),
         plain=stage.plain,
         tables=covariance_tables(problem, theta, wide),
+        moments=lambda: covariance_units(wide.labels, 1.0),
         floors=floors,
         alerts=stage.alerts + alerts,
     )

@@ -7,8 +7,8 @@ from jaxpanel.core.criterion import evaluate
 from jaxpanel.core.objectives.covariance import rescale
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search, scatter
-from jaxpanel.models.custom.functions import Traced
 from jaxpanel.models.steps.searching import Settings, around, search, search_around
+from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.programs import program
 
 FIRST_ROUND = 16

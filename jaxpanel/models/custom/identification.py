@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.inference.rank import jacobian_rank
+from jaxpanel.core.tracing import trace
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.custom import functions
 from jaxpanel.results.identification import Identification, describe_rank
+from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.programs import program
 
 
 @program()
-def _linearise(function: functions.Traced, theta: Array) -> tuple[Array, Array]:
+def _linearise(function: Traced, theta: Array) -> tuple[Array, Array]:
     return function(theta), jax.jacfwd(function)(theta)
 
 
@@ -42,7 +44,7 @@ def identification(function: Callable[[Any], Any], params: Any) -> Identificatio
     def outputs(params: Any) -> Array:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(params))])
 
-    traced = functions.trace("function", outputs, point)
+    traced = trace("function", outputs, point)
     values, jacobian = jax.device_get(_linearise(traced, point.values))
     if not np.isfinite(values).all():
         raise ModelError("Your function is NaN or infinite at these parameters.")

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
-from jaxpanel.errors import ModelError
+from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.tracing import check_scalar
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
@@ -22,12 +24,12 @@ def fit_likelihood(
     data: Any,
     start: Any,
     *,
-    bounds: functions.Bounds = None,
+    bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
     starts: int | None = None,
     seed: int = 0,
-    solver: str = "lbfgs",
+    solver: Solver = "lbfgs",
     max_steps: int = 1000,
     device: Any = None,
 ) -> Fit:
@@ -60,11 +62,7 @@ def fit_likelihood(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
     traced, sample, usage = trace_units("log-likelihood", loglik, first, data, cluster)
-    if traced.function.shape != ():
-        raise ModelError(
-            f"Your log-likelihood returns shape {traced.function.shape}, but must return one "
-            "number for the unit. Sum it over the periods."
-        )
+    check_scalar(traced.function)
     estimator = Likelihood(traced)
     problem = Problem(estimator, estimator, sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.unit_gmm import METHODS, Staged
+from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
+from jaxpanel.core.tracing import as_vector
 from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
@@ -35,12 +37,12 @@ def fit_moments(
     weight: Any = None,
     center: bool = False,
     nuisance: Mapping[str, Any] | None = None,
-    bounds: functions.Bounds = None,
+    bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Any = None,
     starts: int | None = None,
     seed: int = 0,
-    solver: str = "lm",
+    solver: Solver = "lm",
     max_steps: int = 1000,
     device: Any = None,
 ) -> Fit:
@@ -50,7 +52,7 @@ def fit_moments(
     ----------
     moments
         ``moments(params, unit)`` returns a vector whose mean is zero at the truth. It may jump in
-        the parameters, as the moment of a quantile does.
+        the parameters, as the moment of a quantile does. A complex moment counts as two.
     data
         A Panel (``unit[name]`` holds all periods), a table with one row for each unit, a dict of
         arrays, or an array (`unit` is a row). Units that lack a value which `moments` reads are
@@ -88,13 +90,7 @@ def fit_moments(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
 
-    def vector(params: Any, unit: Any) -> Any:
-        result = moments(params, unit)
-        if isinstance(result, list | tuple):
-            return jnp.concatenate([jnp.ravel(part) for part in result])
-        return jnp.ravel(result) if hasattr(result, "shape") else result
-
-    traced, sample, usage = trace_units("moment function", vector, first, data, cluster)
+    traced, sample, usage = trace_units("moment function", as_vector(moments), first, data, cluster)
     count, groups = int(np.prod(traced.function.shape)), sample.groups
     functions.check_order(count, region)
     check_memory(

@@ -13,9 +13,8 @@ from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.sequential import projection
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.tracing import ForEachUnit
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.units import ForEachUnit
 from jaxpanel.runtime.programs import program
 
 # A consistent estimate leaves its own moments within so many standard errors of zero.
@@ -38,7 +37,7 @@ def project_out(
         raise ModelError(f'nuisance must be a dict such as {{"scale": 2}}, not {nuisance!r}.')
     held, own = np.zeros(len(start.names), bool), np.zeros(len(summaries.offset), bool)
     for key, positions in nuisance.items():
-        held |= functions.entries_of(key, start)
+        held |= start.entries_of(key)
         if not np.isin(positions, range(len(own))).all():
             raise ModelError(f"The moments of {key!r} must be positions below {len(own)}.")
         own[np.asarray(positions, int)] = True

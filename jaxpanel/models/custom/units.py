@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, combinations, islice
 from math import comb
 from typing import Any
@@ -18,30 +17,19 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
 from jaxpanel.data.tables import Table, as_table
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
-from jaxpanel.models.custom import functions
 from jaxpanel.models.steps.running import load_sample
 from jaxpanel.runtime.devices import to_host
-from jaxpanel.runtime.frozen import Traced, is_key
+from jaxpanel.runtime.frozen import is_key
 from jaxpanel.runtime.jaxprs import opened
 from jaxpanel.runtime.programs import program
 
 # One column may have to be an integer and another a float. So many choices are tried.
 MOST_CHOICES = 64
-
-
-@dataclass(frozen=True)
-class ForEachUnit:
-    """A function of one unit, applied to a chunk."""
-
-    function: Traced
-
-    def __call__(self, theta: Array, units: Any) -> Array:
-        """One row for each unit."""
-        return jax.vmap(partial(self.function, theta))(units)
 
 
 class _Recorder(Mapping[Hashable, Array]):
@@ -167,7 +155,7 @@ def trace_units(
     data, keys = _without_keys(data)
     table = as_table(data)
     reader, bare = _Reader(function, start, table, keys), None in table.shapes
-    with user_errors(role, functions.available(start, () if bare else table.shapes)):
+    with user_errors(role, available(start, () if bare else table.shapes)):
         names, types = reader.columns()
     if not (names := [None] if bare else names):
         raise ModelError(f"Your {role} reads no column of the unit.")
@@ -179,7 +167,7 @@ def trace_units(
 
     example = tuple(np.zeros(values.shape[1:], values.dtype) for values in units)
     sample = load_sample(units, usage)
-    traced = ForEachUnit(functions.trace(role, on_tuple, start, example))
+    traced = ForEachUnit(trace(role, on_tuple, start, example))
     undefined = to_host(_undefined_units(traced, start.values, sample)).ravel()
     if undefined.any():
         raise ModelError(

@@ -12,9 +12,10 @@ from jax import Array
 from scipy.linalg import null_space
 
 from jaxpanel.core.inference.rank import jacobian_rank
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.objectives.groups import Grouped
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.custom.functions import Traced
+from jaxpanel.runtime.frozen import Traced
 
 GENERIC_POINTS = 4
 
@@ -93,16 +94,16 @@ def check_conditions(matrices: np.ndarray, outcomes: Sequence[str], free: int) -
 
 
 @dataclass(frozen=True)
-class NullSpace:
-    """Each other outcome's coefficients on the pivots, for standardised outcomes."""
+class NullSpaceGaps:
+    """Each other outcome's estimated coefficients on the pivots, less those the loadings imply."""
 
     loadings: Traced
 
-    def __call__(self, theta: Array, design: tuple[Array, Array, Array]) -> Array:
-        """`design` holds the pivots' rows, the other rows and the outcomes' deviations."""
-        pivots, others, scales = design
+    def __call__(self, theta: Array, summaries: Grouped, source: Grouped) -> Array:
+        """The `design` holds the pivots' rows, the other rows and the outcomes' deviations."""
+        pivots, others, scales = summaries.design
         matrix = self.loadings(theta) / scales[:, None]
-        return matrix[others] @ jnp.linalg.inv(matrix[pivots])
+        return (summaries.estimates - matrix[others] @ jnp.linalg.inv(matrix[pivots])).ravel()
 
 
 def linear_start(loadings: Traced, size: int, null: np.ndarray) -> np.ndarray:

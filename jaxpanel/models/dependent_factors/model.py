@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from jaxpanel.core.objectives.groups import Grouped, Matching, one_group
+from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.objectives.groups import Grouped, one_group
+from jaxpanel.core.objectives.summary_gmm import SummaryGmm
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.tracing import trace
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
@@ -64,7 +67,7 @@ def dependent_factors(
     *,
     start: Any = None,
     columns: Any = None,
-    bounds: functions.Bounds = None,
+    bounds: Bounds = None,
     order: int = 2,
     weight: str | None = None,
     bandwidth: float | None = None,
@@ -118,7 +121,7 @@ def dependent_factors(
         loadings, start = matrices.read_pattern(loadings, names)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first, inside=not is_pattern)
-    traced = functions.trace("loadings", loadings, first)
+    traced = trace("loadings", loadings, first)
     if len(traced.shape) != 2 or traced.shape[0] != len(names):
         raise ModelError(
             f"Your loadings have shape {traced.shape}, but need a row for each of the "
@@ -155,7 +158,7 @@ def dependent_factors(
     null[:, pivots], null[:, others] = summaries.estimates, -np.eye(len(others))
     null *= scales[others, None] / scales
     point = matrices.linear_start(traced, len(first.names), null) if is_pattern else first.values
-    criterion = Matching(matrices.NullSpace(traced))
+    criterion = SummaryGmm(matrices.NullSpaceGaps(traced))
     point = np.clip(point, region.lower, region.upper)
     problem = Problem(summary, criterion, sample, summaries, region)
     if is_pattern:
@@ -185,6 +188,9 @@ def dependent_factors(
         first.layout,
         tables=dict(tables),
         own_tests=lambda _: tests | gather_tests(fits),
+        moments=lambda: pd.Series(
+            {f"{names[t]} on {names[p]}": scales[t] / scales[p] for t in others for p in pivots}
+        ),
         alerts=alerts,
     )
     failure = jump_failure("function", traced, problem, found, first.names)

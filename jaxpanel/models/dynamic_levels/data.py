@@ -16,8 +16,8 @@ from jaxpanel.data.wide import Wide
 from jaxpanel.errors import DataError, ModelError, listing
 
 
-def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, pd.Index]:
-    """The columns (p, y₁, y₂, y_T), and the ids of the units that have any of them."""
+def load(formula: str, panel: Panel, cluster: Hashable) -> Wide:
+    """The columns (p, y₁, y₂, y_T), for the units that have any of them."""
     grid = Grid(panel)
     design, periods = evaluate_formula(formula, grid), grid.period_names
     if len(periods) < 3:
@@ -45,7 +45,7 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, pd.Index]
     if (empty := ~blocks.total((~np.isnan(values)).any(axis=0))).any():
         raise DataError(f"No unit has {labels[empty.argmax()]}, and a gap is never bridged.")
     usage = make_usage(used, dropped, roster, grid.alerts)
-    return Wide(values[:, :, None], labels, None, usage), panel.units[units]
+    return Wide(values[:, :, None], labels, None, usage)
 
 
 def read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel.core.inference.rank import jacobian_rank
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.data import blocks
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, silenced
@@ -42,7 +42,7 @@ class Model:
     """The data of one call, which a range of assumed covariances shares."""
 
     def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
-        wide, self.ids = load(formula, panel, cluster)
+        wide = load(formula, panel, cluster)
         self.formula, self.settings, self.periods = formula, settings, len(panel.periods)
         self.regressors, spreads = wide.variables[:-3], np.sqrt(blocks.spread(wide.rows).variance)
         spreads[-3:] = spreads[-3:].mean()
@@ -65,7 +65,7 @@ class Model:
         def scores() -> pd.DataFrame:
             deviations = (self.wide.rows - np.asarray(self.stage.moments.mean)) * self.scales
             values = likelihood.scores(model, theta.to_numpy(), self.covariance, deviations)
-            return pd.DataFrame(np.array(values), self.ids, theta.index)
+            return pd.DataFrame(np.array(values), self.wide.usage.ids[0], theta.index)
 
         return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import recolouring
 from jaxpanel.core.problem import Problem
@@ -44,13 +44,13 @@ class QuasiLikelihood(Distance):
         spread = log_determinant(covariance) - log_determinant(free @ second @ free.T)
         return spread + (rows @ second * rows).sum() - len(rows)
 
-    def residuals(self, theta: Array, summaries: Moments) -> Array:
+    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The whitened misfit of E[uu'], and the products of u with the exogenous columns."""
         second, covariance = self.structure.second_moments(summaries), self._covariance(theta)
-        white, at = whitener(stop_gradient(covariance)), self.structure.exogenous
+        white, at = whitener(hold(covariance)), self.structure.exogenous
         rows = white @ self.structure.rows(theta)
         products = rows @ second
-        cross = products[:, at] @ whitener(stop_gradient(second)[np.ix_(at, at)]).T
+        cross = products[:, at] @ whitener(hold(second)[np.ix_(at, at)]).T
         return jnp.append(half_norm_vech(products @ rows.T - white @ covariance @ white.T), cross)
 
     def null_shift(self, theta: Array, summaries: Moments) -> Array:

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.objectives.closed_form import ClosedForm
-from jaxpanel.core.objectives.summary_gmm import Conditions
+from jaxpanel.core.objectives.summary_gmm import ConditionWeight, SummaryGmm
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import independent_columns
@@ -37,6 +37,7 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import FirstStage, first_stage
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
+from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
@@ -70,8 +71,8 @@ def _check_defined(structure: Structure, method: str) -> None:
 
 
 @program()
-def _first_step(gmm: Conditions, moments: Moments) -> tuple[Array, Array]:
-    return gmm.conditions.initial(moments), gmm.variance(None, moments)  # type: ignore[arg-type]
+def _first_step(gmm: ConditionWeight, moments: Moments) -> tuple[Array, Array]:
+    return gmm.conditions.initial(moments), gmm.variance(None, moments)
 
 
 def _gmm(
@@ -80,7 +81,7 @@ def _gmm(
     """GMM from the consistent start. Its equations hold at every turning point of the likelihood,
     so their lowest minimum need not be the right one."""
     conditions = GmmConditions(structure, sequential)
-    gmm = Conditions(stage.summary, conditions, normal=True)
+    gmm = ConditionWeight(stage.summary, conditions, normal=True)
     start, variance = jax.device_get(_first_step(gmm, stage.moments))
     kept = tuple(np.flatnonzero(independent_columns(variance)).tolist())
     gmm = replace(gmm, conditions=replace(conditions, kept=kept), normal=weight == "normal")
@@ -88,7 +89,8 @@ def _gmm(
     if not regular:
         raise ModelError(f'The variance of the {len(kept)} moments is singular. Use method="qml".')
     own = Region(*(part[conditions.positions] for part in region))
-    return Problem(gmm, gmm, stage.sample, moments, own), start[None], conditions.positions
+    criterion = SummaryGmm(gmm.conditions, optimal=not gmm.normal)
+    return Problem(gmm, criterion, stage.sample, moments, own), start[None], conditions.positions
 
 
 def _explicit(
@@ -247,6 +249,7 @@ def dynamic_panel(
         later_tests=partial(
             specification_tests, structure, likelihoods, method in formulas.FORMULAS
         ),
+        moments=lambda: covariance_units(data.wide.labels, data.scales[1:], not time_effects),
         floors=lambda: floors,
         alerts=alerts,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
 
 # A stationary γ stays this far inside the unit circle, where Ω is finite.

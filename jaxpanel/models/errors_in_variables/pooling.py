@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpanel.core.objectives.groups import Pooling
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.errors_in_variables.solving import (

@@ -16,7 +16,7 @@ from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import Search, distinct_optima, solve_in_rounds
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, thinned
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.usage import Usage

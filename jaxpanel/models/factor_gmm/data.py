@@ -96,7 +96,7 @@ def load(
             DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
         )
 
-    instruments = Instruments(used)
+    instruments = Instruments(used, grid.period_names)
     for variable in lagged:
         source = variable.values[units].copy()
         if variable.first >= 0:

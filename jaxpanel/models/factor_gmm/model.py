@@ -195,6 +195,7 @@ def factor_gmm(
                 eigenvalues(products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params))
             )
         },
+        moments=data.instruments.units,
         alerts=[*data.alerts, *doubts, *chosen.alerts, *unused],
     )
     fit: Record = solving.finish(problem, chosen.settled, description, settings)

@@ -29,6 +29,7 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import first_stage
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
+from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of
@@ -187,6 +188,7 @@ def measurement_error(
         tables=tables,
         delicate=slopes[: len(noisy), 0].tolist(),
         floors=lambda: np.where(parameters.variances(structure), 0, -np.inf),
+        moments=lambda: covariance_units(wide.labels, np.repeat(scales, len(periods))),
         interval="criterion",
         alerts=stage.alerts,
         checks=None if downweight else outliers,

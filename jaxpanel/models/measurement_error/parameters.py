@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.models.measurement_error.structure import Parameters, Structure
 
 # Every variable has unit variance, so a parameter this large belongs to a run that has diverged.

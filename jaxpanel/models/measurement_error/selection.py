@@ -16,7 +16,7 @@ from tqdm import tqdm
 from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.objectives.concentrated import Concentrated, Regression
 from jaxpanel.core.solvers.multistart import Search
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition

@@ -1,13 +1,11 @@
 """Whether the point at which a search ended is a minimum."""
 
 from jaxpanel.core.inference.plateau import on_plateau
-from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.inference.sandwich import REMAINING_STEP, Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
-from jaxpanel.core.solvers.solution import Status
+from jaxpanel.core.solvers.run import Status
 
-# The largest Newton step, in standard errors, that may remain at a converged estimate.
-REMAINING_STEP = 0.01
 ENDINGS = {
     Status.OUT_OF_STEPS: "ran out of steps. Raise max_steps, or try more starts",
     Status.DIVERGING: "diverged: the criterion keeps falling as parameters grow without limit",

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.criterion import Distance
 from jaxpanel.core.inference.sandwich import Inference, infer
 from jaxpanel.core.layout import Layout
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
-from jaxpanel.core.solvers.solution import Status
+from jaxpanel.core.solvers.run import Status
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import (
     ConvergenceWarning,
@@ -32,9 +33,11 @@ from jaxpanel.models.steps.diagnostics import (
 from jaxpanel.models.steps.fit_tests import fit_tests
 from jaxpanel.models.steps.references import size_warnings, wald_reference, weight_warnings
 from jaxpanel.models.steps.searching import Settings, search_warnings
+from jaxpanel.models.steps.sensitivity import MomentUnits, sensitivity_table
 from jaxpanel.results.estimates import Estimates, push_forward
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
+from jaxpanel.results.influences import influences_of
 from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.record import Account, Record, Roles, Testing
 from jaxpanel.results.solved import Solved
@@ -73,6 +76,8 @@ class Description:
         The positions of the parameters to check for weak identification.
     floors
         Gives the reported values below which a variance is negative, for the bootstrap to count.
+    moments
+        The labels and units of a distance's moments.
     weighted_surplus
         The surplus conditions behind each estimate, if they have an estimated efficient weight
         although the criterion as a whole is not efficient.
@@ -93,6 +98,7 @@ class Description:
     dynamics: Dynamics | None = None
     delicate: Sequence[int] = ()
     floors: Callable[[], np.ndarray | float] = lambda: -np.inf
+    moments: MomentUnits | None = None
     weighted_surplus: int = 0
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
@@ -170,6 +176,10 @@ def conclude(
     alerts += bound_warnings(inference, names)
     reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
     estimates = Estimates(names, values, covariance, flat, held, reference)
+    primary, tables = description.primary or tuple(range(len(names))), dict(description.tables)
+    if isinstance(problem.criterion, Distance) and not failure:
+        arguments = solved, jacobian, estimates, list(primary), description.moments
+        tables["moment_sensitivity"] = partial(sensitivity_table, *arguments)
     fit = Record(
         model=description.model,
         criterion=float(best.value),
@@ -183,11 +193,7 @@ def conclude(
         on_bound=on_bound,
         notes=(),
         estimates=estimates,
-        roles=Roles(
-            description.primary or tuple(range(len(names))),
-            description.layout,
-            description.dynamics,
-        ),
+        roles=Roles(primary, description.layout, description.dynamics),
         testing=Testing(
             _on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
             description.wald_tests,
@@ -200,8 +206,9 @@ def conclude(
             {Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
             _on_demand(_optima, problem, found, names),
         ),
-        tables={name: keeping_devices(table) for name, table in description.tables.items()},
+        tables={name: keeping_devices(table) for name, table in tables.items()},
         solved=solved,
+        influences=influences_of(solved, usage.ids, usage.cluster_labels).through(jacobian),
     )
     if fit.converged:
         alerts += [

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows
 from jaxpanel.core.summaries.moments import CompleteMoments, Moments, MomentSummary
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, bucket

@@ -19,10 +19,15 @@ from jaxpanel.results.fit import Fit
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.memory import shortage
+from jaxpanel.runtime.programs import inside_trace
 from jaxpanel.runtime.scratch import Scratch
 
 Options = ParamSpec("Options")
 _scratch_folder: ContextVar[Any] = ContextVar("scratch", default=None)
+TRANSFORMED = (
+    "An estimator checks its data and labels its results in Python, so it cannot run under jit, "
+    "vmap or grad. Use jaxpanel.core.estimate, or the pure function fit.problem.estimate(weights)."
+)
 
 
 def _read_device(device: Any, on_disk: bool) -> devices.Devices:
@@ -66,6 +71,8 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     @single_threaded_blas()
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
+        if inside_trace():
+            raise ModelError(TRANSFORMED)
         on_disk = isinstance(given[slot], ParquetData)
         with devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:

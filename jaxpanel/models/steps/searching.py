@@ -19,16 +19,17 @@ import numpy as np
 
 from jaxpanel.core.criterion import Distance
 from jaxpanel.core.inference.sandwich import COV_TYPES
+from jaxpanel.core.inputs import check_solver
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.multistart import (
     SAME_VALUE,
-    SOLVERS,
     Search,
     distinct_optima,
     run_starts,
     scatter,
 )
-from jaxpanel.core.solvers.solution import Solution, Status
+from jaxpanel.core.solvers.run import Run, Status
 from jaxpanel.errors import ConvergenceWarning, JaxpanelWarning, ModelError
 from jaxpanel.models.steps.convergence import ENDINGS
 from jaxpanel.options import check_choice, check_count
@@ -52,11 +53,11 @@ class Settings:
     starts: int | None = 1
     seed: int = 0
     max_steps: int = 1000
-    solver: str = "lm"
+    solver: Solver = "lm"
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.cov_type, COV_TYPES)
-        check_choice("solver", self.solver, SOLVERS)
+        check_solver(self.solver)
         if self.starts is not None:
             check_count("starts", self.starts)
         check_count("seed", self.seed, 0)
@@ -114,7 +115,7 @@ def _surveyed(found: Search) -> bool:
     return len(found.runs.value) > 2 * optima**2 + 3 * optima + 2
 
 
-def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Solution:
+def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Run:
     criterion, summaries, region = problem.criterion, problem.summaries, problem.region
     return run_starts(
         criterion, summaries, starts, region, int(settings.max_steps), settings.solver

@@ -1,11 +1,12 @@
 """Build instruments as a table of entries."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.core.summaries.instruments import Entries
 from jaxpanel.data import blocks
@@ -35,6 +36,7 @@ class Moment(NamedTuple):
     group: str
     variable: str
     entries: list[tuple[int, int]]
+    label: str
 
 
 def read_lags(gmm: Any, grid: Grid) -> list[Lagged]:
@@ -83,6 +85,7 @@ class Instruments:
     """Collects the moments of equations that each unit has or lacks, as `used` says."""
 
     used: np.ndarray
+    periods: Sequence[str]
     moments: list[Moment] = field(default_factory=list)
     _parts: list[np.ndarray] = field(default_factory=list)
     _given: list[str] = field(default_factory=list)
@@ -92,15 +95,15 @@ class Instruments:
         values: np.ndarray,
         group: str,
         variable: str,
-        columns: Iterable[Iterable[tuple[int, int]]],
+        columns: Mapping[str, Iterable[tuple[int, int]]],
     ) -> None:
-        """Add moments, whose entries are (equation, column of `values`)."""
+        """Add moments by label, whose entries are (equation, column of `values`)."""
         offset, width = sum(part.shape[1] for part in self._parts), values.shape[1]
         self._parts.append(values)
         self._given += [variable] * bool(group)
-        for pairs in columns:
+        for label, pairs in columns.items():
             entries = [(row, offset + at) for row, at in pairs if 0 <= at < width]
-            self.moments.append(Moment(group, variable, entries))
+            self.moments.append(Moment(group, variable, entries, label))
 
     def prune(self) -> list[JaxpanelWarning]:
         """Leave out the entries that are zero or missing in every unit, and then empty moments."""
@@ -117,17 +120,24 @@ class Instruments:
             return [DataWarning(f"The instrument {listing(idle)} gives no moment: {text}.")]
         return []
 
-    def add_lags(self, variable: Lagged, equations: Mapping[int, int], collapse: bool) -> None:
+    def add_lags(
+        self, variable: Lagged, equations: Mapping[int, int], collapse: bool, prefix: str = ""
+    ) -> None:
         """Add one moment for each lag, and unless `collapse` for each period.
 
-        `equations` maps a period to its equation.
+        `equations` maps a period to its equation, and `prefix` goes before the name in the labels.
         """
         periods = variable.values.shape[1]
         lags = range(max(variable.first, -periods), min(variable.last, periods) + 1)
+        stems = {lag: f"L{lag}.{prefix}{variable.name}" for lag in lags}
         if collapse:
-            columns = [[(row, t - lag) for t, row in equations.items()] for lag in lags]
+            columns = {stems[lag]: [(row, t - lag) for t, row in equations.items()] for lag in lags}
         else:
-            columns = [[(row, t - lag)] for t, row in equations.items() for lag in lags]
+            columns = {
+                f"{stems[lag]}[{self.periods[t]}]": [(row, t - lag)]
+                for t, row in equations.items()
+                for lag in lags
+            }
         self.add(variable.values, variable.name, variable.name, columns)
 
     @property
@@ -139,6 +149,10 @@ class Instruments:
     def entry_count(self) -> int:
         """The number of entries."""
         return sum(len(moment.entries) for moment in self.moments)
+
+    def units(self) -> pd.Series:
+        """The moments' labels, for the table of sensitivities. They are in the data's units."""
+        return pd.Series(1.0, [moment.label for moment in self.moments])
 
     def entries(self) -> Entries:
         """The table for the engine."""

@@ -9,7 +9,7 @@ from jaxpanel.core.inference.rank import column_lengths
 from jaxpanel.core.linalg import REDUNDANT
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, Steps
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.solution import Region
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import independent_columns

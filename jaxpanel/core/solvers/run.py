@@ -18,16 +18,18 @@ class Status(IntEnum):
     NOT_FINITE = 3
     STALLED = 4
     FIRST_STAGE_FAILED = 5
+    NOT_A_MINIMUM = 6
+    JUMPS = 7
 
     @property
     def label(self) -> str:
         """The status in words."""
         return self.name.lower().replace("_", " ")
 
-    @staticmethod
-    def first(rules: dict["Status", Array]) -> Array:
-        """The first status whose condition holds, or RUNNING."""
-        return jnp.select(list(rules.values()), [int(key) for key in rules], int(Status.RUNNING))
+
+def first_status(rules: dict[Status, Array], otherwise: Status = Status.RUNNING) -> Array:
+    """The first status whose condition holds."""
+    return jnp.select(list(rules.values()), [int(key) for key in rules], int(otherwise))
 
 
 class Region(NamedTuple):
@@ -43,7 +45,7 @@ class Region(NamedTuple):
         return cls(np.full(size, -np.inf), np.full(size, np.inf), np.full(size, np.inf))
 
 
-class Solution(NamedTuple):
+class Run(NamedTuple):
     """The end of a run, or of many runs along a leading axis.
 
     `magnitude` is the criterion's, and `curvature` approximates the Hessian's diagonal. Together

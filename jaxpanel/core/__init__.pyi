@@ -1,0 +1,10 @@
+from .api.estimation import Estimate as Estimate
+from .api.estimation import Solution as Solution
+from .api.estimation import estimate as estimate
+from .api.estimation import solve as solve
+from .api.objective import Objective as Objective
+from .api.objective import characteristic as characteristic
+from .api.objective import covariance as covariance
+from .api.objective import likelihood as likelihood
+from .api.objective import moments as moments
+from .solvers.run import Status as Status

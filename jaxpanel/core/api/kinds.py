@@ -1,0 +1,194 @@
+"""The four kinds of objective: how each reads data, and which criterion of the engine it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.linalg import cholesky
+from jaxpanel.core.objectives.covariance import CovarianceFit
+from jaxpanel.core.objectives.likelihood import Likelihood
+from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.summaries.moments import CompleteMoments, Moments, WeightedMoments
+from jaxpanel.core.summaries.sample import Sample, traced_sample
+from jaxpanel.core.summaries.summariser import Summariser, summarise
+from jaxpanel.core.tracing import ForEachUnit, as_vector, check_scalar, trace, trace_conditions
+from jaxpanel.errors import DataError, ModelError
+from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.trees import PyTree
+
+STATIC = {"static": True}
+
+
+class Posed(NamedTuple):
+    """The engine's view of an objective, once the parameters' shapes are known.
+
+    For GMM, the summaries still lack a `weight` if its earlier steps are yet to be taken.
+    """
+
+    summariser: Summariser
+    criterion: Criterion
+    summaries: PyTree
+    function: Traced
+
+
+def _as_array(leaf: ArrayLike) -> Array:
+    try:
+        array = leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
+    except (TypeError, ValueError):
+        raise DataError(
+            f"jaxpanel.core takes arrays of numbers, not this {type(leaf).__name__}. For a Panel "
+            "or a table with labels, use the fit_* functions."
+        ) from None
+    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+
+def _sample(units: PyTree, weights: ArrayLike | None) -> Sample:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(units)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise DataError(
+            f"Each array needs one entry for each unit on its first axis: {shapes[:6]}."
+        )
+    count = shapes[0][0]
+    weights = jnp.ones(count) if weights is None else _as_array(weights).astype(float)
+    if weights.shape != (count,):
+        raise DataError(f"weights needs one number for each of {count} units, not {weights.shape}.")
+    return traced_sample(units, weights)
+
+
+def _one_unit(sample: Sample) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), sample.units)
+
+
+def _units(summary: Sample | Staged) -> Sample:
+    return summary.sample if isinstance(summary, Staged) else summary
+
+
+def _staged(summary: Sample | Staged, count: int, start: Labelled, region: Region) -> Staged:
+    if isinstance(summary, Staged):
+        return summary
+    return Staged(summary, None, start.values, region, jnp.zeros(count))
+
+
+@dataclass(frozen=True, eq=False)
+class Kind(ABC):
+    """A user's function with its options."""
+
+    function: Callable[..., PyTree] = field(metadata=STATIC)
+    method: str = field(metadata=STATIC)
+
+    def sample(self, data: PyTree, weights: ArrayLike | None) -> Sample:
+        """Read a pytree of arrays, whose first axis runs over the units."""
+        units = jax.tree.map(_as_array, data, is_leaf=_is_list_of_numbers)
+        return _sample(units, weights)
+
+    def summarise(self, sample: Sample) -> PyTree:
+        """What can be summed without the parameters. By default nothing can."""
+        return sample
+
+    @abstractmethod
+    def pose(self, summary: PyTree, start: Labelled, region: Region) -> Posed:
+        """Trace the function at parameters like `start`."""
+
+
+def _is_list_of_numbers(node: PyTree) -> bool:
+    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
+
+
+@dataclass(frozen=True, eq=False)
+class OnRows(Kind):
+    """A kind whose data are a matrix."""
+
+    def sample(self, data: PyTree, weights: ArrayLike | None) -> Sample:
+        """Read an array with a row for each unit."""
+        rows = _as_array(data).astype(float)
+        if rows.ndim not in (1, 2):
+            raise DataError(f"The data must be an array (units, columns), not {rows.shape}.")
+        return _sample(rows[:, None] if rows.ndim == 1 else rows, weights)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CovarianceKind(OnRows):
+    """See `core.covariance`."""
+
+    @property
+    def summariser(self) -> Summariser:
+        """Two methods need fourth moments too."""
+        if self.method in ("diagonal", "optimal"):
+            return WeightedMoments(CompleteMoments(), self.method == "diagonal")
+        return CompleteMoments()
+
+    def summarise(self, sample: Sample) -> Moments:
+        """The mean and the covariance."""
+        return summarise(self.summariser, sample, None)[0]
+
+    def pose(self, summary: Moments, start: Labelled, region: Region) -> Posed:
+        """Check the structure's shape."""
+        structure, shape = trace("structure", self.function, start), summary.covariance.shape
+        if structure.shape != shape:
+            raise ModelError(
+                f"Your structure returns shape {structure.shape}, but the data have {shape[0]} "
+                f"columns, so it must be {shape[0]} by {shape[0]}."
+            )
+        return Posed(self.summariser, CovarianceFit(structure, self.method), summary, structure)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LikelihoodKind(Kind):
+    """See `core.likelihood`."""
+
+    def pose(self, summary: Sample, start: Labelled, region: Region) -> Posed:
+        """Check that the function gives one number."""
+        loglik = trace("log-likelihood", self.function, start, _one_unit(summary))
+        check_scalar(loglik)
+        criterion = Likelihood(ForEachUnit(loglik))
+        return Posed(criterion, criterion, summary, loglik)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MomentKind(Kind):
+    """See `core.moments`."""
+
+    center: bool = field(metadata=STATIC)
+    weight: Array | None
+
+    def pose(self, summary: Sample | Staged, start: Labelled, region: Region) -> Posed:
+        """Any weight of the user's is the first step's."""
+        unit = _one_unit(_units(summary))
+        moments = trace("moment function", as_vector(self.function), start, unit)
+        count = prod(moments.shape)
+        staged = _staged(summary, count, start, region)
+        if self.weight is not None:
+            if self.weight.shape != (count, count):
+                raise ModelError(f"weight must be a positive definite {count} by {count} matrix.")
+            staged = staged._replace(first_weight=cholesky(self.weight).T)
+        criterion = MeanGmm(ForEachUnit(moments), self.center, method=self.method)
+        return Posed(criterion, criterion, staged, moments)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class CharacteristicKind(OnRows):
+    """See `core.characteristic`."""
+
+    def pose(self, summary: Sample | Staged, start: Labelled, region: Region) -> Posed:
+        """The conditions read all units."""
+        sample = _units(summary)
+        statistic = trace_conditions(self.function, start, sample, sample.units.shape[2])
+        staged = _staged(summary, statistic.function.shape[0], start, region)
+        criterion = StatisticGmm(statistic, method=self.method)
+        return Posed(criterion, criterion, staged, statistic.function)

@@ -1,0 +1,144 @@
+"""A criterion as a pure function of a user's parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpanel.core.api import kinds, programs
+from jaxpanel.core.criterion import Distance
+from jaxpanel.core.inputs import Bounds, read_region
+from jaxpanel.core.labels import Labelled, label
+from jaxpanel.core.objectives.covariance import METHODS as COVARIANCE_METHODS
+from jaxpanel.core.objectives.unit_gmm import MAX_STEPS, Staged
+from jaxpanel.core.objectives.unit_gmm import METHODS as GMM_METHODS
+from jaxpanel.errors import ModelError
+from jaxpanel.options import check_choice
+from jaxpanel.runtime.trees import PyTree
+
+
+def read_params(params: PyTree) -> Labelled:
+    """Flatten parameters in JAX's order, which is the same inside and outside `jit`."""
+    return label(label(params, "theta").as_pytree(), "theta")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Objective:
+    """What `covariance`, `moments`, `likelihood` and `characteristic` return.
+
+    It holds no data, and may be an argument of a jitted function.
+    """
+
+    _kind: kinds.Kind
+
+    def summarise(
+        self,
+        data: PyTree,
+        weights: ArrayLike | None = None,
+        *,
+        start: PyTree = None,
+        bounds: Bounds = None,
+    ) -> PyTree:
+        """Reduce the data to what the criterion needs.
+
+        Parameters
+        ----------
+        data
+            Arrays whose first axis runs over the units, without missing values.
+        weights
+            How often each unit counts, as in a bootstrap draw.
+        start, bounds
+            Two-step and iterated GMM estimate their weight matrix. With a `start`, that is done
+            now, once. Otherwise `value`, `residuals` and `solve` do it from their own parameters.
+        """
+        summary = self._kind.summarise(self._kind.sample(data, weights))
+        return summary if start is None else self._posed(start, summary, bounds)[1].summaries
+
+    def _posed(
+        self, params: PyTree, summary: PyTree, bounds: Bounds = None
+    ) -> tuple[Array, kinds.Posed]:
+        point = read_params(params)
+        posed = self._kind.pose(summary, point, read_region(bounds, point))
+        staged = posed.summaries
+        if not isinstance(staged, Staged) or staged.weight is not None:
+            return point.values, posed
+        if self._kind.method == "cue":
+            staged = staged._replace(weight=jnp.eye(len(staged.offset)))
+        else:
+            noise = np.zeros((0, len(point.names)))
+            staged = programs.earlier_steps(posed.criterion, "lm", staged, noise, MAX_STEPS)
+        return point.values, posed._replace(summaries=staged)
+
+    def value(self, params: PyTree, summary: PyTree) -> Array:
+        """The criterion, not multiplied by N; NaN where the model is not defined."""
+        theta, posed = self._posed(params, summary)
+        return programs.value_at(posed.criterion, theta, posed.summaries)
+
+    def residuals(self, params: PyTree, summary: PyTree) -> Array:
+        """The weighted moment errors, whose squares add up to `value`; for "ml", nearly so."""
+        theta, posed = self._posed(params, summary)
+        if not isinstance(posed.criterion, Distance):
+            raise ModelError("A likelihood is not a distance, so it has no residuals.")
+        return programs.residuals_at(posed.criterion, theta, posed.summaries)
+
+    def __repr__(self) -> str:
+        name = getattr(self._kind.function, "__name__", "function")
+        return f"Objective({name}, method={self._kind.method!r})"
+
+
+def kind_of(objective: object) -> kinds.Kind:
+    """What the package reads of an objective."""
+    if not isinstance(objective, Objective):
+        raise ModelError(
+            f"Expected an objective, not {type(objective).__name__}. Wrap your function, as in "
+            "core.covariance(structure) or core.moments(function)."
+        )
+    return objective._kind
+
+
+def covariance(structure: Callable[[PyTree], ArrayLike], method: str = "cumd") -> Objective:
+    """The distance between the sample covariance and `structure(params)`.
+
+    The data are an array (units, columns). `method` is as in `jaxpanel.fit_covariance`.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from jaxpanel import core
+    >>> objective = core.covariance(lambda variance: variance * jnp.eye(1), method="unweighted")
+    >>> summary = objective.summarise(jnp.array([[-2.0], [2.0]]))
+    >>> float(objective.value(1.0, summary)), float(jax.grad(objective.value)(1.0, summary))
+    (9.0, -6.0)
+    """
+    check_choice("method", method, COVARIANCE_METHODS)
+    return Objective(kinds.CovarianceKind(structure, method))
+
+
+def moments(
+    function: Callable[[PyTree, PyTree], PyTree],
+    method: str = "iterated",
+    *,
+    weight: ArrayLike | None = None,
+    center: bool = False,
+) -> Objective:
+    """GMM on the mean of `function(params, unit)`. The options are `jaxpanel.fit_moments`'s."""
+    check_choice("method", method, GMM_METHODS)
+    check_choice("center", center, (False, True))
+    matrix = None if weight is None else jnp.asarray(weight, float)
+    return Objective(kinds.MomentKind(function, method, center, matrix))
+
+
+def likelihood(function: Callable[[PyTree, PyTree], ArrayLike]) -> Objective:
+    """Minus the mean of the log-likelihood `function(params, unit)`."""
+    return Objective(kinds.LikelihoodKind(function, "ml"))
+
+
+def characteristic(function: Callable[..., PyTree], method: str = "one-step") -> Objective:
+    """The squared modulus of `function(params, log_cf)`, as in `jaxpanel.fit_characteristic`."""
+    check_choice("method", method, ("one-step", "two-step"))
+    return Objective(kinds.CharacteristicKind(function, method))

@@ -1,0 +1,114 @@
+"""The compiled steps behind the public functions, on flat parameters."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion, Distance, unchanged
+from jaxpanel.core.inference.robust import Robust, misses_a_jump, robust_inference
+from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
+from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.solvers.implicit import differentiable_if
+from jaxpanel.core.solvers.minimise import minimise, starts_around
+from jaxpanel.core.solvers.run import Region, Run, Status
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree, held
+
+
+def _first_step(gmm: UnitGmm, summaries: Staged) -> tuple[UnitGmm, Staged]:
+    """Where the first weight cannot change the result, the default evens the moments' sizes."""
+    first, root = replace(gmm, method="one-step"), summaries.first_weight
+    variances = jnp.diag(held(first).variance(*held((summaries.anchor, summaries))))
+    if root is None and gmm.method in ("iterated", "cue"):
+        root = jnp.diag(jnp.where(variances > 0, variances**-0.5, 1.0))
+    root = jnp.eye(len(variances)) if root is None else root
+    return first, summaries._replace(weight=root, first_weight=root, spread=variances.mean())
+
+
+@program(static=2)
+def earlier_steps(
+    gmm: UnitGmm, solver: Solver, summaries: Staged, noise: Array, max_steps: int
+) -> Staged:
+    """Search in each step of GMM but the last, from the anchor and from points around it.
+
+    The last step's weight is NaN if they fail.
+    """
+    first, summaries = _first_step(gmm, summaries)
+    if gmm.method == "one-step":
+        return summaries
+    region = summaries.region
+    starts = starts_around(first, summaries, summaries.anchor, region, noise)
+    anchor = held(minimise(first, summaries, starts, region, max_steps, solver).theta)
+    if gmm.method == "iterated" and len(noise):
+        # The iteration stays in one basin, so it goes on from the lowest two-step optimum.
+        second, starts = replace(gmm, method="two-step"), starts.at[0].set(anchor)
+        weighted = second.reweighted(anchor, summaries)
+        anchor = held(minimise(second, weighted, starts, region, max_steps).theta)
+    summaries, ready = gmm.take_steps(summaries._replace(anchor=anchor))
+    return summaries._replace(weight=summaries.weight * jnp.where(ready, 1.0, jnp.nan))
+
+
+@program()
+def value_at(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+    """The criterion."""
+    return criterion.value(theta, summaries)
+
+
+@program()
+def residuals_at(criterion: Distance, theta: Array, summaries: PyTree) -> Array:
+    """The residuals, with their true derivative."""
+    return criterion.residuals(theta, summaries, unchanged)
+
+
+@program(static=2)
+def last_step(
+    criterion: Criterion,
+    solver: Solver,
+    summaries: PyTree,
+    start: Array,
+    region: Region,
+    noise: Array,
+    max_steps: int,
+) -> Run:
+    """The lowest run from `start` and from points around it."""
+    starts = starts_around(criterion, summaries, start, region, noise)
+    run = minimise(criterion, summaries, starts, region, max_steps, solver)
+    status = run.status
+    if isinstance(summaries, Staged):
+        ready = jnp.isfinite(summaries.weight).all()
+        status = jnp.where(ready, status, int(Status.FIRST_STAGE_FAILED))
+    # Bounds that cross leave nothing to search.
+    status = jnp.where((region.lower <= region.upper).all(), status, int(Status.NOT_FINITE))
+    theta = differentiable_if(status == Status.CONVERGED, run.theta)
+    return run._replace(theta=theta, value=criterion.value(theta, summaries), status=status)
+
+
+@program(static=3)
+def conclude(
+    summariser: Summariser,
+    criterion: Criterion,
+    may_jump: bool,
+    run: Run,
+    sample: Sample,
+    summaries: PyTree,
+    region: Region,
+) -> tuple[Array, Array, Robust]:
+    """The estimate, its standard errors, and its inference with NaN where that does not hold."""
+    theta = run.theta
+    covariance, identified, status = robust_inference(
+        summariser, criterion, theta, sample, summaries, region
+    )
+    if may_jump:
+        jumps = misses_a_jump(criterion, summaries, theta, covariance, region)
+        status = jnp.where(jumps, int(Status.JUMPS), status)
+    status = jnp.where(run.status == Status.CONVERGED, status, run.status)
+    converged = status == Status.CONVERGED
+    shown = converged & identified & (region.lower < theta) & (theta < region.upper)
+    # The inner `where` keeps a hidden parameter's NaN out of the others' derivatives.
+    errors = jnp.where(shown, jnp.sqrt(jnp.where(shown, jnp.diag(covariance), 1.0)), jnp.nan)
+    covariance = jnp.where(shown[:, None] & shown, covariance, jnp.nan)
+    theta, errors = (differentiable_if(converged & identified.all(), x) for x in (theta, errors))
+    return theta, errors, Robust(covariance, identified, status)

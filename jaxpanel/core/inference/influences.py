@@ -1,0 +1,91 @@
+"""How an estimate moves with each unit, and with each moment."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.inference.rank import column_lengths
+from jaxpanel.core.inference.sandwich import Inference, equations_and_scores
+from jaxpanel.core.objectives.unit_gmm import UnitGmm
+from jaxpanel.core.objectives.unreduced import Unreduced
+from jaxpanel.core.problem import Problem, solve_again
+from jaxpanel.core.summaries.influence import sensitivities
+from jaxpanel.core.summaries.moments import MomentSummary, fold
+from jaxpanel.core.summaries.sample import Sample, own_rows
+from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+
+@program(static=2)
+def _combined_scores(
+    summary: Any,
+    criterion: Criterion,
+    theta: Array,
+    sample: Sample,
+    summaries: PyTree,
+    matrix: Array,
+) -> Array:
+    if isinstance(criterion, Unreduced):
+        summaries = criterion.only_at(theta, summaries)
+    scores = equations_and_scores(summary, criterion, theta, sample, summaries)[2]
+    chunks = jnp.arange(len(sample.weights))
+    return jax.lax.map(lambda index: scores(index) @ matrix.T / sample.size, chunks)
+
+
+def variance_terms(problem: Problem, theta: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Each unit's term in outputs that have this `response` to the equations, (units, outputs)."""
+    summary, criterion, sample, summaries, _ = problem[:5]
+    rows = _combined_scores(summary, criterion, theta, sample, summaries, response)
+    return own_rows(rows, sample)
+
+
+@program(static=2)
+def _weight_slopes(
+    summary: Summariser, criterion: Criterion, sample: Sample, matrix: Array, *rest: PyTree
+) -> Array:
+    def outputs(weights: Array) -> Array:
+        return matrix @ solve_again(summary, criterion, sample._replace(weights=weights), *rest)
+
+    values, pull = jax.vjp(outputs, sample.weights.astype(float))
+    return jnp.moveaxis(jax.lax.map(pull, jnp.eye(len(values)))[0], 0, -1)
+
+
+def weight_derivatives(
+    problem: Problem, theta: np.ndarray, matrix: np.ndarray, max_steps: int
+) -> np.ndarray:
+    """The same with no term left out, for `matrix` times the parameters and by-products."""
+    summary, criterion, sample, summaries, region = problem[:5]
+    rows = _weight_slopes(summary, criterion, sample, matrix, summaries, theta, region, max_steps)
+    return own_rows(rows, sample)
+
+
+@program(static=2)
+def _residual_slopes(
+    summary: Any, criterion: Distance, theta: Array, summaries: PyTree
+) -> tuple[Array, Array]:
+    """The residuals' derivatives in the parameters and in the moments."""
+    if isinstance(criterion, UnitGmm):
+        jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
+        return jacobian, criterion.weight_at(theta, summaries)
+    _, jacobian, slopes = sensitivities(criterion.residuals, summary, theta, summaries)
+    return jacobian, fold(slopes) if isinstance(summary, MomentSummary) else slopes
+
+
+def moment_sensitivity(problem: Problem, theta: np.ndarray, inference: Inference) -> np.ndarray:
+    """Λ = -(G'WG)⁻¹G'W of Andrews, Gentzkow and Shapiro (2017), (parameters and more, moments).
+
+    Parameters that are fixed or on a bound stay there. By-products follow the parameters.
+    """
+    summary, criterion, _, summaries, region = problem[:5]
+    jacobian, slopes = jax.device_get(_residual_slopes(summary, criterion, theta, summaries))
+    moving = (region.lower < region.upper) & ~inference.on_bound
+    moving[inference.rank.pivots] = False
+    lengths = column_lengths(jacobian)[moving]
+    result = np.zeros((len(theta), slopes.shape[1]))
+    result[moving] = -np.linalg.lstsq(jacobian[:, moving] / lengths, slopes)[0] / lengths[:, None]
+    return np.vstack([result, inference.following @ result])

@@ -1,0 +1,140 @@
+"""The robust covariance as a pure function, whose failures are a status.
+
+It starts from the derivatives of `sandwich.py` and follows the same rules. There they branch in
+NumPy, which needs no compiling; here they are masks.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxpanel.core.criterion import Criterion, Distance, evaluate
+from jaxpanel.core.inference.rank import NEGLIGIBLE, SQUARED_TOLERANCE, TOLERANCE, equilibrated
+from jaxpanel.core.inference.sandwich import BEND, REMAINING_STEP, differentiate
+from jaxpanel.core.linalg import restrict, whitener
+from jaxpanel.core.solvers.run import Region, Status, first_status
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.runtime.trees import PyTree, held
+
+# Simpson's rule on so many panels predicts the criterion's change over one standard error. A miss
+# by more than this share of the change is a jump.
+PANELS, MISSED = 8, 0.1
+
+
+class Robust(NamedTuple):
+    """The covariance, which is valid for the `identified` parameters if the status is CONVERGED."""
+
+    covariance: Array
+    identified: Array
+    status: Array
+
+
+def _flat_directions(witness: Array, free: Array, distance: bool) -> tuple[Array, Array]:
+    """The projection on the directions that the data cannot see, and its coordinates' scales."""
+    size, witness = len(free), jnp.nan_to_num(witness)
+    if distance:
+        scaled, lengths = equilibrated(witness * free)
+        square = jnp.linalg.qr(jnp.vstack([scaled, jnp.diag(1.0 - free)]), mode="r")
+        _, values, vectors = jnp.linalg.svd(square)
+        null = vectors.T * (values <= TOLERANCE * values.max())
+    else:
+        information = restrict(witness[:size, :size], free)
+        lengths = jnp.sqrt(jnp.where(jnp.diag(information) > 0, jnp.diag(information), 1.0))
+        values, vectors = jnp.linalg.eigh(information / jnp.outer(lengths, lengths))
+        null = vectors * (values <= SQUARED_TOLERANCE * values.max())
+    return null @ null.T, lengths
+
+
+def _pivots(projection: Array) -> Array:
+    """One parameter for each flat direction. Holding these identifies the rest."""
+
+    def pin(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, pivots = state
+        at = jnp.diag(left).argmax()
+        return left - jnp.outer(left[at], left[at]) / left[at, at], pivots.at[at].set(True)
+
+    first = projection, jnp.zeros(len(projection), bool)
+    return jax.lax.while_loop(lambda state: jnp.trace(state[0]) > 0.5, pin, first)[1]
+
+
+def _inverse(matrix: Array, keep: Array) -> Array:
+    """Invert the kept block and put zeros elsewhere. NaN if it is not positive definite."""
+    white = whitener(restrict(matrix, keep)) * keep
+    return white.T @ white
+
+
+def _released(hessian: Array, keep: Array, on_bound: Array) -> Array:
+    """The interior parameters, and those on a bound that leave the Hessian positive definite."""
+
+    def release(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        released, waiting = state
+        chosen = jnp.arange(len(keep)) == waiting.argmax()
+        regular = jnp.isfinite(_inverse(hessian, released | chosen)).all()
+        return released | (chosen & regular), waiting & ~chosen
+
+    first = keep & ~on_bound, keep & on_bound
+    return jax.lax.while_loop(lambda state: state[1].any(), release, first)[0]
+
+
+def _curves_down(hessian: Array, null: Array) -> Array:
+    """Whether the criterion falls along a mixture of directions that are flat to first order."""
+    bends = jnp.linalg.eigvalsh(
+        null.T @ (hessian + BEND * jnp.diag(jnp.abs(jnp.diag(hessian)))) @ null
+    )
+    return bends[0] < -NEGLIGIBLE * jnp.abs(bends).max()
+
+
+def robust_inference(
+    summary: Summariser,
+    criterion: Criterion,
+    theta: Array,
+    sample: Sample,
+    summaries: PyTree,
+    region: Region,
+) -> Robust:
+    """Check the rank and the curvature at `theta`, and take the sandwich."""
+    gradient, slopes, meat, size, witness = differentiate(
+        summary, criterion, theta, sample, summaries
+    )
+    hessian, free = (slopes + slopes.T) / 2, region.lower < region.upper
+    on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
+    flat, lengths = _flat_directions(held(witness), free, isinstance(criterion, Distance))
+    keep, identified = free & ~_pivots(flat), jnp.diag(flat) < NEGLIGIBLE**2
+    inverse = _inverse(hessian, _released(held(hessian), keep, on_bound))
+    covariance = inverse @ meat @ inverse / size
+
+    interior = _inverse(stop_gradient(hessian), keep & ~on_bound)
+    null = jnp.where(identified[:, None] | identified, 0.0, flat) / lengths[:, None]
+    saddle = _curves_down(held(hessian), null * (on_bound @ jnp.abs(null) == 0))
+    nothing_matters = free.any() & ~keep.any()
+    errors = jnp.sqrt(jnp.abs(jnp.diag(held(covariance)))) + 1e-9 * jnp.abs(theta)
+    rules = {
+        Status.NOT_A_MINIMUM: ~jnp.isfinite(covariance).all() | saddle | nothing_matters,
+        Status.STALLED: (jnp.abs(interior @ gradient) > REMAINING_STEP * errors).any(),
+    }
+    return Robust(covariance, identified, first_status(rules, Status.CONVERGED))
+
+
+def misses_a_jump(
+    criterion: Criterion, summaries: PyTree, theta: Array, covariance: Array, region: Region
+) -> Array:
+    """Whether, within one standard error, the criterion changes by more than its slopes explain."""
+    criterion, summaries, theta, covariance, region = held(
+        (criterion, summaries, theta, covariance, region)
+    )
+    moves = jnp.nan_to_num(covariance / jnp.sqrt(jnp.diag(covariance))[:, None])
+    steps = jnp.clip(theta + jnp.vstack([moves, -moves]), region.lower, region.upper) - theta
+    simpson = jnp.array([1, *[4, 2] * (PANELS // 2 - 1), 4, 1]) / (3 * PANELS)
+    rounding = NEGLIGIBLE**2 * criterion.magnitude(theta, summaries)
+
+    def missed(step: Array) -> Array:
+        points = theta + jnp.outer(jnp.linspace(0, 1, PANELS + 1), step)
+        values, gradients = jax.lax.map(lambda at: evaluate(criterion, at, summaries), points)
+        gap = values[-1] - values[0] - simpson @ gradients @ step
+        return jnp.abs(gap) > MISSED * simpson @ jnp.abs(gradients @ step) + rounding
+
+    return jax.lax.map(missed, steps).any()

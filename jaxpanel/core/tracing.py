@@ -1,0 +1,127 @@
+"""Turn a user's function into what a criterion calls. `core` and the estimators share these."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.objectives.statistic_gmm import Statistic
+from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.summaries.characteristic import derivative
+from jaxpanel.core.summaries.influence import probed
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.user_code import user_errors
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.options import check_count
+from jaxpanel.runtime.frozen import Traced, freeze
+from jaxpanel.runtime.trees import PyTree
+
+
+def available(start: Labelled, columns: Collection[object] = ()) -> str:
+    """The names that a function may ask for, for a message."""
+    keys = dict.fromkeys(name.split("[")[0] for name in start.names)
+    return f"The parameters are {listing(keys, 12)}." + (
+        f" The columns are {listing(columns, 12)}." if columns else ""
+    )
+
+
+def trace(role: str, function: Callable[..., Any], start: Labelled, *unit: Any) -> Traced:
+    """Run `function` once on abstract values, and freeze it as it is now."""
+
+    def flat(theta: Array, *unit: Any) -> Array:
+        result = function(start.layout.unflatten(theta), *unit)
+        if result is None or isinstance(result, Mapping):
+            raise ModelError(f"Your {role} must return real numbers, not {type(result).__name__}.")
+        if jnp.iscomplexobj(jnp.asarray(result)):
+            raise ModelError(f"Your {role} must return real numbers, not complex ones.")
+        return jnp.asarray(result, float)
+
+    with user_errors(role, available(start)):
+        return freeze(flat, start.values, *unit)
+
+
+def check_scalar(loglik: Traced) -> None:
+    """Refuse a log-likelihood that is not one number."""
+    if loglik.shape != ():
+        raise ModelError(
+            f"Your log-likelihood returns shape {loglik.shape}, but must return one number for the "
+            "unit. Sum it over the periods."
+        )
+
+
+def _real_vector(parts: list[Any]) -> Array:
+    """All real parts, and then the imaginary ones of the complex arrays."""
+    arrays = [jnp.ravel(part) for part in parts]
+    imaginary = [array.imag for array in arrays if jnp.iscomplexobj(array)]
+    return jnp.concatenate([array.real for array in arrays] + imaginary)
+
+
+def as_vector(moments: Callable[[PyTree, PyTree], Any]) -> Callable[[PyTree, PyTree], Any]:
+    """A moment function whose array, or list of arrays, becomes one real vector."""
+
+    def vector(params: PyTree, unit: PyTree) -> Any:
+        result = moments(params, unit)
+        if isinstance(result, list | tuple):
+            return _real_vector(list(result))
+        return _real_vector([result]) if hasattr(result, "shape") else result
+
+    return vector
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ForEachUnit:
+    """A function of one unit, applied to a chunk."""
+
+    function: Traced
+
+    def __call__(self, theta: Array, units: Any) -> Array:
+        """One row for each unit."""
+        return jax.vmap(partial(self.function, theta))(units)
+
+
+def read_points(points: Any, columns: int, order: int) -> Array:
+    """Check the arguments of a log characteristic function."""
+    check_count("order", order, 0)
+    points = jnp.asarray(points, float)
+    if points.shape[-1:] != (columns,):
+        raise ModelError(
+            f"The points have shape {points.shape}, but their last axis needs one entry for each "
+            f"of the {columns} columns."
+        )
+    return points
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnConditions(Statistic):
+    """A user's conditions on the log characteristic function."""
+
+    function: Traced
+
+    def conditions(self, theta: Array, summaries: Staged) -> Array:
+        """They read the whole sample."""
+        sample = summaries.sample
+        probe = sample.probe or probed(sample, 0).probe
+        return self.function(theta, sample.units, sample.weights, probe)
+
+
+def trace_conditions(
+    conditions: Callable[..., PyTree], start: Labelled, sample: Sample, columns: int
+) -> OwnConditions:
+    """Trace `conditions(params, log_cf)`, for data with so many columns."""
+
+    def vector(params: PyTree, units: PyTree, weights: Array, probe: PyTree) -> Array:
+        def log_cf(points: Any, order: int = 0) -> Array:
+            points = read_points(points, columns, order)
+            return derivative(Sample(units, weights, weights, probe=probe), points, order)
+
+        return _real_vector(jax.tree.leaves(conditions(params, log_cf)))
+
+    probe = jax.eval_shape(lambda sample: probed(sample, 0).probe, sample)
+    return OwnConditions(trace("conditions", vector, start, sample.units, sample.weights, probe))

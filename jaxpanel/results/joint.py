@@ -1,0 +1,224 @@
+"""Several fits as one, with the covariance across them from their units' influences."""
+
+from collections.abc import Mapping
+from itertools import combinations, pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.identification import Identification
+from jaxpanel.results.influences import Influences, Units
+from jaxpanel.results.record import Account, Record, Roles, Testing
+from jaxpanel.results.reference import Reference
+from jaxpanel.runtime.devices import placed, processes
+
+# A difference whose variance is below this share of the two estimates' own is rounding error.
+SAME_ESTIMATOR = 1e-12
+
+
+def _read(fits: object) -> dict[str, Record]:
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ModelError('joint takes a dict of two or more fits, such as {"a": fit, "b": other}.')
+    records = {}
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise ModelError(f"{name!r} is a {type(fit).__name__}, and not a fit.")
+        if (record := record_of(fit)).influences is None or not record.converged:
+            cause = "was loaded, and has no data" if record.converged else "did not converge"
+            raise ModelError(f"The fit {name!r} {cause}, so it has no influences to join.")
+        if record.solved is not None:
+            with placed(record.solved.devices):
+                if processes() > 1:
+                    raise ModelError("joint needs all units in one process.")
+        records[str(name)] = record
+    return records
+
+
+def _check_comparable(labels: Mapping[str, pd.Index], what: str) -> None:
+    """Text never equals a number, so shared units would pass for different ones."""
+    text = [name for name, own in labels.items() if own.inferred_type == "string"]
+    if 0 < len(text) < len(labels):
+        raise DataError(
+            f"The {what} are text in {listing(text)}, but not in the other fits, so they cannot be "
+            "matched. Give them one type."
+        )
+
+
+def _match(units: Mapping[str, Units]) -> tuple[Units, list[np.ndarray]]:
+    """All units with their clusters, and where those of each fit stand among them."""
+    first, *others = (own.ids for own in units.values())
+    _check_comparable({name: own.ids for name, own in units.items()}, "units' ids")
+    if all(map(first.equals, others)):
+        ids, places = first, [np.arange(len(first))] * len(units)
+    elif repeated := [name for name, own in units.items() if not own.ids.is_unique]:
+        raise DataError(
+            f"The index of the data repeats in {repeated[0]!r}, so it matches no units."
+        )
+    else:
+        ids = first.append(others).unique()
+        places = [ids.get_indexer(own.ids) for own in units.values()]
+    labels = {name: own.clusters for name, own in units.items() if own.clusters is not None}
+    if not labels:
+        return Units(ids, None), places
+    if len(labels) < len(units):
+        raise ModelError(f"Only {listing(labels)} has clusters. Give all fits the same cluster=.")
+    _check_comparable(labels, "clusters' labels")
+    first, *others = labels.values()
+    codes, distinct = first.append(others).factorize()
+    common, every = np.zeros(len(ids), int), np.concatenate(places)
+    common[every] = codes
+    if (moved := common[every] != codes).any():
+        raise DataError(
+            f"Unit {ids[every[moved.argmax()]]} lies in different clusters in different fits. Give "
+            "all fits the same cluster=, and different units different ids."
+        )
+    return Units(ids, distinct[common]), places
+
+
+def _numbering_warnings(units: Mapping[str, Units]) -> list[JaxpanelWarning]:
+    """Warn where two fits have different units, but both may have numbered their rows afresh."""
+
+    def numbered(ids: pd.Index) -> bool:
+        return ids.name is None and ids.equals(pd.RangeIndex(len(ids)))
+
+    for (one, first), (other, second) in combinations(units.items(), 2):
+        if numbered(first.ids) and numbered(second.ids) and len(first.ids) != len(second.ids):
+            text = (
+                f"The units of {one!r} and {other!r} have no ids, and were matched by row number. "
+                "If a unit is in both under different numbers, the covariance across the fits is "
+                "wrong. Use a Panel, or a table whose index holds the ids."
+            )
+            return [DataWarning(text)]
+    return []
+
+
+def _covariance(rows: np.ndarray, clusters: pd.Index | None, factors: np.ndarray) -> np.ndarray:
+    if clusters is not None:
+        rows = pd.DataFrame(rows).groupby(clusters.factorize()[0]).sum(min_count=1).to_numpy()
+    return rows.T @ rows * np.sqrt(np.outer(factors, factors))
+
+
+def _reference(records: Mapping[str, Record], units: Units) -> Reference:
+    """A difference is no better known than the least well known of its parts."""
+    own = [record.original.estimates.reference for record in records.values()]
+    groups = min(record.account.clusters or record.n_units for record in records.values())
+    base = Reference.of_sandwich(groups, units.clusters is not None)
+    df, shortfall = min(r.df for r in [base, *own]), max(r.shortfall for r in [base, *own])
+    return Reference(groups, base.clustered, df, shortfall)
+
+
+def _equality_tests(estimates: Estimates, terms: list[str]) -> dict[str, TestResult]:
+    """That the `terms` which occur in several fits are the same in all of them."""
+    identity, variances, rows = np.eye(len(terms)), np.diag(estimates.covariance), {}
+    for term in dict.fromkeys(terms):
+        pairs = pairwise(at for at, each in enumerate(terms) if each == term)
+        if gaps := [identity[one] - identity[other] for one, other in pairs]:
+            rows[term] = np.array(gaps)
+
+    def test(null: str, matrix: np.ndarray) -> TestResult:
+        spread = (matrix @ np.nan_to_num(estimates.covariance) * matrix).sum(axis=1)
+        if (spread < SAME_ESTIMATOR * np.abs(matrix) @ np.nan_to_num(variances)).any():
+            return TestResult(null, df=len(matrix), reason="two fits are the same estimator")
+        return estimates.wald(null, matrix)
+
+    if not rows:
+        return {}
+    overall = test(f"The fits agree in {listing(rows)}", np.vstack(list(rows.values())))
+    each = {f"equality[{term}]": test(f"The fits agree in {term}", m) for term, m in rows.items()}
+    return {"equality": overall} | each
+
+
+def _identification(estimates: Estimates) -> Identification:
+    names, size = np.array(estimates.names), len(estimates.names)
+    flat = [column for column in estimates.flat.T if column.any()]
+    moves = (dict(zip(names[c != 0].tolist(), c[c != 0].tolist(), strict=True)) for c in flat)
+    rank = size - (int(np.linalg.matrix_rank(np.array(flat))) if flat else 0)
+    return Identification(rank, size, (), tuple(moves))
+
+
+def joint(fits: Mapping[str, Fit]) -> Fit:
+    """Join fits of the same units, of different ones, or of samples that overlap.
+
+    The result has the `params` of all, labelled like ``a.q`` and ``b.q``, with their robust
+    covariance across the fits. Units are matched by their ids, and clusters by their labels.
+
+    ``tests["equality"]`` tests that the parameters which share a name are equal, and
+    ``tests["equality[q]"]`` one of them. Across subsamples, that is a test of stability. Between
+    two estimators it is Hausman's test, in a form that needs neither to be efficient.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxpanel as jp
+    >>> draws = np.random.default_rng(0).poisson(3.0, 2000)
+    >>> mean = jp.fit_moments(lambda p, y: y - p["rate"], draws, {"rate": 1.0})
+    >>> second = jp.fit_moments(lambda p, y: y * (y - 1) - p["rate"] ** 2, draws, {"rate": 1.0},
+    ...                         bounds={"rate": (0, None)})
+    >>> both = jp.joint({"mean": mean, "second": second})
+    >>> list(both.params.index), both.tests["equality"].df
+    (['mean.rate', 'second.rate'], 1)
+    """
+    records = _read(fits)
+    own = {name: record.unit_influences.units() for name, record in records.items()}
+    units, places = _match(own)
+    terms = [term for record in records.values() for term in record.params.index]
+    names = tuple(f"{name}.{term}" for name, each in records.items() for term in each.params.index)
+    if len(set(names)) < len(names):
+        raise ModelError("Two parameters would have the same label. Rename the fits.")
+
+    def influences(as_in_errors: bool) -> np.ndarray:
+        parts = []
+        for record, place in zip(records.values(), places, strict=True):
+            chosen = np.eye(len(record.estimates.names))[record.primary]
+            parts.append(np.zeros((len(units.ids), len(chosen))))
+            parts[-1][place] = record.unit_influences.on(chosen, as_in_errors)
+        return np.hstack(parts)
+
+    # Each fit keeps its own correction for its number of clusters, and so its standard errors.
+    counts = np.array([r.account.clusters or np.inf for r in records.values() for _ in r.primary])
+    rows, factors = influences(True), 1 + 1 / (counts - 1)
+    undefined = np.isnan(rows).any(axis=0)
+    estimates = Estimates(
+        names,
+        np.concatenate([record.params for record in records.values()]),
+        _covariance(rows, units.clusters, factors),
+        block_diag(*(record.estimates.flat[record.primary] for record in records.values())),
+        np.concatenate([record.estimates.held[record.primary] for record in records.values()]),
+        _reference(records, units),
+    )
+    every = Influences(
+        lambda: units, lambda m, as_in_errors: np.nan_to_num(influences(as_in_errors)) @ m.T
+    )
+    shared = int((np.bincount(np.concatenate(places)) > 1).sum())
+    details = {f"Fit {name}": f"{r.model}, {r.n_units} units" for name, r in records.items()}
+    clusters = None if units.clusters is None else units.clusters.nunique()
+    record = Record(
+        model="Joint fit",
+        criterion=np.nan,
+        converged=True,
+        nobs=sum(record.nobs for record in records.values()),
+        n_units=len(units.ids),
+        n_moments=None,
+        cov_type="robust",
+        interval="wald",
+        identification=_identification(estimates),
+        on_bound=tuple(f"{name}.{term}" for name, r in records.items() for term in r.on_bound),
+        notes=tuple(f"{name}: {note}" for name, r in records.items() for note in r.notes),
+        estimates=estimates,
+        roles=Roles(tuple(range(len(names)))),
+        testing=Testing(_equality_tests(estimates, terms).copy),
+        account=Account(
+            details | {"Units in several fits": str(shared)},
+            clusters,
+            (),
+            {},
+            pd.DataFrame(columns=["criterion", "starts", *names], dtype=float).copy,
+        ),
+        tables={},
+        influences=every.through(np.where(undefined[:, None], np.nan, np.eye(len(names)))),
+    )
+    return fit_of(record.warned(_numbering_warnings(own)))

@@ -1,0 +1,103 @@
+"""Replications of a pure design and estimator, in batches under `vmap`."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jaxpanel.core.api.estimation import Estimate
+from jaxpanel.core.labels import label
+from jaxpanel.core.solvers.run import Status
+from jaxpanel.core.user_code import user_errors
+from jaxpanel.errors import ModelError
+from jaxpanel.results.checkpoint import Results
+from jaxpanel.runtime import devices
+from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads, vectorised
+from jaxpanel.runtime.programs import compiled
+from jaxpanel.runtime.trees import PyTree, join, take
+
+# On a CPU, larger batches fall out of the cache, and more of them wait for the slowest member.
+CPU_BATCH = 16
+BATCHES_PER_CORE = 8
+
+
+class Replicator:
+    """Runs replications by number. Replication n gets ``fold_in(key(seed), n)``."""
+
+    def __init__(
+        self,
+        design: Callable[[Array], PyTree],
+        estimator: Callable[[PyTree], Estimate],
+        seed: int,
+        replications: int,
+    ) -> None:
+        self.design, self.estimator, self.seed = design, estimator, seed
+        self.labels: tuple[str, ...] = ()
+        self.size = min(MAX_BATCH if vectorised() else CPU_BATCH, replications)
+        self.workers = 1 if vectorised() else cores()
+        budget = devices.memory_budget() // self.workers
+        while True:
+            self.run = compiled(jax.vmap(self._one), np.zeros(self.size, np.uint32))
+            usage = self.run.memory_analysis()
+            needed = usage.temp_size_in_bytes + usage.output_size_in_bytes
+            if needed <= budget or self.size == 1:
+                break
+            self.size = max(self.size * budget // needed, 1)
+
+    @property
+    def batch(self) -> int:
+        """The replications between two reports of progress."""
+        return self.size * (1 if vectorised() else BATCHES_PER_CORE * self.workers)
+
+    def _one(self, number: Array) -> dict[str, Array]:
+        with user_errors("design, which gets a key for jax.random,", ""):
+            data = self.design(jax.random.fold_in(jax.random.key(self.seed), number))
+        with user_errors("estimator", ""):
+            result = self.estimator(data)
+        if not isinstance(result, Estimate):
+            raise ModelError(
+                "With vectorise=True the estimator must return the result of core.estimate, not "
+                f"{type(result).__name__}. To change its parts, use its _replace method."
+            )
+        params, errors = label(result.params, "theta"), label(result.std_errors, "theta")
+        if params.names != errors.names:
+            raise ModelError("The estimator's params and std_errors must have the same shape.")
+        self.labels, identified = params.names, label(result.identified, "theta")
+        # Parameters that the user derived are taken as identified only if all the model's are.
+        known = identified.values if identified.names == params.names else identified.values.min()
+        return {
+            "values": jnp.where(known > 0, params.values, jnp.nan),
+            "std_errors": errors.values,
+            "status": result.status,
+            "on_bound": label(result.on_bound, "theta").values.any(),
+            "unidentified": ~identified.values.all(),
+        }
+
+    def _batch(self, numbers: Sequence[int]) -> dict[str, np.ndarray]:
+        # A short batch is filled with repeats, so that all batches share one shape.
+        padded = np.resize(np.array(numbers, np.uint32), self.size)
+        return take(jax.device_get(self.run(padded)), slice(len(numbers)))
+
+    def __call__(self, names: Sequence[str], level: float, numbers: Sequence[int]) -> Results:
+        """The rows of these replications, for the named parameters."""
+        batches = [numbers[at : at + self.size] for at in range(0, len(numbers), self.size)]
+        raw = join(in_threads(self._batch, batches))
+        used, at = raw["status"] == Status.CONVERGED, [self.labels.index(name) for name in names]
+        values, errors = (
+            np.where(used[:, None], raw[key][:, at], np.nan) for key in ("values", "std_errors")
+        )
+        margin = ndtri((1 + level) / 2) * errors
+        causes = [f"not converged: {Status(code).label}" if code else "" for code in raw["status"]]
+        return {
+            "values": values,
+            "std_errors": errors,
+            "lower": values - margin,
+            "upper": values + margin,
+            "pvalues": np.zeros((len(used), 0)),
+            "status": np.array(causes),
+            "on_bound": used & raw["on_bound"],
+            "warned": used & (raw["on_bound"] | raw["unidentified"]),
+        }
