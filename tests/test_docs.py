@@ -34,8 +34,8 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_reference_has_every_public_name_with_its_current_options():
     text = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
-    for module in (jp, jp.simulate):
-        for name in set(module.__all__) - {"simulate"}:
+    for module in (jp, jp.core, jp.simulate):
+        for name in set(module.__all__) - {"core", "simulate"}:
             listed = re.search(rf"`{name}(\(.*\))?`", text)
             assert listed, name
             for each in signature(getattr(module, name)).parameters.values() if listed[1] else ():
