@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -47,32 +49,34 @@ class Criterion(ABC):
         """Whether there are `by_products`."""
         return False
 
-    def minimiser(self, summaries: PyTree) -> Array:
+    def minimiser(self, summaries: PyTree) -> Theta:
         """The minimum of a quadratic criterion."""
         raise NotImplementedError
 
-    def by_products(self, theta: Array, summaries: PyTree) -> Array:
+    def by_products(self, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
         """Further estimates that follow from `theta` and the summaries, reported after it."""
         return jnp.zeros(0)
 
     @abstractmethod
-    def value(self, theta: Array, summaries: PyTree) -> Array:
+    def value(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The criterion, or NaN where the model is not defined."""
 
-    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+    def curvature(self, theta: Theta, summaries: PyTree) -> Float[Array, "params params"]:
         """The Hessian, or a cheaper matrix that has the same limit in large samples."""
         return jax.hessian(self.value)(theta, summaries)
 
-    def expansion(self, theta: Array, summaries: PyTree) -> tuple[Array, Array, Array]:
+    def expansion(
+        self, theta: Theta, summaries: PyTree
+    ) -> tuple[Scalar, Theta, Float[Array, "params params"]]:
         """The value, the gradient and the curvature."""
         value, gradient = jax.value_and_grad(self.value)(theta, summaries)
         return value, gradient, self.curvature(theta, summaries)
 
-    def magnitude(self, theta: Array, summaries: PyTree) -> Array:
+    def magnitude(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The size of a change in the criterion that one unit can make, for stopping rules."""
         return jnp.ones(())
 
-    def equations(self, theta: Array, summaries: PyTree) -> Array:
+    def equations(self, theta: Theta, summaries: PyTree) -> Float[Array, " estimates"]:
         """The gradient, and then the by-products."""
         gradient = jax.grad(self.value)(theta, summaries)
         return jnp.concatenate([gradient, self.by_products(theta, summaries)])
@@ -92,7 +96,9 @@ class Distance(Criterion):
         return self
 
     @abstractmethod
-    def residuals(self, theta: Array, summaries: PyTree, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: PyTree, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The weighted moment errors. `hold` is applied to all that sets the weight.
 
         By default their Jacobian J then gives the expected information, J'J = G'WG. With
@@ -100,24 +106,24 @@ class Distance(Criterion):
         """
 
     @abstractmethod
-    def null_shift(self, theta: Array, summaries: PyTree) -> PyTree:
+    def null_shift(self, theta: Theta, summaries: PyTree) -> PyTree:
         """What `impose` needs to make the model hold exactly in this sample, at `theta`."""
 
     @abstractmethod
-    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
+    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
         """A draw's summaries under that null, and whether their first stages converged."""
 
-    def value(self, theta: Array, summaries: PyTree) -> Array:
+    def value(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The sum of squares. Override this if the weight moves with the parameters."""
         return (self.residuals(theta, summaries) ** 2).sum()
 
-    def curvature(self, theta: Array, summaries: PyTree) -> Array:
+    def curvature(self, theta: Theta, summaries: PyTree) -> Float[Array, "params params"]:
         """The Gauss-Newton matrix."""
         jacobian = jax.jacfwd(self.residuals)(theta, summaries)
         return 2 * jacobian.T @ jacobian
 
 
 @program()
-def evaluate(criterion: Criterion, theta: Array, summaries: PyTree) -> tuple[Array, Array]:
+def evaluate(criterion: Criterion, theta: Theta, summaries: PyTree) -> tuple[Scalar, Theta]:
     """The criterion and its gradient."""
     return jax.value_and_grad(criterion.value)(theta, summaries)

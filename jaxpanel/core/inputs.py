@@ -1,11 +1,12 @@
 """Read the bounds and the solver that a user gives. The bounds may be traced."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.solvers.descent import SOLVERS, Optimiser
@@ -13,7 +14,8 @@ from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError
 from jaxpanel.runtime.trees import any_traced
 
-Bounds = Mapping[str, tuple[Any, Any]] | None
+Bound = ArrayLike | Sequence[int | float] | None
+Bounds = Mapping[str, tuple[Bound, Bound]] | None
 
 
 def check_solver(solver: object) -> None:
@@ -26,7 +28,9 @@ def check_solver(solver: object) -> None:
     )
 
 
-def _with_entries(side: ArrayLike, chosen: np.ndarray, values: Any) -> ArrayLike:
+def _with_entries(
+    side: Float[ArrayLike, " params"], chosen: Bool[np.ndarray, " params"], values: object
+) -> Float[ArrayLike, " params"]:
     xp: Any = jnp if any_traced((side, values)) else np
     values = xp.broadcast_to(xp.ravel(xp.asarray(values, float)), (chosen.sum(),))
     return xp.where(chosen, values[chosen.cumsum() - 1], side)

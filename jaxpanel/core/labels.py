@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxpanel.core.layout import Layout
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.errors import ModelError, not_among
-from jaxpanel.runtime.trees import any_traced, is_traced
+from jaxpanel.runtime.trees import PyTree, any_traced, is_traced
 
 
 class Labelled(NamedTuple):
     """A pytree as a vector, in the order in which the user wrote it."""
 
     names: tuple[str, ...]
-    values: Any
+    values: Float[Leaf, " params"]
     layout: Layout
 
-    def as_pytree(self) -> Any:
+    def as_pytree(self) -> PyTree:
         """The values in the pytree's shape."""
         return self.layout.unflatten(self.values)
 
-    def entries_of(self, key: str) -> np.ndarray:
+    def entries_of(self, key: str) -> Bool[np.ndarray, " params"]:
         """Which parameters a name covers: itself, or all entries below it."""
         chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in self.names])
         if not chosen.any():
@@ -39,7 +41,7 @@ def _is_plain(item: Any) -> bool:
     return isinstance(item, int | float | np.number | np.ndarray)
 
 
-def _normalise(tree: Any, mapping: type) -> Any:
+def _normalise(tree: PyTree, mapping: type) -> PyTree:
     """Turn lists of numbers into arrays, and all dicts and Series into `mapping`."""
     if isinstance(tree, Mapping) or (hasattr(tree, "items") and np.ndim(tree) == 1):
         return mapping((key, _normalise(value, mapping)) for key, value in tree.items())
@@ -65,7 +67,7 @@ def _stem(path: tuple[Any, ...], default: str) -> str:
     return text[1:] if text.startswith(".") else default + text
 
 
-def label(tree: Any, default: str) -> Labelled:
+def label(tree: PyTree, default: str) -> Labelled:
     """Name the entries like ``rho``, ``variance[2]`` or ``group.mean``.
 
     Entries that have no key take the name `default`. The leaves may be traced.

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from math import prod
 
 import jax
-from jax import Array
 from jax.tree_util import PyTreeDef
+from jaxtyping import Shaped
 
+from jaxpanel.core.shapes import AnyArray
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -18,7 +19,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     offsets: tuple[int, ...]
 
-    def unflatten(self, theta: Array) -> PyTree:
+    def unflatten(self, theta: Shaped[AnyArray, " params"]) -> PyTree:
         """Cut `theta` into the pytree."""
         leaves = [
             theta[offset : offset + prod(shape)].reshape(shape)

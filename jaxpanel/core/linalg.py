@@ -1,40 +1,44 @@
 """Small matrix helpers. A matrix that is not positive definite gives NaN, never an exception."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Inexact, Int
 
+from jaxpanel.core.shapes import AnyArray, Scalar, Theta
 from jaxpanel.runtime.lapack import guarded
+from jaxpanel.runtime.trees import PyTree
 
 # A variable is redundant if the others leave less than this share of its second moment.
 REDUNDANT = 1e-11
 DENSE = 1 << 14
 
 
-def pick(rows: Array, positions: np.ndarray) -> Array:
+def pick(
+    rows: Inexact[Array, "_rows ..."], positions: Int[np.ndarray, "..."]
+) -> Inexact[Array, "..."]:
     """`rows[positions]`. A small one is a product, because XLA on a CPU scatters in a slow loop."""
     if positions.size * len(rows) > DENSE:
         return rows[positions]
     return jnp.tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     """`jnp.diag`, without a scatter in its derivative."""
     return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
 
-def vech(matrix: Array) -> Array:
+def vech(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch pairs"]:
     """The lower triangle of the last two axes, row by row."""
     rows, columns = np.tril_indices(matrix.shape[-1])
     return matrix[..., rows, columns]
 
 
-def unvech(vector: Array) -> Array:
+def unvech(vector: Float[Array, "*batch pairs"]) -> Float[Array, "*batch size size"]:
     """The symmetric matrix whose lower triangle is `vector`."""
     size = int(np.sqrt(2 * vector.shape[-1]))
     rows, columns = np.tril_indices(size)
@@ -43,7 +47,7 @@ def unvech(vector: Array) -> Array:
     return vector[..., position]
 
 
-def half_norm_vech(matrix: Array) -> Array:
+def half_norm_vech(matrix: Float[Array, "size size"]) -> Float[Array, " pairs"]:
     """The lower triangle of a symmetric A, scaled so that its squares add to tr(A²) / 2."""
     rows, columns = np.tril_indices(matrix.shape[-1])
     return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
@@ -52,24 +56,28 @@ def half_norm_vech(matrix: Array) -> Array:
 # A custom derivative is traced late, perhaps outside any program, so it needs its own guard.
 @jax.jit
 @guarded
-def _root_and_inverse(covariance: Array) -> tuple[Array, Array]:
+def _root_and_inverse(
+    covariance: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Float[Array, "size size"]]:
     root = jnp.linalg.cholesky(covariance)
     return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Float[AnyArray, "size size"]) -> Float[Array, "size size"]:
     """The lower triangular L with L @ L.T = `matrix`."""
     return _root_and_inverse(matrix)[0]
 
 
 @jax.custom_jvp
-def whitener(covariance: Array) -> Array:
+def whitener(covariance: Float[AnyArray, "size size"]) -> Float[Array, "size size"]:
     """The lower triangular A with A @ covariance @ A.T = I."""
     return _root_and_inverse(covariance)[1]
 
 
 @whitener.defjvp
-def _whitener_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+def _whitener_jvp(
+    covariance: tuple[Float[Array, "size size"]], change: tuple[Float[Array, "size size"]]
+) -> tuple[Float[Array, "size size"], Float[Array, "size size"]]:
     """By products alone, which are faster than triangular solves and compile to less."""
     white = whitener(covariance[0])
     inner = white @ change[0] @ white.T
@@ -78,22 +86,28 @@ def _whitener_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array
 
 
 @jax.custom_jvp
-def log_determinant(covariance: Array) -> Array:
+def log_determinant(covariance: Float[Array, "size size"]) -> Scalar:
     """The log determinant of a positive definite matrix."""
     return 2 * jnp.log(diagonal(cholesky(covariance))).sum()
 
 
 @log_determinant.defjvp
-def _log_determinant_jvp(covariance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+def _log_determinant_jvp(
+    covariance: tuple[Float[Array, "size size"]], change: tuple[Float[Array, "size size"]]
+) -> tuple[Scalar, Scalar]:
     white = whitener(covariance[0])
     return log_determinant(covariance[0]), (white.T @ white * change[0]).sum()
 
 
-def restrict(matrix: Array, free: Array) -> Array:
+def restrict(
+    matrix: Float[Array, "size size"], free: Bool[Array, " size"]
+) -> Float[Array, "size size"]:
     """Replace the rows and columns that are not `free` by those of the identity."""
     return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))
 
 
-def jacobian_and_value(function: Callable[..., Array], theta: Array, *more: Any) -> Any:
+def jacobian_and_value(
+    function: Callable[..., Float[Array, " outputs"]], theta: Theta, *more: PyTree
+) -> tuple[Float[Array, "outputs params"], Float[Array, " outputs"]]:
     """Both in one forward pass."""
     return jax.jacfwd(lambda at: (function(at, *more),) * 2, has_aux=True)(theta)

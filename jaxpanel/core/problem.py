@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Real
 
 from jaxpanel.core.criterion import Criterion, unchanged
+from jaxpanel.core.shapes import AnyArray, Count, Theta
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import minimise
 from jaxpanel.core.solvers.run import Region, Status
@@ -38,18 +40,22 @@ class Problem(NamedTuple):
     sample: Sample
     summaries: PyTree
     region: Region
-    report: Callable[[Array], Array] = unchanged
-    scale: np.ndarray | float = 1.0
-    affine: np.ndarray | None = None
+    report: Callable[[Float[Array, " estimates"]], Float[Array, " estimates"]] = unchanged
+    scale: Float[np.ndarray, " estimates"] | float = 1.0
+    affine: Float[np.ndarray, "outputs _"] | None = None
 
-    def estimate(self, weights: Array, start: np.ndarray, max_steps: int) -> Array:
+    def estimate(
+        self, weights: Real[AnyArray, " units"], start: Float[np.ndarray, " params"], max_steps: int
+    ) -> Float[Array, " outputs"]:
         """The reported values under other unit weights, as a pure function; NaN on failure."""
         sample, region = reweighted(self.sample, weights), self.region
         arguments = sample, self.summaries, start, region, max_steps
         values = self.report(solve_again(self.summary, self.criterion, *arguments)) * self.scale
         return values if self.affine is None else self.affine[:, 0] + self.affine[:, 1:] @ values
 
-    def reported(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def reported(
+        self, thetas: Float[np.ndarray, "starts params"]
+    ) -> tuple[Float[np.ndarray, "starts outputs"], Float[np.ndarray, "starts outputs estimates"]]:
         """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
         if self.criterion.extended:
             more = batched(_by_products, self.criterion, Each(thetas), self.summaries)
@@ -70,10 +76,10 @@ def solve_again(
     criterion: Criterion,
     sample: Sample,
     guess: PyTree,
-    start: Array,
+    start: Theta,
     region: Region,
-    max_steps: int,
-) -> Array:
+    max_steps: Count,
+) -> Float[Array, " estimates"]:
     """The parameters and by-products, with their derivative through every stage; NaN on failure."""
     summaries, ready = summary.compute(sample, guess)
     run = minimise(criterion, summaries, start[None], region, max_steps, damping=WARM)
@@ -82,10 +88,13 @@ def solve_again(
 
 
 @program()
-def _report(report: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+def _report(
+    report: Callable[[Float[Array, " estimates"]], Float[Array, " estimates"]],
+    theta: Float[Array, " estimates"],
+) -> tuple[Float[Array, " estimates"], Float[Array, "estimates estimates"]]:
     return report(theta), jax.jacfwd(report)(theta)
 
 
 @program()
-def _by_products(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+def _by_products(criterion: Criterion, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
     return criterion.by_products(theta, summaries)

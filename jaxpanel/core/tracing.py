@@ -3,15 +3,17 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Real
 
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.statistic_gmm import Statistic
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.characteristic import derivative
 from jaxpanel.core.summaries.influence import probed
 from jaxpanel.core.summaries.sample import Sample
@@ -30,10 +32,10 @@ def available(start: Labelled, columns: Collection[object] = ()) -> str:
     )
 
 
-def trace(role: str, function: Callable[..., Any], start: Labelled, *unit: Any) -> Traced:
+def trace(role: str, function: Callable[..., PyTree], start: Labelled, *unit: PyTree) -> Traced:
     """Run `function` once on abstract values, and freeze it as it is now."""
 
-    def flat(theta: Array, *unit: Any) -> Array:
+    def flat(theta: Theta, *unit: PyTree) -> Array:
         result = function(start.layout.unflatten(theta), *unit)
         if result is None or isinstance(result, Mapping):
             raise ModelError(f"Your {role} must return real numbers, not {type(result).__name__}.")
@@ -54,17 +56,17 @@ def check_scalar(loglik: Traced) -> None:
         )
 
 
-def _real_vector(parts: list[Any]) -> Array:
+def _real_vector(parts: list[ArrayLike]) -> Real[Array, " conditions"]:
     """All real parts, and then the imaginary ones of the complex arrays."""
     arrays = [jnp.ravel(part) for part in parts]
     imaginary = [array.imag for array in arrays if jnp.iscomplexobj(array)]
     return jnp.concatenate([array.real for array in arrays] + imaginary)
 
 
-def as_vector(moments: Callable[[PyTree, PyTree], Any]) -> Callable[[PyTree, PyTree], Any]:
+def as_vector(moments: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
     """A moment function whose array, or list of arrays, becomes one real vector."""
 
-    def vector(params: PyTree, unit: PyTree) -> Any:
+    def vector(params: PyTree, unit: PyTree) -> PyTree:
         result = moments(params, unit)
         if isinstance(result, list | tuple):
             return _real_vector(list(result))
@@ -80,12 +82,12 @@ class ForEachUnit:
 
     function: Traced
 
-    def __call__(self, theta: Array, units: Any) -> Array:
+    def __call__(self, theta: Theta, units: PyTree) -> Float[Array, "rows ..."]:
         """One row for each unit."""
         return jax.vmap(partial(self.function, theta))(units)
 
 
-def read_points(points: Any, columns: int, order: int) -> Array:
+def read_points(points: object, columns: int, order: int) -> Float[Array, "... columns"]:
     """Check the arguments of a log characteristic function."""
     check_count("order", order, 0)
     points = jnp.asarray(points, float)
@@ -104,7 +106,7 @@ class OwnConditions(Statistic):
 
     function: Traced
 
-    def conditions(self, theta: Array, summaries: Staged) -> Array:
+    def conditions(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
         """They read the whole sample."""
         sample = summaries.sample
         probe = sample.probe or probed(sample, 0).probe
@@ -117,7 +119,7 @@ def trace_conditions(
     """Trace `conditions(params, log_cf)`, for data with so many columns."""
 
     def vector(params: PyTree, units: PyTree, weights: Array, probe: PyTree) -> Array:
-        def log_cf(points: Any, order: int = 0) -> Array:
+        def log_cf(points: object, order: int = 0) -> Array:
             points = read_points(points, columns, order)
             return derivative(Sample(units, weights, weights, probe=probe), points, order)
 

@@ -1,5 +1,6 @@
 """Minimise an objective, and estimate with it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 
 from jaxpanel.core.api import programs
 from jaxpanel.core.api.kinds import Kind, Posed
@@ -15,6 +17,7 @@ from jaxpanel.core.inference.jumps import may_jump
 from jaxpanel.core.inputs import Bounds, check_solver, read_region
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.run import Region, Run, Status
 from jaxpanel.options import check_count
@@ -37,10 +40,10 @@ class Solution(NamedTuple):
     """
 
     params: PyTree
-    value: Array
-    converged: Array
-    status: Array
-    steps: Array
+    value: Float[Array, ""]
+    converged: Bool[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 class Estimate(NamedTuple):
@@ -61,10 +64,10 @@ class Estimate(NamedTuple):
 
     params: PyTree
     std_errors: PyTree
-    cov: Array
-    value: Array
-    converged: Array
-    status: Array
+    cov: Float[Array, "params params"]
+    value: Float[Array, ""]
+    converged: Bool[Array, ""]
+    status: Int[Array, ""]
     on_bound: PyTree
     identified: PyTree
 
@@ -74,9 +77,9 @@ def _search(
     summary: PyTree,
     start: Labelled,
     region: Region,
-    noise: ArrayLike,
+    noise: Float[ArrayLike, "_starts params"],
     solver: Solver,
-    max_steps: int,
+    max_steps: Count,
 ) -> tuple[Posed, Run]:
     check_solver(solver)
     if not is_traced(max_steps):
@@ -98,7 +101,7 @@ def solve(
     start: PyTree,
     bounds: Bounds = None,
     solver: Solver = "lm",
-    max_steps: int = 1000,
+    max_steps: int | Int[Array, ""] = 1000,
 ) -> Solution:
     """Minimise an objective from one start.
 
@@ -131,13 +134,13 @@ def estimate(
     objective: Objective,
     data: PyTree,
     start: PyTree,
-    weights: ArrayLike | None = None,
+    weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None = None,
     bounds: Bounds = None,
     starts: int = 1,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
     *,
     solver: Solver = "lm",
-    max_steps: int = 1000,
+    max_steps: int | Int[Array, ""] = 1000,
 ) -> Estimate:
     """Summarise the data, find the lowest minimum, and give it robust standard errors.
 

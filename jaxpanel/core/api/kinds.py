@@ -1,7 +1,7 @@
 """The four kinds of objective: how each reads data, and which criterion of the engine it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Shaped
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.labels import Labelled
@@ -43,7 +44,7 @@ class Posed(NamedTuple):
     function: Traced
 
 
-def _as_array(leaf: ArrayLike) -> Array:
+def _as_array(leaf: object) -> Shaped[Array, "..."]:
     try:
         array = leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
     except (TypeError, ValueError):
@@ -54,7 +55,9 @@ def _as_array(leaf: ArrayLike) -> Array:
     return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
-def _sample(units: PyTree, weights: ArrayLike | None) -> Sample:
+def _sample(
+    units: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
+) -> Sample:
     shapes = [leaf.shape for leaf in jax.tree.leaves(units)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise DataError(
@@ -88,7 +91,9 @@ class Kind(ABC):
     function: Callable[..., PyTree] = field(metadata=STATIC)
     method: str = field(metadata=STATIC)
 
-    def sample(self, data: PyTree, weights: ArrayLike | None) -> Sample:
+    def sample(
+        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
+    ) -> Sample:
         """Read a pytree of arrays, whose first axis runs over the units."""
         units = jax.tree.map(_as_array, data, is_leaf=_is_list_of_numbers)
         return _sample(units, weights)
@@ -110,7 +115,9 @@ def _is_list_of_numbers(node: PyTree) -> bool:
 class OnRows(Kind):
     """A kind whose data are a matrix."""
 
-    def sample(self, data: PyTree, weights: ArrayLike | None) -> Sample:
+    def sample(
+        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
+    ) -> Sample:
         """Read an array with a row for each unit."""
         rows = _as_array(data).astype(float)
         if rows.ndim not in (1, 2):
@@ -164,7 +171,7 @@ class MomentKind(Kind):
     """See `core.moments`."""
 
     center: bool = field(metadata=STATIC)
-    weight: Array | None
+    weight: Float[Array, "conditions conditions"] | None
 
     def pose(self, summary: Sample | Staged, start: Labelled, region: Region) -> Posed:
         """Any weight of the user's is the first step's."""

@@ -1,6 +1,6 @@
 """A criterion as a pure function of a user's parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Real, Shaped
 
 from jaxpanel.core.api import kinds, programs
 from jaxpanel.core.criterion import Distance
@@ -16,6 +17,7 @@ from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.objectives.covariance import METHODS as COVARIANCE_METHODS
 from jaxpanel.core.objectives.unit_gmm import MAX_STEPS, Staged
 from jaxpanel.core.objectives.unit_gmm import METHODS as GMM_METHODS
+from jaxpanel.core.shapes import AnyArray
 from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
 from jaxpanel.runtime.trees import PyTree
@@ -39,7 +41,7 @@ class Objective:
     def summarise(
         self,
         data: PyTree,
-        weights: ArrayLike | None = None,
+        weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None = None,
         *,
         start: PyTree = None,
         bounds: Bounds = None,
@@ -61,7 +63,7 @@ class Objective:
 
     def _posed(
         self, params: PyTree, summary: PyTree, bounds: Bounds = None
-    ) -> tuple[Array, kinds.Posed]:
+    ) -> tuple[Float[AnyArray, " params"], kinds.Posed]:
         point = read_params(params)
         posed = self._kind.pose(summary, point, read_region(bounds, point))
         staged = posed.summaries
@@ -74,12 +76,12 @@ class Objective:
             staged = programs.earlier_steps(posed.criterion, "lm", staged, noise, MAX_STEPS)
         return point.values, posed._replace(summaries=staged)
 
-    def value(self, params: PyTree, summary: PyTree) -> Array:
+    def value(self, params: PyTree, summary: PyTree) -> Float[Array, ""]:
         """The criterion, not multiplied by N; NaN where the model is not defined."""
         theta, posed = self._posed(params, summary)
         return programs.value_at(posed.criterion, theta, posed.summaries)
 
-    def residuals(self, params: PyTree, summary: PyTree) -> Array:
+    def residuals(self, params: PyTree, summary: PyTree) -> Float[Array, " conditions"]:
         """The weighted moment errors, whose squares add up to `value`; for "ml", nearly so."""
         theta, posed = self._posed(params, summary)
         if not isinstance(posed.criterion, Distance):
@@ -101,7 +103,9 @@ def kind_of(objective: object) -> kinds.Kind:
     return objective._kind
 
 
-def covariance(structure: Callable[[PyTree], ArrayLike], method: str = "cumd") -> Objective:
+def covariance(
+    structure: Callable[[PyTree], Float[ArrayLike, "columns columns"]], method: str = "cumd"
+) -> Objective:
     """The distance between the sample covariance and `structure(params)`.
 
     The data are an array (units, columns). `method` is as in `jaxpanel.fit_covariance`.
@@ -123,7 +127,7 @@ def moments(
     function: Callable[[PyTree, PyTree], PyTree],
     method: str = "iterated",
     *,
-    weight: ArrayLike | None = None,
+    weight: Real[ArrayLike, "conditions conditions"] | list[list[int | float]] | None = None,
     center: bool = False,
 ) -> Objective:
     """GMM on the mean of `function(params, unit)`. The options are `jaxpanel.fit_moments`'s."""
@@ -133,7 +137,7 @@ def moments(
     return Objective(kinds.MomentKind(function, method, center, matrix))
 
 
-def likelihood(function: Callable[[PyTree, PyTree], ArrayLike]) -> Objective:
+def likelihood(function: Callable[[PyTree, PyTree], Float[ArrayLike, ""]]) -> Objective:
     """Minus the mean of the log-likelihood `function(params, unit)`."""
     return Objective(kinds.LikelihoodKind(function, "ml"))
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion, Distance, unchanged
 from jaxpanel.core.inference.robust import Robust, misses_a_jump, robust_inference
 from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
+from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.implicit import differentiable_if
 from jaxpanel.core.solvers.minimise import minimise, starts_around
@@ -30,7 +32,11 @@ def _first_step(gmm: UnitGmm, summaries: Staged) -> tuple[UnitGmm, Staged]:
 
 @program(static=2)
 def earlier_steps(
-    gmm: UnitGmm, solver: Solver, summaries: Staged, noise: Array, max_steps: int
+    gmm: UnitGmm,
+    solver: Solver,
+    summaries: Staged,
+    noise: Float[Array, "_starts params"],
+    max_steps: Count,
 ) -> Staged:
     """Search in each step of GMM but the last, from the anchor and from points around it.
 
@@ -52,13 +58,17 @@ def earlier_steps(
 
 
 @program()
-def value_at(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+def value_at(
+    criterion: Criterion, theta: Float[Array, " params"], summaries: PyTree
+) -> Float[Array, ""]:
     """The criterion."""
     return criterion.value(theta, summaries)
 
 
 @program()
-def residuals_at(criterion: Distance, theta: Array, summaries: PyTree) -> Array:
+def residuals_at(
+    criterion: Distance, theta: Float[Array, " params"], summaries: PyTree
+) -> Float[Array, " conditions"]:
     """The residuals, with their true derivative."""
     return criterion.residuals(theta, summaries, unchanged)
 
@@ -68,10 +78,10 @@ def last_step(
     criterion: Criterion,
     solver: Solver,
     summaries: PyTree,
-    start: Array,
+    start: Float[Array, " params"],
     region: Region,
-    noise: Array,
-    max_steps: int,
+    noise: Float[Array, "_starts params"],
+    max_steps: Count,
 ) -> Run:
     """The lowest run from `start` and from points around it."""
     starts = starts_around(criterion, summaries, start, region, noise)
@@ -95,7 +105,7 @@ def conclude(
     sample: Sample,
     summaries: PyTree,
     region: Region,
-) -> tuple[Array, Array, Robust]:
+) -> tuple[Float[Array, " params"], Float[Array, " params"], Robust]:
     """The estimate, its standard errors, and its inference with NaN where that does not hold."""
     theta = run.theta
     covariance, identified, status = robust_inference(

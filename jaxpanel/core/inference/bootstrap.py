@@ -1,15 +1,15 @@
 """Solve a problem again under resampled weights."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Shaped, UInt8
 
 from jaxpanel.core.criterion import Distance
 from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Flag, Leaf, Theta
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import SAME_VALUE, solve_in_rounds
 from jaxpanel.core.solvers.run import Run, Status
@@ -23,7 +23,7 @@ from jaxpanel.runtime.trees import PyTree, take
 PIECE = 1 << 20
 
 
-def _counts(groups: int, seed: int, draw: int) -> np.ndarray:
+def _counts(groups: int, seed: int, draw: int) -> UInt8[np.ndarray, " clusters"]:
     """A multinomial draw, made in pieces."""
     rng, counts = np.random.default_rng([seed, draw]), np.zeros(groups, COUNT)
     for first in range(0, groups, PIECE):
@@ -31,7 +31,9 @@ def _counts(groups: int, seed: int, draw: int) -> np.ndarray:
     return counts
 
 
-def draw_weights(sample: Sample, seed: int, draws: Sequence[int]) -> np.ndarray:
+def draw_weights(
+    sample: Sample, seed: int, draws: Sequence[int]
+) -> UInt8[np.ndarray, "draws chunks rows"]:
     """How often each draw picks each unit's cluster. A draw depends on its number and the seed."""
     present = to_host(sample.present)
     clusters = None if sample.clusters is None else to_host(sample.clusters)
@@ -57,8 +59,13 @@ def _detach(summaries: PyTree) -> PyTree:
     )
 
 
-def _attach(template: PyTree, detached: PyTree, weights: Any, wrap: Any) -> PyTree:
-    def rebuild(node: Any, part: Any) -> Any:
+def _attach(
+    template: PyTree,
+    detached: PyTree,
+    weights: UInt8[Leaf, "... chunks rows"],
+    wrap: Callable[[PyTree], PyTree],
+) -> PyTree:
+    def rebuild(node: PyTree, part: PyTree) -> PyTree:
         if is_sample(node):
             return node._replace(weights=wrap(weights))
         return None if part is None else wrap(part)
@@ -67,25 +74,29 @@ def _attach(template: PyTree, detached: PyTree, weights: Any, wrap: Any) -> PyTr
 
 
 @program()
-def _resummarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+def _resummarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
     summaries, converged = summary.compute(sample, guess)
     return _detach(summaries), converged
 
 
 @program()
-def null_shift(criterion: Distance, theta: Array, summaries: PyTree) -> PyTree:
+def null_shift(criterion: Distance, theta: Theta, summaries: PyTree) -> PyTree:
     """What makes the model hold exactly in the sample."""
     return criterion.null_shift(theta, summaries)
 
 
 @program()
-def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Array]:
+def _impose(criterion: Distance, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
     summaries, converged = criterion.impose(shift, summaries)
     return _detach(summaries), converged
 
 
 def _lowest(
-    problem: Problem, summaries: PyTree, starts: np.ndarray, count: int, max_steps: int
+    problem: Problem,
+    summaries: PyTree,
+    starts: Float[np.ndarray, "starts params"],
+    count: int,
+    max_steps: int,
 ) -> Run:
     """For each draw, the lowest converged run from `starts`; of those that tie, the first."""
     runs = [
@@ -107,12 +118,12 @@ def _lowest(
 
 def solve_draws(
     problem: Problem,
-    weights: np.ndarray,
-    starts: np.ndarray,
+    weights: UInt8[np.ndarray, "draws chunks rows"],
+    starts: Float[np.ndarray, "starts params"],
     max_steps: int,
     shift: PyTree | None,
     cov_type: str | None,
-) -> dict[str, np.ndarray]:
+) -> dict[str, Shaped[np.ndarray, "draws ..."]]:
     """Redo every stage for each row of `weights`.
 
     Returns the reported ``values``, each draw's ``status`` and whether it is ``on_bound``. With a

@@ -1,11 +1,10 @@
 """How an estimate moves with each unit, and with each moment."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.inference.rank import column_lengths
@@ -13,23 +12,24 @@ from jaxpanel.core.inference.sandwich import Inference, equations_and_scores
 from jaxpanel.core.objectives.unit_gmm import UnitGmm
 from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem, solve_again
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.moments import MomentSummary, fold
 from jaxpanel.core.summaries.sample import Sample, own_rows
-from jaxpanel.core.summaries.summariser import Summariser
+from jaxpanel.core.summaries.summariser import Reduction, Summariser
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 
 @program(static=2)
 def _combined_scores(
-    summary: Any,
+    summary: Summariser,
     criterion: Criterion,
-    theta: Array,
+    theta: Theta,
     sample: Sample,
     summaries: PyTree,
-    matrix: Array,
-) -> Array:
+    matrix: Float[Array, "outputs estimates"],
+) -> Float[Array, "chunks rows outputs"]:
     if isinstance(criterion, Unreduced):
         summaries = criterion.only_at(theta, summaries)
     scores = equations_and_scores(summary, criterion, theta, sample, summaries)[2]
@@ -37,7 +37,11 @@ def _combined_scores(
     return jax.lax.map(lambda index: scores(index) @ matrix.T / sample.size, chunks)
 
 
-def variance_terms(problem: Problem, theta: np.ndarray, response: np.ndarray) -> np.ndarray:
+def variance_terms(
+    problem: Problem,
+    theta: Float[np.ndarray, " params"],
+    response: Float[np.ndarray, "outputs estimates"],
+) -> Float[np.ndarray, "units outputs"]:
     """Each unit's term in outputs that have this `response` to the equations, (units, outputs)."""
     summary, criterion, sample, summaries, _ = problem[:5]
     rows = _combined_scores(summary, criterion, theta, sample, summaries, response)
@@ -46,8 +50,12 @@ def variance_terms(problem: Problem, theta: np.ndarray, response: np.ndarray) ->
 
 @program(static=2)
 def _weight_slopes(
-    summary: Summariser, criterion: Criterion, sample: Sample, matrix: Array, *rest: PyTree
-) -> Array:
+    summary: Summariser,
+    criterion: Criterion,
+    sample: Sample,
+    matrix: Float[Array, "outputs estimates"],
+    *rest: PyTree,
+) -> Float[Array, "chunks rows outputs"]:
     def outputs(weights: Array) -> Array:
         return matrix @ solve_again(summary, criterion, sample._replace(weights=weights), *rest)
 
@@ -56,8 +64,11 @@ def _weight_slopes(
 
 
 def weight_derivatives(
-    problem: Problem, theta: np.ndarray, matrix: np.ndarray, max_steps: int
-) -> np.ndarray:
+    problem: Problem,
+    theta: Float[np.ndarray, " params"],
+    matrix: Float[np.ndarray, "outputs estimates"],
+    max_steps: int,
+) -> Float[np.ndarray, "units outputs"]:
     """The same with no term left out, for `matrix` times the parameters and by-products."""
     summary, criterion, sample, summaries, region = problem[:5]
     rows = _weight_slopes(summary, criterion, sample, matrix, summaries, theta, region, max_steps)
@@ -66,17 +77,20 @@ def weight_derivatives(
 
 @program(static=2)
 def _residual_slopes(
-    summary: Any, criterion: Distance, theta: Array, summaries: PyTree
-) -> tuple[Array, Array]:
+    summary: Summariser, criterion: Distance, theta: Theta, summaries: PyTree
+) -> tuple[Float[Array, "conditions params"], Float[Array, "conditions _moments"]]:
     """The residuals' derivatives in the parameters and in the moments."""
     if isinstance(criterion, UnitGmm):
         jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
         return jacobian, criterion.weight_at(theta, summaries)
+    assert isinstance(summary, Reduction)
     _, jacobian, slopes = sensitivities(criterion.residuals, summary, theta, summaries)
     return jacobian, fold(slopes) if isinstance(summary, MomentSummary) else slopes
 
 
-def moment_sensitivity(problem: Problem, theta: np.ndarray, inference: Inference) -> np.ndarray:
+def moment_sensitivity(
+    problem: Problem, theta: Float[np.ndarray, " params"], inference: Inference
+) -> Float[np.ndarray, "estimates _moments"]:
     """Λ = -(G'WG)⁻¹G'W of Andrews, Gentzkow and Shapiro (2017), (parameters and more, moments).
 
     Parameters that are fixed or on a bound stay there. By-products follow the parameters.

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxpanel.runtime import jaxprs
 from jaxpanel.runtime.frozen import Traced
@@ -44,7 +44,7 @@ def _steps(equation: JaxprEqn, moving: Sequence[bool]) -> bool:
     return name in STEPS or not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in outputs)
 
 
-def _any_step(jaxpr: Any, moving: Sequence[bool]) -> bool:
+def _any_step(jaxpr: Jaxpr, moving: Sequence[bool]) -> bool:
     moved = {variable for variable, moves in zip(jaxpr.invars, moving, strict=True) if moves}
     for equation in jaxpr.eqns:
         inputs = [not isinstance(atom, Literal) and atom in moved for atom in equation.invars]

@@ -7,22 +7,25 @@ any number of observations. Its variance and its third cumulant have unbiased es
 over distinct pairs and triples. The p-value comes from the chi-square with those three moments.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc
 
 from jaxpanel.core.criterion import Distance
 from jaxpanel.core.objectives.unit_gmm import UnitGmm
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import solve_in_rounds
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Reduction, Summariser
 from jaxpanel.core.summaries.sums import Scores, gram, second_moment, sum_chunks, sum_over_clusters
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -74,20 +77,21 @@ class Misfit(NamedTuple):
 
 
 def _centred_shares(
-    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree
-) -> tuple[Array, Array, Scores]:
+    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
+) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Scores]:
     """The residuals, their Jacobian, and the units' influences on them."""
     if isinstance(criterion, UnitGmm):
         jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
         values = criterion.residuals(theta, summaries)
         return values, jacobian, criterion.on_residuals(theta, summaries)
+    assert isinstance(summary, Reduction)
     values, jacobian, sensitivity = sensitivities(criterion.residuals, summary, theta, summaries)
     return values, jacobian, summary.influence(sensitivity, sample, summaries)
 
 
 def _shares(
-    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree
-) -> tuple[Array, Array, Scores]:
+    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
+) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Scores]:
     """The mean of the units' shares in the residuals, the residuals' Jacobian, and the shares.
 
     EM and ER fit their unrestricted moments to the units, whose influences about those moments are
@@ -103,7 +107,7 @@ def _shares(
     about = jax.tree.map(lambda own, other: jnp.where(regular, own, other), fitted, summaries)
     scores = summary.influence(sensitivity, sample, summaries, about)
 
-    def shares(index: Array) -> Array:
+    def shares(index: Int[Array, ""]) -> Array:
         return scores(index) + jnp.where(regular, 0.0, values)
 
     total = sum_chunks(lambda index, weights: weights @ shares(index), sample)
@@ -112,16 +116,21 @@ def _shares(
 
 @program(static=2)
 def residual_variance(
-    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree
-) -> Array:
+    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
+) -> Float[Array, "conditions conditions"]:
     """N times the variance of the residuals."""
     return second_moment(_centred_shares(summary, criterion, theta, sample, summaries)[2], sample)
 
 
 @program(static=2)
 def _pair_sums(
-    summary: Any, criterion: Distance, theta: Array, sample: Sample, summaries: PyTree, keep: Array
-) -> tuple[Array, ...]:
+    summary: Summariser,
+    criterion: Distance,
+    theta: Theta,
+    sample: Sample,
+    summaries: PyTree,
+    keep: Bool[Array, " params"],
+) -> tuple[Scalar, ...]:
     """A `Misfit`'s numbers but its `df`. The parameters in `keep` absorb what they can."""
     mean, jacobian, shares = _shares(summary, criterion, theta, sample, summaries)
     lengths = jnp.linalg.norm(jacobian, axis=0)
@@ -130,7 +139,7 @@ def _pair_sums(
     basis *= jnp.arange(basis.shape[1]) < keep.sum()
     mean -= basis @ (mean @ basis)
 
-    def with_count(index: Array) -> Array:
+    def with_count(index: Int[Array, ""]) -> Array:
         return jnp.pad(shares(index), ((0, 0), (0, 1)), constant_values=1.0)
 
     def sums(rows: Array, weights: Array) -> tuple[Array, ...]:
@@ -161,7 +170,12 @@ def _pair_sums(
     )
 
 
-def measure_misfit(problem: Problem, theta: np.ndarray, keep: np.ndarray, df: int) -> Misfit:
+def measure_misfit(
+    problem: Problem,
+    theta: Float[np.ndarray, " params"],
+    keep: Bool[np.ndarray, " params"],
+    df: int,
+) -> Misfit:
     """Test the model near the estimate `theta`, whose identified parameters are those in `keep`."""
     summary, criterion, sample, summaries, region = problem[:5]
     assert isinstance(criterion, Distance)

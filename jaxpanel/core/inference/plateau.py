@@ -8,11 +8,13 @@ parameters of a model that is not identified, these matter again at other values
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxpanel.core.criterion import Criterion, evaluate
 from jaxpanel.core.inference.rank import Rank
 from jaxpanel.core.inference.sandwich import Inference, infer
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.solvers.run import Run
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -28,18 +30,22 @@ LEVEL, PROBE = 1e-9, 1e-6
 
 
 @program()
-def _hessian(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+def _hessian(
+    criterion: Criterion, theta: Theta, summaries: PyTree
+) -> Float[Array, "params params"]:
     return jax.hessian(criterion.value)(theta, summaries)
 
 
-def _value(problem: Problem, theta: np.ndarray) -> float:
+def _value(problem: Problem, theta: Float[np.ndarray, " params"]) -> float:
     """The criterion, or NaN outside the bounds."""
     if ((theta < problem.region.lower) | (theta > problem.region.upper)).any():
         return np.nan
     return float(evaluate(problem.criterion, theta, problem.summaries)[0])
 
 
-def _changes(problem: Problem, end: Run, step: np.ndarray) -> np.ndarray:
+def _changes(
+    problem: Problem, end: Run, step: Float[np.ndarray, " params"]
+) -> Float[np.ndarray, "2"]:
     """How much the criterion changes with `step` and with its opposite, in its own units."""
     here, *sides = (_value(problem, end.theta + side * step) for side in (0, -1, 1))
     return np.abs(np.array(sides) - here) / end.magnitude
@@ -50,7 +56,9 @@ def _probe_length(end: Run, bend: float) -> float:
     return np.sqrt(2 * PROBE * end.magnitude / abs(bend))
 
 
-def _rank_elsewhere(problem: Problem, theta: np.ndarray, moved: np.ndarray) -> int:
+def _rank_elsewhere(
+    problem: Problem, theta: Float[np.ndarray, " params"], moved: Bool[np.ndarray, " params"]
+) -> int:
     """The highest rank that is clear at other values of the `moved` parameters."""
     ranks, rng = [0], np.random.default_rng(0)
     for other in [*np.outer(FACTORS, theta), *np.outer(SMALL_FACTORS, np.clip(theta, -1, 1))]:

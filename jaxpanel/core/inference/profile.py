@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
@@ -36,19 +37,21 @@ class Path:
     """
 
     problem: Problem
-    theta: np.ndarray
+    theta: Float[np.ndarray, " params"]
     index: int
     minimum: float
     factor: float
     magnitude: float
     error: float
-    direction: np.ndarray
+    direction: Float[np.ndarray, " params"]
     tolerance: float = 1e-4
-    _known: list[np.ndarray] = field(default_factory=list)
+    _known: list[Float[np.ndarray, " params"]] = field(default_factory=list)
     # Whether the last run diverged. It then stopped early, and its statistic proves nothing.
     _lost: bool = False
 
-    def _solve(self, start: np.ndarray, value: float, max_steps: int) -> tuple[np.ndarray, float]:
+    def _solve(
+        self, start: Float[np.ndarray, " params"], value: float, max_steps: int
+    ) -> tuple[Float[np.ndarray, " params"], float]:
         problem, chosen = self.problem, np.arange(len(start)) == self.index
         lower, upper, horizon = problem.region
         region = Region(np.where(chosen, value, lower), np.where(chosen, value, upper), horizon)

@@ -4,7 +4,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from scipy.linalg import qr
+
+from jaxpanel.core.shapes import AnyArray
 
 # Autodiff is exact to rounding, so a true zero lies far below this and a weak direction above.
 TOLERANCE = 1e-9
@@ -28,9 +31,9 @@ class Rank(NamedTuple):
         Holding these fixed identifies the rest.
     """
 
-    singular_values: np.ndarray
-    null: np.ndarray
-    pivots: np.ndarray
+    singular_values: Float[np.ndarray, " free"]
+    null: Float[np.ndarray, "params flat"]
+    pivots: Int[np.ndarray, " flat"]
 
     @property
     def rank(self) -> int:
@@ -38,7 +41,11 @@ class Rank(NamedTuple):
         return len(self.singular_values) - len(self.pivots)
 
 
-def _reduce(values: np.ndarray, null: np.ndarray, lengths: np.ndarray) -> Rank:
+def _reduce(
+    values: Float[np.ndarray, " params"],
+    null: Float[np.ndarray, "params flat"],
+    lengths: Float[np.ndarray, " params"],
+) -> Rank:
     """Rotate the null space to echelon form, so that each direction names few parameters."""
     if null.shape[1] == 0:
         return Rank(values, null, np.zeros(0, int))
@@ -48,14 +55,16 @@ def _reduce(values: np.ndarray, null: np.ndarray, lengths: np.ndarray) -> Rank:
     return Rank(values, null / lengths[:, None] * lengths[pivots], pivots)
 
 
-def column_lengths(matrix: Matrix) -> Matrix:
+def column_lengths(matrix: Float[Matrix, "rows columns"]) -> Float[Matrix, " columns"]:
     """The columns' norms, with one in place of zero."""
     xp: Any = matrix.__array_namespace__()
     lengths = xp.linalg.norm(matrix, axis=0)
     return xp.where(lengths > 0, lengths, 1.0)
 
 
-def equilibrated(jacobian: Matrix) -> tuple[Matrix, Matrix]:
+def equilibrated(
+    jacobian: Float[Matrix, "conditions params"],
+) -> tuple[Float[Matrix, "conditions params"], Float[Matrix, " params"]]:
     """A Jacobian with rows and columns of one size, and what its columns were divided by."""
     lengths = column_lengths(jacobian)
     scaled: Any = jacobian / lengths
@@ -66,7 +75,7 @@ def equilibrated(jacobian: Matrix) -> tuple[Matrix, Matrix]:
     return scaled / again, lengths * again
 
 
-def jacobian_rank(jacobian: np.ndarray) -> Rank:
+def jacobian_rank(jacobian: Float[AnyArray, "conditions params"]) -> Rank:
     """The rank of a Jacobian, whatever the units of its rows and columns."""
     size, (scaled, lengths) = jacobian.shape[1], equilibrated(np.asarray(jacobian))
     scaled = np.vstack([scaled, np.zeros((max(size - len(scaled), 0), size))])
@@ -75,7 +84,7 @@ def jacobian_rank(jacobian: np.ndarray) -> Rank:
     return _reduce(values, vectors[flat].T, lengths)
 
 
-def information_rank(information: np.ndarray) -> Rank:
+def information_rank(information: Float[np.ndarray, "params params"]) -> Rank:
     """The rank of a positive semidefinite matrix such as J'J."""
     lengths = np.sqrt(np.diag(information))
     lengths = np.where(lengths > 0, lengths, 1.0)

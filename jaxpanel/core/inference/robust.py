@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.criterion import Criterion, Distance, evaluate
 from jaxpanel.core.inference.rank import NEGLIGIBLE, SQUARED_TOLERANCE, TOLERANCE, equilibrated
 from jaxpanel.core.inference.sandwich import BEND, REMAINING_STEP, differentiate
 from jaxpanel.core.linalg import restrict, whitener
+from jaxpanel.core.shapes import Flag, Theta
 from jaxpanel.core.solvers.run import Region, Status, first_status
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser
@@ -28,12 +30,14 @@ PANELS, MISSED = 8, 0.1
 class Robust(NamedTuple):
     """The covariance, which is valid for the `identified` parameters if the status is CONVERGED."""
 
-    covariance: Array
-    identified: Array
-    status: Array
+    covariance: Float[Array, "params params"]
+    identified: Bool[Array, " params"]
+    status: Int[Array, ""]
 
 
-def _flat_directions(witness: Array, free: Array, distance: bool) -> tuple[Array, Array]:
+def _flat_directions(
+    witness: Float[Array, "_ _"], free: Bool[Array, " params"], distance: bool
+) -> tuple[Float[Array, "params params"], Theta]:
     """The projection on the directions that the data cannot see, and its coordinates' scales."""
     size, witness = len(free), jnp.nan_to_num(witness)
     if distance:
@@ -49,7 +53,7 @@ def _flat_directions(witness: Array, free: Array, distance: bool) -> tuple[Array
     return null @ null.T, lengths
 
 
-def _pivots(projection: Array) -> Array:
+def _pivots(projection: Float[Array, "params params"]) -> Bool[Array, " params"]:
     """One parameter for each flat direction. Holding these identifies the rest."""
 
     def pin(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -61,13 +65,19 @@ def _pivots(projection: Array) -> Array:
     return jax.lax.while_loop(lambda state: jnp.trace(state[0]) > 0.5, pin, first)[1]
 
 
-def _inverse(matrix: Array, keep: Array) -> Array:
+def _inverse(
+    matrix: Float[Array, "params params"], keep: Bool[Array, " params"]
+) -> Float[Array, "params params"]:
     """Invert the kept block and put zeros elsewhere. NaN if it is not positive definite."""
     white = whitener(restrict(matrix, keep)) * keep
     return white.T @ white
 
 
-def _released(hessian: Array, keep: Array, on_bound: Array) -> Array:
+def _released(
+    hessian: Float[Array, "params params"],
+    keep: Bool[Array, " params"],
+    on_bound: Bool[Array, " params"],
+) -> Bool[Array, " params"]:
     """The interior parameters, and those on a bound that leave the Hessian positive definite."""
 
     def release(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -80,7 +90,9 @@ def _released(hessian: Array, keep: Array, on_bound: Array) -> Array:
     return jax.lax.while_loop(lambda state: state[1].any(), release, first)[0]
 
 
-def _curves_down(hessian: Array, null: Array) -> Array:
+def _curves_down(
+    hessian: Float[Array, "params params"], null: Float[Array, "params params"]
+) -> Flag:
     """Whether the criterion falls along a mixture of directions that are flat to first order."""
     bends = jnp.linalg.eigvalsh(
         null.T @ (hessian + BEND * jnp.diag(jnp.abs(jnp.diag(hessian)))) @ null
@@ -91,7 +103,7 @@ def _curves_down(hessian: Array, null: Array) -> Array:
 def robust_inference(
     summary: Summariser,
     criterion: Criterion,
-    theta: Array,
+    theta: Theta,
     sample: Sample,
     summaries: PyTree,
     region: Region,
@@ -120,8 +132,12 @@ def robust_inference(
 
 
 def misses_a_jump(
-    criterion: Criterion, summaries: PyTree, theta: Array, covariance: Array, region: Region
-) -> Array:
+    criterion: Criterion,
+    summaries: PyTree,
+    theta: Theta,
+    covariance: Float[Array, "params params"],
+    region: Region,
+) -> Flag:
     """Whether, within one standard error, the criterion changes by more than its slopes explain."""
     criterion, summaries, theta, covariance, region = held(
         (criterion, summaries, theta, covariance, region)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.inference.misfit import Misfit, measure_misfit, residual_variance
@@ -14,8 +15,10 @@ from jaxpanel.core.inference.rank import Rank, information_rank, jacobian_rank
 from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Reduction, Summariser
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -55,36 +58,43 @@ class Inference(NamedTuple):
         held there, and as in the robust covariance, which lets them move.
     """
 
-    covariance: np.ndarray
-    unadjusted: np.ndarray
+    covariance: Float[np.ndarray, "estimates estimates"]
+    unadjusted: Float[np.ndarray, "_ _"]
     rank: Rank
-    flat: np.ndarray
-    on_bound: np.ndarray
+    flat: Float[np.ndarray, "estimates flat"]
+    on_bound: Bool[np.ndarray, " params"]
     minimum: bool
     remaining: float
     df: int | None
     misfit: Callable[[], Misfit]
-    pressure: np.ndarray
-    following: np.ndarray
-    response: np.ndarray
-    released_response: np.ndarray
+    pressure: Float[np.ndarray, " params"]
+    following: Float[np.ndarray, "extras params"]
+    response: Float[np.ndarray, "estimates estimates"]
+    released_response: Float[np.ndarray, "estimates estimates"]
 
 
 def equations_and_scores(
-    summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
-) -> tuple[Array, Array, Scores]:
+    summary: Summariser, criterion: Criterion, theta: Theta, sample: Sample, summaries: PyTree
+) -> tuple[Float[Array, " estimates"], Float[Array, "estimates params"], Scores]:
     """The criterion's `equations`, their derivatives, and the units' influences on them."""
     if isinstance(criterion, Unreduced):
         slopes, values = jacobian_and_value(criterion.equations, theta, summaries)
         return values, slopes, criterion.on_equations(theta, summaries)
+    assert isinstance(summary, Reduction)
     values, slopes, sensitivity = sensitivities(criterion.equations, summary, theta, summaries)
     return values, slopes, summary.influence(sensitivity, sample, summaries)
 
 
 @program(static=2)
 def differentiate(
-    summary: Any, criterion: Criterion, theta: Array, sample: Sample, summaries: PyTree
-) -> tuple[Array, ...]:
+    summary: Summariser, criterion: Criterion, theta: Theta, sample: Sample, summaries: PyTree
+) -> tuple[
+    Float[Array, " estimates"],
+    Float[Array, "estimates params"],
+    Float[Array, "estimates estimates"],
+    Scalar,
+    Float[Array, "_ _"],
+]:
     """The equations, their derivatives, N times their variance, N, and what shows the rank.
 
     That is the residuals' Jacobian, or else the variance without clusters, which few of them would
@@ -101,7 +111,9 @@ def differentiate(
     return values, slopes, meat, sample.size, witness
 
 
-def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
+def _inverse(
+    matrix: Float[np.ndarray, "params params"], keep: Bool[np.ndarray, " params"]
+) -> Float[np.ndarray, "params params"] | None:
     """Invert the kept block and put zeros elsewhere. None if it is not positive definite."""
     block, inverse = matrix[np.ix_(keep, keep)], np.zeros_like(matrix)
     if not (np.isfinite(block).all() and (np.diag(block) > 0).all()):
@@ -115,14 +127,16 @@ def _inverse(matrix: np.ndarray, keep: np.ndarray) -> np.ndarray | None:
     return inverse
 
 
-def _curves_down(hessian: np.ndarray, free: np.ndarray, rank: Rank) -> bool:
+def _curves_down(
+    hessian: Float[np.ndarray, "params params"], free: Bool[np.ndarray, " params"], rank: Rank
+) -> bool:
     """Whether the criterion falls along a direction that is flat to first order."""
     null = rank.null[:, ~rank.null[~free].any(axis=0)]
     bend = np.einsum("ij,ik,kj->j", null, hessian, null)
     return bool((bend < -BEND * np.abs(np.diag(hessian)) @ null**2).any())
 
 
-def _embed(rank: Rank, free: np.ndarray) -> Rank:
+def _embed(rank: Rank, free: Bool[np.ndarray, " params"]) -> Rank:
     """Number the rank's parameters as in the whole vector."""
     null = np.zeros((len(free), len(rank.pivots)))
     null[free] = rank.null
@@ -130,21 +144,26 @@ def _embed(rank: Rank, free: np.ndarray) -> Rank:
 
 
 def _score_tests(
-    gradient: np.ndarray, hessian: np.ndarray, interior: np.ndarray, variance: np.ndarray
-) -> np.ndarray:
+    gradient: Float[np.ndarray, " params"],
+    hessian: Float[np.ndarray, "params params"],
+    interior: Float[np.ndarray, "params params"],
+    variance: Float[np.ndarray, "params params"],
+) -> Float[np.ndarray, " params"]:
     """Each slope over its standard error, once the `interior` parameters have adjusted to it."""
     net = np.eye(len(gradient)) - np.nan_to_num(hessian) @ interior
     spread = (net @ variance * net).sum(axis=1)
     return np.abs(gradient) / np.sqrt(np.where(spread > 0, spread, np.inf))
 
 
-def _response(inverse: np.ndarray, following: np.ndarray) -> np.ndarray:
+def _response(
+    inverse: Float[np.ndarray, "params params"], following: Float[np.ndarray, "extras params"]
+) -> Float[np.ndarray, "params+extras params+extras"]:
     """From the inverse Hessian, and the by-products' slopes in the parameters."""
     moves = -np.vstack([inverse, following @ inverse])
     return np.hstack([moves, np.eye(len(moves))[:, len(inverse) :]])
 
 
-def infer(problem: Problem, theta: np.ndarray, cov_type: str) -> Inference:
+def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
     "robust" is the sandwich with the observed Hessian. "expected" has G'WG in its place, and holds

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from jax import Array
-
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.core.summaries.moments import Moments
 
 
@@ -13,7 +12,7 @@ from jaxpanel.core.summaries.moments import Moments
 class ClosedForm(Criterion):
     """An estimator with a formula, as the criterion that the formula minimises."""
 
-    formula: Callable[[Moments], Array]
+    formula: Callable[[Moments], Theta]
 
     @property
     def efficient(self) -> bool:
@@ -25,10 +24,10 @@ class ClosedForm(Criterion):
         """The minimum has a closed form."""
         return True
 
-    def minimiser(self, summaries: Moments) -> Array:
+    def minimiser(self, summaries: Moments) -> Theta:
         """The formula."""
         return self.formula(summaries)
 
-    def value(self, theta: Array, summaries: Moments) -> Array:
+    def value(self, theta: Theta, summaries: Moments) -> Scalar:
         """The squared distance from the formula."""
         return ((theta - self.formula(summaries)) ** 2).sum()

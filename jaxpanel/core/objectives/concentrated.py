@@ -12,39 +12,43 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Hold
 from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import MomentDistance
+from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.core.summaries.moments import Moments
 
 
 class Regression(NamedTuple):
     """A model for T outcomes and q regressors: B (T, q), Var(ε) (T, T) and Cov(z, ε) (q, T)."""
 
-    slopes: Array
-    error_variance: Array
-    error_covariance: Array
+    slopes: Float[Array, "outcomes regressors"]
+    error_variance: Float[Array, "outcomes outcomes"]
+    error_covariance: Float[Array, "regressors outcomes"]
 
 
 class _Split(NamedTuple):
     """Maps from (y, z) to the whitened ε and to r, and the sample moments of the two."""
 
-    to_error: Array
-    to_remainder: Array
-    error: Array
-    cross: Array
-    remainder: Array
+    to_error: Float[Array, "outcomes columns"]
+    to_remainder: Float[Array, "regressors columns"]
+    error: Float[Array, "outcomes outcomes"]
+    cross: Float[Array, "regressors outcomes"]
+    remainder: Float[Array, "regressors regressors"]
 
 
-def error_moments(slopes: Array, covariance: Array) -> tuple[Array, Array]:
+def error_moments(
+    slopes: Float[Array, "outcomes regressors"], covariance: Float[Array, "columns columns"]
+) -> tuple[Float[Array, "outcomes outcomes"], Float[Array, "regressors outcomes"]]:
     """Var(ε) and Cov(z, ε) when (y, z) has the given covariance."""
     size = len(slopes)
     with_error = covariance[:, :size] - covariance[:, size:] @ slopes.T
     return with_error[:size] - slopes @ with_error[size:], with_error[size:]
 
 
-def _split(model: Regression, covariance: Array) -> _Split:
+def _split(model: Regression, covariance: Float[Array, "columns columns"]) -> _Split:
     size = len(model.slopes)
     white = whitener(model.error_variance)
     to_error = jnp.hstack([white, -white @ model.slopes])
@@ -60,10 +64,10 @@ def _split(model: Regression, covariance: Array) -> _Split:
 class Concentrated(MomentDistance):
     """The "cumd" or "ml" criterion of `structure`, minimised over Var(z)."""
 
-    structure: Callable[[Array], Regression]
+    structure: Callable[[Theta], Regression]
     method: str
 
-    def value(self, theta: Array, summaries: Moments) -> Array:
+    def value(self, theta: Theta, summaries: Moments) -> Scalar:
         """Equal to the full criterion at its best Var(z)."""
         model = self.structure(theta)
         split = _split(model, summaries.covariance)
@@ -80,18 +84,20 @@ class Concentrated(MomentDistance):
         valid = jnp.isfinite(log_determinant(stop_gradient(identity - k)))
         return jnp.where(valid, value, jnp.nan)
 
-    def _remainder_variance(self, split: _Split) -> Array:
+    def _remainder_variance(self, split: _Split) -> Float[Array, "regressors regressors"]:
         if self.method == "ml":
             return split.remainder
         half = whitener(split.remainder - split.cross @ split.cross.T) @ split.remainder
         return half.T @ half
 
-    def fitted(self, theta: Array, summaries: Moments) -> Array:
+    def fitted(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
         """The fitted covariance of (y, z)."""
         model = self.structure(theta)
         return _assemble(model, self._remainder_variance(_split(model, summaries.covariance)))
 
-    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: Moments, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The whitened misfit of Var(ε) and Cov(r, ε). Var(z) absorbs the rest."""
         model = self.structure(theta)
         fixed = hold(model)
@@ -110,7 +116,9 @@ class Concentrated(MomentDistance):
         return jnp.concatenate([half_norm_vech(white @ own), cross.ravel()])
 
 
-def _assemble(model: Regression, remainder_variance: Array) -> Array:
+def _assemble(
+    model: Regression, remainder_variance: Float[Array, "regressors regressors"]
+) -> Float[Array, "columns columns"]:
     """The covariance of (y, z), given Var(r)."""
     slopes, own, cross = model
     explained = cross @ whitener(own).T

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import diagonal, half_norm_vech, log_determinant, vech, whitener
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
@@ -21,7 +23,9 @@ METHODS = ("cumd", "ml", "gls", "unweighted", "diagonal", "optimal")
 STAGE_STEPS, STAGE_TOLERANCE = 20, 1e-6
 
 
-def recolouring(covariance: Array, target: Array) -> Array:
+def recolouring(
+    covariance: Float[Array, "columns columns"], target: Float[Array, "columns columns"]
+) -> Float[Array, "columns columns"]:
     """The linear map from data with `covariance` to data with `target` that moves them least."""
     white = whitener(covariance)
     values, vectors = jnp.linalg.eigh(white @ target @ white.T)
@@ -42,14 +46,16 @@ class MomentDistance(Distance):
         return replace(self, method="ml") if self.method in ("cumd", "gls") else self  # type: ignore[type-var]
 
     @abstractmethod
-    def fitted(self, theta: Array, summaries: Moments) -> Array:
+    def fitted(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
         """The fitted covariance."""
 
-    def null_shift(self, theta: Array, summaries: Moments) -> Array:
+    def null_shift(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
         """Bollen and Stine's map of the data, which turns their covariance into the fitted one."""
         return recolouring(summaries.covariance, self.fitted(theta, summaries))
 
-    def impose(self, shift: Array, summaries: Moments) -> tuple[Moments, Array]:
+    def impose(
+        self, shift: Float[Array, "columns columns"], summaries: Moments
+    ) -> tuple[Moments, Flag]:
         """Map the covariance and not the rows, which also works where values are missing."""
         covariance = shift @ summaries.covariance @ shift.T
         return summaries._replace(covariance=covariance), jnp.asarray(True)
@@ -70,7 +76,7 @@ class CovarianceFit(MomentDistance):
     ==========  =========================================================
     """
 
-    structure: Callable[[Array], Array]
+    structure: Callable[[Theta], Float[Array, "columns columns"]]
     method: str = field(metadata={"static": True})
 
     @property
@@ -78,11 +84,11 @@ class CovarianceFit(MomentDistance):
         """The first three are efficient under normality, and "optimal" always."""
         return self.method not in ("unweighted", "diagonal")
 
-    def fitted(self, theta: Array, summaries: Moments) -> Array:
+    def fitted(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
         """The fitted covariance."""
         return self.structure(theta)
 
-    def value(self, theta: Array, summaries: Moments) -> Array:
+    def value(self, theta: Theta, summaries: Moments) -> Scalar:
         """The discrepancy."""
         if self.method not in ("cumd", "ml", "gls"):
             return super().value(theta, summaries)
@@ -94,7 +100,9 @@ class CovarianceFit(MomentDistance):
         # A variance that overflows gets no weight, and would seem to fit perfectly.
         return jnp.where(diagonal(white).min() > 0, (gap**2).sum() / 2, jnp.nan)
 
-    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: Moments, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The weighted entries of S - H."""
         fitted, sample = self.structure(theta), summaries.covariance
         if self.method == "unweighted":
@@ -104,7 +112,7 @@ class CovarianceFit(MomentDistance):
         white = whitener(hold(sample if self.method == "gls" else fitted))
         return half_norm_vech(white @ (sample - fitted) @ white.T)
 
-    def magnitude(self, theta: Array, summaries: Moments) -> Array:
+    def magnitude(self, theta: Theta, summaries: Moments) -> Scalar:
         """Only the unweighted criterion has units. Its smallest variance must count too."""
         if self.method == "unweighted":
             return diagonal(summaries.covariance).min() ** 2
@@ -119,13 +127,15 @@ class ScaleFit(MomentDistance):
     any factor pulls evenly, and leaves the correlations alone.
     """
 
-    structure: Callable[[Array], Array]
+    structure: Callable[[Theta], Float[Array, "columns columns"]]
 
-    def fitted(self, theta: Array, summaries: Moments) -> Array:
+    def fitted(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
         """The fitted covariance."""
         return self.structure(theta)
 
-    def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: Moments, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The lower triangle of the correlations, with the log deviations on its diagonal."""
 
         def shape(covariance: Array) -> Array:
@@ -137,12 +147,12 @@ class ScaleFit(MomentDistance):
 
 
 def rescale(
-    structure: Callable[[Array], Array],
-    start: np.ndarray,
-    matrix: np.ndarray,
-    ratios: np.ndarray,
+    structure: Callable[[Theta], Float[Array, "columns columns"]],
+    start: Float[np.ndarray, " params"],
+    matrix: Float[np.ndarray, "columns columns"],
+    ratios: Float[np.ndarray, " columns"],
     region: Region,
-) -> np.ndarray:
+) -> Float[np.ndarray, " params"]:
     """Parameters that multiply the variances in `matrix`, which is `structure(start)`, by `ratios`.
 
     The correlations stay as far as the structure allows. No stage more than doubles or halves a

@@ -6,16 +6,18 @@ The groups may be periods, or different columns. Their estimates are correlated 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.shapes import Count, Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.summaries.influence import hoisted
 from jaxpanel.core.summaries.sample import Sample
@@ -23,6 +25,7 @@ from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.lapack import each_matrix
 from jaxpanel.runtime.scratch import Stored
+from jaxpanel.runtime.trees import PyTree
 
 
 class Grouped(NamedTuple):
@@ -42,19 +45,19 @@ class Grouped(NamedTuple):
 
     sample: Sample
     inner: Staged
-    thetas: Any
-    design: Any = None
-    estimates: Any = None
-    variance: Any = None
-    offset: Any = 0.0
+    thetas: Float[Leaf, "groups params"]
+    design: PyTree = None
+    estimates: Float[Leaf, "groups estimates"] = None
+    variance: Float[Leaf, "groups estimates groups estimates"] = None
+    offset: Float[Leaf, "..."] = 0.0
 
     @property
-    def weight(self) -> Array:
+    def weight(self) -> Float[Array, "size size"]:
         """The root of the efficient weight for all estimates."""
         return whitener(self.variance.reshape(self.estimates.size, -1))
 
 
-def one_group(sample: Sample, group: Any) -> Sample:
+def one_group(sample: Sample, group: Count) -> Sample:
     """Keep one entry of each unit's first axis."""
     if isinstance(sample.units, Stored):
         return sample._replace(units=sample.units.select(group))
@@ -67,8 +70,8 @@ class ByGroup(Reduction):
 
     inner: StatisticGmm
 
-    def _each(self, function: Callable[[Array, Staged], Any], summaries: Grouped) -> Any:
-        def apply(member: tuple[Array, Array, Staged]) -> Any:
+    def _each(self, function: Callable[[Theta, Staged], PyTree], summaries: Grouped) -> PyTree:
+        def apply(member: tuple[Array, Array, Staged]) -> PyTree:
             group, theta, staged = member
             return function(theta, staged._replace(sample=one_group(summaries.sample, group)))
 
@@ -78,7 +81,7 @@ class ByGroup(Reduction):
     def _on_estimates(self, summaries: Grouped) -> Scores:
         """By the implicit function theorem, in each group."""
 
-        def in_group(index: Array, theta: Array, staged: Staged) -> Array:
+        def in_group(index: Int[Array, ""], theta: Theta, staged: Staged) -> Array:
             staged = self.inner.only_at(theta, staged)
             slopes, size = jax.jacfwd(self.inner.equations)(theta, staged), len(theta)
             direct = self.inner.on_equations(theta, staged)(index)
@@ -95,10 +98,10 @@ class ByGroup(Reduction):
             estimates=estimates, variance=variance.reshape(estimates.shape * 2)
         )
 
-    def compute(self, sample: Sample, guess: Grouped) -> tuple[Grouped, Array]:
+    def compute(self, sample: Sample, guess: Grouped) -> tuple[Grouped, Flag]:
         """Solve each group again, from the guess's estimate."""
 
-        def solve(start: Array, staged: Staged) -> tuple[Staged, Array, Array]:
+        def solve(start: Theta, staged: Staged) -> tuple[Staged, Array, Array]:
             staged, ready = self.inner.compute(staged.sample, staged)
             theta, converged, _ = self.inner.solve(start, staged)
             theta = minimum_of(self.inner, staged, theta, staged.region)
@@ -112,15 +115,17 @@ class ByGroup(Reduction):
         """They take the variance of the groups' estimates as given."""
         return True
 
-    def coordinates(self, summaries: Grouped) -> Array:
+    def coordinates(self, summaries: Grouped) -> Float[Array, " size"]:
         """The estimates. Their variance is held fixed."""
         return summaries.estimates.ravel()
 
-    def moved(self, summaries: Grouped, coordinates: Array) -> Grouped:
+    def moved(self, summaries: Grouped, coordinates: Float[Array, " size"]) -> Grouped:
         """Replace the estimates."""
         return summaries._replace(estimates=coordinates.reshape(summaries.estimates.shape))
 
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Grouped) -> Scores:
+    def influence(
+        self, sensitivity: Float[Array, "outputs size"], sample: Sample, summaries: Grouped
+    ) -> Scores:
         """Those on the estimates, combined."""
         scores = self._on_estimates(summaries._replace(sample=sample))
         return lambda index: scores(index) @ sensitivity.T
@@ -145,20 +150,20 @@ class Pooling(Criterion):
         """The groups' own estimates are reported too."""
         return True
 
-    def by_products(self, theta: Array, summaries: Grouped) -> Array:
+    def by_products(self, theta: Theta, summaries: Grouped) -> Float[Array, " extras"]:
         """The first estimate in every group, then the second, and so on."""
         return summaries.estimates.T.ravel()
 
-    def _whiteners(self, summaries: Grouped) -> Array:
+    def _whiteners(self, summaries: Grouped) -> Float[Array, "estimates groups groups"]:
         return each_matrix(whitener, jnp.einsum("sktk->kst", summaries.variance))
 
-    def minimiser(self, summaries: Grouped) -> Array:
+    def minimiser(self, summaries: Grouped) -> Theta:
         """Generalised least squares on a constant."""
         white = self._whiteners(summaries)
         shares = jnp.einsum("kst,ks->kt", white, white.sum(axis=2))
         return (shares * summaries.estimates.T).sum(axis=1) / shares.sum(axis=1)
 
-    def value(self, theta: Array, summaries: Grouped) -> Array:
+    def value(self, theta: Theta, summaries: Grouped) -> Scalar:
         """The sum of the distances."""
         gaps = jnp.einsum("kst,tk->ks", self._whiteners(summaries), summaries.estimates - theta)
         return (gaps**2).sum()

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import REDUNDANT
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import Damping
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.sample import Sample
@@ -26,8 +28,8 @@ SETTLED = 1e-10
 class Products(NamedTuple):
     """The mean moments are `cross @ [1, -θ]`. `context` is whatever else a unit's moments need."""
 
-    cross: Array
-    first_variance: Array
+    cross: Float[Array, "conditions _variables"]
+    first_variance: Float[Array, "conditions conditions"]
     context: PyTree = None
 
 
@@ -40,15 +42,15 @@ class LinearMoments(ABC):
 
     @abstractmethod
     def unit_moments(
-        self, theta: Array, units: PyTree, design: PyTree, products: Products
-    ) -> Array:
+        self, theta: Theta, units: PyTree, design: PyTree, products: Products
+    ) -> Float[Array, "rows conditions"]:
         """Each unit's contribution to the moments, (rows, moments)."""
 
-    def first_step(self, products: Products) -> Array:
+    def first_step(self, products: Products) -> Float[Array, "conditions conditions"]:
         """The inverse of the first step's weight."""
         return products.first_variance
 
-    def dispersion(self, theta: Array, sample: Sample) -> Array:
+    def dispersion(self, theta: Theta, sample: Sample) -> Scalar:
         """The factor that turns `first_step` into a variance, if the model has one."""
         return jnp.ones(())
 
@@ -68,17 +70,17 @@ class Steps(NamedTuple):
 
     sample: Sample
     design: PyTree
-    offset: Any
-    deficiency: Any
+    offset: Float[Leaf, " conditions"]
+    deficiency: Int[Leaf, "2"]
     products: Any = None
-    first_weight: Any = None
-    efficient_weight: Any = None
-    anchor: Any = None
-    variance: Any = None
+    first_weight: Float[Leaf, "conditions conditions"] = None
+    efficient_weight: Float[Leaf, "conditions conditions"] = None
+    anchor: Float[Leaf, " params"] = None
+    variance: Float[Leaf, "conditions conditions"] = None
 
 
 @jax.custom_jvp
-def _generalised_root(variance: Array) -> Array:
+def _generalised_root(variance: Float[Array, "size size"]) -> Float[Array, "size size"]:
     diagonal = jnp.diag(variance)
     scale = jnp.where(diagonal > 0, diagonal**-0.5, 0.0)
     values, vectors = jnp.linalg.eigh(variance * jnp.outer(scale, scale))
@@ -86,19 +88,25 @@ def _generalised_root(variance: Array) -> Array:
 
 
 @_generalised_root.defjvp
-def _generalised_root_jvp(variance: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+def _generalised_root_jvp(
+    variance: tuple[Float[Array, "size size"]], change: tuple[Float[Array, "size size"]]
+) -> tuple[Float[Array, "size size"], Float[Array, "size size"]]:
     """Only A'A matters, so A need not turn with the eigenvectors, which may have no derivative."""
     root = _generalised_root(variance[0])
     return root, -(root @ change[0] @ root.T) @ root / 2
 
 
-def generalised_whitener(variance: Array) -> tuple[Array, Array]:
+def generalised_whitener(
+    variance: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Int[Array, ""]]:
     """A root of the Moore-Penrose inverse of the correlations, in the moments' units; its rank."""
     root = _generalised_root(variance)
     return root, (jnp.abs(root) > 0).any(axis=1).sum()
 
 
-def projector(weight: Array, cross: Array) -> tuple[Array, Array]:
+def projector(
+    weight: Float[Array, "conditions conditions"], cross: Float[Array, "conditions _variables"]
+) -> tuple[Float[Array, "params conditions"], Int[Array, ""]]:
     """(G'WG)⁻¹G'W, which maps `cross[:, 0]` to the estimate, and the rank of G."""
     jacobian = weight @ cross[:, 1:]
     lengths = jnp.linalg.norm(stop_gradient(jacobian), axis=0)
@@ -108,7 +116,9 @@ def projector(weight: Array, cross: Array) -> tuple[Array, Array]:
     return inverse @ weight / lengths[:, None], rank
 
 
-def _errors(theta: Array, cross: Array) -> Array:
+def _errors(
+    theta: Theta, cross: Float[Array, "conditions params+1"]
+) -> Float[Array, " conditions"]:
     return cross[:, 0] - cross[:, 1:] @ theta
 
 
@@ -134,20 +144,22 @@ class LinearGmm(Distance, Reduction):
         """As in xtabond2, the moments are not centred."""
         return False
 
-    def weight(self, summaries: Steps) -> Array:
+    def weight(self, summaries: Steps) -> Float[Array, "conditions conditions"]:
         """The root of the last step's weight."""
         return summaries.efficient_weight if self.efficient else summaries.first_weight
 
-    def minimiser(self, summaries: Steps) -> Array:
+    def minimiser(self, summaries: Steps) -> Theta:
         """Weighted least squares on the mean products."""
         cross = summaries.products.cross
         return projector(self.weight(summaries), cross)[0] @ cross[:, 0]
 
-    def residuals(self, theta: Array, summaries: Steps, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: Steps, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The weighted mean of the moments."""
         return self.weight(summaries) @ _errors(theta, summaries.products.cross)
 
-    def scores(self, theta: Array, summaries: Steps) -> Scores:
+    def scores(self, theta: Theta, summaries: Steps) -> Scores:
         """The map from a chunk's index to its units' moments."""
         sample, design, products = summaries.sample, summaries.design, summaries.products
         products = products._replace(cross=products.cross.at[:, 0].add(summaries.offset))
@@ -155,13 +167,15 @@ class LinearGmm(Distance, Reduction):
             self.model.unit_moments(theta, sample.chunk(index), design, products) - summaries.offset
         )
 
-    def _update(self, anchor: Array, summaries: Steps) -> tuple[Array, Array]:
+    def _update(
+        self, anchor: Theta, summaries: Steps
+    ) -> tuple[Theta, Float[Array, "conditions params"]]:
         """The estimate with the weight that is optimal at `anchor`, and its weighted Jacobian."""
         variance = second_moment(self.scores(anchor, summaries), summaries.sample)
         weight, cross = generalised_whitener(variance)[0], summaries.products.cross
         return projector(weight, cross)[0] @ cross[:, 0], weight @ cross[:, 1:]
 
-    def _iterate(self, start: Array, summaries: Steps) -> tuple[Array, Array]:
+    def _iterate(self, start: Theta, summaries: Steps) -> tuple[Theta, Flag]:
         """The estimate that its own weight gives again, and whether it was reached."""
 
         def step(state: tuple[Array, Array, Array, Damping]) -> tuple[Array, Array, Array, Damping]:
@@ -177,7 +191,7 @@ class LinearGmm(Distance, Reduction):
         )
         return anchor, move <= 100 * SETTLED
 
-    def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Array]:
+    def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """Take every step but the last. A draw fails if it has less rank than its guess."""
         products = self.model.products(sample, guess.design)
         cross = products.cross.at[:, 0].add(-guess.offset)
@@ -211,24 +225,26 @@ class LinearGmm(Distance, Reduction):
         """They take the Jacobian as given, and the weight but for the estimate in it."""
         return True
 
-    def null_shift(self, theta: Array, summaries: Steps) -> Array:
+    def null_shift(self, theta: Theta, summaries: Steps) -> Float[Array, " conditions"]:
         """The moments' mean."""
         return _errors(theta, summaries.products.cross)
 
-    def impose(self, shift: Array, summaries: Steps) -> tuple[Steps, Array]:
+    def impose(self, shift: Float[Array, " conditions"], summaries: Steps) -> tuple[Steps, Flag]:
         """Recentre the moments, and redo the earlier steps."""
         return self.compute(summaries.sample, summaries._replace(offset=shift))
 
-    def coordinates(self, summaries: Steps) -> Array:
+    def coordinates(self, summaries: Steps) -> Float[Array, " conditions"]:
         """The mean moments at zero. As in the textbook variance, their Jacobian is held fixed."""
         return summaries.products.cross[:, 0]
 
-    def moved(self, summaries: Steps, coordinates: Array) -> Steps:
+    def moved(self, summaries: Steps, coordinates: Float[Array, " conditions"]) -> Steps:
         """Shift the mean moments."""
         cross = summaries.products.cross.at[:, 0].set(coordinates)
         return summaries._replace(products=summaries.products._replace(cross=cross))
 
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Steps) -> Scores:
+    def influence(
+        self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
+    ) -> Scores:
         """A unit's moments, directly and through the estimate that sets the weight.
 
         Moving that estimate changes Wḡ as much as shifting ḡ by -dΩ Wḡ does. With this term the
@@ -238,7 +254,7 @@ class LinearGmm(Distance, Reduction):
             cross, weight = summaries.products.cross, summaries.efficient_weight
             tilt = weight.T @ self.residuals(self.minimiser(summaries), summaries)
 
-            def tilted_variance(anchor: Array) -> Array:
+            def tilted_variance(anchor: Theta) -> Array:
                 scores = self.scores(anchor, summaries)
                 return (
                     sum_over_clusters(lambda g, w: (w * (g @ tilt)) @ g, scores, sample)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores, cluster_totals, weighted_mean
 from jaxpanel.runtime.trees import PyTree
@@ -22,7 +24,7 @@ class MeanGmm(UnitGmm):
     the weight inverts their variance, and otherwise their second moment.
     """
 
-    moments: Callable[[Array, PyTree], Array]
+    moments: Callable[[Theta, PyTree], Float[Array, "rows _moments"]]
     center: bool = field(metadata={"static": True})
 
     @property
@@ -30,37 +32,41 @@ class MeanGmm(UnitGmm):
         """As the user chose."""
         return self.center
 
-    def _each(self, theta: Array, units: PyTree, summaries: Staged) -> Array:
+    def _each(
+        self, theta: Theta, units: PyTree, summaries: Staged
+    ) -> Float[Array, "rows conditions"]:
         rows = self.moments(theta, units)
         return rows if summaries.design is None else rows @ summaries.design.T
 
-    def _mean(self, theta: Array, summaries: Staged) -> Array:
+    def _mean(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
         return weighted_mean(
             lambda units, weights: weights @ self._each(theta, units, summaries), summaries.sample
         )
 
-    def _less(self, shift: Array, theta: Array, summaries: Staged) -> Scores:
+    def _less(self, shift: Float[Array, " conditions"], theta: Theta, summaries: Staged) -> Scores:
         return lambda index: self._each(theta, summaries.sample.chunk(index), summaries) - shift
 
-    def compute(self, sample: Sample, guess: Staged) -> tuple[Staged, Array]:
+    def compute(self, sample: Sample, guess: Staged) -> tuple[Staged, Flag]:
         """Take the earlier steps."""
         return self.take_steps(guess._replace(sample=sample))
 
-    def errors(self, theta: Array, summaries: Staged) -> Array:
+    def errors(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
         """The mean of the moments."""
         return self._mean(theta, summaries) - summaries.offset
 
-    def on_errors(self, theta: Array, summaries: Staged) -> Scores:
+    def on_errors(self, theta: Theta, summaries: Staged) -> Scores:
         """The centred moments."""
         return self._less(self._mean(theta, summaries), theta, summaries)
 
-    def on_value(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_value(
+        self, theta: Theta, summaries: Staged, index: Int[Array, ""]
+    ) -> Float[Array, " rows"]:
         """Twice the centred moments times Wḡ."""
         mean, weight = self._mean(theta, summaries), summaries.weight
         tilt = weight @ (mean - summaries.offset) @ weight
         return 2 * self._less(mean, theta, summaries)(index) @ tilt
 
-    def terms(self, theta: Array, summaries: Staged) -> Scores:
+    def terms(self, theta: Theta, summaries: Staged) -> Scores:
         """The moments, centred or not."""
         shift = self._mean(theta, summaries) if self.center else summaries.offset
         return self._less(shift, theta, summaries)
@@ -78,7 +84,7 @@ class MeanGmm(UnitGmm):
         totals -= 2 * (weights * sizes) @ totals / sample.size
         return lambda index: totals[sample.clusters[index]]
 
-    def magnitude(self, theta: Array, summaries: Staged) -> Array:
+    def magnitude(self, theta: Theta, summaries: Staged) -> Scalar:
         """An arbitrary weight leaves the criterion in the moments' units."""
         if self.efficient:
             return jnp.ones(())

@@ -14,10 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.optimize import lsq_linear
 
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -34,30 +36,30 @@ GRID, HALVINGS = 32, 12
 class Window(NamedTuple):
     """A `centre`, and one row of `axes` for each free parameter, to step by in both directions."""
 
-    centre: np.ndarray
-    axes: np.ndarray
+    centre: Float[np.ndarray, " params"]
+    axes: Float[np.ndarray, "free params"]
     region: Region
 
     @property
-    def points(self) -> np.ndarray:
+    def points(self) -> Float[np.ndarray, "points params"]:
         """The centre, the ends ahead and the ends behind, all within the bounds."""
         points = self.centre + np.vstack([0 * self.centre, self.axes, -self.axes])
         return np.clip(points, self.region.lower, self.region.upper)
 
     @property
-    def coordinates(self) -> np.ndarray:
+    def coordinates(self) -> Float[np.ndarray, "params free"]:
         """The matrix that turns a move of the parameters into multiples of the axes."""
         ahead, behind = np.split(self.points[1:], 2)
         scale = np.where(np.any(ahead != behind, axis=0), np.abs(ahead - behind).max(axis=0), 1.0)
         return 2 * np.linalg.pinv((ahead - behind) / scale) / scale[:, None]
 
     @property
-    def differencing(self) -> np.ndarray:
+    def differencing(self) -> Float[np.ndarray, "params points"]:
         """The matrix that turns a function's values at `points` into its slopes."""
         half = self.coordinates / 2
         return np.hstack([np.zeros((len(half), 1)), half, -half])
 
-    def distance(self, theta: np.ndarray) -> float:
+    def distance(self, theta: Float[np.ndarray, " params"]) -> float:
         """How far a point is from the centre. The window's edge is at one."""
         return float(np.linalg.norm((theta - self.centre) @ self.coordinates))
 
@@ -69,18 +71,24 @@ class SecantGmm(MeanGmm):
     The summaries' `tuning` holds the window's `points` and its `differencing`.
     """
 
-    def _each(self, theta: Array, units: PyTree, summaries: Staged) -> Array:
+    def _each(
+        self, theta: Theta, units: PyTree, summaries: Staged
+    ) -> Float[Array, "rows conditions"]:
         points, differencing = summaries.tuning
         rows = jax.lax.map(lambda point: self.moments(point, units), points)
         return rows[0] + jnp.tensordot((theta - points[0]) @ differencing, rows, 1)
 
 
 @program()
-def _means(gmm: MeanGmm, points: Array, summaries: Staged) -> Array:
+def _means(
+    gmm: MeanGmm, points: Float[Array, "points params"], summaries: Staged
+) -> Float[Array, "points conditions"]:
     return jax.lax.map(lambda point: gmm.errors(point, summaries), points)
 
 
-def _means_at(gmm: MeanGmm, points: np.ndarray, summaries: Staged, window: Window) -> np.ndarray:
+def _means_at(
+    gmm: MeanGmm, points: Float[np.ndarray, "points params"], summaries: Staged, window: Window
+) -> Float[np.ndarray, "points conditions"]:
     """In batches of the window's size, for which the program is already compiled."""
     count = len(window.points)
     batches = np.resize(points, (-(-len(points) // count), count, points.shape[1]))
@@ -92,7 +100,9 @@ def _target(summaries: Staged) -> float:
     return WIDTH * summaries.sample.groups ** (1 / 6) / np.sqrt(summaries.sample.n_units)
 
 
-def standardiser(variance: np.ndarray) -> np.ndarray:
+def standardiser(
+    variance: Float[np.ndarray, "conditions conditions"],
+) -> Float[np.ndarray, "conditions conditions"]:
     """What gives the moments unit variance and, if it is possible, no correlation."""
     scale = np.where(np.diag(variance) > 0, np.diag(variance), 1.0) ** -0.5
     values, vectors = np.linalg.eigh(variance * np.outer(scale, scale))
@@ -101,7 +111,11 @@ def standardiser(variance: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(values)).T * scale
 
 
-def _newton_step(window: Window, means: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _newton_step(
+    window: Window,
+    means: Float[np.ndarray, "points conditions"],
+    weight: Float[np.ndarray, "conditions conditions"],
+) -> Float[np.ndarray, " params"]:
     """The Gauss-Newton step within the bounds, with the window's slopes."""
     lower, upper, _ = window.region
     free, step = lower < upper, np.zeros_like(window.centre)
@@ -113,14 +127,17 @@ def _newton_step(window: Window, means: np.ndarray, weight: np.ndarray) -> np.nd
     return step
 
 
-def first_window(start: np.ndarray, region: Region) -> Window:
+def first_window(start: Float[np.ndarray, " params"], region: Region) -> Window:
     """A window of any width, which `settle` will adapt."""
     widths = np.where(start == 0, 1.0, np.abs(start)) / 10
     return Window(start, np.diag(widths)[region.lower < region.upper], region)
 
 
 def settle(
-    gmm: MeanGmm, summaries: Staged, window: Window, weight: np.ndarray | None = None
+    gmm: MeanGmm,
+    summaries: Staged,
+    window: Window,
+    weight: Float[np.ndarray, "conditions conditions"] | None = None,
 ) -> tuple[Window, float]:
     """Move the window to the estimate and fit its width. Also returns N times the criterion there.
 

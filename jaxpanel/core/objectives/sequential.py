@@ -3,9 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxpanel.core.shapes import AnyArray
 
 
-def projection(slopes: Array, own: np.ndarray) -> Array:
+def projection(
+    slopes: Float[AnyArray, "conditions nuisance"], own: Bool[np.ndarray, " conditions"]
+) -> Float[Array, "conditions-nuisance conditions"]:
     """The matrix that maps all moments to g₁ - Cg₂, where C = ∂g₁ (∂g₂)⁻¹.
 
     `slopes` is the moments' Jacobian in the nuisance parameters, and `own` marks g₂, which has one

@@ -5,34 +5,41 @@ A first step is a function of the summaries too, so autodiff carries it into the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Distance, Hold, unchanged
 from jaxpanel.core.linalg import whitener
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.summaries.moments import Moments, Weighted
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import second_moment
 from jaxpanel.runtime.trees import PyTree
 
 
-def normal_variance(slopes: Array, covariance: Array) -> Array:
+def normal_variance(
+    slopes: Float[Array, "outputs _ columns"], covariance: Float[Array, "columns columns"]
+) -> Float[Array, "outputs outputs"]:
     """N times the variance of statistics of normal data, from their slopes in the coordinates."""
     linear, square = slopes[:, 0], (slopes[:, 1:] + slopes[:, 1:].mT) @ covariance
     return linear @ covariance @ linear.T + jnp.einsum("jab,kba->jk", square, square) / 2
 
 
+@runtime_checkable
 class MomentFunction(Protocol):
     """Conditions on the moments."""
 
-    def __call__(self, theta: Array, moments: Moments, source: Moments) -> Array:
+    def __call__(
+        self, theta: Theta, moments: Moments, source: Moments
+    ) -> Float[Array, " conditions"]:
         """Evaluate them, with any first step from `source`."""
 
-    def initial(self, moments: Moments) -> Array:
+    def initial(self, moments: Moments) -> Theta:
         """A consistent estimate."""
 
 
@@ -46,7 +53,9 @@ class ConditionWeight(Weighted):
     conditions: MomentFunction
     normal: bool
 
-    def variance(self, sample: Sample | None, moments: Moments) -> Array:
+    def variance(
+        self, sample: Sample | None, moments: Moments
+    ) -> Float[Array, "conditions conditions"]:
         """N times the variance of the conditions. Normal theory needs no `sample`."""
         theta = self.conditions.initial(moments)
         slopes = jax.jacrev(lambda at: self.conditions(theta, self.moved(moments, at), moments))(
@@ -56,7 +65,7 @@ class ConditionWeight(Weighted):
             return normal_variance(slopes, moments.covariance)
         return second_moment(self.base.influence(slopes, sample, moments), sample)
 
-    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Flag]:
         """Add the weight."""
         moments, converged = self.base.compute(sample, guess)
         weight = whitener(self.variance(sample, moments))
@@ -71,7 +80,7 @@ class SummaryGmm(Distance):
     which may be `optimal`, and an `offset`.
     """
 
-    conditions: Callable[[Array, PyTree, PyTree], Array]
+    conditions: Callable[[Theta, PyTree, PyTree], Float[Array, " conditions"]]
     optimal: bool = True
 
     @property
@@ -79,19 +88,21 @@ class SummaryGmm(Distance):
         """As the weight is."""
         return self.optimal
 
-    def value(self, theta: Array, summaries: PyTree) -> Array:
+    def value(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The first step moves with the summaries."""
         return (self.residuals(theta, summaries, unchanged) ** 2).sum()
 
-    def residuals(self, theta: Array, summaries: PyTree, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: PyTree, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The weighted conditions, with the first step held."""
         offset = 0.0 if summaries.offset is None else summaries.offset
         return summaries.weight @ (self.conditions(theta, summaries, hold(summaries)) - offset)
 
-    def null_shift(self, theta: Array, summaries: PyTree) -> Array:
+    def null_shift(self, theta: Theta, summaries: PyTree) -> Float[Array, " conditions"]:
         """The conditions at the estimate."""
         return self.conditions(theta, summaries, summaries)
 
-    def impose(self, shift: Array, summaries: PyTree) -> tuple[PyTree, Array]:
+    def impose(self, shift: Float[Array, " conditions"], summaries: PyTree) -> tuple[PyTree, Flag]:
         """Recentre the conditions."""
         return summaries._replace(offset=shift), jnp.asarray(True)

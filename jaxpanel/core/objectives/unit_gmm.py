@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import restrict, whitener
 from jaxpanel.core.objectives.unreduced import Unreduced
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import Damping
 from jaxpanel.core.solvers.implicit import stationary_point
 from jaxpanel.core.solvers.levenberg import WARM
@@ -49,12 +51,12 @@ class Staged(NamedTuple):
 
     sample: Any
     design: PyTree
-    anchor: Any
+    anchor: Float[Leaf, " params"]
     region: Region
-    offset: Any
-    weight: Any = None
-    first_weight: Any = None
-    spread: Any = 1.0
+    offset: Float[Leaf, " conditions"]
+    weight: Float[Leaf, "conditions conditions"] = None
+    first_weight: Float[Leaf, "conditions conditions"] = None
+    spread: Float[Leaf, ""] = 1.0
     stage: PyTree = None
     tuning: PyTree = None
     known: PyTree = None
@@ -72,22 +74,26 @@ class UnitGmm(Distance, Unreduced):
         return self.method != "one-step"
 
     @abstractmethod
-    def errors(self, theta: Array, summaries: Staged) -> Array:
+    def errors(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
         """The conditions less their offset."""
 
     @abstractmethod
-    def on_errors(self, theta: Array, summaries: Staged) -> Scores:
+    def on_errors(self, theta: Theta, summaries: Staged) -> Scores:
         """The units' influences on the errors."""
 
     @abstractmethod
-    def on_value(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_value(
+        self, theta: Theta, summaries: Staged, index: Int[Array, ""]
+    ) -> Float[Array, " rows"]:
         """One chunk's influences on the criterion, with the summaries' weight held fixed."""
 
-    def on_by_products(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_by_products(
+        self, theta: Theta, summaries: Staged, index: Int[Array, ""]
+    ) -> Float[Array, "rows extras"]:
         """One chunk's influences on the by-products."""
         return jnp.zeros((summaries.sample.weights.shape[1], 0))
 
-    def terms(self, theta: Array, summaries: Staged) -> Scores:
+    def terms(self, theta: Theta, summaries: Staged) -> Scores:
         """The rows whose second moment the weight inverts."""
         return self.on_errors(theta, summaries)
 
@@ -98,41 +104,43 @@ class UnitGmm(Distance, Unreduced):
         totals = cluster_totals(terms, sample)[0]
         return lambda index: totals[sample.clusters[index]]
 
-    def variance(self, theta: Array, summaries: Staged) -> Array:
+    def variance(self, theta: Theta, summaries: Staged) -> Float[Array, "conditions conditions"]:
         """The inverse of the optimal weight at `theta`."""
         return second_moment(self.terms(theta, summaries), summaries.sample)
 
-    def reweighted(self, anchor: Array, summaries: Staged) -> Staged:
+    def reweighted(self, anchor: Theta, summaries: Staged) -> Staged:
         """The summaries with the weight that is optimal at `anchor`."""
         return summaries._replace(anchor=anchor, weight=whitener(self.variance(anchor, summaries)))
 
-    def _current(self, theta: Array, summaries: Staged) -> Staged:
+    def _current(self, theta: Theta, summaries: Staged) -> Staged:
         return self.reweighted(theta, summaries) if self.method == "cue" else summaries
 
-    def weight_at(self, theta: Array, summaries: Staged) -> Array:
+    def weight_at(self, theta: Theta, summaries: Staged) -> Float[Array, "conditions conditions"]:
         """The root of the weight. Only the continuously updated one depends on `theta`."""
         return self._current(theta, summaries).weight
 
-    def value(self, theta: Array, summaries: Staged) -> Array:
+    def value(self, theta: Theta, summaries: Staged) -> Scalar:
         """The quadratic form."""
         return ((self.weight_at(theta, summaries) @ self.errors(theta, summaries)) ** 2).sum()
 
-    def residuals(self, theta: Array, summaries: Staged, hold: Hold = stop_gradient) -> Array:
+    def residuals(
+        self, theta: Theta, summaries: Staged, hold: Hold = stop_gradient
+    ) -> Float[Array, " conditions"]:
         """The weighted errors."""
         return self.weight_at(hold(theta), summaries) @ self.errors(theta, summaries)
 
-    def solve(self, start: Array, summaries: Staged) -> tuple[Array, Array, Array]:
+    def solve(self, start: Theta, summaries: Staged) -> tuple[Theta, Flag, Flag]:
         """The optimum nearest to `start`, whether it was reached, and whether it is the start."""
         run = run_from(self, summaries, start, summaries.region, MAX_STEPS, damping=WARM)
         return run.theta, run.status == Status.CONVERGED, run.steps == 1
 
-    def earlier(self, anchor: Array, summaries: Staged) -> tuple["UnitGmm", Staged]:
+    def earlier(self, anchor: Theta, summaries: Staged) -> tuple["UnitGmm", Staged]:
         """The problem that the anchor solves."""
         if self.method == "iterated":
             return self, self.reweighted(anchor, summaries)
         return replace(self, method="one-step"), summaries._replace(weight=summaries.first_weight)
 
-    def take_steps(self, summaries: Staged) -> tuple[Staged, Array]:
+    def take_steps(self, summaries: Staged) -> tuple[Staged, Flag]:
         """Redo the steps before the last, from the anchor, and say whether they converged."""
         if self.method in ("one-step", "cue"):
             return summaries, jnp.isfinite(summaries.weight).all()
@@ -145,22 +153,28 @@ class UnitGmm(Distance, Unreduced):
         summaries = self.reweighted(anchor, summaries)
         return summaries, converged & jnp.isfinite(summaries.weight).all()
 
-    def null_shift(self, theta: Array, summaries: Staged) -> tuple[Array, Array]:
+    def null_shift(
+        self, theta: Theta, summaries: Staged
+    ) -> tuple[Float[Array, " conditions"], Theta]:
         """The errors, and the estimate that every step gives once they are subtracted."""
         return self.errors(theta, summaries), theta
 
-    def impose(self, shift: tuple[Array, Array], summaries: Staged) -> tuple[Staged, Array]:
+    def impose(
+        self, shift: tuple[Float[Array, " conditions"], Theta], summaries: Staged
+    ) -> tuple[Staged, Flag]:
         """Recentre the conditions, and redo the earlier steps."""
         return self.take_steps(summaries._replace(offset=shift[0], anchor=shift[1]))
 
-    def anchor_slope(self, summaries: Staged) -> Array:
+    def anchor_slope(self, summaries: Staged) -> Float[Array, "params params"]:
         """The derivative of the first-order condition that the anchor solves."""
         return jax.jacfwd(_anchor_gradient)(summaries.anchor, (self, summaries))
 
-    def on_gradient(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def on_gradient(
+        self, theta: Theta, summaries: Staged, index: Int[Array, ""]
+    ) -> Float[Array, "rows params"]:
         """The derivative of the influence on the value, with the anchor held fixed."""
 
-        def on_value(theta: Array) -> Array:
+        def on_value(theta: Theta) -> Array:
             current = self._current(theta, summaries)
             direct = self.on_value(theta, current, index)
             if not self.efficient:
@@ -173,7 +187,9 @@ class UnitGmm(Distance, Unreduced):
 
         return jax.jacfwd(on_value)(theta)
 
-    def _through_anchor(self, theta: Array, summaries: Staged, index: Array) -> Array:
+    def _through_anchor(
+        self, theta: Theta, summaries: Staged, index: Int[Array, ""]
+    ) -> Float[Array, "rows params"]:
         """The influence on the gradient by way of the estimate that sets the weight."""
         anchor, region = summaries.anchor, summaries.region
         free = (anchor > region.lower) & (anchor < region.upper)
@@ -185,10 +201,10 @@ class UnitGmm(Distance, Unreduced):
         moves = jnp.where(free, criterion.on_gradient(anchor, earlier, index), 0.0)
         return -moves @ (effect(anchor) @ inverse).T
 
-    def on_equations(self, theta: Array, summaries: Staged) -> Scores:
+    def on_equations(self, theta: Theta, summaries: Staged) -> Scores:
         """These include the sampling error of the weight."""
 
-        def scores(index: Array) -> Array:
+        def scores(index: Int[Array, ""]) -> Array:
             rows = self.on_gradient(theta, summaries, index)
             if self.method in ("two-step", "iterated"):
                 rows += self._through_anchor(theta, summaries, index)
@@ -196,18 +212,18 @@ class UnitGmm(Distance, Unreduced):
 
         return hoisted(scores)
 
-    def on_residuals(self, theta: Array, summaries: Staged) -> Scores:
+    def on_residuals(self, theta: Theta, summaries: Staged) -> Scores:
         """The units' influences on the residuals."""
         weight, errors = self.weight_at(theta, summaries), self.on_errors(theta, summaries)
         return lambda index: errors(index) @ weight.T
 
 
-def _iterate(gmm: UnitGmm, summaries: Staged) -> tuple[Array, Array]:
+def _iterate(gmm: UnitGmm, summaries: Staged) -> tuple[Theta, Flag]:
     """The estimate that its own weight gives again, and whether it was reached."""
     start = summaries.anchor
     metric = gmm.curvature(start, gmm.reweighted(start, summaries))
 
-    def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def update(state: tuple[Theta, Damping, Flag, Flag]) -> tuple[Theta, Damping, Flag, Flag]:
         anchor, damping = state[:2]
         image, solved, settled = gmm.solve(anchor, gmm.reweighted(anchor, summaries))
         return *damping.advance(anchor, image, metric), solved, settled
@@ -220,13 +236,15 @@ def _iterate(gmm: UnitGmm, summaries: Staged) -> tuple[Array, Array]:
     return anchor, solved & settled
 
 
-def _anchor_gradient(anchor: Array, operands: tuple[UnitGmm, Staged]) -> Array:
+def _anchor_gradient(anchor: Theta, operands: tuple[UnitGmm, Staged]) -> Theta:
     """The first-order condition that the anchor solves."""
     criterion, earlier = operands[0].earlier(anchor, operands[1])
     return jax.grad(criterion.value)(anchor, earlier)
 
 
 @program()
-def variance_at(estimator: UnitGmm, theta: Array, summaries: Staged) -> Array:
+def variance_at(
+    estimator: UnitGmm, theta: Theta, summaries: Staged
+) -> Float[Array, "conditions conditions"]:
     """`UnitGmm.variance`, compiled."""
     return estimator.variance(theta, summaries)

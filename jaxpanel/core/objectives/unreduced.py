@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 
-from jax import Array
-
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.core.summaries.sums import Scores
 from jaxpanel.runtime.trees import PyTree
@@ -13,10 +12,10 @@ from jaxpanel.runtime.trees import PyTree
 class Unreduced(Summariser, Criterion):
     """An estimator that keeps the units, because its parameters act inside the sums over them."""
 
-    def only_at(self, theta: Array, summaries: PyTree) -> PyTree:
+    def only_at(self, theta: Theta, summaries: PyTree) -> PyTree:
         """Summaries that hold at `theta` alone, where they save passes over the units."""
         return summaries
 
     @abstractmethod
-    def on_equations(self, theta: Array, summaries: PyTree) -> Scores:
+    def on_equations(self, theta: Theta, summaries: PyTree) -> Scores:
         """The units' influences on the `equations`."""

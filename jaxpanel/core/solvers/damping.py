@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
+
+from jaxpanel.core.shapes import Scalar, Theta
 
 # So many updates are whole, so that an iteration which settles by itself keeps its own path.
 WHOLE_UPDATES = 25
@@ -17,16 +20,18 @@ LEAST_SHARE = 1e-3
 class Damping(NamedTuple):
     """The last whole move T(x) - x, the share of it that was taken, and the number of updates."""
 
-    move: Array
-    share: Array
-    updates: Array
+    move: Theta
+    share: Scalar
+    updates: Int[Array, ""]
 
     @classmethod
-    def before(cls, start: Array) -> "Damping":
+    def before(cls, start: Theta) -> "Damping":
         """The state before any update."""
         return cls(jnp.zeros_like(start), jnp.ones(()), jnp.zeros((), int))
 
-    def advance(self, point: Array, image: Array, metric: Array) -> tuple[Array, "Damping"]:
+    def advance(
+        self, point: Theta, image: Theta, metric: Float[Array, "params params"]
+    ) -> tuple[Theta, "Damping"]:
         """The next point, given `image` = T(`point`). A move's squared length is m' `metric` m.
 
         The share is Aitken's: the one that would end the moves if they went on changing as they

@@ -1,13 +1,15 @@
 """Optimisers from optax, for criteria whose curvature is costly or far from convex."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Count, Scalar, Theta
 from jaxpanel.core.solvers.run import Region, Run, Status, first_status
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -37,15 +39,15 @@ Solver = str | Optimiser
 
 
 class _State(NamedTuple):
-    point: Array
-    optimiser: Any
-    best: Array
-    value: Array
-    status: Array
-    steps: Array
+    point: Theta
+    optimiser: PyTree
+    best: Theta
+    value: Scalar
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
-def _fold(theta: Array, region: Region, scale: Array) -> Array:
+def _fold(theta: Theta, region: Region, scale: Theta) -> Theta:
     """Map the real line smoothly onto the region, by mirroring it at each bound."""
     has_lower, has_upper = jnp.isfinite(region.lower), jnp.isfinite(region.upper)
     lower, upper = jnp.where(has_lower, region.lower, 0.0), jnp.where(has_upper, region.upper, 0.0)
@@ -56,7 +58,7 @@ def _fold(theta: Array, region: Region, scale: Array) -> Array:
     return jnp.select(cases, [wave, lower + rise, upper - rise], theta)
 
 
-def _unfold(theta: Array, region: Region, scale: Array) -> Array:
+def _unfold(theta: Theta, region: Region, scale: Theta) -> Theta:
     """A point that `_fold` maps to `theta`."""
     half = (region.upper - region.lower) / 2
     gap = jnp.minimum(theta - region.lower, region.upper - theta)
@@ -69,9 +71,9 @@ def _unfold(theta: Array, region: Region, scale: Array) -> Array:
 def descend(
     method: tuple[Criterion, Solver],
     summaries: PyTree,
-    start: Array,
+    start: Theta,
     region: Region,
-    max_steps: int,
+    max_steps: Count,
 ) -> Run:
     """Minimise a criterion by any solver but "lm", with parameters scaled by their curvature.
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
+
+from jaxpanel.core.shapes import Flag, Scalar
 
 MEMORY = 12
 TOLERANCE = 1e-11
@@ -25,24 +28,28 @@ class Move(NamedTuple):
     the likelihood, or estimating equations that stand in for it.
     """
 
-    image: Array
-    size: Array
-    ascent: Array
+    image: Float[Array, " size"]
+    size: Scalar
+    ascent: Float[Array, " size"]
 
 
 class _State(NamedTuple):
-    point: Array  # the last one accepted
+    point: Float[Array, " size"]  # the last one accepted
     move: Move  # from there
-    trial: Array
-    plain: Array  # whether the trial is just the image
-    reach: Array  # the share of an extrapolation to take
-    image_changes: Array
-    residual_changes: Array
-    settled: Array
-    steps: Array
+    trial: Float[Array, " size"]
+    plain: Flag  # whether the trial is just the image
+    reach: Scalar  # the share of an extrapolation to take
+    image_changes: Float[Array, "memory size"]
+    residual_changes: Float[Array, "memory size"]
+    settled: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
-def _extrapolation(residual: Array, image_changes: Array, residual_changes: Array) -> Array:
+def _extrapolation(
+    residual: Float[Array, " size"],
+    image_changes: Float[Array, "memory size"],
+    residual_changes: Float[Array, "memory size"],
+) -> Float[Array, " size"]:
     """The mix of past changes that would cancel the residual best, if the map were linear."""
     normal = residual_changes @ residual_changes.T
     ridge = jnp.where(jnp.diag(normal) > 0, 1e-10 * jnp.diag(normal), 1.0)
@@ -50,8 +57,8 @@ def _extrapolation(residual: Array, image_changes: Array, residual_changes: Arra
 
 
 def fixed_point(
-    update: Callable[[Array], Move], start: Array, max_steps: int
-) -> tuple[Array, Array]:
+    update: Callable[[Float[Array, " size"]], Move], start: Float[Array, " size"], max_steps: int
+) -> tuple[Float[Array, " size"], Flag]:
     """Solve x = update(x).image, and say whether that succeeded."""
 
     def iterate(state: _State) -> _State:

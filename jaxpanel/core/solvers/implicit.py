@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime.lapack import guarded
 from jaxpanel.runtime.trees import PyTree, held, split_traced
@@ -22,10 +24,10 @@ from jaxpanel.runtime.trees import PyTree, held, split_traced
 SINGULAR = 1e12
 
 # A function of the unknowns and of the operands. It must close over no traced value.
-Equations = Callable[[Array, PyTree], Array]
+Equations = Callable[[Float[Array, " size"], PyTree], Float[Array, " size"]]
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     sizes = jax.lax.stop_gradient(jnp.abs(jnp.diag(matrix)))
     scale = jnp.where(sizes > 0, sizes, 1.0) ** -0.5
     inverse = jnp.linalg.inv(scale[:, None] * matrix * scale)
@@ -34,8 +36,11 @@ def _inverse(matrix: Array) -> Array:
 
 
 def root_of(
-    equations: Equations, root: Array, operands: PyTree, slope: Equations | None = None
-) -> Array:
+    equations: Equations,
+    root: Float[Array, " size"],
+    operands: PyTree,
+    slope: Equations | None = None,
+) -> Float[Array, " size"]:
     """`root`, as the function of `operands` that solves `equations(root, operands) = 0`.
 
     `slope` gives ∂F/∂x, if there is a cheaper way than autodiff.
@@ -59,36 +64,38 @@ def root_of(
     return attached(held(root), values)
 
 
-def _bounded(gradient: Equations, theta: Array, operands: PyTree) -> Array:
+def _bounded(gradient: Equations, theta: Theta, operands: PyTree) -> Theta:
     inner, (lower, upper, _), on_lower, on_upper = operands
     return jnp.select([on_lower, on_upper], [theta - lower, theta - upper], gradient(theta, inner))
 
 
-def stationary_point(gradient: Equations, theta: Array, operands: PyTree, region: Region) -> Array:
+def stationary_point(gradient: Equations, theta: Theta, operands: PyTree, region: Region) -> Theta:
     """`theta`, at which `gradient` is zero but for the parameters that stay on their bounds."""
     bounds = region, theta <= region.lower, theta >= region.upper
     return root_of(partial(_bounded, gradient), theta, (operands, *bounds))
 
 
-def _gradient(theta: Array, operands: tuple[Criterion, PyTree]) -> Array:
+def _gradient(theta: Theta, operands: tuple[Criterion, PyTree]) -> Theta:
     return jax.grad(operands[0].value)(theta, operands[1])
 
 
-def minimum_of(criterion: Criterion, summaries: PyTree, theta: Array, region: Region) -> Array:
+def minimum_of(criterion: Criterion, summaries: PyTree, theta: Theta, region: Region) -> Theta:
     """`theta`, as the minimum of `criterion` within `region`."""
     return stationary_point(_gradient, theta, (criterion, summaries), region)
 
 
 @jax.custom_jvp
-def _masked(values: Array, factor: Array) -> Array:
+def _masked(values: Float[Array, "*shape"], factor: Scalar) -> Float[Array, "*shape"]:
     return values
 
 
 @_masked.defjvp
-def _masked_jvp(inputs: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+def _masked_jvp(
+    inputs: tuple[Float[Array, "*shape"], Scalar], changes: tuple[Float[Array, "*shape"], Scalar]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     return _masked(*inputs), changes[0] * inputs[1]
 
 
-def differentiable_if(found: Array, values: Array) -> Array:
+def differentiable_if(found: Flag, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`values`, whose derivative is NaN unless they were `found`."""
     return _masked(values, jnp.where(found, 1.0, jnp.nan))

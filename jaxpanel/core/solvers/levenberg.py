@@ -16,9 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.linalg import restrict
+from jaxpanel.core.shapes import Count, Flag, Scalar, Theta
 from jaxpanel.core.solvers.run import Region, Run, Status, first_status
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
@@ -41,19 +43,19 @@ EPSILON = 2.0**-52
 
 
 class _Point(NamedTuple):
-    theta: Array
-    value: Array
-    gradient: Array
-    curvature: Array
-    magnitude: Array
+    theta: Theta
+    value: Scalar
+    gradient: Theta
+    curvature: Float[Array, "params params"]
+    magnitude: Scalar
 
     @property
-    def resolution(self) -> Array:
+    def resolution(self) -> Scalar:
         """The gain that is lost by rounding the parameters to floating point."""
         return jnp.abs(jnp.diag(self.curvature)) @ (EPSILON * self.theta) ** 2
 
     @property
-    def noise(self) -> Array:
+    def noise(self) -> Scalar:
         """A change in value that rounding alone could cause."""
         plain = ROUNDING * (self.magnitude + jnp.abs(self.value))
         return plain + jnp.sqrt(self.magnitude * self.resolution)
@@ -61,19 +63,21 @@ class _Point(NamedTuple):
 
 class _State(NamedTuple):
     point: _Point
-    behind: Array  # The last point that lay clearly higher, or NaN.
-    trial: Array
-    correction: Array
-    corrected: Array
-    scale: Array
-    peak: Array
-    damping: Array
-    plateau: Array
-    status: Array
-    steps: Array
+    behind: Theta  # The last point that lay clearly higher, or NaN.
+    trial: Theta
+    correction: Float[Array, "params params"]
+    corrected: Flag
+    scale: Theta
+    peak: Theta
+    damping: Scalar
+    plateau: Int[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
-def bounded_step(gradient: Array, matrix: Array, low: Array, high: Array) -> Array:
+def bounded_step(
+    gradient: Theta, matrix: Float[Array, "params params"], low: Theta, high: Theta
+) -> Theta:
     """Minimise a quadratic model, pinning each entry of the step that would leave [low, high]."""
     pinned = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
 
@@ -89,11 +93,13 @@ def bounded_step(gradient: Array, matrix: Array, low: Array, high: Array) -> Arr
     return jax.lax.while_loop(lambda state: state[2], solve, first)[0]
 
 
-def _gain(point: _Point, matrix: Array, step: Array) -> Array:
+def _gain(point: _Point, matrix: Float[Array, "params params"], step: Theta) -> Scalar:
     return -step @ (point.gradient + matrix @ step / 2)
 
 
-def _secant(correction: Array, old: _Point, new: _Point) -> Array:
+def _secant(
+    correction: Float[Array, "params params"], old: _Point, new: _Point
+) -> Float[Array, "params params"]:
     """Update the estimate of Hessian minus curvature from the change in the gradient."""
     step, change = new.theta - old.theta, new.gradient - old.gradient
     missing = change - (old.curvature + new.curvature) @ step / 2
@@ -105,7 +111,7 @@ def _secant(correction: Array, old: _Point, new: _Point) -> Array:
     return jnp.where((change @ step > 0) & jnp.isfinite(updated).all(), updated, correction)
 
 
-def _decrement(point: _Point, region: Region) -> tuple[Array, Array]:
+def _decrement(point: _Point, region: Region) -> tuple[Scalar, Theta]:
     """The gain and the step of an undamped move in the parameters that no bound holds."""
     held = (point.theta <= region.lower) & (point.gradient >= 0)
     held |= (point.theta >= region.upper) & (point.gradient <= 0)
@@ -117,7 +123,7 @@ def _decrement(point: _Point, region: Region) -> tuple[Array, Array]:
     return -gradient @ step / 2, step
 
 
-def _judge(state: _State, region: Region, max_steps: int, tolerance: float) -> _State:
+def _judge(state: _State, region: Region, max_steps: Count, tolerance: float | Scalar) -> _State:
     """Apply the stopping rules."""
     point = state.point
     gain, step = _decrement(point, region)
@@ -172,8 +178,12 @@ def _absorb(state: _State, new: _Point) -> _State:
 
 
 def _damped_step(
-    point: _Point, matrix: Array, scale: Array, damping: Array, region: Region
-) -> tuple[Array, Array]:
+    point: _Point,
+    matrix: Float[Array, "params params"],
+    scale: Theta,
+    damping: Scalar,
+    region: Region,
+) -> tuple[Theta, Scalar]:
     """The next trial point and its damping, which rises until the model is convex."""
     low, high = region.lower - point.theta, region.upper - point.theta
 
@@ -198,7 +208,7 @@ def _propose(state: _State, region: Region) -> _State:
     return state._replace(trial=trial, damping=damping)
 
 
-def _magnitude(stated: Array, value: Array) -> Array:
+def _magnitude(stated: Scalar, value: Scalar) -> Scalar:
     """The magnitude of a criterion whose units are unknown.
 
     A "log-likelihood" may be a sum of squares with tiny residuals, and then a fixed tolerance
@@ -208,8 +218,8 @@ def _magnitude(stated: Array, value: Array) -> Array:
 
 
 def _follow_valley(
-    expand: Callable[[Array], _Point], state: _State, region: Region
-) -> tuple[_Point, Array]:
+    expand: Callable[[Theta], _Point], state: _State, region: Region
+) -> tuple[_Point, Int[Array, ""]]:
     """The trial point, brought back to the floor if it left a curved valley; and the steps taken.
 
     A straight step along such a valley climbs its wall, so only very short ones would be accepted.
@@ -236,7 +246,7 @@ def _follow_valley(
     return best, count
 
 
-def _never_rises(value: Callable[[Array], Array], state: _State, region: Region) -> Array:
+def _never_rises(value: Callable[[Theta], Scalar], state: _State, region: Region) -> Flag:
     """Whether the criterion fails to rise beyond the end of a run, as on a plateau.
 
     Derivatives cannot tell once they have faded. But past a minimum, the criterion rises about as
@@ -252,12 +262,12 @@ def _never_rises(value: Callable[[Array], Array], state: _State, region: Region)
 def levenberg_marquardt(
     criterion: Criterion,
     summaries: PyTree,
-    start: Array,
+    start: Theta,
     region: Region,
-    max_steps: int,
-    damping: float,
-    tolerance: float = TOLERANCE,
-    peak: Array | float = 0.0,
+    max_steps: Count,
+    damping: float | Scalar,
+    tolerance: float | Scalar = TOLERANCE,
+    peak: Theta | Scalar | float = 0.0,
 ) -> Run:
     """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step.
 
@@ -265,7 +275,7 @@ def levenberg_marquardt(
     """
     newton = not isinstance(criterion, Distance)
 
-    def expand(theta: Array) -> _Point:
+    def expand(theta: Theta) -> _Point:
         value, gradient, curvature = criterion.expansion(theta, summaries)
         magnitude = criterion.magnitude(theta, summaries)
         magnitude = _magnitude(magnitude, value) if newton else magnitude

@@ -6,8 +6,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Count, Theta
 from jaxpanel.core.solvers.descent import Solver, descend
 from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
@@ -19,9 +21,9 @@ from jaxpanel.runtime.trees import PyTree, held, take
 def run_from(
     criterion: Criterion,
     summaries: PyTree,
-    start: Array,
+    start: Theta,
     region: Region,
-    max_steps: int | Array,
+    max_steps: Count,
     solver: Solver = "lm",
     damping: float = COLD,
 ) -> Run:
@@ -39,8 +41,12 @@ def run_from(
 
 
 def starts_around(
-    criterion: Criterion, summaries: PyTree, start: Array, region: Region, noise: Array
-) -> Array:
+    criterion: Criterion,
+    summaries: PyTree,
+    start: Theta,
+    region: Region,
+    noise: Float[Array, "_starts params"],
+) -> Float[Array, "starts params"]:
     """`start`, and a point near it for each row of standard normal `noise`."""
     if not len(noise):
         return start[None]
@@ -53,9 +59,9 @@ def starts_around(
 def minimise(
     criterion: Criterion,
     summaries: PyTree,
-    starts: Array,
+    starts: Float[Array, "starts params"],
     region: Region,
-    max_steps: int | Array,
+    max_steps: Count,
     solver: Solver = "lm",
     damping: float = COLD,
 ) -> Run:
@@ -64,7 +70,7 @@ def minimise(
     Of runs that tie, it is the first. Its `theta` has the derivative of a minimum.
     """
 
-    def run(start: Array) -> Run:
+    def run(start: Theta) -> Run:
         return run_from(criterion, summaries, start, region, max_steps, solver, damping)
 
     if len(starts) == 1:

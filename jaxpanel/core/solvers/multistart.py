@@ -1,13 +1,15 @@
 """Solve from many starts, and keep every distinct optimum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.solvers.descent import Solver, descend
 from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
 from jaxpanel.core.solvers.run import Region, Run, Status
@@ -27,8 +29,8 @@ class Search(NamedTuple):
     """
 
     runs: Run
-    optima: np.ndarray
-    counts: np.ndarray
+    optima: Int[np.ndarray, " optima"]
+    counts: Int[np.ndarray, " optima"]
 
     @property
     def best(self) -> Run:
@@ -39,7 +41,7 @@ class Search(NamedTuple):
 
 
 @program()
-def closed_form(criterion: Any, summaries: PyTree, start: Array) -> Run:
+def closed_form(criterion: Criterion, summaries: PyTree, start: Theta) -> Run:
     """The run of a quadratic criterion."""
     theta = criterion.minimiser(summaries)
     value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
@@ -50,14 +52,14 @@ def closed_form(criterion: Any, summaries: PyTree, start: Array) -> Run:
 def solve_in_rounds(
     criterion: Criterion,
     summaries: PyTree,
-    starts: np.ndarray,
+    starts: Float[np.ndarray, "starts params"],
     region: Region,
     max_steps: int,
     *,
     damping: float = COLD,
     race: bool = False,
     tolerance: float = TOLERANCE,
-    peaks: np.ndarray | None = None,
+    peaks: Float[np.ndarray, "starts params"] | None = None,
 ) -> Run:
     """Run Levenberg-Marquardt from each start in rounds of growing length.
 
@@ -110,7 +112,7 @@ def solve_in_rounds(
 def run_starts(
     criterion: Criterion,
     summaries: PyTree,
-    starts: np.ndarray,
+    starts: Float[np.ndarray, "starts params"],
     region: Region,
     max_steps: int,
     solver: Solver = "lm",
@@ -158,8 +160,8 @@ def distinct_optima(runs: Run) -> Search:
 
 @program()
 def perturb(
-    criterion: Criterion, summaries: PyTree, start: Array, noise: Array, region: Region
-) -> Array:
+    criterion: Criterion, summaries: PyTree, start: Theta, noise: Theta, region: Region
+) -> Theta:
     """A point near `start` where the criterion is defined, from standard normal `noise`."""
     curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
     natural = jnp.sqrt(criterion.magnitude(start, summaries) / curvature)
@@ -175,11 +177,11 @@ def perturb(
 def scatter(
     criterion: Criterion,
     summaries: PyTree,
-    start: np.ndarray,
+    start: Float[np.ndarray, " params"],
     region: Region,
     count: int,
     seed: int,
-) -> np.ndarray:
+) -> Float[np.ndarray, "starts params"]:
     """`start`, then seeded points around it, on each parameter's own scale and inside `region`."""
     if count == 1:
         return start[None]

@@ -1,11 +1,14 @@
 """What every solver takes and returns."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
+
+from jaxpanel.core.shapes import Flag, Leaf
 
 
 class Status(IntEnum):
@@ -27,7 +30,7 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-def first_status(rules: dict[Status, Array], otherwise: Status = Status.RUNNING) -> Array:
+def first_status(rules: dict[Status, Flag], otherwise: Status = Status.RUNNING) -> Int[Array, ""]:
     """The first status whose condition holds."""
     return jnp.select(list(rules.values()), [int(key) for key in rules], int(otherwise))
 
@@ -35,9 +38,9 @@ def first_status(rules: dict[Status, Array], otherwise: Status = Status.RUNNING)
 class Region(NamedTuple):
     """Where to search. Equal bounds fix a parameter. A run diverges once |θ| passes `horizon`."""
 
-    lower: Any
-    upper: Any
-    horizon: Any
+    lower: Float[Leaf, " params"]
+    upper: Float[Leaf, " params"]
+    horizon: Float[Leaf, " params"]
 
     @classmethod
     def unbounded(cls, size: int) -> "Region":
@@ -52,10 +55,10 @@ class Run(NamedTuple):
     they give each parameter a natural scale. `peak` is the largest curvature along the way.
     """
 
-    theta: Any
-    value: Any
-    status: Any
-    steps: Any
-    magnitude: Any
-    curvature: Any
-    peak: Any
+    theta: Float[Leaf, "*starts params"]
+    value: Float[Leaf, "*starts"]
+    status: Int[Leaf, "*starts"]
+    steps: Int[Leaf, "*starts"]
+    magnitude: Float[Leaf, "*starts"]
+    curvature: Float[Leaf, "*starts params"]
+    peak: Float[Leaf, "*starts params"]

@@ -6,7 +6,6 @@ A derivative of degree k at s is iᵏ times a cumulant of the data weighted by e
 from functools import partial
 from itertools import product
 from math import factorial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
+from jaxtyping import Complex, Float
 
 from jaxpanel.core.linalg import pick
+from jaxpanel.core.shapes import Scalar
 from jaxpanel.core.summaries.cumulants import locate, monomials, positions, to_cumulants
 from jaxpanel.core.summaries.sample import Sample, traced_sample
 from jaxpanel.core.summaries.sums import View, weighted_mean, weighted_sum
+from jaxpanel.runtime.trees import PyTree
 
 MEDIAN_ROWS = 64
 _SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
@@ -27,7 +29,7 @@ _COSINE = [(-1) ** k / factorial(2 * k) for k in range(11)]
 
 
 @jax.custom_jvp
-def cos_sin(angle: Array) -> tuple[Array, Array]:
+def cos_sin(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Both, to rounding error, from series within a quarter turn of a multiple of π.
 
     XLA calls the C library for each float64 sine on a CPU, but vectorises a polynomial.
@@ -42,12 +44,16 @@ def cos_sin(angle: Array) -> tuple[Array, Array]:
 
 
 @cos_sin.defjvp
-def _cos_sin_jvp(angle: tuple[Array], change: tuple[Array]) -> Any:
+def _cos_sin_jvp(
+    angle: tuple[Float[Array, "*shape"]], change: tuple[Float[Array, "*shape"]]
+) -> PyTree:
     cosine, sine = cos_sin(angle[0])
     return (cosine, sine), (-sine * change[0], cosine * change[0])
 
 
-def wave_sums(order: int, data: View, points: Array) -> tuple[Array, Array]:
+def wave_sums(
+    order: int, data: View, points: Float[Array, "points columns"]
+) -> tuple[Float[Array, "indices 2*points"], Scalar]:
     """The monomials times the cosines and then the sines, (indices, 2 points); the total weight."""
 
     def sums(rows: Array, weights: Array) -> Array:
@@ -60,7 +66,9 @@ def wave_sums(order: int, data: View, points: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _wave_sums(order: int, data: View, points: Array, known: Any) -> tuple[Array, Array]:
+def _wave_sums(
+    order: int, data: View, points: Float[Array, "points columns"], known: PyTree
+) -> tuple[Float[Array, "indices 2*points"], Scalar]:
     count = len(positions(points.shape[1], order))
     if known is None or len(known[0]) < count:
         return wave_sums(order, data, points)
@@ -68,7 +76,7 @@ def _wave_sums(order: int, data: View, points: Array, known: Any) -> tuple[Array
 
 
 @partial(_wave_sums.defjvp, symbolic_zeros=True)
-def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
+def _wave_sums_jvp(order: int, primals: PyTree, tangents: PyTree) -> PyTree:
     """A derivative in the points is i times the sums of the next order, so one pass gives all."""
     (data, points, known), (d_data, d_points, _) = primals, tangents
     size, moving = points.shape[1], not isinstance(d_points, SymbolicZero)
@@ -93,7 +101,9 @@ def _wave_sums_jvp(order: int, primals: Any, tangents: Any) -> Any:
     return (sums, total), (change, d_total)
 
 
-def tilted_cumulants(data: View, points: Array, order: int, known: Any = None) -> Array:
+def tilted_cumulants(
+    data: View, points: Float[Array, "points columns"], order: int, known: PyTree = None
+) -> Complex[Array, "indices points"]:
     """At each row of `points`: E[exp(is'Y)], then the weighted cumulants, (indices, points).
 
     The rows should be nearly centred, and the view's transform must be a `Partial`.
@@ -105,18 +115,26 @@ def tilted_cumulants(data: View, points: Array, order: int, known: Any = None) -
     return jnp.vstack([moments[:1], cumulants[1:]])
 
 
-def _centre(rows: Array, weights: Array) -> Array:
+def _centre(
+    rows: Float[Array, "rows columns"], weights: Float[Array, " rows"]
+) -> Float[Array, " columns"]:
     """The median of a few rows. With heavy tails, the mean would pick the wrong logarithm."""
     step = -(-len(rows) // MEDIAN_ROWS)
     few = jnp.where(weights[::step, None] > 0, rows[::step], jnp.nan)
     return jnp.nan_to_num(jnp.nanmedian(few, axis=0)) * weights.sum()
 
 
-def _centred(centre: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
+def _centred(
+    centre: Float[Array, " columns"],
+    rows: Float[Array, "rows columns"],
+    weights: Float[Array, " rows"],
+) -> tuple[Float[Array, "rows columns"], Float[Array, " rows"]]:
     return rows - centre, weights
 
 
-def derivative(sample: Sample, points: Array, order: int) -> Array:
+def derivative(
+    sample: Sample, points: Float[Array, "... columns"], order: int
+) -> Complex[Array, "..."]:
     """The derivative of one order at `points` (..., d), with `order` further axes of length d."""
     size = points.shape[-1]
     sums = _centre if order == 0 else lambda rows, weights: weights @ rows
@@ -132,6 +150,11 @@ def derivative(sample: Sample, points: Array, order: int) -> Array:
 
 
 @jax.jit(static_argnames="order")
-def weighted_derivative(rows: Array, weights: Array, points: Array, order: int) -> Array:
+def weighted_derivative(
+    rows: Float[Array, "units columns"],
+    weights: Float[Array, " units"],
+    points: Float[Array, "... columns"],
+    order: int,
+) -> Complex[Array, "..."]:
     """`derivative`, for rows that are not yet in chunks."""
     return derivative(traced_sample(rows, weights), points, order)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact, Int
 
 from jaxpanel.core.linalg import pick
 from jaxpanel.core.summaries.sums import View, weighted_mean
@@ -27,12 +28,12 @@ def positions(variables: int, order: int) -> dict[Index, int]:
     return {index: at for at, index in enumerate(indices)}
 
 
-def locate(indices: list[Index], variables: int, order: int) -> np.ndarray:
+def locate(indices: list[Index], variables: int, order: int) -> Int[np.ndarray, " indices"]:
     """The positions of indices, which need not be sorted."""
     return np.array([positions(variables, order)[tuple(sorted(i))] for i in indices], int)
 
 
-def monomials(columns: Array, order: int) -> Array:
+def monomials(columns: Float[Array, "columns rows"], order: int) -> Float[Array, "indices rows"]:
     """Every product of up to `order` rows of `columns`, (indices, units)."""
     blocks, variables = [jnp.ones_like(columns[:1]), columns], len(columns)
     for degree in range(2, order + 1):
@@ -55,7 +56,9 @@ def _recursion(variables: int, degree: int) -> tuple[np.ndarray, ...]:
     return *np.array(list(terms)).T, np.array(list(terms.values()), float)
 
 
-def to_cumulants(moments: Array, variables: int, order: int) -> Array:
+def to_cumulants(
+    moments: Inexact[Array, " indices *points"], variables: int, order: int
+) -> Inexact[Array, " indices *points"]:
     """Convert along the first axis. Moments may be complex. The entry of degree 0 is kept."""
     cumulants = moments[: 1 + variables]
     for degree in range(2, order + 1):
@@ -67,7 +70,7 @@ def to_cumulants(moments: Array, variables: int, order: int) -> Array:
     return cumulants
 
 
-def sample_cumulants(sample: View, variables: int, order: int) -> Array:
+def sample_cumulants(sample: View, variables: int, order: int) -> Float[Array, " indices"]:
     """The cumulants of rows that are centred, or nearly so."""
     moments = weighted_mean(lambda rows, weights: monomials(rows.T, order) @ weights, sample)
     return to_cumulants(moments, variables, order)

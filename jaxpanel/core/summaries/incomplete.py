@@ -11,15 +11,17 @@ first sum to the mean, and S times the second times S to the covariance S.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
 from scipy.special import chdtr, chdtri
 
 from jaxpanel.core.linalg import restrict, unvech, vech, whitener
+from jaxpanel.core.shapes import AnyArray, Flag
 from jaxpanel.core.solvers.fixed_point import Move, fixed_point
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.moments import Moments, MomentSummary, fold
@@ -34,18 +36,18 @@ MAX_STEPS = 5000
 class Rows(NamedTuple):
     """Units' values with NaN where missing, and the number of each unit's missing pattern."""
 
-    values: Any
-    pattern: Any
+    values: Float[AnyArray, "*units columns"]
+    pattern: Int[AnyArray, "*units"]
 
 
 class _Terms(NamedTuple):
-    u: Array
-    a: Array
-    b: Array
-    decay: Array  # -dlog b/dq, and twice -dlog a/dq
+    u: Float[Array, "rows columns"]
+    a: Float[Array, " rows"]
+    b: Float[Array, " rows"]
+    decay: Float[Array, " rows"]  # -dlog b/dq, and twice -dlog a/dq
 
 
-def _outer(rows: Array) -> Array:
+def _outer(rows: Shaped[Array, "rows columns"]) -> Shaped[Array, "rows columns columns"]:
     return rows[:, :, None] * rows[:, None, :]
 
 
@@ -56,20 +58,29 @@ class IncompleteMoments(MomentSummary):
     patterns: int
     downweight: float
 
-    def _by_pattern(self, values: Array, rows: Rows, weights: Array) -> Array:
+    def _by_pattern(
+        self, values: Shaped[Array, " rows *shape"], rows: Rows, weights: Float[Array, " rows"]
+    ) -> Float[Array, " patterns *shape"]:
         return jax.ops.segment_sum((values.T * weights).T, rows.pattern, self.patterns)
 
-    def _observed(self, sample: Sample) -> Array:
+    def _observed(self, sample: Sample) -> Bool[Array, "patterns columns"]:
         def sums(rows: Rows, present: Array) -> Array:
             return self._by_pattern(~jnp.isnan(rows.values), rows, present)
 
         return weighted_mean(sums, sample._replace(weights=sample.present)) > 0
 
-    def _precisions(self, covariance: Array, observed: Array) -> Array:
+    def _precisions(
+        self, covariance: Float[Array, "columns columns"], observed: Bool[Array, "patterns columns"]
+    ) -> Float[Array, "patterns columns columns"]:
         white = each_matrix(lambda seen: whitener(restrict(covariance, seen)), observed)
         return white.mT @ white * _outer(observed)
 
-    def _terms(self, rows: Rows, mean: Array, precisions: Array) -> _Terms:
+    def _terms(
+        self,
+        rows: Rows,
+        mean: Float[Array, " columns"],
+        precisions: Float[Array, "patterns columns columns"],
+    ) -> _Terms:
         deviations = jnp.nan_to_num(rows.values - mean)
         if self.patterns == 1:
             u = deviations @ precisions[0]
@@ -87,7 +98,12 @@ class IncompleteMoments(MomentSummary):
             u, jnp.sqrt(share), share / jnp.asarray(kappas)[count], (q > limit) * share / limit
         )
 
-    def _sums(self, sample: Sample, centre: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+    def _sums(
+        self, sample: Sample, centre: Float[Array, " columns"]
+    ) -> Callable[
+        [Float[Array, " columns"], Float[Array, "patterns columns columns"]],
+        tuple[Float[Array, " columns"], Float[Array, "columns columns"]],
+    ]:
         """The map from a mean and the precisions to the a-weighted mean of u, and b uu' - P's."""
 
         def grouped(rows: Rows, weights: Array) -> tuple[Array, ...]:
@@ -115,7 +131,7 @@ class IncompleteMoments(MomentSummary):
         # Without downweighting, a step of the iteration need not visit the units.
         return from_units if self.downweight else from_patterns
 
-    def compute(self, sample: Sample, guess: Moments) -> tuple[Moments, Array]:
+    def compute(self, sample: Sample, guess: Moments) -> tuple[Moments, Flag]:
         """The root of the two sums, by iteration from `guess`."""
         (mean, covariance, *_), converged = self._iterate(*held((sample, guess)))
 
@@ -131,16 +147,26 @@ class IncompleteMoments(MomentSummary):
         )
         return Moments(root[: len(mean)], unvech(root[len(mean) :])), converged
 
-    def _unit_terms(self, rows: Rows, mean: Array, precisions: Array) -> Array:
+    def _unit_terms(
+        self,
+        rows: Rows,
+        mean: Float[Array, " columns"],
+        precisions: Float[Array, "patterns columns columns"],
+    ) -> Float[Array, "rows terms"]:
         """Each unit's terms in the first sum, and in the lower triangle of the second."""
         (u, a, b, _), (low, high) = self._terms(rows, mean, precisions), np.tril_indices(len(mean))
         spread = b[:, None] * u[:, low] * u[:, high] - vech(precisions)[rows.pattern]
         return jnp.hstack([a[:, None] * u, spread])
 
-    def _mean_terms(self, sample: Sample, mean: Array, precisions: Array) -> Array:
+    def _mean_terms(
+        self,
+        sample: Sample,
+        mean: Float[Array, " columns"],
+        precisions: Float[Array, "patterns columns columns"],
+    ) -> Float[Array, " terms"]:
         return weighted_mean(lambda rows, w: w @ self._unit_terms(rows, mean, precisions), sample)
 
-    def _iterate(self, sample: Sample, guess: Moments) -> tuple[Moments, Array]:
+    def _iterate(self, sample: Sample, guess: Moments) -> tuple[Moments, Flag]:
         """In coordinates that make the guess's covariance the identity."""
         observed, sums = self._observed(sample), self._sums(sample, guess.mean)
         root, white = jnp.linalg.cholesky(guess.covariance), whitener(guess.covariance)
@@ -167,7 +193,12 @@ class IncompleteMoments(MomentSummary):
         state, converged = fixed_point(update, start, MAX_STEPS)
         return restore(state), converged
 
-    def _slope(self, sample: Sample, mean: Array, precisions: Array) -> Array:
+    def _slope(
+        self,
+        sample: Sample,
+        mean: Float[Array, " columns"],
+        precisions: Float[Array, "patterns columns columns"],
+    ) -> Float[Array, "terms terms"]:
         """Minus the Jacobian of the two sums in the mean and the covariance's lower triangle.
 
         It follows from dP = -P dS P, du = -P (dS u + dμ) and dq = -u'(dS u + 2 dμ). Grouped by
@@ -210,7 +241,11 @@ class IncompleteMoments(MomentSummary):
         return jnp.vstack(direct) - reweighting
 
     def influence(
-        self, sensitivity: Array, sample: Sample, summaries: Moments, about: Moments | None = None
+        self,
+        sensitivity: Float[Array, "outputs _ columns"],
+        sample: Sample,
+        summaries: Moments,
+        about: Moments | None = None,
     ) -> Scores:
         """A unit's terms in the two sums, through the implicit function theorem.
 

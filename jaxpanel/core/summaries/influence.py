@@ -4,12 +4,13 @@ A unit's influence on an output is N times the output's derivative in the unit's
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
+from jaxpanel.core.shapes import Count, Theta
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores
@@ -17,8 +18,11 @@ from jaxpanel.runtime.trees import PyTree
 
 
 def sensitivities(
-    function: Callable[[Array, PyTree], Array], summary: Reduction, theta: Array, summaries: PyTree
-) -> tuple[Array, Array, Array]:
+    function: Callable[[Theta, PyTree], Float[Array, " outputs"]],
+    summary: Reduction,
+    theta: Theta,
+    summaries: PyTree,
+) -> tuple[Float[Array, " outputs"], Float[Array, "outputs params"], Float[Array, "outputs ..."]]:
     """A function's values, and its derivatives in `theta` and in the summaries' coordinates."""
     values, pull = jax.vjp(
         lambda theta, at: function(theta, summary.moved(summaries, at)),
@@ -29,13 +33,15 @@ def sensitivities(
     return values, slopes, sensitivity
 
 
-def probed(sample: Sample, index: Array | int, weights: Array | None = None) -> Sample:
+def probed(sample: Sample, index: Count, weights: Float[Array, " rows"] | None = None) -> Sample:
     """The sample, with one of its chunks as the probe."""
     weights = jnp.zeros(sample.weights.shape[1]) if weights is None else weights
     return sample._replace(probe=(sample.chunk(index), weights))
 
 
-def chunk_influence(function: Callable[[Sample], Array], sample: Sample, index: Array) -> Array:
+def chunk_influence(
+    function: Callable[[Sample], Float[Array, "*shape"]], sample: Sample, index: Int[Array, ""]
+) -> Float[Array, " rows *shape"]:
     """One chunk's influences, (rows, ...). It passes over all units, so call it in `hoisted`."""
     slopes = jax.jacrev(lambda weights: function(probed(sample, index, weights)))
     return jnp.moveaxis(slopes(jnp.zeros(sample.weights.shape[1])), -1, 0) * sample.size
@@ -49,7 +55,7 @@ def hoisted(scores: Scores) -> Scores:
     carrier = jax.custom_jvp(lambda index: scores(index.astype(int)))
 
     @carrier.defjvp
-    def _(_: Any, tangents: tuple[Array]) -> tuple[Array, Array]:
+    def _(_: PyTree, tangents: tuple[Array]) -> tuple[Array, Array]:
         rows = scores(tangents[0].astype(int))
         return jnp.zeros(rows.shape), rows
 
@@ -57,6 +63,6 @@ def hoisted(scores: Scores) -> Scores:
     return lambda index: rest(jnp.asarray(index).astype(float))
 
 
-def influence(function: Callable[[Sample], Array], sample: Sample) -> Scores:
+def influence(function: Callable[[Sample], Float[Array, " outputs"]], sample: Sample) -> Scores:
     """The influences on a vector that reads the sample only through `weighted_sum`."""
     return hoisted(lambda index: chunk_influence(function, sample, index))

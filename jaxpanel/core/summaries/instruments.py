@@ -4,13 +4,16 @@ A unit's matrix Z has one row for each equation and is nearly empty. Each entry 
 is one of the unit's few source values, so a table of entries describes Z for all units at once.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, Real
 
+from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import gram, weighted_mean
+from jaxpanel.runtime.trees import PyTree
 
 
 class Equations(NamedTuple):
@@ -28,10 +31,10 @@ class Equations(NamedTuple):
         What a model needs beyond these.
     """
 
-    values: Any
-    used: Any
-    sources: Any
-    extra: Any = None
+    values: Float[Leaf, "*units equations _variables"]
+    used: Real[Leaf, "*units equations"]
+    sources: Float[Leaf, "*units _sources"]
+    extra: PyTree = None
 
 
 class Entries(NamedTuple):
@@ -40,25 +43,31 @@ class Entries(NamedTuple):
     `moment` is None if each entry is a moment of its own.
     """
 
-    equation: Any
-    source: Any
-    moment: Any
+    equation: Int[Leaf, " entries"]
+    source: Int[Leaf, " entries"]
+    moment: Float[Leaf, "entries conditions"] | None
 
-    def collect(self, by_entry: Array) -> Array:
+    def collect(
+        self, by_entry: Float[Array, "*batch entries"]
+    ) -> Float[Array, "*batch conditions"]:
         """Add up the last axis, from entries to moments."""
         return by_entry if self.moment is None else by_entry @ self.moment
 
-    def times(self, units: Equations, by_equation: Array) -> Array:
+    def times(
+        self, units: Equations, by_equation: Real[Array, "rows equations"]
+    ) -> Float[Array, "rows entries"]:
         """Each entry's instrument times its equation's value, (rows, entries)."""
         return units.sources[:, self.source] * by_equation[:, self.equation]
 
 
-def errors(theta: Array, values: Array) -> Array:
+def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
     """y - Xθ in each equation."""
     return values[..., 0] - (values[..., 1:] * theta).sum(axis=-1)
 
 
-def instrument_products(sample: Sample, entries: Entries, covariance: Array) -> tuple[Array, Array]:
+def instrument_products(
+    sample: Sample, entries: Entries, covariance: Float[Array, "equations equations"]
+) -> tuple[Float[Array, "conditions _variables"], Float[Array, "conditions conditions"]]:
     """The means of Z'[y X] and of Z'HZ, for the equations' `covariance` H."""
 
     def sums(units: Equations, weights: Array) -> tuple[Array, Array]:

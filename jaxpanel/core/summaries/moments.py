@@ -1,14 +1,16 @@
 """The mean and covariance of a vector observed for each unit."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxpanel.core.linalg import vech, whitener
+from jaxpanel.core.shapes import Flag, Leaf
 from jaxpanel.core.summaries.sample import Sample, parts
 from jaxpanel.core.summaries.summariser import Reduction, summarise
 from jaxpanel.core.summaries.sums import (
@@ -28,19 +30,21 @@ class Moments(NamedTuple):
     A criterion may add a `weight` for its conditions, and an `offset` that recentres them.
     """
 
-    mean: Any
-    covariance: Any
-    weight: Any = None
-    offset: Any = None
+    mean: Float[Leaf, " columns"]
+    covariance: Float[Leaf, "columns columns"]
+    weight: Float[Leaf, "conditions conditions"] = None
+    offset: Float[Leaf, " conditions"] = None
 
 
-def unit_terms(deviations: Array, covariance: Array) -> Array:
+def unit_terms(
+    deviations: Float[Array, "rows columns"], covariance: Float[Array, "columns columns"]
+) -> Float[Array, "rows terms"]:
     """Each row, then the lower triangle of its outer product less `covariance`."""
     rows, columns = np.tril_indices(len(covariance))
     return jnp.hstack([deviations, deviations[:, rows] * deviations[:, columns] - vech(covariance)])
 
 
-def fold(sensitivity: Array) -> Array:
+def fold(sensitivity: Float[Array, "outputs _ columns"]) -> Float[Array, "outputs terms"]:
     """Restate derivatives in the coordinates as derivatives in the order of `unit_terms`."""
     square = sensitivity[:, 1:]
     return jnp.hstack(
@@ -51,16 +55,20 @@ def fold(sensitivity: Array) -> Array:
 class MomentSummary(Reduction):
     """A summary that yields `Moments`."""
 
-    def coordinates(self, summaries: Moments) -> Array:
+    def coordinates(self, summaries: Moments) -> Float[Array, "_ columns"]:
         """The mean above the covariance, (1 + p, p)."""
         return jnp.vstack([summaries.mean, summaries.covariance])
 
-    def moved(self, summaries: Moments, coordinates: Array) -> Moments:
+    def moved(self, summaries: Moments, coordinates: Float[Array, "_ columns"]) -> Moments:
         """Replace the mean and the covariance."""
         return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
 
 
-def _sums_about(origin: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
+def _sums_about(
+    origin: Float[Array, " columns"],
+    rows: Float[Array, "rows columns"],
+    weights: Float[Array, " rows"],
+) -> tuple[Float[Array, " columns"], Float[Array, "columns columns"]]:
     return weights @ (rows - origin), gram(rows - origin, weights)
 
 
@@ -68,7 +76,7 @@ def _sums_about(origin: Array, rows: Array, weights: Array) -> tuple[Array, Arra
 class CompleteMoments(MomentSummary):
     """The moments of complete rows."""
 
-    def compute(self, sample: Sample | View, guess: PyTree) -> tuple[Moments, Array]:
+    def compute(self, sample: Sample | View, guess: PyTree) -> tuple[Moments, Flag]:
         """Take two passes, so that a large mean costs no digits."""
         mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
@@ -82,7 +90,9 @@ class CompleteMoments(MomentSummary):
         gap, squares = mean_over_parts(_sums_about, pieces, origin)
         return jax.device_put(Moments(origin + gap, squares - np.outer(gap, gap)))
 
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
+    def influence(
+        self, sensitivity: Float[Array, "outputs _ columns"], sample: Sample, summaries: Moments
+    ) -> Scores:
         """A unit moves the moments by its deviation and the deviation's products."""
         slopes, mean, covariance = fold(sensitivity), summaries.mean, summaries.covariance
         return lambda index: unit_terms(sample.chunk(index) - mean, covariance) @ slopes.T
@@ -98,7 +108,9 @@ class Weighted(MomentSummary):
         """They take the weight as given."""
         return True
 
-    def influence(self, sensitivity: Array, sample: Sample, summaries: Moments) -> Scores:
+    def influence(
+        self, sensitivity: Float[Array, "outputs _ columns"], sample: Sample, summaries: Moments
+    ) -> Scores:
         """The influence with the weight held fixed."""
         return self.base.influence(sensitivity, sample, summaries)
 
@@ -112,7 +124,7 @@ class WeightedMoments(Weighted):
 
     diagonal: bool
 
-    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Array]:
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Flag]:
         """Take the variance from the influences, so that it follows clusters and first stages."""
         moments, converged = self.base.compute(sample, guess)
         covariances = jax.jacfwd(lambda at: vech(at[1:]))(self.coordinates(moments))

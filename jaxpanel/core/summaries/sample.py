@@ -1,13 +1,17 @@
 """Weighted units in chunks, in memory or on disk."""
 
+from collections.abc import Callable
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, Real, Shaped
 
+from jaxpanel.core.shapes import AnyArray, Count, Leaf, Scalar
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.scratch import Scratch, Stored
 from jaxpanel.runtime.trees import PyTree
@@ -43,27 +47,27 @@ class Sample(NamedTuple):
     """
 
     units: PyTree
-    weights: Array
-    present: Array
-    n_units: Any = None
-    groups: Any = None
-    clusters: Array | None = None
-    slots: Array | None = None
-    probe: tuple[PyTree, Array] | None = None
+    weights: Real[Array, "chunks rows"]
+    present: Real[Array, "chunks rows"]
+    n_units: Int[Leaf, ""] = None
+    groups: Int[Leaf, ""] = None
+    clusters: Int[Array, "chunks rows"] | None = None
+    slots: Int[AnyArray, " clusters"] | None = None
+    probe: tuple[PyTree, Float[Array, " rows"]] | None = None
 
     @property
-    def size(self) -> Array:
+    def size(self) -> Scalar:
         """The weighted number of units."""
         return self.weights.sum(dtype=float)
 
-    def chunk(self, index: Array | int) -> PyTree:
+    def chunk(self, index: Count) -> PyTree:
         """The units of one chunk."""
         if isinstance(self.units, Stored):
             return self.units.chunk(index)
         return jax.tree.map(lambda leaf: leaf[index], self.units)
 
 
-def is_sample(node: Any) -> bool:
+def is_sample(node: object) -> bool:
     """For `is_leaf`."""
     return isinstance(node, Sample)
 
@@ -75,8 +79,10 @@ def bucket(count: int) -> int:
 
 
 def to_chunks(
-    values: np.ndarray, fill: Any = None, shape: tuple[int, int] | None = None
-) -> np.ndarray:
+    values: Shaped[np.ndarray, " units *shape"],
+    fill: ArrayLike | None = None,
+    shape: tuple[int, int] | None = None,
+) -> Shaped[np.ndarray, "chunks rows *shape"]:
     """Pad the first axis with `fill` (by default the first row) and split it into chunks."""
     chunks, rows = shape or _chunk_shape(len(values))
     # XLA on a CPU takes over an aligned array without a copy.
@@ -101,25 +107,27 @@ def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
     return bucket(chunks) if chunks <= 16 else -(-chunks // step) * step, rows
 
 
-def _around(count: int, clusters: np.ndarray | None, groups: int | None) -> tuple[Sample, Any]:
+def _around(
+    count: int, clusters: Int[np.ndarray, " units"] | None, groups: int | None
+) -> tuple[Sample, Callable[..., Array]]:
     """A sample without its units, and the function that chunks and places an array of units."""
     counts = [int(each) for (each,) in devices.exchange([count])]
     shape = _chunk_shape(max(counts), len(devices.chosen()) // devices.processes())
 
-    def place(values: np.ndarray, fill: Any = None) -> Array:
+    def place(values: np.ndarray, fill: ArrayLike | None = None) -> Array:
         return devices.share_out(to_chunks(values, fill, shape), 1)
 
     present, total = place(np.broadcast_to(COUNT(1), count), 0), sum(counts)
     if clusters is None:
         return Sample(None, present, present, total, total), place
     groups = groups or int(clusters.max()) + 1
-    slots: Any = np.arange(bucket(groups))
+    slots = np.arange(bucket(groups))
     numbers = place(clusters.astype(np.int32, copy=False))
     return Sample(None, present, present, total, groups, numbers, slots), place
 
 
 def make_sample(
-    units: PyTree, clusters: np.ndarray | None = None, groups: int | None = None
+    units: PyTree, clusters: Int[np.ndarray, " units"] | None = None, groups: int | None = None
 ) -> Sample:
     """Chunk arrays whose first axis runs over units, and move them to the devices.
 
@@ -129,7 +137,7 @@ def make_sample(
     return sample._replace(units=jax.tree.map(place, units))
 
 
-def traced_sample(units: PyTree, weights: Array) -> Sample:
+def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
     """The same as a pure function, for independent units with any weights."""
     count = len(weights)
     chunks = -(-count // CHUNK_ROWS)
@@ -142,13 +150,15 @@ def traced_sample(units: PyTree, weights: Array) -> Sample:
     return Sample(units, chunked(weights, zeros), chunked(zeros + 1, zeros), count, count)
 
 
-def reweighted(sample: Sample, weights: Array) -> Sample:
+def reweighted(sample: Sample, weights: Real[AnyArray, " units"]) -> Sample:
     """The sample of one process, with a new weight for each unit."""
     padded = jnp.pad(weights, (0, sample.weights.size - len(weights)))
     return sample._replace(weights=padded.reshape(sample.weights.shape))
 
 
-def own_rows(values: Array, sample: Sample) -> np.ndarray:
+def own_rows(
+    values: Shaped[Array, "chunks rows *shape"], sample: Sample
+) -> Shaped[np.ndarray, " units *shape"]:
     """From an array (chunks, rows, ...), the row of each unit of this process."""
 
     def own(chunked: Array) -> np.ndarray:
@@ -157,7 +167,9 @@ def own_rows(values: Array, sample: Sample) -> np.ndarray:
     return own(values)[own(sample.present) > 0]
 
 
-def stored_sample(scratch: Scratch, clusters: np.ndarray | None, groups: int | None) -> Sample:
+def stored_sample(
+    scratch: Scratch, clusters: Int[np.ndarray, " units"] | None, groups: int | None
+) -> Sample:
     """A sample whose units stay on disk."""
     sample, _ = _around(scratch.count, clusters, groups)
     return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
@@ -167,7 +179,7 @@ def _at_hand(sample: Sample) -> bool:
     return not isinstance(sample.units, Stored) and devices.mesh() is None
 
 
-def _chunks_at(sample: Sample, at: Any) -> Sample:
+def _chunks_at(sample: Sample, at: slice | Int[np.ndarray, " chunks"]) -> Sample:
     return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
 
 

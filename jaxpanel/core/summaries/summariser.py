@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 
 from jax import Array
+from jaxtyping import Float
 
+from jaxpanel.core.shapes import Flag
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores
 from jaxpanel.runtime.programs import program
@@ -14,7 +16,7 @@ class Summariser(ABC):
     """The step from weighted units to what a criterion needs, first stages included."""
 
     @abstractmethod
-    def compute(self, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+    def compute(self, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
         """Return the summaries, and whether their first stages converged.
 
         `guess` starts any iteration. Summaries of other weights are always a valid guess.
@@ -32,15 +34,17 @@ class Reduction(Summariser):
     """A summary through which the units act by a few numbers."""
 
     @abstractmethod
-    def coordinates(self, summaries: PyTree) -> Array:
+    def coordinates(self, summaries: PyTree) -> Float[Array, "..."]:
         """Those numbers."""
 
     @abstractmethod
-    def moved(self, summaries: PyTree, coordinates: Array) -> PyTree:
+    def moved(self, summaries: PyTree, coordinates: Float[Array, "..."]) -> PyTree:
         """The summaries at nearby coordinates, correct to first order."""
 
     @abstractmethod
-    def influence(self, sensitivity: Array, sample: Sample, summaries: PyTree) -> Scores:
+    def influence(
+        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
+    ) -> Scores:
         """The units' influences on outputs whose derivatives in the coordinates are `sensitivity`.
 
         It has a row for each output.
@@ -48,6 +52,6 @@ class Reduction(Summariser):
 
 
 @program()
-def summarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Array]:
+def summarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
     """Compute the summaries, and whether their first stages converged."""
     return summary.compute(sample, guess)

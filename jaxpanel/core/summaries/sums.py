@@ -8,22 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, Int
 
+from jaxpanel.core.shapes import Scalar
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.runtime.batching import in_threads
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 # The map from a chunk's index to a row for each of its units.
-Scores = Callable[[Array], Array]
+Scores = Callable[[Int[Array, ""]], Float[Array, "rows outputs"]]
 # The map from a chunk's units and weights to sums that are linear in the weights.
-Sums = Callable[[PyTree, Array], PyTree]
+Sums = Callable[[PyTree, Float[Array, " rows"]], PyTree]
 
 
-def sum_chunks(term: Callable[[Array, Array], PyTree], sample: Sample) -> PyTree:
+def sum_chunks(
+    term: Callable[[Int[Array, ""], Float[Array, " rows"]], PyTree], sample: Sample
+) -> PyTree:
     """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
 
-    def part(index: Array, weights: Array) -> PyTree:
+    def part(index: Int[Array, ""], weights: Array) -> PyTree:
         return term(index, weights.astype(float))
 
     weights, first = jnp.asarray(sample.weights), jnp.asarray(0)
@@ -42,21 +46,29 @@ class View(NamedTuple):
     """A sample seen through `transform(units, weights)`, which gives a chunk's rows and weights."""
 
     sample: Sample
-    transform: Callable[[PyTree, Array], tuple[PyTree, Array]]
+    transform: Callable[[PyTree, Float[Array, " rows"]], tuple[PyTree, Float[Array, " rows"]]]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _probed(term: Any, total: PyTree, units: PyTree, weights: Array, *constants: Any) -> PyTree:
+def _probed(
+    term: Callable[..., PyTree],
+    total: PyTree,
+    units: PyTree,
+    weights: Float[Array, " rows"],
+    *constants: PyTree,
+) -> PyTree:
     """`total` plus the probe's term, written so that only the derivative reads the probe."""
     return total
 
 
 @partial(_probed.defjvp, symbolic_zeros=True)
-def _probed_jvp(term: Any, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+def _probed_jvp(
+    term: Callable[..., PyTree], primals: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
     (total, units, _, *constants), (d_total, _, d_weights, *_) = primals, tangents
     assert not isinstance(d_weights, SymbolicZero), "the probe's derivative must be the innermost"
 
-    def add(direct: Array, other: Any) -> Array:
+    def add(direct: Array, other: Array | SymbolicZero) -> Array:
         return direct if isinstance(other, SymbolicZero) else direct + other
 
     return total, jax.tree.map(add, term(units, d_weights, *constants), d_total)
@@ -78,7 +90,7 @@ def _with_probe(total: PyTree, term: Sums, sample: Sample) -> PyTree:
     return _probed(closed, total, *sample.probe, *constants)
 
 
-def weighted_sum(sums: Sums, data: Sample | View) -> tuple[PyTree, Array]:
+def weighted_sum(sums: Sums, data: Sample | View) -> tuple[PyTree, Scalar]:
     """The total of `sums` over the chunks, and that of the weights."""
     sample, term = _term(sums, data)
     total = sum_chunks(lambda index, weights: term(sample.chunk(index), weights), sample)
@@ -92,18 +104,18 @@ def weighted_mean(sums: Sums, data: Sample | View) -> PyTree:
 
 
 @program()
-def _part_sum(sums: Callable[..., PyTree], part: Sample, *shared: Any) -> tuple[PyTree, Array]:
+def _part_sum(sums: Callable[..., PyTree], part: Sample, *shared: PyTree) -> tuple[PyTree, Scalar]:
     return weighted_sum(partial(sums, *shared), part)
 
 
-def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: Any) -> PyTree:
+def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: PyTree) -> PyTree:
     """`weighted_mean` of `sums(*shared, units, weights)` on all cores. XLA would use only one."""
     results = in_threads(lambda part: jax.device_get(_part_sum(sums, part, *shared)), parts)
     totals, sizes = zip(*results, strict=True)
     return jax.tree.map(lambda *leaves: sum(leaves) / sum(sizes), *totals)
 
 
-def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Array) -> PyTree:
+def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Scalar) -> PyTree:
     """`weighted_mean` without a pass, given its value and the total weight. It reads the probe."""
     sample, term = _term(sums, data)
 
@@ -114,7 +126,9 @@ def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Array) -> Py
     return _with_probe(mean, change, sample)
 
 
-def cluster_totals(scores: Scores, sample: Sample) -> tuple[Array, Array, Array]:
+def cluster_totals(
+    scores: Scores, sample: Sample
+) -> tuple[Float[Array, "clusters outputs"], Float[Array, " clusters"], Float[Array, " clusters"]]:
     """For each cluster: the total of its units' rows, their common weight, and their number.
 
     Weights w that differ within a cluster count relative to Σw²/Σw. So a unit with a weight of zero
@@ -136,7 +150,9 @@ def cluster_totals(scores: Scores, sample: Sample) -> tuple[Array, Array, Array]
 
 
 def sum_over_clusters(
-    sums: Callable[[Array, Array], PyTree], scores: Scores, sample: Sample
+    sums: Callable[[Float[Array, "rows outputs"], Float[Array, " rows"]], PyTree],
+    scores: Scores,
+    sample: Sample,
 ) -> PyTree:
     """Add `sums(rows, weights)` over independent observations: clusters if any, else units."""
     if sample.clusters is None:
@@ -144,12 +160,14 @@ def sum_over_clusters(
     return sums(*cluster_totals(scores, sample)[:2])
 
 
-def gram(rows: Array, weights: Array) -> Array:
+def gram(
+    rows: Float[Array, "rows columns"], weights: Float[Array, " rows"]
+) -> Float[Array, "columns columns"]:
     """The weighted sum of the rows' outer products."""
     # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
     return jax.lax.optimization_barrier(rows.T * weights) @ rows
 
 
-def second_moment(scores: Scores, sample: Sample) -> Array:
+def second_moment(scores: Scores, sample: Sample) -> Float[Array, "outputs outputs"]:
     """N times the variance of the mean of scores that have mean zero, allowing for clusters."""
     return sum_over_clusters(gram, scores, sample) / sample.size

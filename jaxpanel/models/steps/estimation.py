@@ -126,7 +126,7 @@ def _surplus(problem: Problem, inference: Inference, description: Description) -
     return description.weighted_surplus
 
 
-def _on_demand(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+def _on_demand(function: Callable[..., Result], *arguments: object) -> Callable[[], Result]:
     """Compute once, when the user first asks, on the fit's devices."""
     return cache(keeping_devices(single_threaded_blas()(partial(function, *arguments))))
 
@@ -203,7 +203,7 @@ def conclude(
             description.details,
             usage.n_clusters,
             usage.dropped,
-            {Status(code).label: n for code, n in sorted(Counter(found.runs.status).items())},
+            {Status(code).label: n for code, n in sorted(Counter[int](found.runs.status).items())},
             _on_demand(_optima, problem, found, names),
         ),
         tables={name: keeping_devices(table) for name, table in tables.items()},
