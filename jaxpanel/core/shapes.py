@@ -22,6 +22,7 @@ free, flat  directions that no bound fixes, and those that the data cannot see
 size        the side of any square matrix
 ==========  ==========================================================================
 
+A module may add names of its own, such as `regressors`.
 A name that begins with an underscore is not checked, and one with a star is any number of axes.
 A record shows one member's shapes. Under `vmap` and `batched`, its leaves have one more axis.
 """

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +58,7 @@ class Arrangement:
         """Whether every unit has a row in every period."""
         return len(self.frame) == len(self.units) * len(self.periods)
 
-    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+    def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
         if self.in_order and self.balanced:
             return values.reshape(*self.shape, *values.shape[1:])

@@ -13,9 +13,11 @@ from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpanel.errors import DataError, JaxpanelError
 
+Block = TypeVar("Block")
 Result = TypeVar("Result")
 Arrays = Sequence[Any]
 Exchange = Callable[[Arrays], list[list[np.ndarray]]]
@@ -69,8 +71,8 @@ def once(compute: Callable[[], Result]) -> Result:
 
 
 def replay(
-    code: Callable[[Any], Result],
-    blocks: Callable[[], Iterable[Any]],
+    code: Callable[[Block], Result],
+    blocks: Callable[[], Iterable[Block]],
     exchange: Exchange,
 ) -> Result:
     """What `code` returns, given all blocks of all processes."""
@@ -114,12 +116,12 @@ def combined(own: Arrays, merge: Callable[[Arrays, Arrays], Arrays]) -> Arrays:
     )
 
 
-def totals(*own: Any) -> Arrays:
+def totals(*own: ArrayLike) -> Arrays:
     """The sums over blocks. For masks, a sum is true where any block's is."""
     return combined(own, lambda one, other: list(map(np.add, one, other)))
 
 
-def total(own: Any) -> Any:
+def total(own: ArrayLike) -> Any:
     """`totals`, for one array."""
     return totals(own)[0]
 
@@ -151,11 +153,11 @@ class Spread(NamedTuple):
     """The number of values, their mean, and their (co)variance with that number as divisor."""
 
     count: Any
-    mean: Any
-    variance: Any
+    mean: np.ndarray
+    variance: np.ndarray
 
 
-def _pool(own: Arrays, square: Callable[[Any], Any]) -> Spread:
+def _pool(own: Arrays, square: Callable[[np.ndarray], np.ndarray]) -> Spread:
     """Merge counts, means and centred sums of squares, so that a large mean costs no digits."""
 
     def merge(one: Arrays, other: Arrays) -> Arrays:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ def among_regressors(option: str, wanted: Sequence[str], regressors: Sequence[st
     return [name for name in regressors if name in wanted]
 
 
-def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The column, or an error that suggests the nearest name."""
     if name not in frame.columns:
         raise unknown_column(name, frame.columns)

@@ -77,7 +77,7 @@ class Grid:
         where = f"{panel.unit} {unit}, {panel.time} {self.period_names[period]}"
         return f"row {self.frame.index[row]} ({where})"
 
-    def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+    def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
         return self.panel.spread(values, fill)
 
@@ -134,7 +134,7 @@ class CrossSection(Grid):
         """Describe a row, for a message."""
         return f"row {self.frame.index[row]}"
 
-    def spread(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
+    def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Add the axis of periods."""
         return values[:, None]
 
@@ -154,7 +154,7 @@ class CrossSection(Grid):
         return row_roster(self.frame.index, None if name is None else get_column(self.frame, name))
 
 
-def data_warnings(data: Any, names: Iterable[Hashable]) -> list[JaxpanelWarning]:
+def data_warnings(data: object, names: Iterable[Hashable]) -> list[JaxpanelWarning]:
     """`Grid.alerts`, for a model that reads the named columns of any data without a formula."""
     if not isinstance(data, Panel):
         return []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column
@@ -13,6 +14,9 @@ from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.usage import Roster, Usage, account, make_usage, row_roster
 from jaxpanel.errors import DataError, JaxpanelWarning
+
+# A column's name, or one label for each unit.
+Cluster = Hashable | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ class Table:
         return self.arrange(given.fillna(0).to_numpy().astype(kind)).reshape(floats.shape)
 
     def complete(
-        self, names: Sequence[Hashable], cluster: Any, types: Mapping[Hashable, np.dtype]
+        self, names: Sequence[Hashable], cluster: Cluster, types: Mapping[Hashable, np.dtype]
     ) -> tuple[dict[Hashable, np.ndarray], Usage]:
         """The named columns, for the units that have every value. They are floats or of `types`."""
         columns = {name: self.read(name) for name in names}
@@ -116,7 +120,7 @@ def _unmasked(values: Any) -> np.ndarray:
     return values.astype(float if values.dtype.kind in "iufb" else object).filled(np.nan)
 
 
-def _from_arrays(arrays: Mapping[Hashable, Any]) -> Table:
+def _from_arrays(arrays: Mapping[Hashable, ArrayLike]) -> Table:
     columns = {name: _unmasked(values) for name, values in arrays.items()}
     lengths = {name: values.shape[:1] for name, values in columns.items()}
     if len(set(lengths.values())) != 1 or next(iter(lengths.values())) in ((), (0,)):

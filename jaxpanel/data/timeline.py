@@ -1,6 +1,7 @@
 """Place a time column on an evenly spaced grid, so that a gap stays a gap."""
 
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,7 +105,7 @@ def _skips_weekends(days: np.ndarray | None) -> bool:
     return len(gaps) > 0 and gaps.min() == 1 and np.busday_count(days.min(), days.max()) < sum(gaps)
 
 
-def _business_days(days: np.ndarray, codes: np.ndarray, name: Any) -> Timeline:
+def _business_days(days: np.ndarray, codes: np.ndarray, name: Hashable) -> Timeline:
     """Monday follows Friday. A holiday stays a gap, because calendars differ on them."""
     if not (working := np.is_busday(days)).all():
         raise DataError(

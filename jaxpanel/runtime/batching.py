@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.trees import PyTree, join, stack, take
@@ -61,22 +62,22 @@ class Each:
         self.members = members
 
 
-def _fill(arguments: PyTree, index: Any) -> PyTree:
+def _fill(arguments: PyTree, index: int | np.ndarray) -> PyTree:
     return jax.tree.map(lambda a: take(a.members, index) if isinstance(a, Each) else a, arguments)
 
 
 @cache
 def _for_members(
-    function: Any,
+    function: Callable[..., PyTree],
     static: Hashable,
-    tree: Any,
+    tree: PyTreeDef,
     axes: tuple[int | None, ...],
     mesh: Mesh | None,
     vectorise: bool,
-) -> Any:
+) -> Callable[..., PyTree]:
     """The function of a batch. On a mesh, each device takes an equal share of the members."""
 
-    def one(arguments: PyTree, own: list[Any]) -> PyTree:
+    def one(arguments: PyTree, own: list[PyTree]) -> PyTree:
         parts = zip(axes, tree.flatten_up_to(arguments), own, strict=True)
         return function(static, *tree.unflatten([a if axis is None else b for axis, a, b in parts]))
 

@@ -6,6 +6,7 @@ import pickle
 import platform
 import re
 import tempfile
+from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ import jaxlib.version
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 MAX_BYTES = 1 << 29
 SUFFIX = ".program"
@@ -63,12 +65,12 @@ def _installation() -> bytes:
     return digest.digest()
 
 
-def settings() -> tuple[Any, ...]:
+def settings() -> tuple[Hashable, ...]:
     """JAX's options that change a program."""
     return tuple(getattr(jax.config, name) for name in _SETTINGS)
 
 
-def entry(description: str, device: Any) -> Path | None:
+def entry(description: str, device: jax.Device) -> Path | None:
     """The file for a program on a device."""
     if (path := folder()) is None:
         return None
@@ -82,7 +84,7 @@ def _load_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
-def read(path: Path, device: Any) -> Any:
+def read(path: Path, device: jax.Device) -> Compiled | None:
     """The program, or None if it is absent or damaged."""
     with suppress(Exception):
         content = path.read_bytes()
@@ -98,7 +100,7 @@ def read(path: Path, device: Any) -> Any:
     return None
 
 
-def write(path: Path, compiled: Any) -> None:
+def write(path: Path, compiled: Compiled) -> None:
     """Store the program, and remove the least recently used ones beyond the size limit."""
     with suppress(Exception):
         payload = pickle.dumps(serialize_executable.serialize(compiled))

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,8 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpanel.runtime.memory import host_memory
 
+Result = TypeVar("Result")
+
 AXIS = "devices"
-Devices = tuple[Any, ...]
+Devices = tuple[jax.Device, ...]
+# What a user may give as `device`.
+DeviceChoice = str | jax.Device | Sequence[jax.Device] | None
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
 
@@ -27,7 +31,7 @@ def chosen() -> Devices:
     return (default,)
 
 
-def own_device() -> Any:
+def own_device() -> jax.Device:
     """The first of them that belongs to this process."""
     return next(d for d in chosen() if d.process_index == jax.process_index())
 
@@ -43,7 +47,7 @@ def placed(devices: Devices) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def keeping_devices(function: Callable[..., Any]) -> Callable[..., Any]:
+def keeping_devices(function: Callable[..., Result]) -> Callable[..., Result]:
     """The function, run on the present devices whenever it is called."""
     return placed(chosen())(function)
 
@@ -71,7 +75,7 @@ def share_out(own: np.ndarray, axis: int) -> jax.Array:
     return jax.make_array_from_process_local_data(sharding, own)
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: jax.Array | np.ndarray) -> np.ndarray:
     """The whole array, also if other processes hold parts of it."""
     if getattr(array, "is_fully_addressable", True):
         return np.asarray(array)

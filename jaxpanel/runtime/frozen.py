@@ -18,11 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxpanel.runtime import jaxprs
-from jaxpanel.runtime.modes import in_both_modes
-from jaxpanel.runtime.trees import is_traced
+from jaxpanel.runtime.modes import Flat, in_both_modes
+from jaxpanel.runtime.trees import PyTree, is_traced
 
 # Standard errors take derivatives of a user's function up to this order.
 ORDER = 2
@@ -45,10 +45,10 @@ class Traced:
 
     digest: str
     shape: tuple[int, ...]
-    jaxpr: Any = field(compare=False, repr=False)
+    jaxpr: ClosedJaxpr = field(compare=False, repr=False)
     values: tuple[Array, ...] = field(default=(), compare=False, repr=False)
 
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: PyTree) -> Array:
         """Evaluate it at `theta`, and at a unit if it takes one."""
         return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments), *self.values)[0]
 
@@ -62,7 +62,7 @@ class Traced:
         return replace(rest, values=tuple(values))
 
 
-def is_key(values: Any) -> bool:
+def is_key(values: object) -> bool:
     """Whether an array holds JAX's typed random keys, which NumPy cannot read."""
     return isinstance(values, Array) and jnp.issubdtype(values.dtype, jax.dtypes.prng_key)
 
@@ -73,7 +73,7 @@ class _Freezer:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
 
-    def copy(self, jaxpr: Any, order: int) -> Any:
+    def copy(self, jaxpr: ClosedJaxpr, order: int) -> ClosedJaxpr:
         """The jaxpr with its own constants, and with derivatives up to `order` that have theirs."""
         text = str(jaxpr)
         self.hash.update(re.sub(r"0x\w+", "", text).encode())
@@ -112,23 +112,23 @@ class _Freezer:
             self._never_equal()
             return equation
 
-    def _rule(self, order: int, function: Callable[..., Any], *types: Any) -> Callable[..., Any]:
+    def _rule(self, order: int, function: Callable[..., PyTree], *types: PyTree) -> Flat:
         return jaxpr_as_fun(self.copy(jax.make_jaxpr(function)(*types), order))
 
 
-def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
+def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Flat]) -> Flat:
     """A `custom_jvp` function like the operation's, whose rule is frozen."""
     (moving, given), types = (
         jaxprs.in_moving_inputs(equation),
         [atom.aval for atom in equation.invars],
     )
 
-    def push(inputs: Any, changes: Any) -> Any:
+    def push(inputs: Sequence[Array], changes: Sequence[Array]) -> PyTree:
         return jax.jvp(given(inputs), [inputs[at] for at in moving], changes)
 
     rule, count = freeze(push, types, [types[at] for at in moving]), len(equation.outvars)
 
-    def jvp(inputs: Any, changes: Any) -> Any:
+    def jvp(inputs: Sequence[Array], changes: Sequence[Array]) -> PyTree:
         both = rule(*inputs, *(changes[at] for at in moving))
         return both[:count], both[count:]
 
@@ -137,14 +137,14 @@ def _with_jvp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., A
     return function
 
 
-def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., Any]:
+def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Flat]) -> Flat:
     """A `custom_vjp` function like the operation's, whose two passes are frozen."""
     (moving, given), types = (
         jaxprs.in_moving_inputs(equation),
         [atom.aval for atom in equation.invars],
     )
 
-    def linearised(inputs: Any) -> Any:
+    def linearised(inputs: Sequence[Array]) -> PyTree:
         return jax.vjp(given(inputs), *(inputs[at] for at in moving))
 
     forward = freeze(lambda inputs: linearised(inputs)[0], types)
@@ -154,7 +154,7 @@ def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., A
         [output.aval.to_tangent_aval() for output in equation.outvars],
     )
 
-    def pull(inputs: Any, weights: Any) -> Any:
+    def pull(inputs: Sequence[Array], weights: Sequence[Array]) -> PyTree:
         slopes = dict(zip(moving, backward(*inputs, *weights), strict=True))
         return tuple(map(slopes.get, range(len(inputs))))
 
@@ -163,7 +163,7 @@ def _with_vjp(equation: JaxprEqn, freeze: Callable[..., Any]) -> Callable[..., A
     return function
 
 
-def _reading_from_inputs(jaxpr: Any, values: tuple[Array, ...]) -> Any:
+def _reading_from_inputs(jaxpr: ClosedJaxpr, values: tuple[Array, ...]) -> ClosedJaxpr:
     """The jaxpr, with these constants turned into its last inputs."""
 
     def function(inputs: list[Array], new: tuple[Array, ...]) -> list[Array]:
@@ -174,7 +174,7 @@ def _reading_from_inputs(jaxpr: Any, values: tuple[Array, ...]) -> Any:
     return jax.make_jaxpr(function)(list(jaxpr.in_avals), values)
 
 
-def freeze(function: Callable[..., Array], *arguments: Any) -> Traced:
+def freeze(function: Callable[..., Array], *arguments: PyTree) -> Traced:
     """Trace `function` on arrays like `arguments`."""
     freezer = _Freezer()
     with _occasion(uuid.uuid4()):

@@ -3,14 +3,16 @@
 An operation such as a `jit`, a loop or a branch holds further jaxprs among its parameters.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 # JAX's special functions have rules for their derivatives, which read nothing of the user's.
 _SPECIAL_FUNCTIONS = [
@@ -19,12 +21,12 @@ _SPECIAL_FUNCTIONS = [
 ]
 
 
-def opened(jaxpr: Any) -> Any:
+def opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
     """The operations of a jaxpr without its constants. JAX 0.12 no longer tells the two apart."""
     return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
 
 
-def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
     """The jaxprs that an operation holds."""
     for value in equation.params.values():
         for each in value if isinstance(value, tuple) else [value]:
@@ -32,7 +34,7 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
                 yield each
 
 
-def contains(jaxpr: Any, name: str) -> bool:
+def contains(jaxpr: Jaxpr | ClosedJaxpr, name: str) -> bool:
     """Whether an operation of this name occurs at any depth."""
     return any(
         equation.primitive.name == name
@@ -55,20 +57,20 @@ def is_special_function(equation: JaxprEqn) -> bool:
 
 
 def rewritten(
-    jaxpr: Any,
+    jaxpr: ClosedJaxpr,
     operation: Callable[[JaxprEqn], JaxprEqn],
-    constant: Callable[[Any], Any] = lambda value: value,
-) -> Any:
+    constant: Callable[[ArrayLike], ArrayLike] = lambda value: value,
+) -> ClosedJaxpr:
     """Pass every operation and every constant, at any depth, through the two functions.
 
     Parts that do not change stay the same objects, so that JAX still finds them in its caches.
     """
-    done: dict[int, Any] = {}
+    done: dict[int, Jaxpr | ClosedJaxpr] = {}
 
-    def same(new: Any, old: Any) -> bool:
+    def same(new: Iterable[object], old: Iterable[object]) -> bool:
         return all(one is other for one, other in zip(new, old, strict=True))
 
-    def atom(old: Any) -> Any:
+    def atom(old: Var | Literal) -> Var | Literal:
         if not isinstance(old, Literal) or (value := constant(old.val)) is old.val:
             return old
         return Literal(value, old.aval)
@@ -101,10 +103,10 @@ def rewritten(
     return whole(jaxpr)
 
 
-def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
+def as_function(equation: JaxprEqn) -> Callable[..., list[Array]]:
     """One operation, as a function from its inputs to the list of its outputs."""
 
-    def apply(*inputs: Any) -> list[Any]:
+    def apply(*inputs: Array) -> list[Array]:
         primitive = equation.primitive
         outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
         return list(outputs) if primitive.multiple_results else [outputs]
@@ -112,7 +114,7 @@ def as_function(equation: JaxprEqn) -> Callable[..., list[Any]]:
     return apply
 
 
-def replaced(equation: JaxprEqn, function: Callable[..., list[Any]]) -> JaxprEqn:
+def replaced(equation: JaxprEqn, function: Callable[..., list[Array]]) -> JaxprEqn:
     """An operation that calls `function` on the inputs of `equation`, and stands in its place."""
     with equation.ctx.manager:
         (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
@@ -123,12 +125,14 @@ def _is_real(atom: Any) -> bool:
     return bool(jnp.issubdtype(atom.aval.dtype, jnp.inexact))
 
 
-def in_moving_inputs(equation: JaxprEqn) -> tuple[list[int], Callable[..., Any]]:
+def in_moving_inputs(
+    equation: JaxprEqn,
+) -> tuple[list[int], Callable[[Sequence[Array]], Callable[..., list[Array]]]]:
     """The inputs that have derivatives, and the map from all inputs to a function of those."""
     first = equation.params["num_consts"]
     moving = [at for at, atom in enumerate(equation.invars) if at >= first and _is_real(atom)]
 
-    def function(inputs: Any, *values: Any) -> list[Any]:
+    def function(inputs: Sequence[Array], *values: Array) -> list[Array]:
         moved = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
         return as_function(equation)(*moved.values())
 

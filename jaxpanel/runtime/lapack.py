@@ -32,7 +32,7 @@ AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
 )
 
 
-def each_matrix(function: Callable[[Any], Any], members: Any) -> Any:
+def each_matrix(function: Callable[[PyTree], PyTree], members: PyTree) -> PyTree:
     """`vmap`, for a function that factorises or solves with each member's own matrix.
 
     On a CPU it loops. jaxlib 0.10 spreads a batched LAPACK call over XLA's thread pool and waits

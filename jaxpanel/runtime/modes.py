@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxpanel.runtime import jaxprs
 from jaxpanel.runtime.trees import PyTree
@@ -77,7 +77,7 @@ def _with_reverse_mode(forward_only: Flat) -> Flat:
     return both
 
 
-def _has_bare_loop(jaxpr: ClosedJaxpr) -> bool:
+def _has_bare_loop(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     """Whether a `while_loop` lies outside all functions that bring their own derivative."""
     return any(
         equation.primitive.name == "while"

@@ -1,7 +1,7 @@
 """`jax.jit`, with a cache on disk that is keyed before tracing. JAX's own cache saves only the
 compiling, and tracing takes a third of a first fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import fields
 from functools import lru_cache, partial, update_wrapper
 from inspect import isfunction
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.extend.core
 import numpy as np
+from jax.stages import Compiled
 
 from jaxpanel.runtime import cache
 from jaxpanel.runtime.devices import chosen
@@ -23,7 +24,7 @@ with jax.core.eval_context():
     _AT_TOP = jax.extend.core.get_opaque_trace_state()
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: Any) -> Hashable:
     """A static argument in terms that mean the same in every process; or else a TypeError."""
     if isinstance(value, str | int | float | np.generic | None):
         return value
@@ -51,7 +52,7 @@ def _options(platform: str) -> dict[str, Any]:
     return {}
 
 
-def _type(leaf: Any) -> tuple[Any, ...]:
+def _type(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
     if hasattr(leaf, "dtype"):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (), np.dtype(type(leaf)), not isinstance(leaf, bool)
@@ -64,18 +65,19 @@ def inside_trace() -> bool:
 
 class _Slot:
     def __init__(self) -> None:
-        self.lock, self.compiled = Lock(), None
+        self.lock = Lock()
+        self.compiled: Compiled | None = None
 
 
 @lru_cache(MAX_LOADED)
-def _slot(program: "Program", key: Any) -> Any:
+def _slot(program: "Program", key: Hashable) -> _Slot:
     return _Slot()
 
 
 class Program:
     """A jitted function whose first `static` arguments are frozen records."""
 
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
+    def __init__(self, function: Callable[..., PyTree], static: int) -> None:
         update_wrapper(self, function)
         self.function, self.static = function, static
         self.jitted = jax.jit(self._guarded, static_argnums=range(static))
@@ -113,7 +115,7 @@ class Program:
                 slot.compiled = slot.compiled or self._prepare(key, arguments[self.static :])
         return slot.compiled(*arguments[self.static :])
 
-    def _prepare(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
+    def _prepare(self, key: tuple[Any, ...], arguments: tuple[PyTree, ...]) -> Compiled:
         static, tree, types, device, settings = key
         options = _options(device.platform)
         try:
@@ -131,7 +133,7 @@ class Program:
         return code
 
 
-def program(static: int = 1) -> Callable[[Callable[..., Any]], Program]:
+def program(static: int = 1) -> Callable[[Callable[..., PyTree]], Program]:
     """The decorator. Its functions take positional arguments only."""
     return lambda function: Program(function, static)
 

@@ -2,20 +2,23 @@
 
 import tempfile
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from math import prod
+from os import PathLike
 from threading import Lock
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import PyTreeDef
 
 from jaxpanel.runtime import devices
+from jaxpanel.runtime.trees import PyTree
 
 _open: dict[int, "Scratch"] = {}
 _keys = count()
@@ -24,7 +27,7 @@ _keys = count()
 class Scratch:
     """A file of rows for each array of a pytree. They have no name, and end with the process."""
 
-    def __init__(self, units: Any, folder: Any) -> None:
+    def __init__(self, units: PyTree, folder: str | PathLike[str] | None) -> None:
         leaves, self.tree = jax.tree.flatten(units)
         self.types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
         self.files = [tempfile.TemporaryFile(dir=folder) for _ in leaves]  # noqa: SIM115
@@ -32,7 +35,7 @@ class Scratch:
         for file in self.files:
             weakref.finalize(self, file.close)
 
-    def append(self, units: Any) -> None:
+    def append(self, units: PyTree) -> None:
         """Add units."""
         leaves = jax.tree.leaves(units)
         for file, leaf, kind in zip(self.files, leaves, self.types, strict=True):
@@ -41,7 +44,7 @@ class Scratch:
             file.flush()
         self.count += len(leaves[0])
 
-    def read(self, first: int, rows: int) -> Any:
+    def read(self, first: int, rows: int) -> PyTree:
         """So many units from `first` on. Past the end, the first unit repeats."""
         leaves, present = [], min(max(self.count - first, 0), rows)
         for file, (shape, dtype) in zip(self.files, self.types, strict=True):
@@ -66,9 +69,9 @@ class Stored:
     holds of each chunk, and where the device's own `rows` begin among them.
     """
 
-    key: Any
-    group: Any
-    tree: Any = field(metadata={"static": True})
+    key: Array
+    group: Array | int | None
+    tree: PyTreeDef = field(metadata={"static": True})
     types: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
     rows: int = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
@@ -83,20 +86,22 @@ class Stored:
         weakref.finalize(key, _open.pop, number)
         return cls(key, None, scratch.tree, scratch.types, rows, devices.mesh())
 
-    def select(self, group: Any) -> "Stored":
+    def select(self, group: Array | int) -> "Stored":
         """Keep one group."""
         return replace(self, group=group)
 
-    def chunk(self, index: Array | int) -> Any:
+    def chunk(self, index: Array | int) -> PyTree:
         """Read one chunk, from inside a trace. Each device reads its own rows."""
         rows = self.rows
 
-        def read(key: Array, index: Array) -> Any:
+        def read(key: Array, index: Array) -> PyTree:
             ((number, step, first),) = np.asarray(key).tolist()
             return _open[number].read(np.asarray(index).item() * step + first, rows)
 
         shapes = [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in self.types]
-        fetch: Any = partial(jax.pure_callback, read, jax.tree.unflatten(self.tree, shapes))
+        fetch: Callable[..., PyTree] = partial(
+            jax.pure_callback, read, jax.tree.unflatten(self.tree, shapes)
+        )
         if self.mesh is not None:
             each, shared = PartitionSpec(devices.AXIS), PartitionSpec()
             fetch = jax.shard_map(

@@ -47,7 +47,7 @@ class Sample(NamedTuple):
     """
 
     units: PyTree
-    weights: Real[Array, "chunks rows"]
+    weights: Real[Leaf, "chunks rows"]
     present: Real[Array, "chunks rows"]
     n_units: Int[Leaf, ""] = None
     groups: Int[Leaf, ""] = None

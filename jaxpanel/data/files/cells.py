@@ -3,7 +3,6 @@
 import io
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -30,13 +29,15 @@ class Options:
         return values.without_numbers(self.missing) if key else self.missing
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, float):
         return "" if cell != cell else repr(cell).removesuffix(".0")
     return str(cell).removesuffix(" 00:00:00")
 
 
-def read_sheet(content: bytes, wanted: Sequence[str], sheet: str | None) -> tuple[list[str], Any]:
+def read_sheet(
+    content: bytes, wanted: Sequence[str], sheet: str | None
+) -> tuple[list[str], pd.DataFrame]:
     """The header and the cells, by row number, of the one sheet that has the wanted names."""
     with pd.ExcelFile(io.BytesIO(content), engine="calamine") as book:
         names = [name for name in book.sheet_names if sheet in (None, name)]

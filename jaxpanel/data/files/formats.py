@@ -7,7 +7,6 @@ import lzma
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -50,7 +49,9 @@ def _unpack(content: bytes) -> bytes:
         return archive.read(names[0])
 
 
-def _read_typed(content: bytes, unit: str | None, time: str | None, options: Options) -> Any:
+def _read_typed(
+    content: bytes, unit: str | None, time: str | None, options: Options
+) -> pd.DataFrame:
     wanted = [name for name in (unit, time) if name is not None]
     stata = not content.startswith(_PARQUET)
     if options != Options(date_format=options.date_format, missing=options.missing):

@@ -165,7 +165,7 @@ class Blocks:
                 yield panel_of(arrange(frame, data.unit, data.time, timeline))
 
 
-def _kind(kind: Any) -> str:
+def _kind(kind: pa.DataType) -> str:
     """What must agree between files."""
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return "number"

@@ -131,7 +131,9 @@ def apply_labels(
         frame.attrs[MISSING_CODES] = codes
 
 
-def stata_periods(dates: pd.Series, step: float | str | None) -> tuple[pd.Series, Any]:
+def stata_periods(
+    dates: pd.Series, step: float | str | None
+) -> tuple[pd.Series, float | str | None]:
     """The times and their step. Stata's years and weeks, 52 a year, arrive as their first days."""
     year, day = dates.dt.year, dates.dt.day_of_year - 1
     if (day == 0).all() and not isinstance(step, str):

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -113,7 +112,9 @@ def _records(
             ) from None
 
 
-def _choose_separator(head: str, wanted: Sequence[str], choices: Sequence[str]) -> tuple[str, Any]:
+def _choose_separator(
+    head: str, wanted: Sequence[str], choices: Sequence[str]
+) -> tuple[str, list[tuple[int, list[str]]]]:
     def merit(separator: str) -> tuple[bool, bool, bool, float, int]:
         rows = [row for _, row in tables[separator]]
         at = find_header(rows, wanted)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -175,7 +175,7 @@ def read_numbers(
     return result
 
 
-def _this_era(dates: Any, form: str) -> Any:
+def _this_era(dates: pd.DatetimeIndex, form: str) -> pd.DatetimeIndex:
     """Read two-digit years as 1945 to 2044. Python's turn of the century, 1969, is in panels."""
     return (
         dates.where(dates.year < 2045, dates - pd.DateOffset(years=100)) if "%y" in form else dates

@@ -18,7 +18,7 @@ _FUNCTIONS = {"greater", "greater_equal", "less", "less_equal", "equal", "not_eq
 _ON_TEXT = {"contains", "startswith", "endswith", "match", "fullmatch"}
 
 
-def _compared(node: ast.AST) -> list[Any]:
+def _compared(node: ast.AST) -> list[ast.expr]:
     """What the node compares. x == x is a way to ask whether x is missing."""
     if isinstance(node, ast.Compare):
         sides = [node.left, *node.comparators]
@@ -45,7 +45,7 @@ class _Marker(ast.NodeTransformer):
         return ast.Call(ast.Name("_answer_", ast.Load()), arguments, [])
 
 
-def undecided(code: Code, inputs: pd.DataFrame, functions: dict[str, Any]) -> np.ndarray:
+def undecided(code: Code, inputs: pd.DataFrame, functions: dict[str, object]) -> np.ndarray:
     """The rows in which a factor's value depends on how such a comparison is answered."""
     rows = np.zeros(len(inputs), bool)
     if not any(map(_compared, ast.walk(code.tree))):

@@ -1,7 +1,8 @@
 """Evaluate formulas on a panel. `L()` follows the time index."""
 
 import ast
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from jaxpanel.data.formulas.syntax import (
 )
 from jaxpanel.data.grid import Grid
 from jaxpanel.errors import JaxpanelWarning, ModelError
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term
 
 
 class Design(NamedTuple):
@@ -89,10 +93,12 @@ def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
     return None if is_category(column) else as_numbers(column, grid.locate)
 
 
-def _evaluate(side: Any, grid: Grid, constant: bool = True) -> dict[str, tuple[np.ndarray, Dating]]:
+def _evaluate(
+    side: Iterable["Term"], grid: Grid, constant: bool = True
+) -> dict[str, tuple[np.ndarray, Dating]]:
     """The labelled columns of one side of a formula, without its intercept."""
     terms = [term for term in side if term.degree]
-    found: dict[Any, dict[str, np.ndarray]] = {}
+    found: dict[Term, dict[str, np.ndarray]] = {}
     for term in terms:
         code = factor_code(term.factors[0])
         if len(term.factors) == 1 and (values := _plain(code.tree, code, grid)) is not None:

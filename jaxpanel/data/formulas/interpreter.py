@@ -2,10 +2,11 @@
 
 import ast
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxpanel.data import blocks
 from jaxpanel.data.columns import (
@@ -32,6 +33,9 @@ from jaxpanel.data.formulas.syntax import (
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.visible import as_seen
 from jaxpanel.errors import DataError, JaxpanelError, ModelError
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Term
 
 
 def _columns(node: ast.AST, code: Code, grid: Grid) -> list[str]:
@@ -64,7 +68,9 @@ def _levels(column: pd.Series) -> pd.Series:
     return column.cat.remove_unused_categories() if column.dtype == "category" else column
 
 
-def _as_input(column: pd.Series, in_c: bool, bare: bool, grid: Grid) -> Any:
+def _as_input(
+    column: pd.Series, in_c: bool, bare: bool, grid: Grid
+) -> pd.Series | pd.Categorical | np.ndarray:
     if is_category(column):
         column = as_seen(column)
         if isinstance(column.dtype, pd.StringDtype):
@@ -80,7 +86,7 @@ def _as_input(column: pd.Series, in_c: bool, bare: bool, grid: Grid) -> Any:
     return as_numbers(column, grid.locate)
 
 
-def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
+def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
     """The columns that the terms read: numbers, unless they are categories or stand in C()."""
     in_c: dict[str, bool] = {}
     bare = set()
@@ -106,7 +112,7 @@ def _inputs(terms: list[Any], grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(data, index=range(len(grid.frame)))
 
 
-def _width(term: Any, inputs: pd.DataFrame) -> int:
+def _width(term: "Term", inputs: pd.DataFrame) -> int:
     """About how many columns a term has. Only a bare column, alone or in C(), counts its levels."""
     width = 1
     for factor in term.factors:
@@ -116,8 +122,8 @@ def _width(term: Any, inputs: pd.DataFrame) -> int:
     return width
 
 
-def _on_present(transform: Any) -> Callable[..., np.ndarray]:
-    def apply(values: Any, *more: Any, **options: Any) -> np.ndarray:
+def _on_present(transform: Callable[..., ArrayLike]) -> Callable[..., np.ndarray]:
+    def apply(values: ArrayLike, *more: object, **options: object) -> np.ndarray:
         result = np.array(values, float)
         present = ~np.isnan(result).reshape(len(result), -1).any(axis=1)
         result[present], result[~present] = transform(result[present], *more, **options), np.nan
@@ -126,7 +132,7 @@ def _on_present(transform: Any) -> Callable[..., np.ndarray]:
     return apply
 
 
-def _functions(grid: Grid) -> dict[str, Any]:
+def _functions(grid: Grid) -> dict[str, object]:
     """What formulas may call in addition to formulaic's functions, or in their place."""
     from formulaic import FactorValues
     from formulaic.transforms import TRANSFORMS, C
@@ -160,7 +166,9 @@ def _functions(grid: Grid) -> dict[str, Any]:
     } | {name: _on_present(TRANSFORMS[name]) for name in ("center", "scale", "standardize")}
 
 
-def interpret(terms: list[Any], grid: Grid, constant: bool) -> dict[Any, dict[str, np.ndarray]]:
+def interpret(
+    terms: list["Term"], grid: Grid, constant: bool
+) -> dict["Term", dict[str, np.ndarray]]:
     """Each term's columns, by formulaic's names. With a `constant`, categories lose a level."""
     from formulaic import Formula
     from formulaic.materializers import PandasMaterializer

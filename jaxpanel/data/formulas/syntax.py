@@ -5,10 +5,13 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxpanel.data.formulas.arithmetic import Doubt, doubts, with_computed_outcome
 from jaxpanel.errors import ModelError
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
 
 # L is also the usual name of a labour column, so the function gets a name of its own.
 LAG = "_lag_"
@@ -94,7 +97,7 @@ def _code(expression: str, is_column: bool) -> Code:
     )
 
 
-def factor_code(factor: Any) -> Code:
+def factor_code(factor: "Factor") -> Code:
     """The code of one of formulaic's factors."""
     return _code(factor.expr, factor.eval_method.value == "lookup")
 
@@ -148,7 +151,7 @@ def operands(node: ast.AST) -> list[ast.AST]:
 def check_within_units(code: Code) -> None:
     """Refuse functions that carry values from one row to the next."""
     for node in (node for node in ast.walk(code.tree) if isinstance(node, ast.Call)):
-        names: set[Any] = {called(node)}
+        names: set[object] = {called(node)}
         if called(node) in ("transform", "apply"):
             names = {each.value for each in node.args if isinstance(each, ast.Constant)}
         grouped = called(getattr(node.func, "value", node.func)) == "groupby"
@@ -245,7 +248,7 @@ def _relabelled(name: str, labels: Mapping[str, str]) -> str:
 
 
 def describe_column(
-    name: str, factors: Sequence[Any], spellings: Mapping[Any, Any]
+    name: str, factors: Sequence["Factor"], spellings: Mapping[Any, Any]
 ) -> tuple[str, Dating]:
     """The label and the dating of the column of a term that formulaic calls `name`."""
     codes = {factor.expr: factor_code(factor) for factor in factors}

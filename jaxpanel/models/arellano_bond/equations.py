@@ -1,8 +1,8 @@
 """The transformed equations, one for each period, and in a system then the equations in levels."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formulas.formula import Design, dated_terms
 from jaxpanel.data.formulas.syntax import Dating
 from jaxpanel.data.grid import Grid
-from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.data.usage import Dropped, Usage, account, make_usage
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
 from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
@@ -67,7 +67,9 @@ class System(NamedTuple):
     alerts: list[JaxpanelWarning]
 
 
-def read_standard(iv: Any, grid: Grid, system: bool) -> list[Standard]:
+def read_standard(
+    iv: Sequence[str] | Mapping[str, str], grid: Grid, system: bool
+) -> list[Standard]:
     """Evaluate a list of terms, or a dict from terms to sides."""
     sides = iv if isinstance(iv, Mapping) else dict.fromkeys(as_list(iv), "both")
     for term, side in sides.items():
@@ -89,7 +91,7 @@ def _stack(values: np.ndarray, form: Form, side: str = "both") -> np.ndarray:
     )
 
 
-def _usable(complete: np.ndarray, grid: Grid, form: Form) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _usable(complete: np.ndarray, grid: Grid, form: Form) -> tuple[np.ndarray, tuple[Dropped, ...]]:
     """The observations that count, as Stata counts them, and the account of the others."""
     filters = [("a variable, a lag or a standard instrument is missing", complete)]
     if not form.system:
@@ -141,7 +143,7 @@ def build(
     standard: list[Standard],
     grid: Grid,
     form: Form,
-    cluster: Any,
+    cluster: Hashable,
 ) -> System:
     """Transform the variables, drop collinear regressors, and lay out the instruments."""
     complete = ~np.isnan(design.values).any(axis=2)
@@ -153,7 +155,7 @@ def build(
     blank = np.where(complete[units], 0.0, np.nan)
     fixed = _fixed_terms(design, grid, form)
 
-    def centre(values: np.ndarray) -> Any:
+    def centre(values: np.ndarray) -> np.ndarray:
         """With an intercept, centring changes nothing but the rounding."""
         if "Intercept" not in fixed:
             return np.zeros(values.shape[2:])

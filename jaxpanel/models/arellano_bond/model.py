@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
 from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
 
 REMEDY = "Use collapse=True, or limit the lags."
 
@@ -48,7 +48,7 @@ def arellano_bond(
     time_effects: bool | str = False,
     cov_type: str = "robust",
     cluster: Hashable = None,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a dynamic panel model by difference or system GMM, with xtabond2's conventions.
 

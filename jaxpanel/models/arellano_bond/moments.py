@@ -1,12 +1,14 @@
 """The moments E[Z'(y - Xθ)] = 0, and the sums behind the tests of serial correlation."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, LinearMoments, Products, Steps, projector
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import second_moment, weighted_mean
@@ -19,7 +21,7 @@ class Layout(NamedTuple):
     """The instruments, and the equations' covariance H under white noise."""
 
     entries: Entries
-    covariance: Any
+    covariance: Float[Leaf, "equations equations"]
 
 
 @dataclass(frozen=True)

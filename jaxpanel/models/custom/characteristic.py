@@ -1,11 +1,12 @@
 """The empirical log characteristic function, and a user's own conditions on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
@@ -17,6 +18,7 @@ from jaxpanel.core.summaries.characteristic import weighted_derivative
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import read_points, trace_conditions
+from jaxpanel.data.tables import Cluster
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
@@ -29,9 +31,13 @@ from jaxpanel.models.steps.running import check_memory, load_sample, public_esti
 from jaxpanel.models.steps.searching import Settings, around, search
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.runtime.trees import PyTree
 
 
-def log_cf(rows: Any, points: Any, *, order: int = 0, weights: Any = None) -> Array:
+def log_cf(
+    rows: ArrayLike, points: ArrayLike, *, order: int = 0, weights: ArrayLike | None = None
+) -> Array:
     """The empirical log characteristic function log E[exp(is'Y)], or a derivative of it.
 
     It is a pure function: `jit`, `vmap` and `grad` apply, in the points and in the weights.
@@ -65,20 +71,20 @@ def log_cf(rows: Any, points: Any, *, order: int = 0, weights: Any = None) -> Ar
 
 @public_estimator
 def fit_characteristic(
-    conditions: Callable[[Any, Callable[..., Array]], Any],
+    conditions: Callable[[PyTree, Callable[..., Array]], PyTree],
     data: Any,
-    start: Any,
+    start: PyTree,
     *,
-    columns: Any = None,
+    columns: Hashable | Sequence[Hashable] = None,
     method: str = "one-step",
     bounds: Bounds = None,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Minimise the squared modulus of conditions on the log characteristic function.
 

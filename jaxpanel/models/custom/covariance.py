@@ -9,10 +9,11 @@ from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.covariance import METHODS, CovarianceFit
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
-from jaxpanel.core.summaries.moments import WeightedMoments
+from jaxpanel.core.summaries.moments import MomentSummary, WeightedMoments
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import trace
 from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.tables import Cluster
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions
@@ -27,7 +28,9 @@ from jaxpanel.models.steps.searching import Settings
 from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
 from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.trees import PyTree
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 200
@@ -90,7 +93,9 @@ def _is_variance(structure: Traced, theta: np.ndarray, position: int) -> bool:
     return bool(linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size)
 
 
-def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, list[JaxpanelWarning]]:
+def _with_weight(
+    problem: Problem, base: MomentSummary, method: str
+) -> tuple[Problem, list[JaxpanelWarning]]:
     """Add the weight from fourth moments."""
     size, groups = len(problem.summaries.mean), problem.sample.groups
     count = size * (size + 1) // 2
@@ -121,21 +126,21 @@ def _with_weight(problem: Problem, base: Any, method: str) -> tuple[Problem, lis
 
 @public_estimator
 def fit_covariance(
-    structure: Callable[[Any], Any],
+    structure: Callable[[PyTree], PyTree],
     data: Any,
-    start: Any,
+    start: PyTree,
     *,
     columns: Hashable | Sequence[Hashable] = None,
     method: str = "cumd",
     downweight: float = 0.0,
     bounds: Bounds = None,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a covariance structure. Means are free, and the sample covariance has divisor N.
 

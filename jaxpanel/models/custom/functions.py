@@ -1,7 +1,5 @@
 """Turn a user's function, start and bounds into what the engine takes."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpanel.core.criterion import evaluate
@@ -11,6 +9,7 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.steps.running import check_memory
+from jaxpanel.runtime.trees import PyTree
 
 # The solver and the inference hold about so many square matrices of the parameters.
 SQUARES = 40.0
@@ -18,7 +17,7 @@ SQUARES = 40.0
 USUAL_STARTS = 8
 
 
-def read_start(start: Any) -> Labelled:
+def read_start(start: PyTree) -> Labelled:
     """Label the start, and refuse entries that are not finite."""
     labelled = label(start, "theta")
     size = len(labelled.names)

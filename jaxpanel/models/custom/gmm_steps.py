@@ -1,9 +1,9 @@
 """The steps of GMM on a user's moments: the first weight, the first search, and the later ones."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpanel.core.inference.jumps import may_jump
 from jaxpanel.core.labels import Labelled
@@ -58,7 +58,7 @@ class Outcome:
         return self.failure is None and len(self.found.optima) > 0
 
 
-def read_weight(weight: Any, count: int) -> np.ndarray | None:
+def read_weight(weight: ArrayLike | None, count: int) -> np.ndarray | None:
     """A root of the user's weight, if there is one."""
     if weight is None:
         return None

@@ -1,7 +1,6 @@
 """Check the rank condition of any function of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxpanel.models.custom import functions
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 
 @program()
@@ -22,7 +22,7 @@ def _linearise(function: Traced, theta: Array) -> tuple[Array, Array]:
     return function(theta), jax.jacfwd(function)(theta)
 
 
-def identification(function: Callable[[Any], Any], params: Any) -> Identification:
+def identification(function: Callable[[PyTree], PyTree], params: PyTree) -> Identification:
     """Find which parameters the outputs of `function` determine, near `params`.
 
     Parameters
@@ -41,7 +41,7 @@ def identification(function: Callable[[Any], Any], params: Any) -> Identificatio
     """
     point = functions.read_start(params)
 
-    def outputs(params: Any) -> Array:
+    def outputs(params: PyTree) -> Array:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(params))])
 
     traced = trace("function", outputs, point)

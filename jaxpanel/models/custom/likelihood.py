@@ -8,6 +8,7 @@ from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.tracing import check_scalar
+from jaxpanel.data.tables import Cluster
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
@@ -16,22 +17,24 @@ from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.runtime.trees import PyTree
 
 
 @public_estimator
 def fit_likelihood(
-    loglik: Callable[[Any, Any], Any],
+    loglik: Callable[[PyTree, PyTree], PyTree],
     data: Any,
-    start: Any,
+    start: PyTree,
     *,
     bounds: Bounds = None,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lbfgs",
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Estimate by maximum likelihood. The fit's `criterion` is minus the mean log-likelihood.
 

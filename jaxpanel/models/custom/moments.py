@@ -1,9 +1,10 @@
 """Fit a user's own moment conditions by GMM."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
@@ -11,6 +12,7 @@ from jaxpanel.core.objectives.unit_gmm import METHODS, Staged
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.tracing import as_vector
+from jaxpanel.data.tables import Cluster
 from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
@@ -21,6 +23,8 @@ from jaxpanel.models.steps.running import check_memory, public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.runtime.trees import PyTree
 
 OBSERVATIONS_PER_MOMENT = 10
 # The weight and its derivatives hold about so many square matrices of the moments.
@@ -29,22 +33,22 @@ SQUARES = 16.0
 
 @public_estimator
 def fit_moments(
-    moments: Callable[[Any, Any], Any],
+    moments: Callable[[PyTree, PyTree], PyTree],
     data: Any,
-    start: Any,
+    start: PyTree,
     *,
     method: str = "iterated",
-    weight: Any = None,
+    weight: ArrayLike | None = None,
     center: bool = False,
-    nuisance: Mapping[str, Any] | None = None,
+    nuisance: Mapping[str, int | Sequence[int]] | None = None,
     bounds: Bounds = None,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Estimate by the generalised method of moments.
 

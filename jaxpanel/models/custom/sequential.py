@@ -1,7 +1,6 @@
 """Project a user's nuisance parameters out of the user's moments."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +26,7 @@ def _linearise(gmm: MeanGmm, theta: Array, summaries: Staged) -> tuple[Array, ..
 
 
 def project_out(
-    nuisance: Any, start: Labelled, moments: ForEachUnit, summaries: Staged
+    nuisance: object, start: Labelled, moments: ForEachUnit, summaries: Staged
 ) -> tuple[Staged, np.ndarray]:
     """Fix the nuisance parameters at `start`, and replace the moments by g₁ - Cg₂.
 

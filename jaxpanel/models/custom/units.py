@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
+from numpy.typing import DTypeLike
 
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
-from jaxpanel.data.tables import Table, as_table
+from jaxpanel.data.tables import Cluster, Table, as_table
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
 from jaxpanel.models.steps.running import load_sample
@@ -27,6 +29,7 @@ from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import is_key
 from jaxpanel.runtime.jaxprs import opened
 from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 # One column may have to be an integer and another a float. So many choices are tried.
 MOST_CHOICES = 64
@@ -51,7 +54,7 @@ class _Recorder(Mapping[Hashable, Array]):
         return len(self.shapes)
 
 
-def _jaxpr(function: Callable[..., Any], *arguments: Any) -> Any:
+def _jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
     """Trace a function, and raise any error that the types of its arguments cause."""
     traced = jax.jit(function, keep_unused=True).trace(*arguments)
     # JAX checks that a seed is an integer only when it lowers the function.
@@ -64,12 +67,12 @@ def _jaxpr(function: Callable[..., Any], *arguments: Any) -> Any:
 class _Reader:
     """The user's function on a table. `keys` has the generator of each column of random keys."""
 
-    function: Callable[[Any, Any], Any]
+    function: Callable[[PyTree, PyTree], PyTree]
     start: Labelled
     table: Table
     keys: dict[Hashable, Any]
 
-    def call(self, params: Any, columns: Mapping[Hashable, Array]) -> Any:
+    def call(self, params: PyTree, columns: Mapping[Hashable, Array]) -> PyTree:
         """Apply the function. Zeros stand for the columns that it does not use."""
         unit = {
             name: columns[name] if name in columns else jnp.zeros(shape)
@@ -84,11 +87,11 @@ class _Reader:
         _jaxpr(lambda t: self.function(layout.unflatten(t), recorder), self.start.values)
         return list(recorder.used)
 
-    def _needed(self, types: Mapping[Hashable, Any]) -> list[Hashable]:
+    def _needed(self, types: Mapping[Hashable, DTypeLike]) -> list[Hashable]:
         """The columns on which the result depends. It serves where JAX must see a real dict."""
         shapes = self.table.shapes
 
-        def flat(theta: Array, *columns: Array) -> Any:
+        def flat(theta: Array, *columns: Array) -> PyTree:
             unit = dict(zip(shapes, columns, strict=True))
             return self.call(self.start.layout.unflatten(theta), unit)
 
@@ -122,7 +125,7 @@ class _Reader:
                     types = others
         return names, types
 
-    def _accepts(self, types: Mapping[Hashable, Any]) -> bool:
+    def _accepts(self, types: Mapping[Hashable, DTypeLike]) -> bool:
         try:
             self._needed(types)
         except Exception:
@@ -149,7 +152,7 @@ def _without_keys(data: Any) -> tuple[Any, dict[Hashable, Any]]:
 
 
 def trace_units(
-    role: str, function: Callable[..., Any], start: Labelled, data: Any, cluster: Any
+    role: str, function: Callable[..., PyTree], start: Labelled, data: Any, cluster: Cluster
 ) -> tuple[ForEachUnit, Sample, Usage]:
     """Trace `function(params, unit)`, and load the columns that it reads."""
     data, keys = _without_keys(data)
@@ -162,7 +165,7 @@ def trace_units(
     columns, usage = table.complete(names, cluster, types)
     units = tuple(columns.values())
 
-    def on_tuple(params: Any, unit: tuple[Array, ...]) -> Any:
+    def on_tuple(params: PyTree, unit: tuple[Array, ...]) -> PyTree:
         return reader.call(params, dict(zip(names, unit, strict=True)))
 
     example = tuple(np.zeros(values.shape[1:], values.dtype) for values in units)

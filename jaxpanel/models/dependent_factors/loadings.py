@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,14 @@ from jaxpanel.core.objectives.groups import Grouped
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.trees import PyTree
 
 GENERIC_POINTS = 4
 
 
-def read_pattern(pattern: Any, outcomes: Sequence[str]) -> tuple[Callable[[Any], Any], dict]:
+def read_pattern(
+    pattern: object, outcomes: Sequence[str]
+) -> tuple[Callable[[PyTree], PyTree], dict]:
     """The function and the start for a matrix in which None or NaN is free and text is a name."""
     cells = np.asarray(pattern, object)
     if cells.ndim != 2 or len(cells) != len(outcomes):

@@ -1,5 +1,6 @@
 """The public function."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxpanel.core.objectives.groups import Grouped, one_group
 from jaxpanel.core.objectives.summary_gmm import SummaryGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.tracing import trace
+from jaxpanel.data.tables import Cluster
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
@@ -34,6 +36,8 @@ from jaxpanel.models.steps.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.runtime.trees import PyTree
 
 
 def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
@@ -65,18 +69,18 @@ def dependent_factors(
     data: Any,
     loadings: Any,
     *,
-    start: Any = None,
-    columns: Any = None,
+    start: PyTree = None,
+    columns: Hashable | Sequence[Hashable] = None,
     bounds: Bounds = None,
     order: int = 2,
     weight: str | None = None,
     bandwidth: float | None = None,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Cluster = None,
     starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Estimate A in Y = AF + U, with dependent, non-normal factors F and independent errors U.
 

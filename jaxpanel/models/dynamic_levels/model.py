@@ -12,6 +12,7 @@ from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.runtime.devices import DeviceChoice
 
 
 @public_estimator
@@ -24,7 +25,7 @@ def dynamic_levels(
     cluster: Hashable = None,
     starts: int = STARTS,
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a model in levels whose time-invariant regressors p are endogenous::
 

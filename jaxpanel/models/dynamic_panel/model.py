@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -41,6 +40,7 @@ from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
+from jaxpanel.runtime.devices import DeviceChoice
 from jaxpanel.runtime.programs import program
 
 METHODS = {
@@ -146,7 +146,7 @@ def dynamic_panel(
     cluster: Hashable = None,
     starts: int = 6,
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a first-order dynamic regression by quasi-likelihood, or by GMM on its scores.
 

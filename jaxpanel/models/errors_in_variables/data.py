@@ -1,6 +1,6 @@
 """The rows of an errors-in-variables regression, checked and standardised."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from itertools import compress
 from typing import Any, NamedTuple
@@ -52,7 +52,9 @@ class Rows(NamedTuple):
     products: tuple[str, ...] = ()
 
 
-def chosen_regressors(option: str, names: Any, regressors: Sequence[str]) -> tuple[str, ...]:
+def chosen_regressors(
+    option: str, names: str | Sequence[str], regressors: Sequence[str]
+) -> tuple[str, ...]:
     """Read an option that names one regressor or several."""
     names = as_list(names)
     if (
@@ -93,7 +95,9 @@ def _demean(values: np.ndarray, used: np.ndarray, names: Sequence[str]) -> np.nd
     return within
 
 
-def read_rows(formula: str, data: Any, mismeasured: Any, within: bool, cluster: Any) -> Rows:
+def read_rows(
+    formula: str, data: Any, mismeasured: str | Sequence[str], within: bool, cluster: Hashable
+) -> Rows:
     """Evaluate the formula, and keep the complete rows."""
     panel = isinstance(data, Panel)
     if within and not panel:

@@ -1,7 +1,7 @@
 """The public function."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -24,6 +24,7 @@ from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
+from jaxpanel.runtime.devices import DeviceChoice
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
@@ -95,11 +96,11 @@ def errors_in_variables(
     pooling: str = "distance",
     within: bool = False,
     cov_type: str = "robust",
-    cluster: Any = None,
+    cluster: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Regress on mismeasured variables without instruments. The true regressors must not be normal.
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
@@ -166,7 +165,12 @@ class Method:
         return problem, self._search(problem, np.vstack([anchor, points[1:]]), further)
 
     def fit(
-        self, sample: Sample, design: Design, description: Description, scale: Any, where: str = ""
+        self,
+        sample: Sample,
+        design: Design,
+        description: Description,
+        scale: np.ndarray | float,
+        where: str = "",
     ) -> Record:
         """Solve, and check the strength of the identification. `scale` restores the units."""
         problem, found = self.solve(sample, design, where)
@@ -192,8 +196,8 @@ class Method:
 
 def read_method(
     method: str,
-    order: Any,
-    weight: Any,
+    order: int | None,
+    weight: str | None,
     settings: Settings,
     size: int,
     blocks: tuple[int, ...],
@@ -216,7 +220,7 @@ def read_method(
     return Method(LogCf(*shared, nodes, weight == "paper", efficient), weight, settings)
 
 
-def read_bandwidth(bandwidth: Any, method: str) -> float:
+def read_bandwidth(bandwidth: object, method: str) -> float:
     """A positive number, or NaN for the default."""
     if bandwidth is None:
         return np.nan

@@ -6,7 +6,7 @@ regressors.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +14,17 @@ from jax import Array
 from jax.lax import cond, stop_gradient
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from jaxpanel.core.linalg import diagonal, pick
 from jaxpanel.core.objectives.statistic_gmm import Statistic
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.shapes import Leaf, Scalar
 from jaxpanel.core.summaries.characteristic import tilted_cumulants, wave_sums
 from jaxpanel.core.summaries.cumulants import Index, locate, of_degree, sample_cumulants
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import View, gram, known_mean, weighted_mean, weighted_sum
+from jaxpanel.runtime.trees import PyTree
 
 # At the default bandwidth, this is the typical phase of an OLS residual, in radians.
 PHASE = 0.75
@@ -30,10 +33,10 @@ PHASE = 0.75
 class Design(NamedTuple):
     """The columns' `origins` and `scales`, and a `bandwidth` that is NaN for the default."""
 
-    origins: Any
-    scales: Any
-    bandwidth: Any = np.nan
-    stretch: Any = 1.0
+    origins: Float[Leaf, " columns"]
+    scales: Float[Leaf, " columns"]
+    bandwidth: float | Scalar = np.nan
+    stretch: float | Scalar = 1.0
 
 
 class Stage(NamedTuple):
@@ -52,7 +55,7 @@ def _rows(units: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
     return values.reshape(used.size, -1), (weights[:, None] * used).ravel()
 
 
-def _net_rows(mean: Array, slopes: Array, units: Any, weights: Array) -> tuple[Array, Array]:
+def _net_rows(mean: Array, slopes: Array, units: PyTree, weights: Array) -> tuple[Array, Array]:
     (rows, weights), size = _rows(units, weights), slopes.shape[1]
     rows -= mean
     return rows[:, :size] - rows[:, size:] @ slopes if len(slopes) else rows, weights

@@ -1,7 +1,7 @@
 """The equations, instruments and proxy terms of the periods that can be estimated."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,9 +72,9 @@ def load(
     design: Design,
     lagged: list[Lagged],
     proxies: dict[str, np.ndarray],
-    observed: Any,
+    observed: Sequence[str],
     grid: Grid,
-    cluster: Any,
+    cluster: Hashable,
 ) -> FactorData:
     """Keep the complete observations, drop collinear regressors, and lay out the instruments."""
     complete = ~np.isnan(design.values).any(axis=2)

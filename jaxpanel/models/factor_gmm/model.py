@@ -27,6 +27,7 @@ from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
+from jaxpanel.runtime.devices import DeviceChoice
 
 
 class _Selection(NamedTuple):
@@ -99,7 +100,7 @@ def factor_gmm(
     cov_type: str = "robust",
     cluster: Hashable = None,
     seed: int = 0,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a panel regression whose error holds common factors with unit-specific loadings.
 

@@ -1,12 +1,14 @@
 """The moments Z'(y - Xβ) - S(F ⊗ I)g of equation 4, with each unit's share in the proxies F."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Shaped
 
 from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import weighted_mean
@@ -15,8 +17,8 @@ from jaxpanel.core.summaries.sums import weighted_mean
 class Extra(NamedTuple):
     """Which sources a unit has, and its terms v w of the proxies, (periods, R), NaN if missing."""
 
-    seen: Any
-    proxies: Any
+    seen: Shaped[Leaf, "*units sources"]
+    proxies: Float[Leaf, "*units periods proxies"]
 
 
 class Layout(NamedTuple):
@@ -33,10 +35,10 @@ class Layout(NamedTuple):
     """
 
     entries: Entries
-    observed: Any
-    reference: Any
-    member: Any
-    factor: Any
+    observed: Float[Leaf, "periods observed"]
+    reference: Float[Leaf, "periods proxies"]
+    member: Shaped[Leaf, "conditions loadings"]
+    factor: Float[Leaf, "loadings factors"]
 
 
 class _Context(NamedTuple):

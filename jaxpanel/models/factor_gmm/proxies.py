@@ -1,7 +1,6 @@
 """Read the proxies and the observed factors."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from jaxpanel.errors import DataError
 from jaxpanel.options import as_list
 
 
-def _terms(value: Any) -> list[str]:
+def _terms(value: object) -> list[str]:
     return [str(term) for term in as_list(value)]
 
 
@@ -35,7 +34,7 @@ def _constant_along(axis: int, expression: str, grid: Grid, role: str) -> np.nda
     return high
 
 
-def read_observed(observed: Any, grid: Grid, periods: np.ndarray) -> pd.DataFrame:
+def read_observed(observed: Sequence[str], grid: Grid, periods: np.ndarray) -> pd.DataFrame:
     """The observed factors in the given periods."""
     table = pd.DataFrame(
         {
@@ -51,7 +50,7 @@ def read_observed(observed: Any, grid: Grid, periods: np.ndarray) -> pd.DataFram
 
 
 def read_proxies(
-    proxies: Sequence[str] | Mapping[str, Sequence[str]], weights: Any, grid: Grid
+    proxies: Sequence[str] | Mapping[str, Sequence[str]], weights: Sequence[str], grid: Grid
 ) -> dict[str, np.ndarray]:
     """Each unit's terms v w, (units, periods): all pairs, or those that a dict lists."""
     pairs = proxies if isinstance(proxies, Mapping) else dict.fromkeys(_terms(proxies), weights)

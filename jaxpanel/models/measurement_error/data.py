@@ -1,7 +1,6 @@
 """The variables of the regression, side by side for each unit."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -26,7 +25,7 @@ PRODUCT = (
 
 
 def load(
-    formula: str, panel: Panel, mismeasured: Any, cluster: Hashable
+    formula: str, panel: Panel, mismeasured: str | Sequence[str], cluster: Hashable
 ) -> tuple[Wide, list[str], list[str]]:
     """The data with the mismeasured regressors first, their names, and the formula's order."""
     grid = Grid(panel)

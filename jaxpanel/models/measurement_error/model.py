@@ -34,6 +34,7 @@ from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.tables import Table
+from jaxpanel.runtime.devices import DeviceChoice
 
 Orders = Order | Sequence[Order] | str
 
@@ -80,7 +81,7 @@ def measurement_error(
     seed: int = 0,
     max_steps: int = 1000,
     progress: bool = True,
-    device: Any = None,
+    device: DeviceChoice = None,
 ) -> Fit:
     """Fit a panel regression in which some regressors are measured with error.
 

@@ -18,7 +18,7 @@ ERROR_CANDIDATES = [(0, 0), (1, 0), (0, 1), (1, 1)]
 NOISE_CANDIDATES = [(1, 0), (0, 1), (1, 1), (0, 2), (1, 2)]
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 
@@ -35,7 +35,7 @@ def _orders(name: str, value: Any, automatic: list[Order]) -> list[Order]:
     return [(check_count(what, ar, 0), check_count(what, ma, 0)) for ar, ma in pairs]
 
 
-def _break_position(date: Any, periods: Sequence[str]) -> int:
+def _break_position(date: object, periods: Sequence[str]) -> int:
     name = period_name(int(date) if isinstance(date, float) and date.is_integer() else date)
     if name not in periods[1:]:
         raise ModelError(

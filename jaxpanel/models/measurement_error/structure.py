@@ -106,7 +106,7 @@ class Structure:
         """The number of parameters."""
         return sum(block.size for block in self.positions)
 
-    def by_process(self, values: Any, part: int) -> list[Any]:
+    def by_process(self, values: Array, part: int) -> list[Array]:
         """Split all AR (`part` 0) or MA (`part` 1) coefficients by process."""
         ends = np.cumsum([0] + [order[part] for order in self.orders])
         return [values[start:end] for start, end in pairwise(ends)]

@@ -1,11 +1,11 @@
 """The tables that every covariance structure has."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxpanel.core.objectives.covariance import MomentDistance
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.data.wide import Wide
@@ -14,18 +14,18 @@ from jaxpanel.runtime.programs import program
 
 
 @program()
-def _fitted(criterion: Any, theta: Array, moments: Moments) -> Array:
+def _fitted(criterion: MomentDistance, theta: Array, moments: Moments) -> Array:
     return criterion.fitted(theta, moments)
 
 
 def covariance_tables(
-    problem: Problem, theta: np.ndarray, wide: Wide, scales: Any = 1.0
+    problem: Problem, theta: np.ndarray, wide: Wide, scales: np.ndarray | float = 1.0
 ) -> dict[str, Table]:
     """The sample and the fitted covariance, in the data's units, by variable and period."""
     variables, periods = wide.variables, wide.periods
     scale = np.repeat(np.ones(len(variables)) * scales, wide.values.shape[2])
 
-    def table(matrix: Any) -> pd.DataFrame:
+    def table(matrix: ArrayLike) -> pd.DataFrame:
         index = pd.Index(variables, name="variable")
         if periods is not None:
             index = pd.MultiIndex.from_product([index, periods], names=["variable", "period"])

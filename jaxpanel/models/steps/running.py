@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Set
 from contextvars import ContextVar
 from functools import partial, wraps
 from inspect import signature
+from os import PathLike
 from typing import Any, ParamSpec
 
 import jax
@@ -21,16 +22,17 @@ from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.memory import shortage
 from jaxpanel.runtime.programs import inside_trace
 from jaxpanel.runtime.scratch import Scratch
+from jaxpanel.runtime.trees import PyTree
 
 Options = ParamSpec("Options")
-_scratch_folder: ContextVar[Any] = ContextVar("scratch", default=None)
+_scratch_folder: ContextVar[str | PathLike[str] | None] = ContextVar("scratch", default=None)
 TRANSFORMED = (
     "An estimator checks its data and labels its results in Python, so it cannot run under jit, "
     "vmap or grad. Use jaxpanel.core.estimate, or the pure function fit.problem.estimate(weights)."
 )
 
 
-def _read_device(device: Any, on_disk: bool) -> devices.Devices:
+def _read_device(device: devices.DeviceChoice, on_disk: bool) -> devices.Devices:
     shared = on_disk and jax.process_count() > 1
     try:
         if device is None and not shared:
@@ -39,7 +41,7 @@ def _read_device(device: Any, on_disk: bool) -> devices.Devices:
             return tuple(jax.devices() if shared else jax.local_devices())
         if isinstance(device, str):
             kind, _, number = device.partition(":")
-            found: Any = [jax.local_devices(backend=kind)[int(number or 0)]]
+            found = [jax.local_devices(backend=kind)[int(number or 0)]]
         else:
             found = [device] if isinstance(device, jax.Device) else list(device)
     except (RuntimeError, LookupError, ValueError, TypeError):
@@ -54,7 +56,7 @@ def _read_device(device: Any, on_disk: bool) -> devices.Devices:
     return tuple(found)
 
 
-def _strings(value: Any) -> Iterator[str]:
+def _strings(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, Mapping | list | tuple | Set):
@@ -82,7 +84,7 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
             named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
             words = list(_strings(list(given.values()))) if named else None
             data = scan_of(given.pop(slot))
-            call: Any = partial(function, **given)
+            call: Callable[..., Fit] = partial(function, **given)
             _scratch_folder.set(data.scratch)
             try:
                 return blocks.replay(
@@ -103,12 +105,12 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
         raise ModelError(f"{text} {remedy}")
 
 
-def load_sample(units: Any, usage: Usage) -> Sample:
+def load_sample(units: PyTree, usage: Usage) -> Sample:
     """Hand the prepared units to the engine."""
     if not blocks.in_blocks():
         return make_sample(units, usage.clusters, usage.n_clusters)
 
-    def append(state: Any) -> tuple[Scratch, list[Any]]:
+    def append(state: tuple[Scratch, list[Any]] | None) -> tuple[Scratch, list[Any]]:
         try:
             scratch, clusters = state or (Scratch(units, _scratch_folder.get()), [])
             scratch.append(units)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Moment(NamedTuple):
     label: str
 
 
-def read_lags(gmm: Any, grid: Grid) -> list[Lagged]:
+def read_lags(gmm: object, grid: Grid) -> list[Lagged]:
     """Evaluate ``{term: (first lag, last lag)}``. None is no limit, and a negative lag a lead."""
     if not isinstance(gmm, Mapping):
         raise ModelError(f'gmm must be a dict such as {{"y": (2, None)}}, not {gmm!r}.')

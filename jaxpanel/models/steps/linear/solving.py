@@ -1,7 +1,6 @@
 """Solve linear moments, and say what their number and rank imply."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from jaxpanel.core.inference.rank import column_lengths
 from jaxpanel.core.linalg import REDUNDANT
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, Steps
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Flag
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.summariser import summarise
@@ -28,7 +28,7 @@ STEP_NAMES = {1: "one-step", 2: "two-step", "iterated": "iterated"}
 OBSERVATIONS_PER_MOMENT = 2
 
 
-def read_settings(steps: Any, cov_type: str) -> Settings:
+def read_settings(steps: int | str, cov_type: str) -> Settings:
     """Check the options that choose the steps and the variance."""
     check_choice("steps", steps, list(STEP_NAMES))
     check_choice("cov_type", cov_type, ("robust", "unadjusted"))
@@ -55,7 +55,7 @@ def prepare(
     Also returns whether the steps settled, and how many instruments were removed.
     """
 
-    def run() -> tuple[Steps, Any]:
+    def run() -> tuple[Steps, Flag]:
         unlimited = np.full(2, len(instruments.moments))
         return summarise(
             gmm, sample, Steps(sample, make_design(), np.zeros(unlimited[0]), unlimited)
@@ -84,7 +84,7 @@ def describe_count(problem: Problem, redundant: int) -> str:
     return f"{len(problem.summaries.offset)}" + f", and {redundant} redundant" * bool(redundant)
 
 
-def hansen(problem: Problem, subset: Any = slice(None)) -> tuple[float, int]:
+def hansen(problem: Problem, subset: slice | np.ndarray = slice(None)) -> tuple[float, int]:
     """The efficient J statistic of some of the moments, and the rank of their Jacobian."""
     summaries = problem.summaries
     cross, variance = np.asarray(summaries.products.cross)[subset], np.asarray(summaries.variance)
