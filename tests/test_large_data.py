@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.core.inference.sandwich import _differentiate
+from jaxpanel.core.inference.sandwich import differentiate
 from jaxpanel.core.summaries.sample import Sample, is_sample
 from jaxpanel.data import blocks
 from jaxpanel.data.files.on_disk import scan_of
@@ -180,7 +180,7 @@ def test_inference_needs_no_more_memory_for_more_units(name):
             return Sample(*parts, *node[3:])
 
         data = jax.tree.map(longer, solved.problem[2:4], is_leaf=is_sample)
-        lowered = _differentiate.lower(*solved.problem[:2], solved.found.best.theta, *data)
+        lowered = differentiate.lower(*solved.problem[:2], solved.found.best.theta, *data)
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     # One number for each added unit would take 8 bytes.

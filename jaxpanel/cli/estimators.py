@@ -11,7 +11,7 @@ Changes = dict[str, Any]
 Names = list[str] | None
 
 Mismeasured = Annotated[list[str], Option(help="A regressor with measurement error. Repeatable.")]
-MeanGmm = Annotated[
+Gmm = Annotated[
     list[str],
     Option(metavar="TERM=FIRST:LAST", help="Lags as instruments, as n=2:4 or w=1:. Repeatable."),
 ]
@@ -59,7 +59,7 @@ def measurement_error(
 
 
 def arellano_bond(
-    gmm: MeanGmm,
+    gmm: Gmm,
     iv: Annotated[Names, Option(help="A standard instrument, as k or k=level. Repeatable.")] = None,
     system: Annotated[bool, Option(help="Add the equations in levels.")] = False,
     steps: Steps = "2",
@@ -83,7 +83,7 @@ def arellano_bond(
 
 
 def factor_gmm(
-    gmm: MeanGmm,
+    gmm: Gmm,
     proxies: Annotated[
         Names, Option(help="A proxy variable, or a pair as v=1. Repeatable.")
     ] = None,

@@ -35,9 +35,9 @@ class Labelled(NamedTuple):
 
 
 def _is_plain(item: Any) -> bool:
-    """Whether an item is a number or a NumPy array, or a Python number that `jit` has traced."""
+    """Whether an item is a number or a NumPy array, or a number that JAX has traced."""
     if is_traced(item):
-        return bool(item.weak_type) and item.ndim == 0
+        return bool(item.ndim == 0)
     return isinstance(item, int | float | np.number | np.ndarray)
 
 

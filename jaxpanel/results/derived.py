@@ -144,6 +144,8 @@ def derive(record: Record, function: Callable[[Any], Any]) -> Record:
         estimates=draws.estimates if draws else estimates,
         roles=Roles(tuple(range(len(estimates.names)))),
         influences=record.influences and record.influences.through(jacobian),
+        # That table's columns are the earlier parameters.
+        tables={k: table for k, table in record.tables.items() if k != "moment_sensitivity"},
         saved_limits={},
         draws=draws,
         origin=record.original,

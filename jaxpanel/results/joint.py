@@ -1,18 +1,19 @@
 """Several fits as one, with the covariance across them from their units' influences."""
 
 from collections.abc import Mapping
-from itertools import combinations, pairwise
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.errors import JaxpanelWarning, ModelError, listing
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.influences import Influences, Units
+from jaxpanel.results.matching import match, mismatch_warnings
 from jaxpanel.results.record import Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.runtime.devices import placed, processes
@@ -37,64 +38,6 @@ def _read(fits: object) -> dict[str, Record]:
                     raise ModelError("joint needs all units in one process.")
         records[str(name)] = record
     return records
-
-
-def _check_comparable(labels: Mapping[str, pd.Index], what: str) -> None:
-    """Text never equals a number, so shared units would pass for different ones."""
-    text = [name for name, own in labels.items() if own.inferred_type == "string"]
-    if 0 < len(text) < len(labels):
-        raise DataError(
-            f"The {what} are text in {listing(text)}, but not in the other fits, so they cannot be "
-            "matched. Give them one type."
-        )
-
-
-def _match(units: Mapping[str, Units]) -> tuple[Units, list[np.ndarray]]:
-    """All units with their clusters, and where those of each fit stand among them."""
-    first, *others = (own.ids for own in units.values())
-    _check_comparable({name: own.ids for name, own in units.items()}, "units' ids")
-    if all(map(first.equals, others)):
-        ids, places = first, [np.arange(len(first))] * len(units)
-    elif repeated := [name for name, own in units.items() if not own.ids.is_unique]:
-        raise DataError(
-            f"The index of the data repeats in {repeated[0]!r}, so it matches no units."
-        )
-    else:
-        ids = first.append(others).unique()
-        places = [ids.get_indexer(own.ids) for own in units.values()]
-    labels = {name: own.clusters for name, own in units.items() if own.clusters is not None}
-    if not labels:
-        return Units(ids, None), places
-    if len(labels) < len(units):
-        raise ModelError(f"Only {listing(labels)} has clusters. Give all fits the same cluster=.")
-    _check_comparable(labels, "clusters' labels")
-    first, *others = labels.values()
-    codes, distinct = first.append(others).factorize()
-    common, every = np.zeros(len(ids), int), np.concatenate(places)
-    common[every] = codes
-    if (moved := common[every] != codes).any():
-        raise DataError(
-            f"Unit {ids[every[moved.argmax()]]} lies in different clusters in different fits. Give "
-            "all fits the same cluster=, and different units different ids."
-        )
-    return Units(ids, distinct[common]), places
-
-
-def _numbering_warnings(units: Mapping[str, Units]) -> list[JaxpanelWarning]:
-    """Warn where two fits have different units, but both may have numbered their rows afresh."""
-
-    def numbered(ids: pd.Index) -> bool:
-        return ids.name is None and ids.equals(pd.RangeIndex(len(ids)))
-
-    for (one, first), (other, second) in combinations(units.items(), 2):
-        if numbered(first.ids) and numbered(second.ids) and len(first.ids) != len(second.ids):
-            text = (
-                f"The units of {one!r} and {other!r} have no ids, and were matched by row number. "
-                "If a unit is in both under different numbers, the covariance across the fits is "
-                "wrong. Use a Panel, or a table whose index holds the ids."
-            )
-            return [DataWarning(text)]
-    return []
 
 
 def _covariance(rows: np.ndarray, clusters: pd.Index | None, factors: np.ndarray) -> np.ndarray:
@@ -164,7 +107,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     """
     records = _read(fits)
     own = {name: record.unit_influences.units() for name, record in records.items()}
-    units, places = _match(own)
+    units, places = match(own)
     terms = [term for record in records.values() for term in record.params.index]
     names = tuple(f"{name}.{term}" for name, each in records.items() for term in each.params.index)
     if len(set(names)) < len(names):
@@ -221,4 +164,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         tables={},
         influences=every.through(np.where(undefined[:, None], np.nan, np.eye(len(names)))),
     )
-    return fit_of(record.warned(_numbering_warnings(own)))
+    alerts = list(mismatch_warnings(records, own))
+    if resampled := [name for name, each in records.items() if each.draws is not None]:
+        text = "A joint fit has the robust standard errors, and not the bootstrap's, of"
+        alerts.append(JaxpanelWarning(f"{text} {listing(resampled)}."))
+    return fit_of(record.warned(alerts))

@@ -57,7 +57,8 @@ class FitProblem:
     def estimate(self, weights: ArrayLike | None = None) -> Array:
         """`params` when each unit counts with its weight, in the order of `Fit.influence`.
 
-        Every stage is done again, from the estimate. The result is NaN if one of them fails.
+        Every stage is done again, from the estimate. The result is NaN if one of them fails, and
+        for a parameter that is not identified.
         """
         record, solved = self._record, self._solved
         if not record.converged:
@@ -70,7 +71,7 @@ class FitProblem:
             values = solved.pinned.estimate(weights, self.theta, solved.max_steps)
         for step in record.derivations:
             values = step.on_vector(values)
-        return values[np.array(record.primary)]
+        return jnp.where(record.estimates.unidentified, jnp.nan, values)[np.array(record.primary)]
 
     def __repr__(self) -> str:
         return f"FitProblem({self._record.model}, {len(self.names)} parameters)"

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 from scipy.special import ndtri
 
 from jaxpanel.core.api.estimation import Estimate
@@ -16,12 +17,24 @@ from jaxpanel.errors import ModelError
 from jaxpanel.results.checkpoint import Results
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads, vectorised
+from jaxpanel.runtime.jaxprs import opened
 from jaxpanel.runtime.programs import compiled
 from jaxpanel.runtime.trees import PyTree, join, take
 
 # On a CPU, larger batches fall out of the cache, and more of them wait for the slowest member.
 CPU_BATCH = 16
 BATCHES_PER_CORE = 8
+
+
+def _check_design(design: Callable[[Array], PyTree]) -> None:
+    """Refuse a design that JAX cannot trace, or that gives the same data for every key."""
+    with user_errors("design, which gets a key for jax.random,", ""):
+        jaxpr = opened(jax.make_jaxpr(design)(jax.random.key(0)))
+    if not dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]:
+        raise ModelError(
+            "Your design ignores its key, so all replications would have the same data. With "
+            "vectorise=True it is traced once: draw with jax.random, and not with NumPy."
+        )
 
 
 class Replicator:
@@ -34,6 +47,7 @@ class Replicator:
         seed: int,
         replications: int,
     ) -> None:
+        _check_design(design)
         self.design, self.estimator, self.seed = design, estimator, seed
         self.labels: tuple[str, ...] = ()
         self.size = min(MAX_BATCH if vectorised() else CPU_BATCH, replications)
@@ -53,8 +67,7 @@ class Replicator:
         return self.size * (1 if vectorised() else BATCHES_PER_CORE * self.workers)
 
     def _one(self, number: Array) -> dict[str, Array]:
-        with user_errors("design, which gets a key for jax.random,", ""):
-            data = self.design(jax.random.fold_in(jax.random.key(self.seed), number))
+        data = self.design(jax.random.fold_in(jax.random.key(self.seed % 2**63), number))
         with user_errors("estimator", ""):
             result = self.estimator(data)
         if not isinstance(result, Estimate):

@@ -187,6 +187,7 @@ def test_derived_quantities_have_influences_and_an_estimator(firms):
     long_run, (lag, slope) = fit.long_run(), fit.params
     by_hand = fit.influence() @ np.array([slope / (1 - lag) ** 2, 1 / (1 - lag)])
     assert_allclose(long_run.influence()["x"], by_hand, rtol=1e-9)
+    assert set(fit.tables) - set(long_run.tables) == {"moment_sensitivity"}
     weights = np.random.default_rng(0).poisson(1.0, fit.n_units)
     lag, slope = fit.problem.estimate(weights)
     assert_allclose(long_run.problem.estimate(weights), [slope / (1 - lag)])

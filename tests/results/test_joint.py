@@ -113,11 +113,22 @@ def test_fits_that_cannot_be_matched_are_refused(other, message):
         jp.joint({"a": least_squares(frame, cluster="state"), "b": other(frame)})
 
 
-def test_rows_without_ids_are_warned_of():
+def test_row_numbers_that_match_other_units_are_warned_of():
+    frame = firms().rename_axis(None)
+    fit, some = least_squares(frame), frame[frame.z > 0]
+    for sound in (some, frame[:100], frame.rename_axis("firm")):
+        assert not jp.joint({"all": fit, "other": instrumented(sound)}).notes
+    from_one = frame.set_axis(pd.RangeIndex(1, 601, name="firm"))
+    for other in (some.reset_index(drop=True), firms(1).rename_axis(None), from_one):
+        with pytest.warns(jp.DataWarning, match="matched by row number"):
+            jp.joint({"all": fit, "other": instrumented(other)})
+
+
+def test_a_bootstrap_that_is_set_aside_is_warned_of():
     frame = firms()
-    fits = {"all": frame, "some": frame[frame.z > 0]}
-    with pytest.warns(jp.DataWarning, match="matched by row number"):
-        jp.joint({name: least_squares(part.reset_index()) for name, part in fits.items()})
+    fits = {"a": least_squares(frame).bootstrap(39, progress=False), "b": instrumented(frame)}
+    with pytest.warns(jp.JaxpanelWarning, match="not the bootstrap's, of a"):
+        jp.joint(fits)
 
 
 @pytest.mark.slow

@@ -71,9 +71,9 @@ def test_failures_are_counted_and_a_checkpoint_resumes(tmp_path):
 
 
 def test_batches_shrink_to_the_memory_and_give_the_same_numbers(monkeypatch):
-    roomy = Replicator(design, mean_of, 0, 100)
+    roomy = Replicator(design, mean_of, 2**70, 100)
     monkeypatch.setattr(devices, "memory_budget", lambda: 500_000)
-    tight = Replicator(design, mean_of, 0, 100)
+    tight = Replicator(design, mean_of, 2**70, 100)
     assert tight.size < roomy.size
     assert_allclose(*(each(["theta"], 0.95, range(40))["values"] for each in (tight, roomy)))
 
@@ -83,5 +83,7 @@ def test_the_two_kinds_of_study_are_not_confused():
         run(lambda rows: jp.fit_covariance(structure, rows, START))
     with pytest.raises(jp.ModelError, match=r"gets a key for jax\.random"):
         jp.monte_carlo(np.random.default_rng, mean_of, truth=0.0, vectorise=True)
+    with pytest.raises(jp.ModelError, match="ignores its key"):
+        jp.monte_carlo(lambda key: np.ones((9, 3)), mean_of, truth=0.0, vectorise=True)
     with pytest.raises(jp.ModelError, match="give vectorise=True"):
         jp.monte_carlo(lambda seed: design(jax.random.key(seed)), mean_of, truth=0.0)

@@ -22,6 +22,8 @@ from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
 from jaxpanel.runtime.trees import PyTree
 
+ESTIMATED_WEIGHT = ("two-step", "iterated")
+
 
 def read_params(params: PyTree) -> Labelled:
     """Flatten parameters in JAX's order, which is the same inside and outside `jit`."""
@@ -59,7 +61,9 @@ class Objective:
             now, once. Otherwise `value`, `residuals` and `solve` do it from their own parameters.
         """
         summary = self._kind.summarise(self._kind.sample(data, weights))
-        return summary if start is None else self._posed(start, summary, bounds)[1].summaries
+        if start is None or self._kind.method not in ESTIMATED_WEIGHT:
+            return summary
+        return self._posed(start, summary, bounds)[1].summaries
 
     def _posed(
         self, params: PyTree, summary: PyTree, bounds: Bounds = None
@@ -69,11 +73,12 @@ class Objective:
         staged = posed.summaries
         if not isinstance(staged, Staged) or staged.weight is not None:
             return point.values, posed
-        if self._kind.method == "cue":
-            staged = staged._replace(weight=jnp.eye(len(staged.offset)))
-        else:
+        if self._kind.method in ESTIMATED_WEIGHT:
             noise = np.zeros((0, len(point.names)))
             staged = programs.earlier_steps(posed.criterion, "lm", staged, noise, MAX_STEPS)
+        else:
+            given = staged.first_weight
+            staged = staged._replace(weight=jnp.eye(len(staged.offset)) if given is None else given)
         return point.values, posed._replace(summaries=staged)
 
     def value(self, params: PyTree, summary: PyTree) -> Float[Array, ""]:

@@ -23,11 +23,12 @@ from jaxpanel.runtime.trees import PyTree, held
 def _first_step(gmm: UnitGmm, summaries: Staged) -> tuple[UnitGmm, Staged]:
     """Where the first weight cannot change the result, the default evens the moments' sizes."""
     first, root = replace(gmm, method="one-step"), summaries.first_weight
-    variances = jnp.diag(held(first).variance(*held((summaries.anchor, summaries))))
-    if root is None and gmm.method in ("iterated", "cue"):
-        root = jnp.diag(jnp.where(variances > 0, variances**-0.5, 1.0))
-    root = jnp.eye(len(variances)) if root is None else root
-    return first, summaries._replace(weight=root, first_weight=root, spread=variances.mean())
+    variances = jnp.diag(first.variance(held(summaries.anchor), summaries))
+    lower, upper, _ = summaries.region
+    if root is None:
+        evened = (len(variances) <= (lower < upper).sum()) | (gmm.method in ("iterated", "cue"))
+        root = jnp.diag(jnp.where(evened & (variances > 0), variances, 1.0) ** -0.5)
+    return first, summaries._replace(weight=root, first_weight=root, spread=held(variances.mean()))
 
 
 @program(static=2)

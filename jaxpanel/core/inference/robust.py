@@ -14,7 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.criterion import Criterion, Distance, evaluate
 from jaxpanel.core.inference.rank import NEGLIGIBLE, SQUARED_TOLERANCE, TOLERANCE, equilibrated
-from jaxpanel.core.inference.sandwich import BEND, REMAINING_STEP, differentiate
+from jaxpanel.core.inference.sandwich import (
+    BEND,
+    REMAINING_STEP,
+    combined_variance,
+    differentiate,
+    is_resolved,
+)
 from jaxpanel.core.linalg import restrict, whitener
 from jaxpanel.core.shapes import Flag, Theta
 from jaxpanel.core.solvers.run import Region, Status, first_status
@@ -109,24 +115,23 @@ def robust_inference(
     region: Region,
 ) -> Robust:
     """Check the rank and the curvature at `theta`, and take the sandwich."""
-    gradient, slopes, meat, size, witness = differentiate(
-        summary, criterion, theta, sample, summaries
-    )
+    gradient, slopes, _, size, witness = differentiate(summary, criterion, theta, sample, summaries)
     hessian, free = (slopes + slopes.T) / 2, region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
     flat, lengths = _flat_directions(held(witness), free, isinstance(criterion, Distance))
     keep, identified = free & ~_pivots(flat), jnp.diag(flat) < NEGLIGIBLE**2
     inverse = _inverse(hessian, _released(held(hessian), keep, on_bound))
-    covariance = inverse @ meat @ inverse / size
+    covariance = combined_variance(summary, criterion, theta, sample, summaries, inverse) / size
 
     interior = _inverse(stop_gradient(hessian), keep & ~on_bound)
     null = jnp.where(identified[:, None] | identified, 0.0, flat) / lengths[:, None]
     saddle = _curves_down(held(hessian), null * (on_bound @ jnp.abs(null) == 0))
     nothing_matters = free.any() & ~keep.any()
     errors = jnp.sqrt(jnp.abs(jnp.diag(held(covariance)))) + 1e-9 * jnp.abs(theta)
+    short = (jnp.abs(interior @ gradient) > REMAINING_STEP * errors).any()
     rules = {
         Status.NOT_A_MINIMUM: ~jnp.isfinite(covariance).all() | saddle | nothing_matters,
-        Status.STALLED: (jnp.abs(interior @ gradient) > REMAINING_STEP * errors).any(),
+        Status.BADLY_CONDITIONED: short | ~is_resolved(held(hessian), interior),
     }
     return Robust(covariance, identified, first_status(rules, Status.CONVERGED))
 

@@ -15,7 +15,7 @@ from jaxpanel.core.inference.rank import Rank, information_rank, jacobian_rank
 from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Scalar, Theta
+from jaxpanel.core.shapes import AnyArray, Leaf, Scalar, Theta
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction, Summariser
@@ -28,6 +28,10 @@ COV_TYPES = ("robust", "expected", "unadjusted")
 REMAINING_STEP = 0.01
 # Along a flat direction, a bend below this share of its parameters' own is rounding error.
 BEND = 1e-4
+# A variance that is this much smaller than its terms has about seven digits left.
+MOST_CANCELLATION = 1e9
+# The most by which the other parameters may inflate one's entry in the inverse Hessian.
+MOST_INFLATION = 3e13
 
 
 class Inference(NamedTuple):
@@ -45,7 +49,8 @@ class Inference(NamedTuple):
     minimum
         Whether the Hessian is positive definite in the identified, interior directions.
     remaining
-        How many standard errors a further Newton step would move any parameter.
+        How many standard errors a further Newton step would move any parameter. It is
+        infinite if the Hessian is singular to working precision.
     df, misfit
         For a `Distance`: its surplus of conditions, and the test of them. That costs more than
         the standard errors, so it is computed on demand.
@@ -111,6 +116,32 @@ def differentiate(
     return values, slopes, meat, sample.size, witness
 
 
+@program(static=2)
+def combined_variance(
+    summary: Summariser,
+    criterion: Criterion,
+    theta: Theta,
+    sample: Sample,
+    summaries: PyTree,
+    bread: Float[Array, "outputs estimates"],
+) -> Float[Array, "outputs outputs"]:
+    """N times the sandwich, with the bread applied to each unit before the squares are taken.
+
+    That is one more pass, but loses only half as many digits to a badly conditioned Hessian.
+    """
+    if isinstance(criterion, Unreduced):
+        summaries = criterion.only_at(theta, summaries)
+    scores = equations_and_scores(summary, criterion, theta, sample, summaries)[2]
+    return second_moment(lambda index: scores(index) @ bread.T, sample)
+
+
+def is_resolved(
+    hessian: Float[AnyArray, "size size"], inverse: Float[AnyArray, "size size"]
+) -> Leaf:
+    """Whether rounding in the Hessian leaves its inverse about two digits."""
+    return (hessian.diagonal() * inverse.diagonal() < MOST_INFLATION).all()
+
+
 def _inverse(
     matrix: Float[np.ndarray, "params params"], keep: Bool[np.ndarray, " params"]
 ) -> Float[np.ndarray, "params params"] | None:
@@ -163,6 +194,21 @@ def _response(
     return np.hstack([moves, np.eye(len(moves))[:, len(inverse) :]])
 
 
+def _sandwich(
+    problem: Problem,
+    theta: Float[np.ndarray, " params"],
+    bread: Float[np.ndarray, "estimates estimates"],
+    meat: Float[np.ndarray, "estimates estimates"],
+) -> Float[np.ndarray, "estimates estimates"]:
+    """The plain product, unless its terms cancel so far that rounding would show."""
+    product = bread @ meat @ bread.T
+    terms = (np.abs(bread) @ np.sqrt(np.abs(np.diag(meat)))) ** 2
+    if not (terms > MOST_CANCELLATION * np.diag(product)).any():
+        return product
+    summary, criterion, sample, summaries, _ = problem[:5]
+    return np.array(combined_variance(summary, criterion, theta, sample, summaries, bread))
+
+
 def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) -> Inference:
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
@@ -188,9 +234,6 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     information = 2 * witness.T @ witness if distance else hessian
     df = len(witness) - int(keep.sum()) if distance else None
     misfit = cache(partial(measure_misfit, problem, theta, keep, df or 0))
-    if cov_type == "expected":
-        spread = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
-        meat = 4 * witness.T @ spread @ witness
 
     flat = np.vstack([rank.null, following @ rank.null])
     interior = _inverse(hessian, keep & ~on_bound)
@@ -209,15 +252,18 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     bread = inverse if bread is None else bread
     if cov_type == "unadjusted":
         covariance = 2 * bread / (criterion.deviance * size)
+    elif cov_type == "expected":
+        spread = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
+        meat, mapping = 4 * witness.T @ spread @ witness, 2 * bread @ witness.T
+        covariance = mapping @ spread @ mapping.T / size
     else:
-        bread = _response(bread, following)
-        covariance = bread @ meat @ bread.T / size
-        if sample.clusters is not None:
-            covariance *= groups / (groups - 1)
+        covariance = _sandwich(problem, theta, _response(bread, following), meat) / size
+    if sample.clusters is not None and cov_type != "unadjusted":
+        covariance *= groups / (groups - 1)
     errors = np.sqrt(np.abs(np.diag(covariance)[:count])) + 1e-9 * np.abs(theta)
     remaining = np.abs(interior @ gradient)[errors > 0] / errors[errors > 0]
     unadjusted = 2 * inverse / (criterion.deviance * size)
-    furthest = remaining.max(initial=0.0)
+    furthest = remaining.max(initial=0.0) if is_resolved(hessian, interior) else np.inf
     pressure = _score_tests(gradient, hessian, interior, meat[:count, :count] / size)
     return Inference(
         covariance,

@@ -23,6 +23,7 @@ class Status(IntEnum):
     FIRST_STAGE_FAILED = 5
     NOT_A_MINIMUM = 6
     JUMPS = 7
+    BADLY_CONDITIONED = 8
 
     @property
     def label(self) -> str:

@@ -200,3 +200,13 @@ def parts(sample: Sample) -> list[Sample]:
     chunks = len(sample.weights)
     step = _step(chunks)
     return [_chunks_at(sample, slice(first, first + step)) for first in range(0, chunks, step)]
+
+
+def numbers_of(
+    sample: Sample, positions: Int[np.ndarray, " units"]
+) -> Float[np.ndarray, "units _"]:
+    """All numbers that the sample of one process holds for some of its units, side by side."""
+    chunks, rows = np.divmod(positions, sample.weights.shape[1])
+    read = {at: jax.tree.leaves(jax.device_get(sample.chunk(at))) for at in set(chunks.tolist())}
+    units = zip(chunks.tolist(), rows.tolist(), strict=True)
+    return np.array([np.hstack([np.ravel(x[row]) for x in read[at]]) for at, row in units], float)

@@ -1,5 +1,7 @@
 """Whether the point at which a search ended is a minimum."""
 
+import numpy as np
+
 from jaxpanel.core.inference.plateau import on_plateau
 from jaxpanel.core.inference.sandwich import REMAINING_STEP, Inference
 from jaxpanel.core.problem import Problem
@@ -30,6 +32,11 @@ def failure_to_converge(
         return (
             "The solver stopped where the Hessian is not positive definite: a saddle point, not "
             "a minimum. Try more starts, or another start."
+        )
+    if inference.remaining == np.inf:
+        return (
+            "The Hessian is singular to working precision, because the problem is badly "
+            "conditioned. Centre and rescale the data."
         )
     if inference.remaining > REMAINING_STEP:
         return (
