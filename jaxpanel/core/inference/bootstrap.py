@@ -131,7 +131,7 @@ def solve_draws(
     draw's own ``covariance``.
     """
     count, region, template = len(weights), problem.region, problem.summaries
-    sample = problem.sample._replace(weights=Each(weights))  # type: ignore[arg-type]
+    sample = problem.sample._replace(weights=Each(weights))
     parts, ready = batched(_resummarise, problem.summary, sample, template)
     summaries = _attach(template, parts, weights, Each)
     runs = _lowest(problem, summaries, starts, count, max_steps)
