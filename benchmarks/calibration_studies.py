@@ -148,7 +148,7 @@ STUDIES = {
         {},
         ("no_break",),
         units=2000,
-        replications=300,
+        replications=1000,
     ),
     "errors_in_variables": Study(designs.skewed, errors_in_variables, NOISY, (FIT,), units=2000),
     "errors_in_variables, cumulant": Study(

@@ -35,7 +35,8 @@ def folder() -> Path | None:
     config: Any = jax.config
     if setting == "off" or not config.jax_enable_compilation_cache:
         return None
-    if config.jax_compilation_cache_dir and not setting:
+    # A program that JAX has read from its own cache cannot be stored again whole.
+    if config.jax_compilation_cache_dir:
         return None
     with suppress(OSError):
         path = Path(setting) if setting else platformdirs.user_cache_path("jaxpanel", False)

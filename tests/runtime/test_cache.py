@@ -47,7 +47,6 @@ def test_a_cache_that_must_not_or_cannot_be_used_costs_only_time(folder, fault, 
         folder.mkdir()
         folder.chmod(0o777)
     else:
-        monkeypatch.delenv("JAXPANEL_CACHE")
         monkeypatch.setattr(type(cache.jax.config), "jax_compilation_cache_dir", "elsewhere")
     assert [compiles(), compiles()] == [True, True]
 
