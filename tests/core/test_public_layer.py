@@ -312,6 +312,15 @@ def test_a_changed_array_is_seen_and_an_unchanged_function_does_not_compile():
     assert core.solve(objective, summary, 1.0).params == pytest.approx(float(first) / 2)
 
 
+def scaled_fit(c):
+    return jp.fit_covariance(partial(structure, c=c), ROWS, VARIANCES, starts=1)
+
+
+def test_a_fit_that_reads_no_traced_value_runs_inside_a_transformation():
+    slope = jax.grad(lambda x: x * scaled_fit(1.0).criterion)(2.0)
+    assert float(slope) == pytest.approx(scaled_fit(1.0).criterion)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -325,6 +334,8 @@ def test_a_changed_array_is_seen_and_an_unchanged_function_does_not_compile():
         (lambda: core.estimate(core.likelihood(lambda x, y: np.log(x)), GAMMAS, 1.0), "NumPy"),
         (lambda: jax.jit(lambda y: jp.fit_likelihood(wells, y, 1.0))(GAMMAS), "core.estimate"),
         (lambda: jax.grad(lambda x: jp.fit_likelihood(wells, GAMMAS, x))(1.0), "core.estimate"),
+        (lambda: jax.grad(lambda c: scaled_fit(c).criterion)(1.0), "core.estimate"),
+        (lambda: jax.jit(lambda c: scaled_fit(c).criterion)(1.0), "core.estimate"),
     ],
 )
 def test_a_mistake_is_named(call, message):

@@ -1,6 +1,7 @@
 """What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
 
 from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
 from inspect import signature
@@ -22,7 +23,7 @@ from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.memory import shortage
 from jaxpanel.runtime.programs import inside_trace
 from jaxpanel.runtime.scratch import Scratch
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, any_traced
 
 Options = ParamSpec("Options")
 _scratch_folder: ContextVar[str | PathLike[str] | None] = ContextVar("scratch", default=None)
@@ -64,6 +65,21 @@ def _strings(value: object) -> Iterator[str]:
             yield from _strings(item)
 
 
+@contextmanager
+def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
+    """Step out of a surrounding `jit`, `vmap` or `grad`, if the fit reads none of its values."""
+    if not inside_trace():
+        yield
+        return
+    if any_traced(given):
+        raise ModelError(TRANSFORMED)
+    try:
+        with jax.core.eval_context():
+            yield
+    except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+        raise ModelError(TRANSFORMED) from None
+
+
 def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
     """Apply the `device` option, and run the function block by block if its data are on disk."""
     parameters = signature(function)
@@ -73,10 +89,8 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     @single_threaded_blas()
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
-        if inside_trace():
-            raise ModelError(TRANSFORMED)
         on_disk = isinstance(given[slot], ParquetData)
-        with devices.placed(_read_device(given.get("device"), on_disk)):
+        with _untransformed(given), devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:
                 return function(*arguments, **options)
             from jaxpanel.data.files.scan import Blocks  # Parquet's reader is slow to import.
