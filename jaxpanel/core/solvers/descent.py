@@ -77,7 +77,7 @@ def descend(
 ) -> Run:
     """Minimise a criterion by any solver but "lm", with parameters scaled by their curvature.
 
-    The run ends at the lowest point that it met.
+    A user's optimiser may overshoot without limit, so its run ends at the lowest point that it met.
     """
     import optax  # Slow to import, and most fits never need it.
 
@@ -91,7 +91,7 @@ def descend(
     def objective(point: Array) -> Array:
         return criterion.value(_fold(point * scale, region, scale), summaries) / magnitude
 
-    if isinstance(solver, str):
+    if named := isinstance(solver, str):
         solver = optax.lbfgs() if solver == "lbfgs" else optax.adam(ADAM_RATE)
     optimiser = optax.with_extra_args_support(solver)
 
@@ -106,15 +106,15 @@ def descend(
             Status.NOT_FINITE: ~finite,
             Status.CONVERGED: gradient @ gradient <= TOLERANCE,
             Status.DIVERGING: (jnp.abs(theta) > region.horizon).any(),
-            Status.STALLED: (update == 0).all() & (state.steps >= WARM_UP),
+            Status.STALLED: (update == 0).all() & (named | (state.steps >= WARM_UP)),
             Status.OUT_OF_STEPS: state.steps + 1 >= max_steps,
         }
-        lowest = finite & ~(value > state.value + TOLERANCE)
+        kept = finite & (named | ~(value > state.value))
         return _State(
             point=state.point + update,
             optimiser=memory,
-            best=jnp.where(lowest, theta, state.best),
-            value=jnp.where(lowest, value, state.value),
+            best=jnp.where(kept, theta, state.best),
+            value=jnp.where(kept, value, state.value),
             status=first_status(rules),
             steps=state.steps + 1,
         )
