@@ -51,7 +51,7 @@ class Criterion(ABC):
 
     def minimiser(self, summaries: PyTree) -> Theta:
         """The minimum of a quadratic criterion."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} is not quadratic, so it has no closed form.")
 
     def by_products(self, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
         """Further estimates that follow from `theta` and the summaries, reported after it."""

@@ -8,9 +8,8 @@ from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.inference.rank import column_lengths
-from jaxpanel.core.inference.sandwich import Inference, equations_and_scores
+from jaxpanel.core.inference.sandwich import Inference, equation_scores
 from jaxpanel.core.objectives.unit_gmm import UnitGmm
-from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem, solve_again
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.influence import sensitivities
@@ -30,9 +29,7 @@ def _combined_scores(
     summaries: PyTree,
     matrix: Float[Array, "outputs estimates"],
 ) -> Float[Array, "chunks rows outputs"]:
-    if isinstance(criterion, Unreduced):
-        summaries = criterion.only_at(theta, summaries)
-    scores = equations_and_scores(summary, criterion, theta, sample, summaries)[2]
+    scores = equation_scores(summary, criterion, theta, sample, summaries)
     chunks = jnp.arange(len(sample.weights))
     return jax.lax.map(lambda index: scores(index) @ matrix.T / sample.size, chunks)
 

@@ -90,6 +90,15 @@ def equations_and_scores(
     return values, slopes, summary.influence(sensitivity, sample, summaries)
 
 
+def equation_scores(
+    summary: Summariser, criterion: Criterion, theta: Theta, sample: Sample, summaries: PyTree
+) -> Scores:
+    """The influences alone, from summaries that need not be prepared for `theta`."""
+    if isinstance(criterion, Unreduced):
+        summaries = criterion.only_at(theta, summaries)
+    return equations_and_scores(summary, criterion, theta, sample, summaries)[2]
+
+
 @program(static=2)
 def differentiate(
     summary: Summariser, criterion: Criterion, theta: Theta, sample: Sample, summaries: PyTree
@@ -129,9 +138,7 @@ def combined_variance(
 
     That is one more pass, but loses only half as many digits to a badly conditioned Hessian.
     """
-    if isinstance(criterion, Unreduced):
-        summaries = criterion.only_at(theta, summaries)
-    scores = equations_and_scores(summary, criterion, theta, sample, summaries)[2]
+    scores = equation_scores(summary, criterion, theta, sample, summaries)
     return second_moment(lambda index: scores(index) @ bread.T, sample)
 
 

@@ -4,22 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.api.programs import value_at
 from jaxpanel.errors import JaxpanelError, silenced
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import Each, batched
-from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree
 
 MULTIPLES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
-
-
-@program()
-def _value(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
-    return criterion.value(theta, summaries)
 
 
 def criterion_table(fits: Mapping[str, Record], names: Sequence[str]) -> pd.DataFrame:
@@ -31,7 +23,7 @@ def criterion_table(fits: Mapping[str, Record], names: Sequence[str]) -> pd.Data
         for at, name in enumerate(names):
             reach = np.fmax(1.25 * abs(best[at]), 4 * solved.error(at))
             points = best + np.outer(np.linspace(-reach, reach, 81), np.eye(len(best))[at])
-            values = batched(_value, problem.criterion, Each(points), problem.summaries)
+            values = batched(value_at, problem.criterion, Each(points), problem.summaries)
             index = pd.Index(points[:, at] * solved.scale(at), name="value")
             parts[name, period] = pd.DataFrame({"criterion": values}, index)
     return pd.concat(parts, names=["term", "period"])
