@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from jaxpanel.data.formulas.formula import Design, evaluate_formula
 
 
 @contextmanager
@@ -87,3 +88,14 @@ def assert_same_fit(fit, expected):
     for ours, theirs in [(fit.params, expected.params), (fit.std_errors, expected.std_errors)]:
         pd.testing.assert_series_equal(ours, theirs, rtol=1e-6)
     assert fit.criterion == pytest.approx(expected.criterion, rel=1e-8)
+
+
+class Evaluated(Design):
+    """A design, with its `values` as one array (units, periods, variables)."""
+
+
+def evaluated(formula, grid, effects=True):
+    design, values = evaluate_formula(formula, grid, effects)
+    result = Evaluated(*design)
+    result.values = np.stack(list(values.values()), axis=2)
+    return result

@@ -1,22 +1,30 @@
 """Parquet files in blocks give the results of the same data in memory."""
 
+import re
+import sys
+from collections import Counter
+from contextlib import ExitStack, closing
+from functools import partial, reduce
+
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.core.inference.sandwich import differentiate
 from jaxpanel.core.summaries.sample import Sample, is_sample
-from jaxpanel.data import blocks
+from jaxpanel.data import reading
 from jaxpanel.data.files.on_disk import scan_of
-from jaxpanel.data.files.scan import Blocks
+from jaxpanel.data.files.stream import FileStream
 from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.statistics import Covariance, Spread, merge
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.results.fit import record_of
-from jaxpanel.runtime.devices import exchange
+from jaxpanel.runtime import streaming
 from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
 from tests.helpers import assert_same_fit
@@ -42,13 +50,24 @@ def awkward(frame):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_every_estimator_gives_the_same_fit(case, tmp_path):
+def test_every_estimator_gives_the_same_fit_and_reads_its_files_once(case, tmp_path, monkeypatch):
+    cells, batches = Counter(), pq.ParquetFile.iter_batches
+
+    def counted(*given, **options):
+        for batch in batches(*given, **options):
+            cells.update(dict.fromkeys(batch.schema.names, len(batch)))
+            yield batch
+
+    monkeypatch.setattr(pq.ParquetFile, "iter_batches", counted)
     frame = awkward(case.example())
     if case.name == "dynamic_levels":
         frame[["x", "w"]] = frame.groupby("unit")[["x", "w"]].transform("first")
     assert_same_fit(
         case.fit(scan(frame, tmp_path, "unit", "period"), ["x", "w"]), fit_frame(case, frame)
     )
+    # The keys are read once more, beforehand. A user's own model also looks at the first row.
+    passes = {name: count // len(frame) for name, count in cells.items() if count > 1}
+    assert passes == {"unit": 2, "period": 2, "y": 1, "x": 1, "w": 1}
 
 
 def test_clusters_categories_huge_means_and_the_bootstrap_cross_blocks(tmp_path):
@@ -77,24 +96,98 @@ def test_rows_of_a_cross_section_are_units(tmp_path):
     assert_same_fit(*fits)
 
 
-def test_replay_merges_moments_without_losing_digits():
+def test_blocks_merge_their_moments_without_losing_digits():
     rows = np.random.default_rng(0).normal(size=(1000, 2)) + np.arange(1000)[:, None] / 100
-
-    def code(part):
-        first = blocks.once(lambda: blocks.spread(part))
-        return first, blocks.covariances([part]), blocks.totals_and_parts([len(part)], len(part))
-
     parts = np.split(rows + 1e9, [0, 10, 400])
-    spread, covariances, counts = blocks.replay(code, lambda: parts, exchange)
+    spread, covariance, count = reduce(merge, [(Spread.of(p), Covariance.of(p), 1) for p in parts])
     assert_allclose(spread.variance, rows.var(axis=0), rtol=1e-6)
-    assert_allclose(covariances.variance[0], np.cov(rows.T, ddof=0), rtol=1e-6)
-    assert counts == ([1000], [0, 10, 390, 600])
+    assert_allclose(spread.pooled().variance, rows.var(), rtol=1e-6)
+    assert_allclose(covariance.variance, np.cov(rows.T, ddof=0), rtol=1e-6)
+    assert (count, covariance.count) == (4, 1000)
+
+
+def read(data, formula="y ~ x + w", cluster=None):
+    """The names, the periods, the values and the units' ids and clusters."""
+    with ExitStack() as stack:
+        if not isinstance(data, jp.Panel):
+            stream = FileStream(scan_of(data), [formula, str(cluster)], only_named=True)
+            data = stack.enter_context(closing(stream))
+        design, found = reading.read_variables(data, partial(evaluate_formula, formula), cluster)
+        values = np.vstack([cells.values for cells in found.blocks])
+    ids, codes, labels = found.roster
+    return design.names, found.periods, values, list(ids), cluster and list(labels[codes])
+
+
+def assert_read_alike(data, frame, *arguments):
+    np.testing.assert_equal(
+        read(data, *arguments), read(jp.Panel(frame, "unit", "period"), *arguments)
+    )
+
+
+@pytest.mark.parametrize("name", ["year={}/part-0.parquet", "year={}.parquet", "{}.parquet"])
+def test_one_file_or_folder_for_each_year_is_regrouped(name, tmp_path):
+    frame = example()[::-1][7:].assign(period=lambda f: f.period + 2000)
+    for year, rows in frame.rename(columns={"period": "year"}).groupby("year"):
+        (path := tmp_path / name.format(year)).parent.mkdir(exist_ok=True)
+        rows.drop(columns=["year"] * ("=" in name)).to_parquet(path)
+    assert_read_alike(jp.scan_parquet(tmp_path, "unit", "year", block_rows=900), frame, "y ~ L(x)")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"unit": lambda f: f.unit.astype(str), "period": lambda f: f.period / 2},
+        {"unit": lambda f: "é" + f.unit.astype(str).mask(f.period == 2, f.unit.astype(str) + " ")},
+        {"period": lambda f: pd.period_range("2001Q1", periods=6)[f.period]},
+        {"period": lambda f: pd.date_range("2001", periods=6, freq="YS")[f.period]},
+    ],
+)
+def test_rows_in_any_order_are_read_as_in_memory(keys, tmp_path):
+    frame = example().assign(g=lambda f: (f.unit % 7).map("abcdefg".__getitem__), **keys)
+    frame = frame.sample(frac=0.9, random_state=0)
+    assert_read_alike(scan(frame, tmp_path, "unit", "period"), frame, "y ~ L(x) + g", "g")
+
+
+def test_without_duckdb_unsorted_rows_are_refused_with_the_remedies(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "duckdb", None)
+    with pytest.raises(jp.DataError, match=r"not grouped by 'unit'.*large extra.*sort"):
+        read(scan(example().sort_values("period"), tmp_path, "unit", "period"))
+
+
+def test_a_column_from_the_paths_counts_only_where_it_is_named(tmp_path):
+    frame = example().assign(half=lambda f: f.unit // 501)
+    frame.to_parquet(tmp_path, partition_cols=["half"])
+    data = jp.scan_parquet(tmp_path, "unit", "period")
+    assert_read_alike(data, frame, "y ~ C(half):x", "half")
+    with closing(FileStream(scan_of(data), ["robust"], only_named=False)) as stream:
+        assert list(stream.preview().frame) == ["unit", "period", "y", "x", "w"]
+
+
+def test_a_table_in_memory_may_take_many_blocks(monkeypatch):
+    frame = awkward(example())
+    expected = [fit_frame(case, frame) for case in CASES[1:5]]
+    monkeypatch.setattr(reading, "BLOCK_CELLS", 700)
+    for case, fit in zip(CASES[1:5], expected, strict=True):
+        assert_same_fit(fit_frame(case, frame), fit)
+
+
+def test_a_long_pass_shows_its_progress_unless_that_is_turned_off(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(streaming, "PATIENCE", 0)
+    read(scan(example(), tmp_path, "unit", "period", progress=False))
+    assert not capsys.readouterr().err
+    read(scan(example(), tmp_path, "unit", "period"))
+    assert re.search("Checking.*Reading.*5.00k.*Preparing", capsys.readouterr().err, re.S)
 
 
 @pytest.mark.parametrize(
     ("change", "term", "message"),
     [
-        (lambda f: f.sort_values("period"), "w", "not grouped by 'unit'.*Sort"),
+        (
+            lambda f: f[::-1].assign(w=np.where(f.index == 4000, np.inf, 1)).sort_values("period"),
+            "w",
+            "'w' is infinite in row 4[0-9]{3} .unit 200, period 5",
+        ),
+        (lambda f: pd.concat([f, f[:1]]), "w", "2 rows share a unit and period"),
         (
             lambda f: f.assign(w=f.w.mask(f.index == 4000, np.inf)),
             "w",
@@ -126,17 +219,7 @@ def test_terms_are_coded_as_in_memory(terms, tmp_path):
     frame["code"] = pd.Categorical((frame.k + 10).astype(str))
     frame["day"] = (pd.Timestamp("2001-01-01") + pd.to_timedelta(frame.k, "D")).dt.date
 
-    def summary(panel):
-        design = evaluate_formula(f"y ~ {terms}", grid := Grid(panel))
-        return design.names, grid.period_names, blocks.spread(design.values).mean
-
-    source = Blocks(scan_of(scan(frame, tmp_path, "unit", "period")), None, exchange)
-    ours, expected = (
-        blocks.replay(summary, source, exchange),
-        summary(jp.Panel(frame, "unit", "period")),
-    )
-    assert ours[:2] == expected[:2]
-    assert_allclose(ours[2], expected[2], atol=1e-12)
+    assert_read_alike(scan(frame, tmp_path, "unit", "period"), frame, f"y ~ {terms}")
 
 
 @pytest.mark.parametrize("day", ["2021-03-28", "2021-10-31"])
@@ -147,8 +230,9 @@ def test_a_change_of_the_clocks_makes_no_gap_or_duplicate(day, every, by_clock, 
     times = pd.date_range(day, periods=6, freq=every, tz=None if by_clock else "CET").delete(4)
     times = times.tz_localize("CET") if by_clock else times
     frame = pd.DataFrame({"unit": np.repeat(range(300), 5), "time": list(times) * 300, "y": 1.0})
-    block = next(Blocks(scan_of(scan(frame, tmp_path, "unit", "time")), None, exchange)())
-    for grid in (Grid(block), Grid(jp.Panel(frame, "unit", "time"))):
+    with closing(FileStream(scan_of(scan(frame, tmp_path, "unit", "time")), [], False)) as stream:
+        block, *_ = stream.grids()
+    for grid in (block, Grid(jp.Panel(frame, "unit", "time"))):
         assert grid.has_row[0].tolist() == [True, True, True, True, False, True]
         assert len(set(grid.period_names)) == 6
 

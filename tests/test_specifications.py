@@ -9,14 +9,13 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.cli import main
-from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.models.arellano_bond.equations import Form, read_standard
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from jaxpanel.models.steps.linear.instruments import read_lags
-from tests.helpers import assert_round_trip, assert_same_fit, quietly
+from tests.helpers import assert_round_trip, assert_same_fit, evaluated, quietly
 
 REFERENCE, USUAL = [0.30052, 0.98512], "y ~ L(y) + x"
 
@@ -149,9 +148,9 @@ def test_an_instrument_is_invalid_if_it_holds_its_equations_error(
     lags = {term: use for term, use in instruments.items() if isinstance(use, tuple)}
     sides = {term: use for term, use in instruments.items() if isinstance(use, str)}
     alerts = instrument_warnings(
-        evaluate_formula(formula, grid),
-        read_lags(lags, grid),
-        read_standard(sides, grid, form["system"]),
+        evaluated(formula, grid),
+        read_lags(lags, grid)[0],
+        read_standard(sides, grid, form["system"])[0],
         Form(**form, collapse=False, time_effects=False),
     )
     assert [reason in str(alert) for alert in alerts] == [True] * bool(reason)

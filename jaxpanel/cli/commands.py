@@ -47,6 +47,7 @@ def _read(
     *,
     panel: bool = True,
     scan: bool = False,
+    progress: bool = True,
 ) -> Any:
     """A Panel; or a table, if neither the command nor an option asks for a panel."""
     from jaxpanel.data.columns import ANY_CASE
@@ -60,7 +61,7 @@ def _read(
     if scan:
         if wide or options != Options():
             raise DataError("Of the options for reading, --scan takes only --step.")
-        return jp.scan_parquet(file, unit, time, step=length)
+        return jp.scan_parquet(file, unit, time, step=length, progress=progress)
     if unit is None or time is None:
         table = read_table(file, None, None, options)
         table.attrs[ANY_CASE] = True
@@ -184,6 +185,7 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
             **_pick(_read, given),
             panel=has_formula and name != "errors_in_variables",
             scan=given["scan"],
+            progress=given["progress"],
         )
         if given["progress"]:
             typer.echo("Fitting. A new model shape compiles first.", err=True)

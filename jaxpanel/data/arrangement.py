@@ -21,10 +21,8 @@ class Arrangement:
 
     Attributes
     ----------
-    unit_codes, time_codes, cells
-        For each row: its position in `units`, in `periods`, and in an array of both.
-    in_order
-        Whether the rows are sorted by unit and period.
+    cells
+        Each row's position in an array of units by periods. None if the rows fill it in order.
     alerts
         The warnings about the times.
     any_case
@@ -36,10 +34,7 @@ class Arrangement:
     time: Hashable
     units: pd.Index
     periods: pd.Index
-    unit_codes: np.ndarray
-    time_codes: np.ndarray
-    cells: np.ndarray
-    in_order: bool
+    cells: np.ndarray | None
     alerts: tuple[JaxpanelWarning, ...]
     any_case: bool = False
 
@@ -58,17 +53,46 @@ class Arrangement:
         """Whether every unit has a row in every period."""
         return len(self.frame) == len(self.units) * len(self.periods)
 
+    def _cells(self) -> np.ndarray:
+        return np.arange(len(self.frame)) if self.cells is None else self.cells
+
+    @property
+    def unit_codes(self) -> np.ndarray:
+        """Each row's position in `units`."""
+        return self._cells() // len(self.periods)
+
+    @property
+    def time_codes(self) -> np.ndarray:
+        """Each row's position in `periods`."""
+        return self._cells() % len(self.periods)
+
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
-        if self.in_order and self.balanced:
+        if self.cells is None:
             return values.reshape(*self.shape, *values.shape[1:])
         cells = np.full((self.shape[0] * self.shape[1], *values.shape[1:]), fill, values.dtype)
         cells[self.cells] = values
         return cells.reshape(*self.shape, *values.shape[1:])
 
 
+def differs(column: pd.Series, shift: int) -> np.ndarray:
+    """For a column with no missing value: which rows differ from the one `shift` rows on."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return np.asarray(values[shift:] != values[: len(values) - shift], bool)
+
+
+def _common_length(ids: pd.Series, times: pd.Series) -> int | None:
+    """The number of rows of a unit, if all have the same times, in runs of adjacent rows."""
+    if ids.hasnans or times.hasnans:
+        return None
+    ends = np.append(differs(ids, 1), True)
+    length = int(ends.argmax()) + 1
+    even = np.count_nonzero(ends) * length == len(ids) and ends[length - 1 :: length].all()
+    return length if even and not differs(times, length).any() else None
+
+
 def arrange(
-    frame: pd.DataFrame, unit: Hashable, time: Hashable, timeline: Callable[[], Timeline]
+    frame: pd.DataFrame, unit: Hashable, time: Hashable, timeline: Callable[[pd.Series], Timeline]
 ) -> Arrangement:
     """Place the rows, and refuse those that have no place or share one."""
 
@@ -77,17 +101,24 @@ def arrange(
             first = frame.loc[rows, [unit, time]].head(6).to_string()
             raise DataError(f"{rows.sum()} rows {fault}. {remedy} The first are:\n{first}")
 
-    unit_codes, units = identifiers(get_column(frame, unit))
-    missing = (unit_codes < 0) | get_column(frame, time).isna().to_numpy()
+    ids, times = get_column(frame, unit), get_column(frame, time)
+    # In a sorted, balanced table, one row of each unit and the rows of one unit tell all.
+    if length := _common_length(ids, times):
+        codes, units = identifiers(ids.iloc[::length])
+        if np.array_equal(codes, np.arange(len(codes))):
+            places, periods, alerts = timeline(times.iloc[:length])
+            if np.array_equal(places, np.arange(len(periods))):
+                return Arrangement(frame, unit, time, units, periods, None, tuple(alerts))
+
+    codes, units = identifiers(ids)
+    missing = (codes < 0) | times.isna().to_numpy()
     refuse(missing, f"have no {unit!r} or no {time!r}", "Fill them in or drop them.")
-    time_codes, periods, alerts = timeline()
-    cells = unit_codes * len(periods) + time_codes
-    if not (in_order := bool((cells[1:] > cells[:-1]).all())):
+    places, periods, alerts = timeline(times)
+    cells = codes * len(periods) + places
+    if not (cells[1:] > cells[:-1]).all():
         repeated = pd.Index(cells).duplicated(keep=False)
         refuse(repeated, "share a unit and period", "Keep one row for each.")
-    return Arrangement(
-        frame, unit, time, units, periods, unit_codes, time_codes, cells, in_order, tuple(alerts)
-    )
+    return Arrangement(frame, unit, time, units, periods, cells, tuple(alerts))
 
 
 def check_room(shape: tuple[int, int], variables: int) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data import blocks
 from jaxpanel.data.visible import as_seen, visible
 from jaxpanel.errors import DataError, ModelError, listing, not_among
 
@@ -110,12 +109,9 @@ def is_category(column: pd.Series) -> bool:
     )
     flagged, numbers = words & text.str.fullmatch(_FLAGGED), (~words).sum()
     words &= ~(amounts & (amounts.sum() > MOST_LABELS))
-    among, flags, numbers, many, count = blocks.totals(
-        words.sum(), flagged.sum(), numbers, flagged.sum() > MOST_LABELS, len(text)
-    )
     # So are values such as 7 p, if they are many or stand beside plain numbers.
-    among -= flags if numbers or many else 0
-    return bool(2 * among > count or (count == 0 and blocks.total(column.notna().any())))
+    among = words.sum() - (flagged.sum() if numbers or flagged.sum() > MOST_LABELS else 0)
+    return bool(2 * among > len(text) or (len(text) == 0 and column.notna().any()))
 
 
 def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray:
@@ -147,12 +143,27 @@ def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
     return check_finite(column.to_numpy(float, na_value=np.nan), column.name, locate)
 
 
+def _ascends(column: pd.Series) -> bool:
+    """Whether the values are numbers, or text of digits alone, and each is above the last."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        numbers = column.to_numpy()
+    elif isinstance(column.dtype, pd.StringDtype) and not column.hasnans:
+        if not column.str.fullmatch("[0-9]{1,15}").all():
+            return False
+        numbers = column.astype("int64[pyarrow]").to_numpy()
+    else:
+        return False
+    return bool((numbers[1:] > numbers[:-1]).all())
+
+
 def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Number the distinct values in sorted order, with -1 for missing or blank ones.
 
     Text ids that are all numbers sort as numbers, so that a bootstrap does not depend on the type.
     Ids that differ only in invisible characters are one id.
     """
+    if _ascends(column):
+        return np.arange(len(column)), pd.Index(column, name=column.name, copy=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     codes, unique = pd.factorize(column, sort=True)
@@ -170,21 +181,21 @@ def identifiers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(unique, name=column.name)
 
 
-def shared_categories(column: pd.Series) -> pd.Series:
-    """The column, with the sorted values of all blocks as its categories. Dates become text."""
+def as_levels(column: pd.Series) -> pd.Series:
+    """The column as numbers or as visible text, which is what dates become."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
     if not is_number(column) and not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(str, na_action="ignore")
-    column = as_seen(column)
-    own = np.asarray(column.dropna().unique(), None if is_number(column) else str)
-    return column.astype(pd.CategoricalDtype(blocks.distinct(own)))
+    return as_seen(column)
 
 
-def cluster_numbers(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """`identifiers`, with codes that agree between blocks."""
-    if not blocks.in_blocks():
-        return identifiers(column)
-    shared = shared_categories(column).cat
-    codes, labels = identifiers(shared.categories.to_series())
-    return np.append(codes, -1)[shared.codes], labels
+def as_array(column: pd.Series) -> np.ndarray:
+    """The `as_levels` that are present, in an array that processes can exchange.
+
+    As in pandas, whole numbers become floats beside a missing value.
+    """
+    levels = as_levels(column)
+    if not is_number(levels):
+        return np.asarray(levels.dropna(), str)
+    return np.asarray(levels.dropna(), float if levels.hasnans else None)

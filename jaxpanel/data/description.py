@@ -96,12 +96,12 @@ def describe(panel: Arrangement) -> PanelDescription:
     index = pd.Index(distinct.astype(str), name="pattern")
     patterns = pd.DataFrame({"units": units, "share": units / len(present)}, index)[::-1]
 
-    rows = {}
+    rows, unit_codes = {}, panel.unit_codes
     for name, column in panel.frame.drop(columns=[panel.unit, panel.time]).items():
         if is_number(column):
             values = pd.Series(column.to_numpy(float, na_value=np.nan))
             values = values.where(np.isfinite(values))
-            groups = values.groupby(panel.unit_codes)
+            groups = values.groupby(unit_codes)
             spreads = values.std(), groups.mean().std(), (values - groups.transform("mean")).std()
             rows[name] = [values.count(), values.mean(), *spreads, values.min(), values.max()]
     return PanelDescription(

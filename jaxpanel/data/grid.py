@@ -1,38 +1,54 @@
 """The estimators' view of a table: its rows as cells of a units-by-periods array."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.data.arrangement import check_room
 from jaxpanel.data.columns import (
     ANY_CASE,
     as_numbers,
     as_pandas,
-    cluster_numbers,
     folded,
     get_column,
+    identifiers,
+    is_category,
 )
 from jaxpanel.data.missing_codes import missing_code_warnings
 from jaxpanel.data.panel import Panel, arrangement_of
-from jaxpanel.data.usage import Roster, row_roster
+from jaxpanel.data.roster import Roster, row_roster
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 
 
-class Grid:
-    """A panel's cells. `spellings` maps each adopted name to the first that its column had."""
+class Whole(Protocol):
+    """What a block must know of its whole data set, so that all blocks read a column alike."""
 
-    def __init__(self, panel: Panel) -> None:
+    def is_category(self, name: Hashable) -> bool:
+        """Whether a column of text holds labels, and not numbers."""
+
+    def levels(self, name: Hashable) -> pd.Index:
+        """A column's sorted, distinct values, without blank text."""
+
+
+class Grid:
+    """A panel's cells. `spellings` maps each adopted name to the first that its column had.
+
+    `whole` is None, unless the panel is one block of a data set on disk.
+    """
+
+    def __init__(self, panel: Panel, whole: Whole | None = None) -> None:
         if not isinstance(panel, Panel):
             raise DataError(
                 f"Expected a Panel, not {type(panel).__name__}. "
                 'Wrap the table: jp.Panel(frame, unit="firm", time="year").'
             )
         self.panel = rows = arrangement_of(panel)
-        self.frame, self.any_case = rows.frame, rows.any_case
+        self.frame, self.any_case, self.whole = rows.frame, rows.any_case, whole
         self.shape, self.period_names = rows.shape, rows.period_names
+        self.periods: tuple[str, ...] | None = self.period_names
         self.spellings: dict[Hashable, Hashable] = {}
         self._notes: list[JaxpanelWarning] = list(rows.alerts)
         self._named: list[Hashable] = []
@@ -70,6 +86,13 @@ class Grid:
                 if name not in same:
                     self.frame = self.frame.assign(**{str(name): self.frame[same[0]]})
 
+    def is_category(self, name: Hashable) -> bool:
+        """Whether a column is declared categorical, or is text that mostly is not numbers."""
+        column = get_column(self.frame, name)
+        if self.whole is not None and pd.api.types.is_string_dtype(column.dtype):
+            return self.whole.is_category(name)
+        return is_category(column)
+
     def locate(self, row: int | np.integer) -> str:
         """Describe a row, for a message."""
         panel = self.panel
@@ -91,6 +114,14 @@ class Grid:
         self.adopt([name])
         return self.spread(as_numbers(get_column(self.frame, name), self.locate))
 
+    def lagged(self, values: np.ndarray, lag: int) -> np.ndarray:
+        """For each cell that has a row, the value of the same unit `lag` periods earlier."""
+        moved, periods = np.empty_like(values), self.shape[1]
+        first, end = np.clip([lag, periods + lag], 0, periods)
+        moved[:, :first] = moved[:, end:] = np.nan
+        moved[:, first:end] = values[:, first - lag :][:, : end - first]
+        return moved if self.panel.balanced else np.where(self.has_row, moved, np.nan)
+
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
         rows = self.spread(np.arange(len(self.frame)), -1)
@@ -107,12 +138,12 @@ class Grid:
         if name is None:
             return Roster(self.panel.units)
         self.adopt([name])
-        codes, labels = cluster_numbers(get_column(self.frame, name))
+        codes, labels = identifiers(get_column(self.frame, name))
         if (codes < 0).any():
             raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
-        by_unit = np.zeros(self.shape[0], int)
-        by_unit[self.panel.unit_codes] = codes
-        moved = by_unit[self.panel.unit_codes] != codes
+        by_unit, units = np.zeros(self.shape[0], int), self.panel.unit_codes
+        by_unit[units] = codes
+        moved = by_unit[units] != codes
         if moved.any():
             raise DataError(
                 f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
@@ -124,8 +155,8 @@ class Grid:
 class CrossSection(Grid):
     """A table of independent rows, as a panel with one period."""
 
-    def __init__(self, frame: Any) -> None:
-        self.frame, self.spellings = as_pandas(frame), {}
+    def __init__(self, frame: Any, whole: Whole | None = None) -> None:
+        self.frame, self.spellings, self.whole, self.periods = as_pandas(frame), {}, whole, None
         self._notes, self._named = [], []
         self.any_case = self.frame.attrs.get(ANY_CASE, False)
         self.shape, self.period_names = (len(self.frame), 1), ("",)
@@ -137,6 +168,10 @@ class CrossSection(Grid):
     def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Add the axis of periods."""
         return values[:, None]
+
+    def lagged(self, values: np.ndarray, lag: int) -> np.ndarray:
+        """There are no earlier rows."""
+        return self.lagged_rows(lag)
 
     def lagged_rows(self, lag: int) -> np.ndarray:
         """There are no earlier rows."""
@@ -152,12 +187,3 @@ class CrossSection(Grid):
         """The rows, with their clusters if a column is named."""
         self.adopt([name])
         return row_roster(self.frame.index, None if name is None else get_column(self.frame, name))
-
-
-def data_warnings(data: object, names: Iterable[Hashable]) -> list[JaxpanelWarning]:
-    """`Grid.alerts`, for a model that reads the named columns of any data without a formula."""
-    if not isinstance(data, Panel):
-        return []
-    grid = Grid(data)
-    grid.adopt(names)
-    return grid.alerts

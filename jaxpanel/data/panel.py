@@ -49,7 +49,7 @@ class Panel:
         unit, time = (look_alike(n, [*frame.columns, *frame.index.names]) for n in (unit, time))
         levels = [n for n in (unit, time) if n in frame.index.names and n not in frame.columns]
         frame = frame.reset_index(levels) if levels else frame.copy()
-        self._rows = arrange(frame, unit, time, lambda: make_timeline(frame[time], step))
+        self._rows = arrange(frame, unit, time, lambda times: make_timeline(times, step))
         for alert in self._rows.alerts:
             warn(alert)
 

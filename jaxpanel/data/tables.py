@@ -8,15 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.usage import Roster, Usage, account, make_usage, row_roster
+from jaxpanel.data.reading import Cells, Part, Reading, from_disk, in_memory
+from jaxpanel.data.roster import Roster, row_roster
+from jaxpanel.data.stream import Stream
+from jaxpanel.data.usage import Filter, Usage, select_units
 from jaxpanel.errors import DataError, JaxpanelWarning
+from jaxpanel.runtime.trees import PyTree
 
 # A column's name, or one label for each unit.
 Cluster = Hashable | ArrayLike
+LABELS = "cluster must name a column or, for data that are not a Panel or files, hold one label for"
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Table:
         A column's values as the user gave them, in one row; and the way from there to its shape.
     alerts
         The warnings about the columns that have been read.
+    keys
+        A panel's unit and time columns.
     """
 
     shapes: dict[Hashable, tuple[int, ...]]
@@ -47,20 +54,14 @@ class Table:
     arrange: Callable[[np.ndarray], np.ndarray] = np.asarray
     periods: tuple[str, ...] | None = None
     alerts: Callable[[], Sequence[JaxpanelWarning]] = tuple
+    keys: tuple[Hashable, ...] = ()
 
     def roster(self, cluster: Any) -> Roster:
         """The units, with clusters from a column's name or from one label for each unit."""
         if np.ndim(cluster) == 0:
             return self.roster_by(cluster)
-        if (
-            self.periods is not None
-            or blocks.in_blocks()
-            or np.shape(cluster) != (len(self.has_row),)
-        ):
-            raise DataError(
-                "cluster must name a column or, for data that are not a Panel or files, hold one "
-                f"label for each of the {len(self.has_row)} units."
-            )
+        if self.periods is not None or np.shape(cluster) != (len(self.has_row),):
+            raise DataError(f"{LABELS} each of the {len(self.has_row)} units.")
         return row_roster(self.roster_by(None).ids, pd.Series(cluster, name="cluster"))
 
     def whole_types(self) -> dict[Hashable, np.dtype]:
@@ -69,42 +70,21 @@ class Table:
         Integers are signed and wide, so that differences and products are right. The exception is
         unsigned 32-bit pairs or fours, which JAX takes as random keys.
         """
-        kinds = np.array([_kind(self.given(name)) for name in self.shapes])
-        # In a block where a value is missing, integers are read as floats.
-        integer, boolean = blocks.totals(kinds == "integer", kinds == "boolean")
         types: dict[Hashable, np.dtype] = {}
-        for name, is_integer, is_boolean in zip(self.shapes, integer, boolean, strict=True):
+        for name in self.shapes:
             paired = self.periods is None and self.shapes[name][-1:] in ((2,), (4,))
             if paired and self.given(name).dtype == np.uint32:
                 types[name] = np.dtype(np.uint32)
-            elif is_integer or is_boolean:
-                types[name] = np.dtype(np.int64 if is_integer else bool)
+            elif (kind := _kind(self.given(name))) in ("integer", "boolean"):
+                types[name] = np.dtype(np.int64 if kind == "integer" else bool)
         return types
 
-    def _exactly(self, name: Hashable, floats: np.ndarray, kind: np.dtype) -> np.ndarray:
+    def exactly(self, name: Hashable, floats: np.ndarray, kind: np.dtype) -> np.ndarray:
         """A column in its own type, with zero where it is missing."""
         if (given := self.given(name)).dtype.kind not in "iu":
             return np.nan_to_num(floats).astype(kind)
         # A float holds integers only up to 2⁵³, and a seed may be larger.
         return self.arrange(given.fillna(0).to_numpy().astype(kind)).reshape(floats.shape)
-
-    def complete(
-        self, names: Sequence[Hashable], cluster: Cluster, types: Mapping[Hashable, np.dtype]
-    ) -> tuple[dict[Hashable, np.ndarray], Usage]:
-        """The named columns, for the units that have every value. They are floats or of `types`."""
-        columns = {name: self.read(name) for name in names}
-        filters = [
-            (
-                f"the unit lacks a value{'' if name is None else f' of {name}'}",
-                ~np.isnan(values).reshape(len(values), -1).any(axis=1, keepdims=True),
-            )
-            for name, values in columns.items()
-        ]
-        used, dropped = account(self.has_row, *filters)
-        units = used.any(axis=1)
-        usage = make_usage(used, dropped, self.roster(cluster), self.alerts())
-        columns |= {name: self._exactly(name, columns[name], types[name]) for name in types}
-        return {name: values[units] for name, values in columns.items()}, usage
 
 
 def _kind(column: pd.Series) -> str:
@@ -149,27 +129,24 @@ def _from_arrays(arrays: Mapping[Hashable, ArrayLike]) -> Table:
     return Table(shapes, read, roster, has_row, lambda name: pd.Series(columns[name].ravel()))
 
 
-def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
-    """Accept a Panel, a table with one row for each unit, a dict of arrays, or an array."""
-    if isinstance(data, Panel):
-        grid = Grid(data)
-        grid.adopt(names)
-        shapes = dict.fromkeys(grid.frame.columns, grid.shape[1:])
-        return Table(
-            dict(shapes),
-            grid.column,
-            grid.roster,
-            grid.has_row,
-            lambda name: grid.frame[name],
-            lambda values: grid.spread(values, 0),
-            grid.period_names,
-            lambda: grid.alerts,
-        )
-    if isinstance(data, Mapping):
-        return _from_arrays(data)
-    if not hasattr(data, "columns"):
-        return _from_arrays({None: data})
-    frame = as_pandas(data)
+def _from_grid(grid: Grid, names: Sequence[Hashable]) -> Table:
+    if grid.periods is None:
+        return _from_frame(grid.frame)
+    grid.adopt(names)
+    return Table(
+        dict.fromkeys(grid.frame.columns, grid.shape[1:]),
+        grid.column,
+        grid.roster,
+        grid.has_row,
+        lambda name: grid.frame[name],
+        lambda values: grid.spread(values, 0),
+        grid.periods,
+        lambda: grid.alerts,
+        (grid.panel.unit, grid.panel.time),
+    )
+
+
+def _from_frame(frame: pd.DataFrame) -> Table:
     return Table(
         dict.fromkeys(frame.columns, ()),
         lambda name: as_numbers(get_column(frame, name), lambda row: f"row {frame.index[row]}"),
@@ -177,3 +154,59 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
         np.ones((len(frame), 1), bool),
         lambda name: frame[name],
     )
+
+
+def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
+    """Accept a Panel, a table with one row for each unit, a dict of arrays, or an array.
+
+    Of files, the table has only the first rows.
+    """
+    if isinstance(data, Stream | Panel):
+        return _from_grid(Grid(data) if isinstance(data, Panel) else data.preview(), names)
+    if isinstance(data, Mapping):
+        return _from_arrays(data)
+    return _from_frame(as_pandas(data)) if hasattr(data, "columns") else _from_arrays({None: data})
+
+
+def read_columns(
+    data: Any,
+    names: Sequence[Hashable],
+    cluster: Any,
+    read: Callable[[Table], PyTree],
+    pack: Callable[[PyTree], PyTree] = tuple,
+) -> Reading:
+    """Apply `read`, which gives arrays of units from the named columns, to all of the data."""
+
+    def part(table: Table) -> Part:
+        cells = Cells(read(table), table.has_row)
+        return Part(tuple(names), cells, table.roster(cluster), table.periods, table.alerts())
+
+    if not isinstance(data, Stream):
+        return in_memory(part(as_table(data, names)), pack)
+    if np.ndim(cluster):
+        raise DataError(f"{LABELS} each unit.")
+    grids = data.grids([*names, cluster])
+    return from_disk(data, (part(_from_grid(grid, names)) for grid in grids), pack)
+
+
+def complete_units(
+    data: Any, names: Sequence[Hashable], cluster: Cluster, types: Mapping[Hashable, np.dtype]
+) -> tuple[Blocks[tuple[np.ndarray, ...]], Usage]:
+    """The named columns, for the units that have every value. They are floats or of `types`."""
+
+    def read(table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
+        columns = []
+        for name in names:
+            floats = table.read(name)
+            whole = ~np.isnan(floats).reshape(len(floats), -1).any(axis=1, keepdims=True)
+            own = table.exactly(name, floats, types[name]) if name in types else floats
+            columns.append((own, whole))
+        return columns
+
+    def has(at: int) -> Filter:
+        return lambda columns, _: columns[at][1]
+
+    reasons = (f"the unit lacks a value{'' if name is None else f' of {name}'}" for name in names)
+    filters = {reason: has(at) for at, reason in enumerate(reasons)}
+    units, usage = select_units(read_columns(data, names, cluster, read), filters)
+    return units.map(lambda columns: tuple(values for values, _ in columns)), usage

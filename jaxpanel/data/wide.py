@@ -1,72 +1,98 @@
 """One row for each unit, with a column for each variable and period."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks, side_by_side
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_column
-from jaxpanel.data.grid import data_warnings
-from jaxpanel.data.panel import Panel
-from jaxpanel.data.tables import as_table
-from jaxpanel.data.usage import Roster, Usage, account, make_usage
+from jaxpanel.data.reading import Reading
+from jaxpanel.data.statistics import Extremes, Spread
+from jaxpanel.data.tables import Table, as_table, read_columns
+from jaxpanel.data.usage import Filter, Usage, has_any, select_units
 from jaxpanel.errors import DataError, JaxpanelWarning, listing
 
 
 class Wide(NamedTuple):
-    """Values (units, variables, periods), NaN where missing. A cross-section has one period.
+    """Rows with all periods of the first variable, then of the second, and so on.
 
-    `remedy` is the model's own advice on constant or collinear columns.
+    They are NaN where a value is missing. `spread` and `extremes` are those of their columns, and
+    `remedy` is the model's own advice on constant or collinear ones.
     """
 
-    values: np.ndarray
+    rows: Blocks[np.ndarray]
+    spread: Spread
+    extremes: Extremes
     variables: tuple[str, ...]
     periods: tuple[str, ...] | None
     usage: Usage
     remedy: str | None = None
 
     @property
-    def rows(self) -> np.ndarray:
-        """(units, columns): all periods of the first variable, then of the second, and so on."""
-        return self.values.reshape(len(self.values), prod(self.values.shape[1:]))
+    def width(self) -> int:
+        """The number of columns of each variable."""
+        return 1 if self.periods is None else len(self.periods)
 
     @property
     def labels(self) -> list[str]:
-        """The names of the columns of `rows`."""
+        """The names of the columns."""
         if self.periods is None:
             return list(self.variables)
         return [f"{name}[{period}]" for name in self.variables for period in self.periods]
 
+    def standardised(self, scales: np.ndarray, origins: np.ndarray | None = None) -> "Wide":
+        """With each column less its origin, if any, and divided by its scale."""
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            return (values if origins is None else values - origins) / scales
+
+        count, mean, variance = self.spread
+        return self._replace(
+            rows=self.rows.map(moved),
+            spread=Spread(count, moved(mean), variance / scales**2),
+            extremes=Extremes(*map(moved, self.extremes)),
+        )
+
+
+def describe_columns(rows: Blocks[np.ndarray]) -> tuple[Spread, Extremes]:
+    """In one pass over the units, what a `Wide` knows of its columns."""
+    return rows.total(lambda values: (Spread.of(values), Extremes.of(values)))
+
+
+def _side_by_side(values: np.ndarray) -> np.ndarray:
+    """(..., periods, variables) as (..., columns)."""
+    return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1], order="F")
+
 
 def make_wide(
-    values: np.ndarray,
+    reading: Reading,
     variables: Sequence[str],
-    periods: Sequence[str] | None,
-    has_row: np.ndarray,
-    roster: Roster,
     complete: bool = False,
     alerts: Sequence[JaxpanelWarning] = (),
 ) -> Wide:
-    """Arrange values (units, periods, variables), without the ends that a variable never has.
+    """Arrange a reading of these variables, without the ends that one of them never has.
 
     If `complete`, leave out the units that lack a value.
     """
-    seen = ~np.isnan(values)
-    covered = blocks.total(seen.any(axis=0))
+    described = describe_columns(reading.blocks.map(lambda cells: cells.values))
+    covered, periods = described[0].count > 0, reading.periods
     if not covered.any(axis=0).all():
         raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
     full = covered.all(axis=1)
     span = np.maximum.accumulate(full) & np.maximum.accumulate(full[::-1])[::-1]
-    filters = [
-        ("a variable is missing for all units in this period", span[None]),
-        ("every variable is missing", seen.any(axis=2)),
-    ]
+    filters: dict[str, Filter] = {
+        "a variable is missing for all units in this period": lambda *_: span[None],
+        "every variable is missing": has_any,
+    }
     if complete:
-        filters.append(("the unit lacks a value", seen[:, span & full].all(axis=(1, 2))[:, None]))
-    used, dropped = account(has_row, *filters)
+        filters["the unit lacks a value"] = lambda values, _: (
+            ~np.isnan(values[:, full]).any(axis=(1, 2))[:, None]
+        )
+    units, usage = select_units(reading, filters, alerts)
+    inside = slice(span.argmax(), span.argmax() + span.sum())
     if periods is not None:
         if (span & ~full).any():
             period = (span & ~full).argmax()
@@ -74,10 +100,14 @@ def make_wide(
                 f"No unit has {variables[covered[period].argmin()]!r} in {periods[period]}, and a "
                 "gap is never bridged. Use the periods on one side of it."
             )
-        periods = [period for period, inside in zip(periods, span, strict=True) if inside]
-    values = np.ascontiguousarray(values[used.any(axis=1)][:, span].transpose(0, 2, 1))
-    names = None if periods is None else tuple(periods)
-    return Wide(values, tuple(variables), names, make_usage(used, dropped, roster, alerts))
+        periods = periods[inside]
+    rows = units.map(lambda values: _side_by_side(values[:, inside]))
+    # Unless they must be complete, the units that were left out have no value in these periods.
+    if complete and usage.dropped:
+        spread, extremes = describe_columns(rows)
+    else:
+        spread, extremes = jax.tree.map(lambda each: _side_by_side(each[inside]), described)
+    return Wide(rows, spread, extremes, tuple(variables), periods, usage)
 
 
 def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
@@ -85,39 +115,37 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:
-        ids = [data.unit, data.time] if isinstance(data, Panel) else []
-        ids += [cluster] if cluster is not None and np.ndim(cluster) == 0 else []
+        ids = [*table.keys, *[cluster] * (cluster is not None and np.ndim(cluster) == 0)]
         names = [name for name in table.shapes if name not in ids]
     if not names:
         raise DataError("There are no columns to model.")
     for name in names:
         if name not in table.shapes:
             raise unknown_column(name, table.shapes)
-    parts = [table.read(name) for name in names]
-    if table.periods is not None:
-        values, labels = np.stack(parts, axis=2), list(map(str, names))
-    else:
-        values = np.hstack([part.reshape(len(part), -1) for part in parts])[:, None]
-        labels = [
-            f"{'column' if name is None else name}{list(index) or ''}"
-            for name in names
-            for index in np.ndindex(table.shapes[name])
-        ]
-    alerts = data_warnings(data, names)
-    return make_wide(
-        values, labels, table.periods, table.has_row, table.roster(cluster), complete, alerts
-    )
+
+    def read(table: Table) -> list[np.ndarray]:
+        parts = [table.read(name) for name in names]
+        if table.periods is not None:
+            return parts
+        return [column[:, None] for part in parts for column in part.reshape(len(part), -1).T]
+
+    labels = [
+        f"{'column' if name is None else name}{list(index) or ''}"
+        for name in names
+        for index in np.ndindex(table.shapes[name] if table.periods is None else ())
+    ]
+    return make_wide(read_columns(data, names, cluster, read, side_by_side), labels, complete)
 
 
 def check_variation(wide: Wide) -> None:
     """Refuse too few units, and columns that are the same for all of them."""
-    units, size = wide.usage.n_units, wide.rows.shape[1]
+    units, size = wide.usage.n_units, len(wide.labels)
     if units <= size:
         raise DataError(
             f"{units} units are too few for the covariance of {size} columns. "
             "Use fewer periods or variables."
         )
-    low, high = blocks.extremes(wide.rows)
+    low, high = wide.extremes
     constant = ~(high - low > 1e-14 * np.abs(high))
     if constant.any():
         names = listing(np.array(wide.labels)[constant])
@@ -128,10 +156,8 @@ def check_variation(wide: Wide) -> None:
         raise DataError(f"There is no variation across units in {names}. {remedy}")
 
 
-def check_overlap(wide: Wide) -> None:
-    """Refuse a pair of columns that too few units have together."""
-    seen = (~np.isnan(wide.rows)).astype(np.float32)
-    counts = blocks.total(seen.T @ seen)
+def check_overlap(wide: Wide, counts: np.ndarray) -> None:
+    """Refuse a pair of columns that too few units have together, as `counts` says."""
     if counts.min() < 3:
         one, other = np.unravel_index(counts.argmin(), counts.shape)
         raise DataError(
@@ -145,7 +171,7 @@ def check_rank(wide: Wide, covariance: np.ndarray) -> None:
     if (found := first_dependent(covariance)) is None:
         return
     column, causes = found
-    labels, width = wide.labels, wide.values.shape[2]
+    labels, width = wide.labels, wide.width
     if width > 1 and (causes // width == column // width).all():
         raise DataError(
             f"{wide.variables[column // width]!r} is time-invariant, or its periods repeat each "

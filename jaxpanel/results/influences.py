@@ -1,6 +1,6 @@
 """Each unit's influence on a fit's estimates, computed when it is asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -46,12 +46,12 @@ class Influences:
         return Influences(self.units, on)
 
 
-def _units(solved: Solved, ids: Sequence[pd.Index], labels: pd.Index | None) -> Units:
-    sample, every = solved.problem.sample, ids[0].append(list(ids[1:]))
+def _units(solved: Solved, ids: pd.Index, labels: pd.Index | None) -> Units:
+    sample = solved.problem.sample
     if sample.clusters is None or labels is None:
-        return Units(every, None)
+        return Units(ids, None)
     with placed(solved.devices):
-        return Units(every, labels[own_rows(sample.clusters, sample)])
+        return Units(ids, labels[own_rows(sample.clusters, sample)])
 
 
 def _on_solver(solved: Solved, matrix: np.ndarray, as_in_errors: bool) -> np.ndarray:
@@ -64,6 +64,6 @@ def _on_solver(solved: Solved, matrix: np.ndarray, as_in_errors: bool) -> np.nda
         return variance_terms(problem, theta, matrix @ inference.response)
 
 
-def influences_of(solved: Solved, ids: Sequence[pd.Index], labels: pd.Index | None) -> Influences:
-    """Those on the solver's parameters and by-products. The ids come in parts."""
+def influences_of(solved: Solved, ids: pd.Index, labels: pd.Index | None) -> Influences:
+    """Those on the solver's parameters and by-products."""
     return Influences(partial(_units, solved, ids, labels), partial(_on_solver, solved))

@@ -1,14 +1,18 @@
 """Units that do not fit in memory, in temporary files that compiled code reads chunk by chunk."""
 
+import mmap
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from io import BufferedRandom
 from itertools import count
 from math import prod
 from os import PathLike
 from threading import Lock
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +21,73 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
+from jaxpanel.errors import FileError
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.trees import PyTree
 
 _open: dict[int, "Scratch"] = {}
 _keys = count()
+_MAP_STEP, _ALIGNMENT = mmap.ALLOCATIONGRANULARITY, 64
+
+
+class Disk(NamedTuple):
+    """The folder for temporary files, and whether long passes over them show their progress."""
+
+    folder: str | PathLike[str] | None
+    progress: bool
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Explain a failure to make or fill a temporary file."""
+        try:
+            yield
+        except OSError as error:
+            remedy = "Give scan_parquet a scratch= folder with more room."
+            raise FileError(f"Cannot write a temporary file: {error.strerror}. {remedy}") from None
+
+    def file(self) -> BufferedRandom:
+        """A file that has no name, and ends with the process."""
+        with self.writing():
+            return tempfile.TemporaryFile(dir=self.folder)
+
+
+class Shelf:
+    """Arrays that are put aside in a file, and come back in their own layout."""
+
+    def __init__(self, disk: Disk) -> None:
+        self._disk, self._file, self._lock = disk, disk.file(), Lock()
+        self.close = self._file.close
+
+    def put(self, arrays: Sequence[np.ndarray]) -> Callable[[], list[np.ndarray]]:
+        """Returns the function that gives the arrays again, for reading."""
+        places = []
+        with self._lock, self._disk.writing():
+            start = self._file.seek(self._file.tell() + -self._file.tell() % _MAP_STEP)
+            for array in arrays:
+                at = self._file.seek(self._file.tell() + -self._file.tell() % _ALIGNMENT)
+                order: Any = "F" if array.flags.f_contiguous else "C"
+                self._file.write(array.ravel(order).view(np.uint8).data)
+                places.append((array.shape, array.dtype, at - start, order))
+            self._file.flush()
+            length = self._file.tell() - start
+
+        def fetch() -> list[np.ndarray]:
+            view = mmap.mmap(self._file.fileno(), length, offset=start, access=mmap.ACCESS_READ)
+            return [
+                np.ndarray(shape, kind, view, at, None, order) for shape, kind, at, order in places
+            ]
+
+        return fetch
 
 
 class Scratch:
     """A file of rows for each array of a pytree. They have no name, and end with the process."""
 
-    def __init__(self, units: PyTree, folder: str | PathLike[str] | None) -> None:
+    def __init__(self, units: PyTree, disk: Disk) -> None:
         leaves, self.tree = jax.tree.flatten(units)
         self.types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        self.files = [tempfile.TemporaryFile(dir=folder) for _ in leaves]  # noqa: SIM115
+        self.files = [disk.file() for _ in leaves]
+        self.disk = disk
         self.count, self._lock = 0, Lock()
         for file in self.files:
             weakref.finalize(self, file.close)
@@ -40,8 +97,9 @@ class Scratch:
         leaves = jax.tree.leaves(units)
         for file, leaf, kind in zip(self.files, leaves, self.types, strict=True):
             assert (leaf.shape[1:], leaf.dtype) == kind, "the blocks differ in layout"
-            file.write(np.ascontiguousarray(leaf).reshape(-1).view(np.uint8).data)
-            file.flush()
+            with self.disk.writing():
+                file.write(leaf.ravel().view(np.uint8).data)
+                file.flush()
         self.count += len(leaves[0])
 
     def read(self, first: int, rows: int) -> PyTree:

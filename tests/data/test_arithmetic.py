@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.data.formulas.formula import evaluate_formula, evaluate_terms
+from jaxpanel.data.formulas.formula import evaluate_terms
 from jaxpanel.data.grid import Grid
+from tests.helpers import evaluated
 
 Y, X, Z = np.random.default_rng(0).uniform(1, 2, (3, 2, 4))
 FRAME = pd.DataFrame(
@@ -45,7 +46,7 @@ def grid():
     ],
 )
 def test_the_left_side_is_evaluated(grid, left, label, expected):
-    design = evaluate_formula(f"{left} ~ x", grid)
+    design = evaluated(f"{left} ~ x", grid)
     assert design.names == (label, "x")
     assert_allclose(design.values[..., 0], expected)
 
@@ -84,7 +85,7 @@ VANISHING = [
 def test_arithmetic_that_would_vanish_is_refused_with_the_form_that_computes_it(
     grid, terms, expected, in_formula
 ):
-    evaluate, text = (evaluate_formula, f"y ~ {terms}") if in_formula else (evaluate_terms, terms)
+    evaluate, text = (evaluated, f"y ~ {terms}") if in_formula else (evaluate_terms, terms)
     with pytest.raises(jp.ModelError, match="Write I") as refusal:
         evaluate(text, grid)
     (values,) = evaluate_terms(
@@ -104,7 +105,7 @@ def test_arithmetic_that_would_vanish_is_refused_with_the_form_that_computes_it(
     ],
 )
 def test_what_only_reads_like_arithmetic_is_warned_of(grid, terms, advice):
-    evaluate_formula(f"y ~ {terms}", grid)
+    evaluated(f"y ~ {terms}", grid)
     evaluate_terms(terms, grid)
     (alert,) = grid.alerts
     assert advice in str(alert)
@@ -132,12 +133,12 @@ def test_a_one_among_instruments_is_warned_of(grid):
     ],
 )
 def test_the_operators_of_formulas_keep_their_meaning(grid, terms, names):
-    assert evaluate_formula(f"y ~ {terms}", grid).names[1:] == tuple(names.split())
+    assert evaluated(f"y ~ {terms}", grid).names[1:] == tuple(names.split())
     assert not grid.alerts
 
 
 @pytest.mark.parametrize("term", ["L(y / z)", "L(I(y / z))", "I(L(y) / L(z))"])
 def test_a_computed_outcome_knows_its_own_lag(grid, term):
-    design = evaluate_formula(f"y / z ~ {term} + x", grid)
+    design = evaluated(f"y / z ~ {term} + x", grid)
     assert list(design.feedback.values()) == [1]
     assert design.names[1] in ("L1.I(y / z)", "I(L(y) / L(z))")

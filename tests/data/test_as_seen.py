@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.columns import is_category
-from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
+from tests.helpers import evaluated
 
 SPELLINGS = ["Café\u00a0A", "Café A ", "\ufeffCafé A", "Caf\u200bé A", "Cafe\u0301 A", "Café  A"]
 TYPES = [object, "string", "category"]
@@ -23,7 +23,7 @@ def test_text_that_looks_the_same_is_one_unit_one_level_and_one_cluster(other, d
     assert list(grid.panel.units) == ["B", "Café A"]
     assert grid.roster("g").clusters.tolist() == [0, 1]
     for term in ("g", "C(g)", "I(g == 'Café A')"):
-        assert_array_equal(evaluate_formula(f"y ~ {term}", grid).values[..., 1:].T, [[[0, 1]] * 2])
+        assert_array_equal(evaluated(f"y ~ {term}", grid).values[..., 1:].T, [[[0, 1]] * 2])
     pd.testing.assert_frame_equal(frame, before)
 
 
@@ -38,7 +38,7 @@ def test_a_column_is_found_by_the_name_that_it_shows(tmp_path):
     frame = pd.DataFrame({"\ufeffid": [1, 2], "t\u00a0": 1, "y\u200b": [1.0, 2], "x ": [3.0, 4]})
     frame.to_csv(tmp_path / "data.csv", index=False)
     for panel in (jp.Panel(frame, "id", "t"), jp.read_panel(tmp_path / "data.csv", "id", "t")):
-        assert evaluate_formula("y ~ I(2 * x)", Grid(panel)).values.tolist() == [[[1, 6]], [[2, 8]]]
+        assert evaluated("y ~ I(2 * x)", Grid(panel)).values.tolist() == [[[1, 6]], [[2, 8]]]
 
 
 @pytest.mark.parametrize(

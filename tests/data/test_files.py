@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.data.files.cells import Options
 from jaxpanel.data.files.formats import read_table
-from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
+from tests.helpers import evaluated
 
 FRAME = pd.DataFrame(
     {
@@ -181,13 +181,11 @@ def test_codes_stay_text_and_missing_marks_can_be_chosen(read):
 
 
 def test_formulas_may_use_any_case_and_stray_text_is_named_with_its_line(read):
-    design = evaluate_formula("sales ~ log(Staff)", Grid(read(VARIANTS["header"])))
+    design = evaluated("sales ~ log(Staff)", Grid(read(VARIANTS["header"])))
     assert design.names == ("sales", "log(Staff)")
     assert_allclose(design.values.reshape(6, 2), np.c_[FRAME.sales, np.log(FRAME.staff)])
     with pytest.raises(jp.DataError, match=r"'3,5\?' in row 6"):
-        evaluate_formula(
-            "sales ~ staff", Grid(read(VARIANTS["decimal commas"].replace("3,5", "3,5?")))
-        )
+        evaluated("sales ~ staff", Grid(read(VARIANTS["decimal commas"].replace("3,5", "3,5?"))))
 
 
 @pytest.mark.parametrize("name", ["{}{}", "{}_{}", "{1} {0}"])
@@ -238,11 +236,11 @@ def test_a_broken_file_is_refused_with_the_cause(read, content, message):
 
 
 def test_text_and_small_integers_work_in_formulas(read):
-    design = evaluate_formula("staff ~ town + L(town)", Grid(read(CSV)))
+    design = evaluated("staff ~ town + L(town)", Grid(read(CSV)))
     assert design.values[:, 1, design.names.index("town[T.Zürich]")].tolist() == [1, 0, 0]
     frame = FRAME.assign(age=np.int8([50, 60] * 3))
     panel = read(written("to_stata", frame, version=118))
-    assert evaluate_formula("staff ~ I(age**2) + C(age)", Grid(panel)).values[0, 1, 1] == 3600
+    assert evaluated("staff ~ I(age**2) + C(age)", Grid(panel)).values[0, 1, 1] == 3600
 
 
 def test_one_stray_cell_never_rescales_a_column_in_silence(read):

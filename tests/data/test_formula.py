@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.columns import is_category
-from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
+from tests.helpers import evaluated
 
 NAN = np.nan
 
 
 def design_of(formula, effects=True, **columns):
     frame = pd.DataFrame({"id": [1, 1, 1, 2, 2], "t": [1, 2, 3, 1, 3], "y": 1.0} | columns)
-    return evaluate_formula(formula, Grid(jp.Panel(frame, "id", "t")), effects)
+    return evaluated(formula, Grid(jp.Panel(frame, "id", "t")), effects)
 
 
 def evaluate(formula, **columns):
@@ -31,7 +31,7 @@ def test_a_lag_is_the_same_units_value_that_many_periods_earlier(cells, order):
     values = {cell: 1.0 + row for row, cell in enumerate(cells)}
     frame = pd.DataFrame(cells, columns=["id", "t"]).assign(x=list(values.values()))
     panel = jp.Panel(frame, "id", "t", step=1)
-    design = evaluate_formula(f"L(x, {order}) ~ log(L(x, {order}))", Grid(panel))
+    design = evaluated(f"L(x, {order}) ~ log(L(x, {order}))", Grid(panel))
     expected = [
         [values.get((i, t - order), NAN) if (i, t) in values else NAN for t in panel.periods]
         for i in panel.units

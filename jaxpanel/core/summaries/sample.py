@@ -1,6 +1,6 @@
 """Weighted units in chunks, in memory or on disk."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import prod
 from typing import NamedTuple
 
@@ -210,3 +210,33 @@ def numbers_of(
     read = {at: jax.tree.leaves(jax.device_get(sample.chunk(at))) for at in set(chunks.tolist())}
     units = zip(chunks.tolist(), rows.tolist(), strict=True)
     return np.array([np.hstack([np.ravel(x[row]) for x in read[at]]) for at, row in units], float)
+
+
+def sample_of_blocks(
+    blocks: Iterable[PyTree],
+    count: int,
+    clusters: Int[np.ndarray, " units"] | None,
+    groups: int | None,
+) -> Sample:
+    """`make_sample`, from `count` units that come in blocks. Each is copied once."""
+    sample, _ = _around(count, clusters, groups)
+    chunks, rows = sample.present.shape
+    padded: list[np.ndarray] = []
+    filled = 0
+    for block in blocks:
+        leaves, tree = jax.tree.flatten(block)
+        padded = padded or [_aligned((chunks * rows, *x.shape[1:]), x.dtype) for x in leaves]
+        for whole, leaf in zip(padded, leaves, strict=True):
+            whole[filled : filled + len(leaf)] = leaf
+        filled += len(leaves[0])
+    for whole in padded:
+        whole[count:] = whole[0]
+    placed = (devices.share_out(x.reshape(chunks, rows, *x.shape[1:]), 1) for x in padded)
+    return sample._replace(units=jax.tree.unflatten(tree, placed))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> Shaped[np.ndarray, "..."]:
+    """An empty array that XLA on a CPU takes over without a copy."""
+    size = prod(shape) * dtype.itemsize
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)

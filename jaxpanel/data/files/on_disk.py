@@ -2,22 +2,33 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from jaxpanel.output import FilePath
 
 
+class File(NamedTuple):
+    """A Parquet file, its columns' Arrow types, and the values that its path gives to others."""
+
+    path: Path
+    types: dict[str, Any]
+    partitions: dict[str, str]
+    rows: int
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The files, their columns with the kinds that each has in them, and the user's options."""
+    """The files, the columns in them and those that only their paths give, and the options."""
 
-    files: tuple[Path, ...]
+    files: tuple[File, ...]
     columns: tuple[str, ...]
-    kinds: dict[str, list[str]]
+    partitions: tuple[str, ...]
     unit: str | None
     time: str | None
     step: float | str | None
     block_rows: int
     scratch: FilePath | None
+    progress: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)

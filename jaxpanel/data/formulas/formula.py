@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.data.columns import as_numbers, get_column, is_category
+from jaxpanel.data.columns import as_numbers
 from jaxpanel.data.formulas.interpreter import interpret
 from jaxpanel.data.formulas.syntax import (
     Code,
@@ -24,21 +24,27 @@ if TYPE_CHECKING:
     from formulaic.parser.types import Term
 
 
-class Design(NamedTuple):
-    """The outcome, then the regressors.
+class Variable(NamedTuple):
+    """A column of a formula. Its label alone could also be the name of one of the data's."""
 
-    Attributes
-    ----------
-    values
-        (units, periods, variables), with NaN where a value is missing.
-    intercept
-        Whether the formula has one. It is never among the variables.
-    """
+    name: str
+    dating: Dating
+
+
+# Arrays (units, periods), with NaN where a value is missing.
+Values = dict[Variable, np.ndarray]
+
+
+class Design(NamedTuple):
+    """The outcome, then the regressors. The `intercept` is never among them."""
 
     names: tuple[str, ...]
-    values: np.ndarray
     intercept: bool
     datings: dict[str, Dating]
+
+    def chosen(self, values: Values, names: Iterable[str]) -> Values:
+        """The values of some variables, in that order."""
+        return {key: values[key] for key in (Variable(name, self.datings[name]) for name in names)}
 
     @property
     def feedback(self) -> dict[str, int | None]:
@@ -84,20 +90,18 @@ def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
     """A numeric column or a lag of one. These need no interpreter, and are the usual case."""
     if lag := as_lag(node):
         inner = _plain(lag[0], code, grid)
-        if inner is None or not lag[1]:
-            return inner
-        return np.append(inner, np.nan)[grid.lagged_rows(lag[1])]
+        return inner if inner is None or not lag[1] else grid.lagged(inner, lag[1])
     if not isinstance(node, ast.Name):
         return None
-    column = get_column(grid.frame, code.name(node))
-    return None if is_category(column) else as_numbers(column, grid.locate)
+    if grid.is_category(name := code.name(node)):
+        return None
+    return grid.spread(as_numbers(grid.frame[name], grid.locate))
 
 
-def _evaluate(
-    side: Iterable["Term"], grid: Grid, constant: bool = True
-) -> dict[str, tuple[np.ndarray, Dating]]:
+def _evaluate(side: Iterable["Term"], grid: Grid, constant: bool = True) -> Values:
     """The labelled columns of one side of a formula, without its intercept."""
     terms = [term for term in side if term.degree]
+    grid.check_room(len(terms))
     found: dict[Term, dict[str, np.ndarray]] = {}
     for term in terms:
         code = factor_code(term.factors[0])
@@ -105,15 +109,18 @@ def _evaluate(
             found[term] = {term.factors[0].expr: values}
     if len(found) < len(terms):
         # Numeric main effects decide how their interactions with categories are coded.
-        found = interpret(terms, grid, constant)
-    columns = {}
+        found = {
+            term: {raw: grid.spread(values) for raw, values in own.items()}
+            for term, own in interpret(terms, grid, constant).items()
+        }
+    columns: dict[str, tuple[Variable, np.ndarray]] = {}
     for term in terms:
         for raw, values in found[term].items():
             name, dating = describe_column(raw, term.factors, grid.spellings)
             if name in columns:
                 raise ModelError(f"The formula has {name!r} twice.")
-            columns[name] = values, dating
-    return columns
+            columns[name] = Variable(name, dating), values
+    return dict(columns.values())
 
 
 def _parse(text: str, grid: Grid) -> Any:
@@ -121,7 +128,7 @@ def _parse(text: str, grid: Grid) -> Any:
 
     def has_levels(factor: str) -> bool:
         is_column = factor in grid.frame.columns
-        return is_category(grid.frame[factor]) if is_column else factor.startswith("C(")
+        return grid.is_category(factor) if is_column else factor.startswith("C(")
 
     terms, doubts = parse(text)
     for doubt in doubts:
@@ -131,28 +138,23 @@ def _parse(text: str, grid: Grid) -> Any:
     return terms
 
 
-def dated_terms(text: str, grid: Grid) -> dict[str, tuple[np.ndarray, Dating]]:
-    """Evaluate a column name, "1" or the right side of a formula, as arrays (units, periods)."""
+def evaluate_terms(text: str, grid: Grid) -> Values:
+    """Evaluate a column name, "1" or the right side of a formula."""
     if not isinstance(text, str):
         raise ModelError(f"Expected a column or an expression as text, not {text!r}.")
     grid.adopt(mentioned(text))
     if text in grid.frame.columns:
         text = f"`{text}`"
     if text.strip() == "1":
-        return {"1": (np.ones(grid.shape), Dating("1", 0, "1", frozenset(), frozenset(), None))}
+        constant = Dating("1", 0, "1", frozenset(), frozenset(), None)
+        return {Variable("1", constant): np.ones(grid.shape)}
     side = _parse(text, grid)
     if hasattr(side, "lhs"):
         raise ModelError(f"Expected a column or an expression, not the formula {text!r}.")
-    columns = _evaluate(side, grid).items()
-    return {name: (grid.spread(values), dating) for name, (values, dating) in columns}
+    return _evaluate(side, grid)
 
 
-def evaluate_terms(text: str, grid: Grid) -> dict[str, np.ndarray]:
-    """`dated_terms`, without the datings."""
-    return {name: values for name, (values, _) in dated_terms(text, grid).items()}
-
-
-def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> Design:
+def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> tuple[Design, Values]:
     """Evaluate ``outcome ~ regressors``. `effects` is whether the model absorbs a constant anyway.
 
     If it does not, and the formula has no intercept, the first category keeps all its levels.
@@ -173,12 +175,11 @@ def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> Design:
     )
     if len(outcome) != 1:
         raise ModelError(f"The formula {formula!r} needs exactly one numeric outcome.")
-    ((_, own),) = outcome.values()
-    if both := [name for name, (_, dating) in regressors.items() if dating == own]:
+    (own,) = outcome
+    if both := [each.name for each in regressors if each.dating == own.dating]:
         raise ModelError(f"{both[0]!r} is both the outcome and a regressor.")
-    if both := list(outcome.keys() & regressors.keys()):
-        raise ModelError(f"The formula has {both[0]!r} twice.")
-    columns = outcome | regressors
-    grid.check_room(len(columns))
-    values = grid.spread(np.column_stack([values for values, _ in columns.values()]))
-    return Design(tuple(columns), values, intercept, {name: columns[name][1] for name in columns})
+    if any(each.name == own.name for each in regressors):
+        raise ModelError(f"The formula has {own.name!r} twice.")
+    values = outcome | regressors
+    grid.check_room(len(values))
+    return Design(tuple(each.name for each in values), intercept, dict(list(values))), values

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxpanel.data import blocks
 from jaxpanel.data.columns import (
+    as_levels,
     as_numbers,
     check_finite,
     get_column,
-    is_category,
     is_number,
-    shared_categories,
 )
 from jaxpanel.data.formulas.comparisons import undecided
 from jaxpanel.data.formulas.syntax import (
@@ -59,27 +57,29 @@ def _reads_missing(node: ast.AST, code: Code, inputs: pd.DataFrame, grid: Grid) 
     return np.append(rows, True)[grid.initial_rows()] if called(node) == "initial" else rows
 
 
-def _levels(column: pd.Series) -> pd.Series:
-    """The column without levels that do not occur. Blank text is missing."""
+def _levels(column: pd.Series, grid: Grid) -> pd.Series:
+    """The column without levels that do not occur in the data set. Blank text is missing."""
+    if grid.whole is not None:
+        levels = grid.whole.levels(column.name)
+        codes = levels.get_indexer(as_levels(column))
+        return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
     blank = [each for each in column.unique() if isinstance(each, str) and not each.strip()]
     column = column.mask(column.isin(blank)) if blank else column
-    if blocks.in_blocks():
-        return shared_categories(column)
     return column.cat.remove_unused_categories() if column.dtype == "category" else column
 
 
 def _as_input(
     column: pd.Series, in_c: bool, bare: bool, grid: Grid
 ) -> pd.Series | pd.Categorical | np.ndarray:
-    if is_category(column):
+    if grid.is_category(column.name):
         column = as_seen(column)
         if isinstance(column.dtype, pd.StringDtype):
             # formulaic does not know all of pandas' types of text.
-            column = pd.Series(column.to_numpy(object, na_value=np.nan), dtype=object)
-        return _levels(column) if bare or blocks.in_blocks() else column
+            column = pd.Series(column.to_numpy(object, na_value=np.nan), None, object, column.name)
+        return _levels(column, grid) if bare or grid.whole else column
     if in_c and not is_number(column):
         column = as_seen(column)
-        return shared_categories(column) if blocks.in_blocks() else column.astype(object)
+        return _levels(column, grid) if grid.whole else column.astype(object)
     if in_c and column.dtype.kind in "iub" and not column.hasnans:
         # Whole numbers label the levels. Stata's small integer types would overflow in a product.
         return column.astype(bool if column.dtype.kind == "b" else np.int64)
@@ -93,7 +93,7 @@ def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
     for factor in (factor for term in terms for factor in term.factors):
         check_within_units(code := factor_code(factor))
         check_powers(code)
-        if blocks.in_blocks() and not is_rowwise(code.tree):
+        if grid.whole and not is_rowwise(code.tree):
             raise ModelError(
                 f"With scan_parquet, {factor.expr.replace(LAG, 'L')} would see only one block of "
                 "units. Use arithmetic, L(), initial(), C(column) and functions such as log, or "
@@ -106,8 +106,8 @@ def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
             node = node.args[0]
         bare |= {code.name(node)} if isinstance(node, ast.Name) else set()
     data = {
-        name: _as_input(grid.frame[name].reset_index(drop=True), as_levels, name in bare, grid)
-        for name, as_levels in in_c.items()
+        name: _as_input(grid.frame[name].reset_index(drop=True), levelled, name in bare, grid)
+        for name, levelled in in_c.items()
     }
     return pd.DataFrame(data, index=range(len(grid.frame)))
 
@@ -153,7 +153,7 @@ def _functions(grid: Grid) -> dict[str, object]:
         if options.get("levels") is not None:
             values = values.where(values.isin(list(options["levels"])))
         return C(
-            values if (more or options) and not blocks.in_blocks() else _levels(values),
+            values if (more or options) and not grid.whole else _levels(values, grid),
             *more,
             **options,
         )

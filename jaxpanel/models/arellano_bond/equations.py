@@ -2,19 +2,22 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.data import blocks
+from jaxpanel.core.summaries.instruments import Equations
+from jaxpanel.data.blocks import Blocks, select, zero_filled
 from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.data.formulas.formula import Design, dated_terms
-from jaxpanel.data.formulas.syntax import Dating
+from jaxpanel.data.formulas.formula import Design, Values, Variable, evaluate_terms
 from jaxpanel.data.grid import Grid
-from jaxpanel.data.usage import Dropped, Usage, account, make_usage
+from jaxpanel.data.reading import Reading
+from jaxpanel.data.statistics import Spread
+from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
-from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
+from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, Source, check_origin
 from jaxpanel.options import as_list, check_choice
 
 SIDES = ("both", "transformed", "level")
@@ -39,10 +42,8 @@ class Form:
 class Standard(NamedTuple):
     """An instrument that is one column, shared by the equations on the given `side`."""
 
-    name: str
-    values: np.ndarray
+    variable: Variable
     side: str
-    dating: Dating
 
 
 class System(NamedTuple):
@@ -50,18 +51,16 @@ class System(NamedTuple):
 
     Attributes
     ----------
-    names, values
-        The regressors' labels; the outcome and the regressors in each equation.
+    names, units
+        The regressors' labels, and each unit's equations. Their `extra` holds the first
+        differences, if the equations do not begin with them.
     means
         What was subtracted from the outcome and each regressor, in a system with an intercept.
-    changes
-        The first differences, if the equations do not begin with them.
     """
 
     names: tuple[str, ...]
-    values: np.ndarray
+    units: Blocks[Equations]
     means: np.ndarray
-    changes: np.ndarray | None
     instruments: Instruments
     usage: Usage
     alerts: list[JaxpanelWarning]
@@ -69,161 +68,191 @@ class System(NamedTuple):
 
 def read_standard(
     iv: Sequence[str] | Mapping[str, str], grid: Grid, system: bool
-) -> list[Standard]:
+) -> tuple[list[Standard], Values]:
     """Evaluate a list of terms, or a dict from terms to sides."""
     sides = iv if isinstance(iv, Mapping) else dict.fromkeys(as_list(iv), "both")
     for term, side in sides.items():
         check_choice(f"The equations of the instrument {term!r}", side, SIDES[: 2 + system])
-    return [
-        Standard(name, values, side, dating)
-        for term, side in sides.items()
-        for name, (values, dating) in dated_terms(term, grid).items()
-    ]
+    standard, values = list[Standard](), Values()
+    for term, side in sides.items():
+        values |= (own := evaluate_terms(term, grid))
+        standard += [Standard(variable, side) for variable in own]
+    return standard, values
+
+
+class _Block(NamedTuple):
+    """Some units' variables as they were read, in levels, and in the equations that they have.
+
+    `blank` is zero in the complete periods and NaN in the others, as `levels` is.
+    """
+
+    read: np.ndarray
+    blank: np.ndarray
+    levels: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
 
 
 def _stack(values: np.ndarray, form: Form, side: str = "both") -> np.ndarray:
     """Values in levels as values in each equation, NaN where the equation is unused."""
-    transformed = TRANSFORMS[form.transform](values) * (side != "level")
-    return (
-        np.concatenate([transformed, values * (side != "transformed")], axis=1)
-        if form.system
-        else transformed
-    )
-
-
-def _usable(complete: np.ndarray, grid: Grid, form: Form) -> tuple[np.ndarray, tuple[Dropped, ...]]:
-    """The observations that count, as Stata counts them, and the account of the others."""
-    filters = [("a variable, a lag or a standard instrument is missing", complete)]
+    transformed = TRANSFORMS[form.transform](values)
     if not form.system:
-        has_equation = ~np.isnan(TRANSFORMS[form.transform](np.where(complete, 0.0, np.nan)))
-        if form.transform == "difference":
-            filters.append(("there is no previous period to difference with", has_equation))
-        else:
-            filters.append(
-                ("there is no later period to deviate from", np.roll(has_equation, -1, axis=1))
-            )
-        if not blocks.total(has_equation.any()):
-            raise ModelError(
-                "The order condition fails: no unit has the two complete periods that the "
-                "transformation needs. Use fewer lags, or add periods."
-            )
-    return account(grid.has_row, *filters)
+        return transformed
+    return np.concatenate([transformed * (side != "level"), values * (side != "transformed")], 1)
 
 
-def _fixed_terms(design: Design, grid: Grid, form: Form) -> dict[str, np.ndarray]:
+def _blank(complete: np.ndarray) -> np.ndarray:
+    return np.where(complete, 0.0, np.nan)
+
+
+def _select(reading: Reading, complete: Filter, form: Form) -> tuple[Blocks[np.ndarray], Usage]:
+    """The units with observations that count, as Stata counts them."""
+    filters = {"a variable, a lag or a standard instrument is missing": complete}
+    if form.system:
+        return select_units(reading, filters)
+
+    def has_equation(_: np.ndarray, left: np.ndarray) -> np.ndarray:
+        found = ~np.isnan(TRANSFORMS[form.transform](_blank(left)))
+        return found if form.transform == "difference" else np.roll(found, -1, axis=1)
+
+    if form.transform == "difference":
+        filters["there is no previous period to difference with"] = has_equation
+    else:
+        filters["there is no later period to deviate from"] = has_equation
+    none = ModelError(
+        "The order condition fails: no unit has the two complete periods that the "
+        "transformation needs. Use fewer lags, or add periods."
+    )
+    return select_units(reading, filters, if_empty=none)
+
+
+def _fixed_terms(
+    design: Design, time: Hashable, periods: Sequence[str], form: Form
+) -> dict[str, np.ndarray]:
     """The intercept and the time dummies, by period."""
-    periods = grid.shape[1]
-    terms = {"Intercept": np.ones(periods)} if form.system and design.intercept else {}
+    terms = {"Intercept": np.ones(len(periods))} if form.system and design.intercept else {}
     if form.time_effects:
         # From the last period back, so that the earliest is the one left out as the base.
-        terms |= {
-            f"{grid.panel.time}[{grid.period_names[t]}]": np.eye(periods)[t]
-            for t in range(periods)[::-1]
-        }
+        dummies = list(zip(periods, np.eye(len(periods)), strict=True))
+        terms |= {f"{time}[{period}]": dummy for period, dummy in dummies[::-1]}
     return terms
 
 
-def _add_lagged(instruments: Instruments, variable: Lagged, form: Form) -> None:
-    periods = variable.values.shape[1]
-    instruments.add_lags(variable, {t: t for t in range(periods)}, form.collapse)
+def _independent(
+    names: np.ndarray, own: int, products: np.ndarray
+) -> tuple[list[int], list[JaxpanelWarning]]:
+    """The columns to keep. The first `own` are the formula's, and the fixed terms follow."""
+    # The fixed terms come first, so that it is a user's regressor that is named as redundant.
+    order, kept = np.r_[own : len(names), 1:own], np.ones(len(names), bool)
+    kept[order] = independent_columns(products[np.ix_(order, order)])
+    if not kept[1:own].any():
+        raise ModelError(
+            f"No regressor is left once the unit effect is removed: {listing(names[1:own])}."
+        )
+    alerts: list[JaxpanelWarning] = []
+    if not kept[:own].all():
+        text = (
+            "they are constant within units, or collinear with earlier regressors or time effects"
+        )
+        alerts.append(DataWarning(f"Dropped {listing(names[:own][~kept[:own]], 20)}: {text}."))
+    return [*np.flatnonzero(kept[:own]), *(own + np.flatnonzero(kept[own:]))[::-1]], alerts
+
+
+def _add_lagged(instruments: Instruments, source: Source, lagged: Lagged, form: Form) -> None:
+    periods = len(instruments.periods)
+    instruments.add_lags(source, lagged, {t: t for t in range(periods)}, form.collapse)
     if form.system:
-        lag = variable.first - 1 if variable.first > 0 else min(variable.last - 1, 0)
-        change = variable._replace(values=differences(variable.values), first=lag, last=lag)
-        instruments.add_lags(change, {t: periods + t for t in range(periods)}, form.collapse, "D.")
-
-
-def _same_in_all(mask: np.ndarray) -> bool:
-    somewhere, not_everywhere = blocks.totals(mask.any(axis=0), ~mask.all(axis=0))
-    return not (somewhere & not_everywhere).any()
+        lag = lagged.first - 1 if lagged.first > 0 else min(lagged.last - 1, 0)
+        change, rows = (
+            lagged._replace(first=lag, last=lag),
+            {t: periods + t for t in range(periods)},
+        )
+        instruments.add_lags(lambda b: differences(source(b)), change, rows, form.collapse, "D.")
 
 
 def build(
     design: Design,
     lagged: list[Lagged],
     standard: list[Standard],
-    grid: Grid,
+    reading: Reading,
+    time: Hashable,
     form: Form,
-    cluster: Hashable,
 ) -> System:
-    """Transform the variables, drop collinear regressors, and lay out the instruments."""
-    complete = ~np.isnan(design.values).any(axis=2)
-    for each in standard:
-        complete &= ~np.isnan(each.values)
-    counted, dropped = _usable(complete, grid, form)
-    usage = make_usage(counted, dropped, grid.roster(cluster), grid.alerts)
-    units = counted.any(axis=1)
-    blank = np.where(complete[units], 0.0, np.nan)
-    fixed = _fixed_terms(design, grid, form)
+    """Transform the variables, drop collinear regressors, and lay out the instruments.
 
-    def centre(values: np.ndarray) -> np.ndarray:
-        """With an intercept, centring changes nothing but the rounding."""
-        if "Intercept" not in fixed:
-            return np.zeros(values.shape[2:])
-        return blocks.spread(values[complete]).mean
+    The reading begins with the design's variables, and those of the standard instruments follow.
+    """
+    periods, own = reading.periods or (), len(design.names)
+    needed = max([own, *(1 + reading.keys.index(each.variable) for each in standard)])
+    units, usage = _select(reading, lambda read, _: has_all(read[:, :, :needed]), form)
+    fixed = _fixed_terms(design, time, periods, form)
+    names, means = np.array([*design.names, *fixed]), np.zeros(needed)
+    if "Intercept" in fixed:
+        # With an intercept, centring changes nothing but the rounding.
+        rows = units.map(lambda read: select(read[:, :, :needed], has_all(read[:, :, :needed])))
+        means = rows.total(Spread.of).mean
 
-    means = centre(design.values)
-    levels = np.dstack(
-        [design.values[units] - means, *(np.broadcast_to(v, blank.shape) for v in fixed.values())]
-    )
-    levels += blank[:, :, None]
-    values = _stack(levels, form)
-    used = ~np.isnan(values[:, :, 0])
-    values[~used] = 0.0
+    def transform(read: np.ndarray) -> _Block:
+        blank = _blank(has_all(read[:, :, :needed]))
+        levels = np.empty((*blank.shape, len(names)), order="F")
+        np.add(read[:, :, :own], blank[:, :, None], out=levels[:, :, :own])
+        if "Intercept" in fixed:
+            levels[:, :, :own] -= means[:own]
+        for at, term in enumerate(fixed.values(), own):
+            np.add(blank, term, out=levels[:, :, at])
+        values = _stack(levels, form)
+        used = ~np.isnan(values[:, :, 0])
+        return _Block(read, blank, levels, zero_filled(values), used)
 
-    # The fixed terms come first, so that it is a user's regressor that is named as redundant.
-    names, own = np.array([*design.names, *fixed]), len(design.names)
-    order = np.r_[own : len(names), 1:own]
-    flat = values.reshape(-1, len(names))
-    kept = np.ones(len(names), bool)
-    kept[order] = independent_columns(blocks.total(flat.T @ flat)[np.ix_(order, order)])
-    alerts: list[JaxpanelWarning] = []
-    if not kept[1:own].any():
-        raise ModelError(
-            f"No regressor is left once the unit effect is removed: {listing(names[1:own])}."
-        )
-    if not kept[:own].all():
-        text = (
-            "they are constant within units, or collinear with earlier regressors or time effects"
-        )
-        alerts.append(DataWarning(f"Dropped {listing(names[:own][~kept[:own]], 20)}: {text}."))
-    columns = [*np.flatnonzero(kept[:own]), *(own + np.flatnonzero(kept[own:]))[::-1]]
+    def statistics(block: _Block) -> tuple[Any, ...]:
+        flat = block.values.reshape(-1, len(names), order="F")
+        spreads = [Spread.of(block.read[:, :, reading.keys.index(g.variable)]) for g in lagged]
+        return flat.T @ flat, block.used.sum(axis=0), spreads
 
-    instruments = Instruments(used, grid.period_names)
-    diagonal = [(row, row) for row in range(used.shape[1])]
-    for column in columns[int(kept[:own].sum()) :]:
+    blocks = units.map(transform)
+    products, used, spreads = blocks.total(statistics)
+    columns, alerts = _independent(names, own, products)
+
+    def fixed_source(column: int, block: _Block) -> np.ndarray:
         in_levels = names[column] == "Intercept" or form.time_effects == "level"
-        source = _stack(levels[:, :, column], form, "level") if in_levels else values[:, :, column]
-        instruments.add(source, "", names[column], {str(names[column]): diagonal})
-    for each in standard:
-        shift = centre(each.values)
-        instruments.add(
-            _stack(each.values[units] - shift + blank, form, each.side),
-            "iv",
-            each.name,
-            {each.name: diagonal},
-        )
-    # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
-    spanned = form.time_effects and not form.collapse and _same_in_all(used)
-    for variable in lagged:
-        source = variable.values[units]
-        if spanned and _same_in_all(np.isnan(source)):
-            source = source - blocks.spread(source).mean
-        check_origin({variable.name: source})
-        _add_lagged(instruments, variable._replace(values=source), form)
-    alerts += instruments.prune()
+        if in_levels:
+            return _stack(block.levels[:, :, column], form, "level")
+        return block.values[:, :, column]
 
-    changes = (
-        None
-        if form.transform == "difference"
-        else np.nan_to_num(differences(levels[:, :, columns]))
-    )
-    means = np.append(means, np.zeros(len(fixed)))[columns]
-    return System(
-        tuple(names[columns[1:]].tolist()),
-        values[:, :, columns],
-        means,
-        changes,
-        instruments,
-        usage,
-        alerts,
-    )
+    def standard_source(at: int, side: str, block: _Block) -> np.ndarray:
+        return _stack(block.read[:, :, at] - means[at] + block.blank, form, side)
+
+    def lagged_source(at: int, origins: np.ndarray | None, block: _Block) -> np.ndarray:
+        return block.read[:, :, at] if origins is None else block.read[:, :, at] - origins
+
+    def in_all_or_none(counts: np.ndarray) -> bool:
+        return not (counts % usage.n_units).any()
+
+    instruments, diagonal = Instruments(periods), [(row, row) for row in range(len(used))]
+    for column in (column for column in columns if column >= own):
+        name = str(names[column])
+        instruments.add(partial(fixed_source, column), len(used), "", name, {name: diagonal})
+    for variable, side in standard:
+        source = partial(standard_source, reading.keys.index(variable), side)
+        instruments.add(source, len(used), "iv", variable.name, {variable.name: diagonal})
+    # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
+    spanned = form.time_effects and not form.collapse and in_all_or_none(used)
+    for each, spread in zip(lagged, spreads, strict=True):
+        origins = spread.mean if spanned and in_all_or_none(spread.count) else None
+        if origins is None:
+            check_origin({each.variable.name: spread})
+        source = partial(lagged_source, reading.keys.index(each.variable), origins)
+        _add_lagged(instruments, source, each, form)
+    alerts += instruments.prune(blocks.total(instruments.presence))
+
+    def equations(block: _Block) -> Equations:
+        changes = None
+        if form.transform != "difference":
+            changes = zero_filled(differences(block.levels[:, :, columns]))
+        values = block.values if columns == [*range(len(names))] else block.values[:, :, columns]
+        sources = zero_filled(instruments.sources(block))
+        return Equations(values, block.used.view(np.uint8), sources, changes)
+
+    centres = np.append(means[:own], np.zeros(len(fixed)))[columns]
+    labels = tuple(names[columns[1:]].tolist())
+    return System(labels, blocks.map(equations), centres, instruments, usage, alerts)

@@ -2,14 +2,15 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
-from jaxpanel.core.summaries.instruments import Equations
-from jaxpanel.data.formulas.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.reading import read_variables
 from jaxpanel.models.arellano_bond.equations import Form, System, build, read_standard
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.specification_tests import specification_tests
@@ -94,22 +95,22 @@ def arellano_bond(
         solving.read_settings(steps, cov_type),
         Form(system, transform, collapse, time_effects),
     )
-    grid = Grid(panel)
-    design = evaluate_formula(formula, grid, not system or bool(time_effects))
-    periods = grid.shape[1]
-    standard, lagged = read_standard(iv, grid, system), read_lags(gmm, grid)
-    data = build(design, lagged, standard, grid, form, cluster)
-    instruments = data.instruments
+
+    def read(grid: Grid) -> tuple[tuple[Any, ...], Values]:
+        design, values = evaluate_formula(formula, grid, not system or bool(time_effects))
+        (standard, in_iv), (lagged, in_gmm) = read_standard(iv, grid, system), read_lags(gmm, grid)
+        return (design, lagged, standard, grid.panel.time), values | in_iv | in_gmm
+
+    (design, lagged, standard, time), reading = read_variables(panel, read, cluster)
+    data = build(design, lagged, standard, reading, time, form)
+    instruments, periods = data.instruments, len(data.instruments.periods)
     solving.check_size(instruments, len(data.names), REMEDY)
 
-    sources = instruments.sources
-    sources[np.isnan(sources)] = 0.0
-    units = Equations(data.values, instruments.used.astype(float), sources, data.changes)
     estimator = LinearGmm(PanelMoments(periods, 2.0 if transform == "difference" else 1.0), steps)
     covariance = error_covariance(transform, periods, system)
     problem, settled, redundant = solving.prepare(
         estimator,
-        load_sample(units, data.usage),
+        load_sample(data.units, data.usage),
         instruments,
         lambda: Layout(instruments.entries(), covariance),
     )
@@ -120,7 +121,7 @@ def arellano_bond(
         "Instruments": solving.describe_count(problem, redundant),
         "GMM lags": describe_lags(gmm) + ", collapsed" * collapse,
         "Standard": ", ".join(
-            [each.name for each in standard] + ["time effects"] * bool(time_effects)
+            [each.variable.name for each in standard] + ["time effects"] * bool(time_effects)
         )
         or "none",
     }

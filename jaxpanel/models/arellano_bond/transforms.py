@@ -5,7 +5,8 @@ import numpy as np
 
 def differences(values: np.ndarray) -> np.ndarray:
     """Each period less the one before, with NaN in the first."""
-    result = np.full_like(values, np.nan)
+    result = np.empty_like(values)
+    result[:, 0] = np.nan
     np.subtract(values[:, 1:], values[:, :-1], out=result[:, 1:])
     return result
 

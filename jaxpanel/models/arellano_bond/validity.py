@@ -14,7 +14,7 @@ OLDEST_ERROR = 1
 
 def _fault(design: Design, instrument: Standard, form: Form) -> str | None:
     """Why a standard instrument is invalid, if it is."""
-    dating, outcome = instrument.dating, design.datings[design.names[0]]
+    dating, outcome = instrument.variable.dating, design.datings[design.names[0]]
     lags = outcome_lags(design, dating)
     if lags and instrument.side != "level":
         if form.transform == "orthogonal":
@@ -39,4 +39,4 @@ def instrument_warnings(
     for each in standard:
         if reason := _fault(design, each, form):
             remedy = f"Take it out of iv, and give gmm the lags of {design.names[0]} from 2 on."
-            yield invalid_instrument(each.name, reason, remedy)
+            yield invalid_instrument(each.variable.name, reason, remedy)

@@ -21,7 +21,7 @@ from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
-from jaxpanel.data.tables import Cluster, Table, as_table
+from jaxpanel.data.tables import Cluster, Table, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
 from jaxpanel.models.steps.running import load_sample
@@ -162,13 +162,12 @@ def trace_units(
         names, types = reader.columns()
     if not (names := [None] if bare else names):
         raise ModelError(f"Your {role} reads no column of the unit.")
-    columns, usage = table.complete(names, cluster, types)
-    units = tuple(columns.values())
+    units, usage = complete_units(data, names, cluster, types)
 
     def on_tuple(params: PyTree, unit: tuple[Array, ...]) -> PyTree:
         return reader.call(params, dict(zip(names, unit, strict=True)))
 
-    example = tuple(np.zeros(values.shape[1:], values.dtype) for values in units)
+    example = tuple(np.zeros(table.shapes[name], types.get(name, float)) for name in names)
     sample = load_sample(units, usage)
     traced = ForEachUnit(trace(role, on_tuple, start, example))
     undefined = to_host(_undefined_units(traced, start.values, sample)).ravel()

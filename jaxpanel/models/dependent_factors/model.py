@@ -144,8 +144,8 @@ def dependent_factors(
     pivots = _choose_pivots(correlations, generic, names)
     others = np.setdiff1d(range(len(names)), pivots)
     orders = np.array([[*pivots, own, *others[others != own]] for own in others])
-    values = (wide.rows / scales - origins)[:, orders]
-    sample = load_sample((values, np.ones(values.shape[:2], bool)), usage)
+    values = wide.rows.map(lambda rows: (rows / scales - origins)[:, orders])
+    sample = load_sample(values.map(lambda own: (own, np.ones(own.shape[:2], bool))), usage)
     blocks, bandwidth = tuple(range(len(names))), read_bandwidth(bandwidth, "logcf")
     method = read_method("logcf", order, weight, settings, len(pivots), blocks, False, False)
     each, fits = Description("", tuple(names[t] for t in pivots), usage), {}

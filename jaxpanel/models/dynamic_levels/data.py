@@ -1,51 +1,52 @@
 """The model's columns, and the assumed covariances."""
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data import blocks
 from jaxpanel.data.formulas.formula import evaluate_formula
-from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.usage import account, make_usage
-from jaxpanel.data.wide import Wide
+from jaxpanel.data.reading import read_variables
+from jaxpanel.data.statistics import Extremes
+from jaxpanel.data.usage import Filter, has_any, select_units
+from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
 
 
-def load(formula: str, panel: Panel, cluster: Hashable) -> Wide:
-    """The columns (p, y₁, y₂, y_T), for the units that have any of them."""
-    grid = Grid(panel)
-    design, periods = evaluate_formula(formula, grid), grid.period_names
-    if len(periods) < 3:
+def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, int]:
+    """The columns (p, y₁, y₂, y_T), for the units that have any of them; and T."""
+    design, reading = read_variables(panel, partial(evaluate_formula, formula), cluster)
+    if len(periods := reading.periods or ()) < 3:
         raise ModelError(
             f"The order condition fails: it takes 3 periods, and there are {len(periods)}."
         )
-    low, high = (extreme.reduce(design.values[:, :, 1:], axis=1) for extreme in (np.fmin, np.fmax))
-    if (varying := (high > low).any(axis=0)).any():
+
+    def regressors(values: np.ndarray) -> Extremes:
+        return Extremes.of(values[:, :, 1:], axis=1)
+
+    varying = reading.blocks.total(lambda cells: np.less(*regressors(cells.values)).any(axis=0))
+    if varying.any():
         names = listing(np.array(design.names[1:])[varying])
         raise DataError(
             f"{names} varies within units, and this model takes only time-invariant regressors."
         )
     chosen = [0, 1, len(periods) - 1]
-    used, dropped = account(
-        grid.has_row,
-        ("every variable is missing", ~np.isnan(design.values).all(axis=2)),
-        (
-            "the likelihood uses only the first, second and last periods",
-            np.isin(range(len(periods)), chosen),
-        ),
-    )
-    units, roster = used.any(axis=1), grid.roster(cluster)
-    values = np.hstack([high, design.values[:, chosen, 0]])[units]
+    among = np.isin(range(len(periods)), chosen)
+    filters: dict[str, Filter] = {
+        "every variable is missing": has_any,
+        "the likelihood uses only the first, second and last periods": lambda *_: among,
+    }
+    units, usage = select_units(reading, filters)
+    rows = units.map(lambda values: np.hstack([regressors(values).high, values[:, chosen, 0]]))
     labels = (*design.names[1:], *(f"{design.names[0]}[{periods[t]}]" for t in chosen))
-    if (empty := ~blocks.total((~np.isnan(values)).any(axis=0))).any():
-        raise DataError(f"No unit has {labels[empty.argmax()]}, and a gap is never bridged.")
-    usage = make_usage(used, dropped, roster, grid.alerts)
-    return Wide(values[:, :, None], labels, None, usage)
+    spread, extremes = describe_columns(rows)
+    if not spread.count.all():
+        raise DataError(f"No unit has {labels[spread.count.argmin()]}, and a gap is never bridged.")
+    return Wide(rows, spread, extremes, labels, None, usage), len(periods)
 
 
 def read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:

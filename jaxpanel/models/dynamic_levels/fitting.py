@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxpanel.core.inference.rank import jacobian_rank
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.data import blocks
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, silenced
 from jaxpanel.models.dynamic_levels import likelihood
@@ -42,12 +41,12 @@ class Model:
     """The data of one call, which a range of assumed covariances shares."""
 
     def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
-        wide = load(formula, panel, cluster)
-        self.formula, self.settings, self.periods = formula, settings, len(panel.periods)
-        self.regressors, spreads = wide.variables[:-3], np.sqrt(blocks.spread(wide.rows).variance)
+        wide, self.periods = load(formula, panel, cluster)
+        self.formula, self.settings = formula, settings
+        self.regressors, spreads = wide.variables[:-3], np.sqrt(wide.spread.variance)
         spreads[-3:] = spreads[-3:].mean()
         self.scales = np.where(spreads > 0, spreads, 1.0)
-        self.wide = wide._replace(values=wide.values / self.scales[:, None])
+        self.wide = wide.standardised(self.scales)
         self.stage: FirstStage = first_stage(self.wide, 1, 0.0, settings.cov_type)
 
     @property
@@ -63,11 +62,12 @@ class Model:
             return pd.DataFrame(np.array(matrix), theta.index, theta.index)
 
         def scores() -> pd.DataFrame:
-            deviations = (self.wide.rows - np.asarray(self.stage.moments.mean)) * self.scales
+            rows = np.vstack(list(self.wide.rows))
+            deviations = (rows - np.asarray(self.stage.moments.mean)) * self.scales
             values = likelihood.scores(model, theta.to_numpy(), self.covariance, deviations)
-            return pd.DataFrame(np.array(values), self.wide.usage.ids[0], theta.index)
+            return pd.DataFrame(np.array(values), self.wide.usage.ids, theta.index)
 
-        return {"information": information} | ({} if blocks.in_blocks() else {"scores": scores})
+        return {"information": information} | ({} if self.wide.rows.disk else {"scores": scores})
 
     def identification(self, fit: Record) -> Identification:
         """The rank in (α, γ, σ²m), at one of the many points that fit equally well."""

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxpanel.data import blocks
-from jaxpanel.data.formulas.formula import Design, evaluate_formula
+from jaxpanel.data.blocks import side_by_side
+from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.wide import Wide, make_wide
+from jaxpanel.data.reading import read_variables
+from jaxpanel.data.statistics import Extremes
+from jaxpanel.data.wide import Wide, describe_columns, make_wide
 from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.results.long_run import Dynamics
@@ -89,36 +91,45 @@ def _own_lag(design: Design) -> str:
     return next(iter(feedback))
 
 
+def _merged(whole: Wide, columns: dict[str, list[int]]) -> Wide:
+    """One column for each label, from those of `whole` that hold the same value."""
+    wide = whole._replace(variables=tuple(columns), periods=None, remedy=REMEDY)
+    if len(columns) == len(whole.labels):
+        return wide
+    rows = whole.rows.map(
+        lambda rows: side_by_side([np.fmax.reduce(rows[:, at], axis=1) for at in columns.values()])
+    )
+    spread, extremes = describe_columns(rows)
+    return wide._replace(rows=rows, spread=spread, extremes=extremes)
+
+
 def load(
     formula: str, panel: Panel, cluster: Hashable, fixed: bool, stationary: bool, time_effects: bool
 ) -> DynamicData:
     """Read the formula. Lags of one variable share their columns, and a constant one has one."""
-    grid = Grid(panel)
-    design = evaluate_formula(formula, grid, fixed or time_effects)
-    outcome, lag = design.names[0], _own_lag(design)
-    keep = [at for at, name in enumerate(design.names) if name != lag]
-    roster = grid.roster(cluster)
-    whole = make_wide(
-        design.values[:, :, keep],
-        [design.names[at] for at in keep],
-        grid.period_names,
-        grid.has_row,
-        roster,
-        alerts=grid.alerts,
-    )
+
+    def read(grid: Grid) -> tuple[tuple[Design, str], Values]:
+        design, values = evaluate_formula(formula, grid, fixed or time_effects)
+        lag = _own_lag(design)
+        return (design, lag), design.chosen(values, (n for n in design.names if n != lag))
+
+    (design, lag), reading = read_variables(panel, read, cluster)
+    whole = make_wide(reading, [name for name in design.names if name != lag])
+    outcome, dates = design.names[0], reading.periods or ()
     periods = whole.periods or ()
     if len(periods) < 3:
         raise ModelError(
             f"The order condition fails: it takes 3 periods, and there are {len(periods)}."
         )
 
-    first = grid.period_names.index(periods[0])
-    columns: dict[str, np.ndarray] = {}
+    first, shape = dates.index(periods[0]), (len(whole.variables), len(periods))
+    columns: dict[str, list[int]] = {}
     stems: dict[str, str] = {}
     labels: dict[str, list[str]] = {}
-    between = np.less(*blocks.extremes(whole.values)).any(axis=1)
-    within = np.fmin.reduce(whole.values, axis=2) < np.fmax.reduce(whole.values, axis=2)
-    within = blocks.total(within.any(axis=0))
+    between = np.less(*whole.extremes).reshape(shape).any(axis=1)
+    within = whole.rows.total(
+        lambda rows: np.less(*Extremes.of(rows.reshape(len(rows), *shape), axis=2)).any(axis=0)
+    )
     for at, name in enumerate(whole.variables):
         stem, order, *_ = design.datings[name]
         alone = sum(each.stem == stem for each in design.datings.values()) == 1
@@ -128,15 +139,12 @@ def load(
                 f"{name!r} is the same for all units. Remove it; time_effects=True covers it."
             )
         constant = name != outcome and not within[at]
-        dates = grid.period_names[first - order :]
-        labels[name] = [name if constant else f"{stem}[{date}]" for date in dates[: len(periods)]]
-        for label, column in zip(labels[name], whole.values[:, at].T, strict=True):
-            columns[label], stems[label] = np.fmax(columns.get(label, np.nan), column), stem
+        own = dates[first - order :][: len(periods)]
+        labels[name] = [name if constant else f"{stem}[{date}]" for date in own]
+        for column, label in enumerate(labels[name], at * len(periods)):
+            columns[label], stems[label] = [*columns.get(label, ()), column], stem
 
-    rows, position = (
-        np.column_stack(list(columns.values())),
-        {label: 1 + at for at, label in enumerate(columns)},
-    )
+    wide, position = _merged(whole, columns), {label: 1 + at for at, label in enumerate(columns)}
     varying = [name for name in whole.variables[1:] if labels[name][0] != name]
     invariant = [name for name in whole.variables[1:] if name not in varying]
     intercept = design.intercept and not time_effects
@@ -151,7 +159,7 @@ def load(
     )
     # All periods of a variable share one origin and one scale, which leaves the model as it is.
     same = np.equal.outer(*2 * [list(stems.values())])
-    _, means, variances = blocks.spread(rows)
+    _, means, variances = wide.spread
     origins = same @ means / same.sum(axis=1) * (fixed or time_effects or intercept)
     scales = np.sqrt(same @ variances / same.sum(axis=1))
     return DynamicData(
@@ -161,7 +169,7 @@ def load(
         tuple(varying),
         (*invariant, *["Intercept"] * intercept),
         periods,
-        Wide(((rows - origins) / scales)[:, :, None], tuple(columns), None, whole.usage, REMEDY),
+        wide.standardised(scales, origins),
         structure,
         np.append(0.0, origins),
         np.append(1.0, scales),

@@ -1,19 +1,19 @@
 """The rows of an errors-in-variables regression, checked and standardised."""
 
 from collections.abc import Hashable, Sequence
-from functools import reduce
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks, select, side_by_side
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import among_regressors
-from jaxpanel.data.formulas.formula import evaluate_formula
-from jaxpanel.data.grid import CrossSection, Grid
-from jaxpanel.data.panel import Panel
-from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.data.formulas import formula as formulas
+from jaxpanel.data.grid import Grid
+from jaxpanel.data.reading import read_variables
+from jaxpanel.data.statistics import Covariance
+from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, listing
 from jaxpanel.models.errors_in_variables import interactions
 from jaxpanel.models.errors_in_variables.statistics import Design
@@ -30,8 +30,9 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    values, used
-        (units, periods, columns), standardised and zero where not `used`.
+    units
+        The values (units, periods, columns), which are standardised, and zero where the second
+        array says that they are not used.
     regressors
         In the formula's order.
     periods
@@ -41,8 +42,7 @@ class Rows(NamedTuple):
     """
 
     formula: str
-    values: np.ndarray
-    used: np.ndarray
+    units: Blocks[tuple[np.ndarray, np.ndarray]]
     columns: tuple[str, ...]
     mismeasured: tuple[str, ...]
     regressors: tuple[str, ...]
@@ -66,80 +66,102 @@ def chosen_regressors(
     return tuple(among_regressors(option, names, regressors))
 
 
-def check_rows(groups: dict[str, np.ndarray], names: Sequence[str]) -> blocks.Spread:
-    """Refuse too few rows, and constant or collinear columns. A group's key says where."""
-    spreads = blocks.covariances(list(groups.values()))
-    for where, count, mean, covariance in zip(groups, *spreads, strict=True):
-        if count < len(names) + SPARE_ROWS:
-            raise DataError(f"{count} units{where} are too few for {len(names)} variables.")
-        if (constant := np.sqrt(np.diag(covariance)) <= ROUNDING * np.abs(mean)).any():
-            raise DataError(f"{names[constant.argmax()]!r} is constant{where}. Remove it.")
-        if found := first_dependent(covariance):
-            causes = listing(names[at] for at in found[1])
-            raise DataError(f"{names[found[0]]!r} is collinear with {causes}{where}. Remove one.")
-    return spreads
+def _check_rows(rows: Covariance, names: Sequence[str], where: str = "") -> None:
+    """Refuse too few rows, and constant or collinear columns."""
+    count, mean, covariance = rows
+    if count < len(names) + SPARE_ROWS:
+        raise DataError(f"{count} units{where} are too few for {len(names)} variables.")
+    if (constant := np.sqrt(np.diag(covariance)) <= ROUNDING * np.abs(mean)).any():
+        raise DataError(f"{names[constant.argmax()]!r} is constant{where}. Remove it.")
+    if found := first_dependent(covariance):
+        causes = listing(names[at] for at in found[1])
+        raise DataError(f"{names[found[0]]!r} is collinear with {causes}{where}. Remove one.")
 
 
-def standardise(rows: np.ndarray, names: Sequence[str]) -> tuple[Design, np.ndarray]:
+def check_periods(rows: Rows) -> None:
+    """Refuse the same in any one period."""
+
+    def by_period(block: tuple[np.ndarray, np.ndarray]) -> list[Covariance]:
+        values, used = block
+        # With their origins back, a column that is constant in a period is zero up to rounding.
+        own = (select(values[:, t], used[:, t]) + rows.design.origins for t in range(used.shape[1]))
+        return list(map(Covariance.of, own))
+
+    for period, own in zip(rows.periods or (), rows.units.total(by_period), strict=True):
+        _check_rows(own, rows.columns, f" in {period}")
+
+
+def standardise(rows: Blocks[np.ndarray], names: Sequence[str]) -> tuple[Design, np.ndarray]:
     """Check the rows, and return their origins and scales, and their correlations."""
-    _, (means,), (covariance,) = check_rows({"": rows}, names)
-    scales = np.sqrt(np.diag(covariance))
-    return Design(means / scales, scales), covariance / np.outer(scales, scales)
+    _check_rows(moments := rows.total(Covariance.of), names)
+    scales = np.sqrt(np.diag(moments.variance))
+    return Design(moments.mean / scales, scales), moments.variance / np.outer(scales, scales)
 
 
-def _demean(values: np.ndarray, used: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    within = values - values.mean(axis=1, keepdims=True, where=used[..., None])
-    moves = blocks.total((np.abs(within[used]) > ROUNDING * np.abs(values[used])).any(axis=0))
+def _demeaned(units: Blocks[np.ndarray], names: Sequence[str]) -> Blocks[np.ndarray]:
+    def within(values: np.ndarray) -> np.ndarray:
+        used = has_all(values)[..., None]
+        return np.where(used, values - values.mean(axis=1, keepdims=True, where=used), np.nan)
+
+    moves = units.total(lambda v: (np.abs(within(v)) > ROUNDING * np.abs(v)).any(axis=(0, 1)))
     if not moves.all():
         raise DataError(f"{names[moves.argmin()]!r} is time-invariant, so within=True removes it.")
-    return within
+    return units.map(within)
 
 
 def read_rows(
     formula: str, data: Any, mismeasured: str | Sequence[str], within: bool, cluster: Hashable
 ) -> Rows:
     """Evaluate the formula, and keep the complete rows."""
-    panel = isinstance(data, Panel)
-    if within and not panel:
-        raise ModelError('within=True needs a panel: jp.Panel(frame, unit="firm", time="year").')
-    grid = Grid(data) if panel else CrossSection(data)
-    names, values, intercept, _ = terms = evaluate_formula(formula, grid)
-    if not (intercept or within):
-        raise ModelError(
-            "These estimators centre the data, so the formula must keep its intercept."
-        )
-    noisy = chosen_regressors("mismeasured", mismeasured, names[1:])
-    check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
-    alerts = [*nonlinear_warnings(terms, noisy), *interactions.control_warnings(terms, noisy)]
+
+    def read(grid: Grid) -> tuple[tuple[formulas.Design, tuple[str, ...]], formulas.Values]:
+        if within and grid.periods is None:
+            wrap = 'jp.Panel(frame, unit="firm", time="year")'
+            raise ModelError(f"within=True needs a panel: {wrap}.")
+        terms, values = formulas.evaluate_formula(formula, grid)
+        if not (terms.intercept or within):
+            raise ModelError(
+                "These estimators centre the data, so the formula must keep its intercept."
+            )
+        noisy = chosen_regressors("mismeasured", mismeasured, terms.names[1:])
+        check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
+        return (terms, noisy), values
+
+    (terms, noisy), reading = read_variables(data, read, cluster, cross_section=True)
+    alerts = [
+        *nonlinear_warnings(terms, noisy),
+        *interactions.control_warnings(terms, noisy, reading.blocks),
+    ]
     if within and terms.feedback:
         text = (
             f"{listing(terms.feedback)} depends on the outcome, so within=True correlates it with "
             "the error, and biases the estimates in a short panel. Use arellano_bond."
         )
         alerts.append(IdentificationWarning(text))
+    names, filters = terms.names, dict[str, Filter]({"a variable is missing": has_all})
+    if within:
+        filters["the unit has only one period"] = lambda _, left: left.sum(1, keepdims=True) > 1
+    units, usage = select_units(reading, filters, alerts)
+    units = units.map(lambda values: values if usage.periods.all() else values[:, usage.periods])
+    units = _demeaned(units, names) if within else units
+    origins, scales, *_ = standardise(units.map(lambda v: select(v, has_all(v))), names)[0]
     columns = (*noisy, *(name for name in names if name not in noisy))
-
-    complete = ~reduce(np.logical_or, np.isnan(values).transpose(2, 0, 1))
-    filters = [("a variable is missing", complete)]
-    if within:
-        filters.append(("the unit has only one period", complete.sum(axis=1, keepdims=True) > 1))
-    used, dropped = account(grid.has_row, *filters)
-    usage = make_usage(used, dropped, grid.roster(cluster), [*grid.alerts, *alerts])
-    units, kept = used.any(axis=1), blocks.total(used.any(axis=0))
-    if not (units.all() and kept.all()):
-        values, used = values[np.ix_(units, kept)], used[np.ix_(units, kept)]
-    if within:
-        values = _demean(values, used, names)
     order = [names.index(name) for name in columns]
-    rows = values.reshape(used.size, len(names)) if used.all() else values[used]
-    origins, scales, *_ = standardise(rows, names)[0]
-    design = Design(origins[order], scales[order])
-    standard = np.empty_like(values)
-    for at, source in enumerate(order):
-        standard[..., at] = values[..., source] / scales[source] - origins[source]
-    standard[~used] = 0.0
-    periods = tuple(compress(grid.period_names, kept)) if panel else None
-    products = interactions.interactions(terms, noisy)
+
+    def standard(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        used = has_all(values)
+        own = side_by_side([values[..., at] / scales[at] - origins[at] for at in order])
+        np.copyto(own, 0.0, where=~used[..., None])
+        return own, used
+
     return Rows(
-        formula, standard, used, columns, noisy, names[1:], periods, design, usage, products
+        formula,
+        units.map(standard),
+        columns,
+        noisy,
+        names[1:],
+        None if reading.periods is None else tuple(compress(reading.periods, usage.periods)),
+        Design(origins[order], scales[order]),
+        usage,
+        interactions.interactions(terms, noisy),
     )

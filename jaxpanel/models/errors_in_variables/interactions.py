@@ -7,10 +7,10 @@ the outcome with d and d², and these are zero once both are partialled out.
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.formulas.formula import Design
+from jaxpanel.data.reading import Cells
+from jaxpanel.data.statistics import Extremes
 from jaxpanel.errors import IdentificationWarning, listing
 from jaxpanel.models.steps.mismeasured_terms import columns_of, shared_noise
 
@@ -28,12 +28,15 @@ def interactions(design: Design, noisy: Sequence[str]) -> tuple[str, ...]:
     return tuple(each.term for each in shared_noise(design, noisy) if each.kind == "product")
 
 
-def _has_two_values(values: np.ndarray) -> bool:
-    low, high = blocks.extremes(values.ravel())
-    return not blocks.total(((low < values) & (values < high)).any())
+def _has_two_values(blocks: Blocks[Cells], at: int) -> bool:
+    column = blocks.map(lambda cells: cells.values[:, :, at].ravel("K"))
+    low, high = column.total(Extremes.of)
+    return not column.total(lambda values: ((low < values) & (values < high)).any())
 
 
-def control_warnings(design: Design, noisy: Sequence[str]) -> list[IdentificationWarning]:
+def control_warnings(
+    design: Design, noisy: Sequence[str], blocks: Blocks[Cells]
+) -> list[IdentificationWarning]:
     """Warn of products whose exact factor is no regressor, or needs its square beside it."""
     exact = [name for name in design.names[1:] if name not in noisy]
 
@@ -41,7 +44,7 @@ def control_warnings(design: Design, noisy: Sequence[str]) -> list[Identificatio
         own = [name for name in exact if columns_of(design, name) <= others]
         if len(own) != 1:
             return len(own) > 1
-        return _has_two_values(design.values[:, :, design.names.index(own[0])])
+        return _has_two_values(blocks, design.names.index(own[0]))
 
     products = (each for each in shared_noise(design, noisy) if each.kind == "product")
     terms = [each.term for each in products if each.others and not is_controlled(each.others)]

@@ -13,7 +13,12 @@ from jaxpanel.core.objectives.groups import one_group
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing, silenced
 from jaxpanel.models.errors_in_variables import tables
-from jaxpanel.models.errors_in_variables.data import Rows, check_rows, chosen_regressors, read_rows
+from jaxpanel.models.errors_in_variables.data import (
+    Rows,
+    check_periods,
+    chosen_regressors,
+    read_rows,
+)
 from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
@@ -155,13 +160,9 @@ def errors_in_variables(
     blocks = (*(-1 if name in linked else at for at, name in enumerate(rows.mismeasured)), size)
     estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
     rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
-    if by_period := pooling == "distance" and len(periods := rows.periods or ()) > 1:
-        groups = {f" in {p}": rows.values[rows.used[:, t], t] for t, p in enumerate(periods)}
-        # With their origins back, a column that is constant in a period is zero up to rounding.
-        check_rows(
-            {where: own + rows.design.origins for where, own in groups.items()}, rows.columns
-        )
-    fit = _fit(rows, load_sample((rows.values, rows.used), rows.usage), estimator, by_period)
+    if by_period := pooling == "distance" and len(rows.periods or ()) > 1:
+        check_periods(rows)
+    fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, by_period)
     return fit_of(
         fit.warned([*_share_warnings(fit), *method_warnings(rows.products, method, order)])
     )

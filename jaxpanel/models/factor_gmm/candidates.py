@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
 from math import comb
 from typing import Any, NamedTuple
@@ -14,10 +13,10 @@ import pandas as pd
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.instruments import Entries, Equations
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import zero_filled
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
+from jaxpanel.models.factor_gmm.data import REMEDY, Block, FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Instruments
@@ -120,12 +119,14 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
             np.eye(factors.shape[1])[factor],
         )
 
-    sources = instruments.sources
-    extra = Extra((~np.isnan(sources)).astype(float), data.terms[:, :, choice.columns])
-    units = Equations(data.values, instruments.used.astype(float), np.nan_to_num(sources), extra)
+    def equations(block: Block) -> Equations:
+        sources = instruments.sources(block)
+        extra = Extra((~np.isnan(sources)).view(np.uint8), block.terms[:, :, list(choice.columns)])
+        return Equations(block.values, block.used.view(np.uint8), zero_filled(sources), extra)
+
     gmm = LinearGmm(FactorMoments(choice.components is not None, identity), steps)
     problem, settled, redundant = solving.prepare(
-        gmm, load_sample(units, data.usage), instruments, layout
+        gmm, load_sample(data.blocks.map(equations), data.usage), instruments, layout
     )
     loadings = _loadings(instruments.entries(), factors.to_numpy(float))
     names = (
@@ -171,7 +172,7 @@ def best_subset(
             f"There are {total} subsets of the proxies, over {MAX_CANDIDATES}. Lower max_factors."
         )
     choices = [Choice(columns) for size in sizes for columns in combinations(range(count), size)]
-    rows = [blocks.once(partial(_assess, data, choice, identity)) for choice in choices]
+    rows = [_assess(data, choice, identity) for choice in choices]
     columns = ["proxies", "factors", "stat", "df", "pvalue", "bic", "note"]
     table = pd.DataFrame(rows, columns=columns).sort_values("bic", kind="stable")
     if table["bic"].isna().all():

@@ -1,46 +1,65 @@
 """The equations, instruments and proxy terms of the periods that can be estimated."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks, zero_filled
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formulas.formula import Design
-from jaxpanel.data.grid import Grid
-from jaxpanel.data.usage import Usage, account, make_usage
+from jaxpanel.data.reading import Reading
+from jaxpanel.data.statistics import Spread
+from jaxpanel.data.usage import Usage, has_all, select_units
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.factor_gmm.proxies import read_observed
+from jaxpanel.models.factor_gmm.proxies import Proxy, observed_table
 from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
 from jaxpanel.models.steps.linear.solving import check_size
 from jaxpanel.models.steps.linear.validity import lag_warnings
+from jaxpanel.runtime.trees import take
 
 REMEDY = "Limit the lags in gmm."
 
 
-@dataclass(frozen=True)
-class FactorData:
-    """Arrays over the units and the periods in use.
+class Block(NamedTuple):
+    """Some units' variables as they were read; and in the periods in use, the following.
 
     Attributes
     ----------
-    names, values
-        The regressors, and their values after the outcome's, (units, periods, 1 + regressors).
+    values, used
+        The outcome and the regressors, (units, periods, 1 + regressors), zero where not used.
+    terms
+        Each unit's terms of the raw proxies, (units, periods, R).
+    """
+
+    read: np.ndarray
+    values: np.ndarray
+    used: np.ndarray
+    terms: np.ndarray
+
+
+@dataclass(frozen=True)
+class FactorData:
+    """The units, and what is known of them.
+
+    Attributes
+    ----------
+    names
+        The regressors.
     source_names
         The variable and the date of each source of the instruments.
-    proxy_names, terms, means
-        The raw proxies: each unit's terms of them, (units, periods, R), and their means.
+    proxy_names, means
+        The raw proxies, and their means in each period.
     """
 
     names: tuple[str, ...]
     intercept: bool
-    values: np.ndarray
+    blocks: Blocks[Block]
     instruments: Instruments
     source_names: list[str]
     proxy_names: list[str]
-    terms: np.ndarray
     means: np.ndarray
     observed: pd.DataFrame
     usage: Usage
@@ -48,85 +67,90 @@ class FactorData:
 
     def with_intercept(self) -> "FactorData":
         """Add a constant regressor."""
-        values = np.dstack([self.values, self.instruments.used])
-        return replace(self, names=(*self.names, "Intercept"), values=values)
+        blocks = self.blocks.map(lambda b: b._replace(values=np.dstack([b.values, b.used])))
+        return replace(self, names=(*self.names, "Intercept"), blocks=blocks)
 
     def residual_products(self) -> np.ndarray:
         """Section S3.2: the later equations' mean products with their shared instruments.
 
         The last axis runs over the outcome and the regressors.
         """
-        periods, used = self.values.shape[1], self.instruments.used
+        periods = len(self.observed)
         rows = np.arange((periods - 1) // 2, periods)
         pairs = [moment.entries[0] for moment in self.instruments.moments]
         common = sorted(set.intersection(*({s for e, s in pairs if e == row} for row in rows)))
-        sources = self.instruments.sources[:, common]
-        products, counts = blocks.totals(
-            np.tensordot(self.values[:, rows], np.nan_to_num(sources), (0, 0)),
-            used[:, rows].T.astype(float) @ ~np.isnan(sources),
-        )
+
+        def sums(block: Block) -> tuple[np.ndarray, np.ndarray]:
+            sources = self.instruments.sources(block)[:, common]
+            counts = block.used[:, rows].T.astype(float) @ ~np.isnan(sources)
+            return np.tensordot(block.values[:, rows], zero_filled(sources), (0, 0)), counts
+
+        products, counts = self.blocks.total(sums)
         return products.mT / counts[:, :, None]
 
 
-def load(
-    design: Design,
-    lagged: list[Lagged],
-    proxies: dict[str, np.ndarray],
-    observed: Sequence[str],
-    grid: Grid,
-    cluster: Hashable,
-) -> FactorData:
-    """Keep the complete observations, drop collinear regressors, and lay out the instruments."""
-    complete = ~np.isnan(design.values).any(axis=2)
-    if len(design.names) == 1:
-        raise ModelError("The formula has no regressor.")
-    counted, dropped = account(grid.has_row, ("a variable or a lag is missing", complete))
-    usage = make_usage(counted, dropped, grid.roster(cluster), grid.alerts)
-    units, periods = counted.any(axis=1), np.flatnonzero(blocks.total(counted.any(axis=0)))
-    used = counted[units][:, periods]
-    values = np.where(used[:, :, None], design.values[units][:, periods], 0.0)
+def _source(at: int, first: int, block: Block) -> np.ndarray:
+    """A variable that is missing before the period `first`."""
+    values = block.read[:, :, at].copy("K")
+    values[:, :first] = np.nan
+    return values
 
-    variables = dict(zip(design.names, design.values.transpose(2, 0, 1), strict=True))
-    check_origin(variables | {each.name: each.values for each in lagged})
+
+def load(design: Design, lagged: list[Lagged], reading: Reading) -> FactorData:
+    """Keep the complete observations, drop collinear regressors, and lay out the instruments.
+
+    The reading begins with the design's variables.
+    """
+    if (own := len(design.names)) == 1:
+        raise ModelError("The formula has no regressor.")
+    filters = {"a variable or a lag is missing": lambda read, _: has_all(read[:, :, :own])}
+    units, usage = select_units(reading, filters)
+    dates, periods = reading.periods or (), np.flatnonzero(usage.periods)
+    proxies = {key.name: at for at, key in enumerate(reading.keys) if isinstance(key, Proxy)}
+
+    def arrange(read: np.ndarray) -> Block:
+        inside = read[:, periods]
+        used = has_all(inside[:, :, :own])
+        values = np.where(used[:, :, None], inside[:, :, :own], 0.0)
+        return Block(read, values, used, inside[:, :, list(proxies.values())])
+
+    places = {name: at for at, name in enumerate(design.names)}
+    places |= {each.variable.name: reading.keys.index(each.variable) for each in lagged}
+    spreads = reading.blocks.total(lambda cells: Spread.of(cells.values))
+    check_origin({name: take(spreads, np.s_[:, at]) for name, at in places.items()})
     alerts: list[JaxpanelWarning] = [*lag_warnings(design, lagged, oldest_error=0)]
-    flat, names = values[:, :, 1:].reshape(-1, len(design.names) - 1), np.array(design.names[1:])
-    kept = independent_columns(blocks.total(flat.T @ flat))
+    instruments, equations = Instruments(dates), {int(t): row for row, t in enumerate(periods)}
+    for each in lagged:
+        first = max(periods[0] - max(each.first, 0), 0)
+        source = partial(_source, reading.keys.index(each.variable), first)
+        instruments.add_lags(source, each, equations, False)
+
+    def statistics(block: Block) -> tuple[np.ndarray, np.ndarray, Spread]:
+        flat = block.values[:, :, 1:].reshape(-1, own - 1, order="F")
+        return flat.T @ flat, instruments.presence(block), Spread.of(block.terms)
+
+    blocks = units.map(arrange)
+    products, present, (counts, means, _) = blocks.total(statistics)
+    names, kept = np.array(design.names[1:]), independent_columns(products)
     if not kept.all():
         alerts.append(
             DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
         )
-
-    instruments = Instruments(used, grid.period_names)
-    for variable in lagged:
-        source = variable.values[units].copy()
-        if variable.first >= 0:
-            source[:, : max(periods[0] - variable.first, 0)] = np.nan
-        else:
-            source[:, : periods[0]] = np.nan
-        equations = {int(t): row for row, t in enumerate(periods)}
-        instruments.add_lags(variable._replace(values=source), equations, False)
-    alerts += instruments.prune()
+        blocks = blocks.map(lambda b: b._replace(values=b.values[:, :, np.append(True, kept)]))
+    alerts += instruments.prune(present)
     check_size(instruments, int(kept.sum()), REMEDY)
-
-    terms = np.zeros((*used.shape, len(proxies)))
-    for column, term in enumerate(proxies.values()):
-        terms[:, :, column] = term[units][:, periods]
-    counts, means, _ = blocks.spread(terms)
     for name, empty in zip(proxies, counts.T == 0, strict=True):
         if empty.any():
-            raise DataError(
-                f"No unit has the proxy {name!r} in {grid.period_names[periods[empty.argmax()]]}."
-            )
+            raise DataError(f"No unit has the proxy {name!r} in {dates[periods[empty.argmax()]]}.")
     return FactorData(
         tuple(names[kept].tolist()),
         design.intercept,
-        values[:, :, np.append(True, kept)],
+        blocks,
         instruments,
-        [f"{variable.name}[{period}]" for variable in lagged for period in grid.period_names],
+        [f"{each.variable.name}[{date}]" for each in lagged for date in dates],
         list(proxies),
-        terms,
         means,
-        read_observed(observed, grid, periods),
+        observed_table(reading, periods),
         usage,
         alerts,
     )

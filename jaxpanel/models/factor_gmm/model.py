@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.formulas.formula import evaluate_formula
+from jaxpanel.data.formulas.formula import Design, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.reading import read_variables
 from jaxpanel.errors import JaxpanelWarning, ModelError
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
-from jaxpanel.models.factor_gmm.proxies import read_proxies
+from jaxpanel.models.factor_gmm.proxies import read_observed, read_proxies
 from jaxpanel.models.factor_gmm.ratios import (
     RATIOS,
     count_factors,
@@ -22,7 +23,7 @@ from jaxpanel.models.factor_gmm.ratios import (
 )
 from jaxpanel.models.steps.estimation import Description
 from jaxpanel.models.steps.linear import solving
-from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.steps.linear.instruments import Lagged, Lags, describe_lags, read_lags
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit, fit_of
@@ -58,7 +59,7 @@ def _choose(
     if not every:
         raise ModelError("Give proxies, or n_factors=0 for a model without unobserved factors.")
 
-    points = with_redundant_proxy(data.terms, data.means)
+    points = with_redundant_proxy(data.blocks.map(lambda block: block.terms), data.means)
     tables = {"factor_ratios": ratio_table(np.median(points, axis=0))}
     if select == "all":
         if n_factors not in (None, len(every)):
@@ -150,19 +151,18 @@ def factor_gmm(
     settings = solving.read_settings(steps, cov_type)
     check_choice("select", select, ("regularize", "bic", "all"))
     check_choice("first_step", first_step, ("2sls", "identity"))
-    grid, identity = Grid(panel), first_step == "identity"
-    design = evaluate_formula(formula, grid, "1" in map(str, as_list(observed_factors)))
-    unused = []
+    identity, unused = first_step == "identity", []
     if isinstance(proxies, Mapping) and as_list(weights) != ["1"]:
         unused.append(JaxpanelWarning("weights has no effect, because proxies lists the pairs."))
-    data = load(
-        design,
-        read_lags(gmm, grid),
-        read_proxies(proxies, weights, grid),
-        observed_factors,
-        grid,
-        cluster,
-    )
+
+    def read(grid: Grid) -> tuple[tuple[Design, list[Lagged]], dict[Any, np.ndarray]]:
+        design, values = evaluate_formula(formula, grid, "1" in map(str, as_list(observed_factors)))
+        lagged, in_gmm = read_lags(gmm, grid)
+        terms, factors = read_proxies(proxies, weights, grid), read_observed(observed_factors, grid)
+        return (design, lagged), {**values, **in_gmm, **terms, **factors}
+
+    (design, lagged), reading = read_variables(panel, read, cluster)
+    data = load(design, lagged, reading)
     check_count("seed", seed, 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
     products = data.with_intercept().residual_products()

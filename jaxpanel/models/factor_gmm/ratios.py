@@ -9,7 +9,7 @@ and a known covariance. So we take each eigenvalue's median over that distributi
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import Blocks
 from jaxpanel.errors import IdentificationWarning, ModelError
 
 RATIOS = {"er": "eigenvalue_ratio", "gr": "growth_ratio", "hybrid": "hybrid_ratio"}
@@ -46,10 +46,14 @@ def ratio_table(values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"eigenvalue": values} | columns, index)
 
 
-def with_redundant_proxy(terms: np.ndarray, means: np.ndarray) -> np.ndarray:
+def with_redundant_proxy(terms: Blocks[np.ndarray], means: np.ndarray) -> np.ndarray:
     """The eigenvalues of the proxies and the redundant one, with a row for each point."""
-    present = np.nan_to_num(terms[:, :, 0])
-    products, counts = blocks.totals(present.T @ present, (~np.isnan(terms[:, :, 0])).sum(axis=0))
+
+    def sums(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        present = np.nan_to_num(own[:, :, 0])
+        return present.T @ present, (~np.isnan(own[:, :, 0])).sum(axis=0)
+
+    products, counts = terms.total(sums)
     variances, axes = np.linalg.eigh(products / np.outer(counts, counts))
     # The symmetric root does not depend on the signs of the axes, which rounding could flip.
     root = axes * np.sqrt(np.where(variances > 1e-14 * variances[-1], variances, 0.0)) @ axes.T

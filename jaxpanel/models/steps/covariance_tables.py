@@ -23,7 +23,7 @@ def covariance_tables(
 ) -> dict[str, Table]:
     """The sample and the fitted covariance, in the data's units, by variable and period."""
     variables, periods = wide.variables, wide.periods
-    scale = np.repeat(np.ones(len(variables)) * scales, wide.values.shape[2])
+    scale = np.repeat(np.ones(len(variables)) * scales, wide.width)
 
     def table(matrix: ArrayLike) -> pd.DataFrame:
         index = pd.Index(variables, name="variable")

@@ -12,8 +12,9 @@ from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows
 from jaxpanel.core.summaries.moments import CompleteMoments, Moments, MomentSummary
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, bucket
 from jaxpanel.core.summaries.summariser import summarise
-from jaxpanel.data import blocks
+from jaxpanel.data.blocks import select, zero_filled
 from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.statistics import Covariance, Distinct, Extremes
 from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
 from jaxpanel.models.steps.running import check_memory, load_sample
@@ -40,29 +41,37 @@ class FirstStage(NamedTuple):
         return Problem(self.summary, criterion, self.sample, self.moments, region, **reporting)
 
 
-def _iterated(wide: Wide, missing: np.ndarray, downweight: float) -> FirstStage:
+def _patterns(rows: np.ndarray) -> np.ndarray:
+    """One value for each row, which tells which of its columns are missing."""
+    packed = np.ascontiguousarray(np.packbits(np.isnan(rows), axis=1))
+    return packed.view(f"V{packed.shape[1]}").ravel()
+
+
+def _iterated(wide: Wide, downweight: float) -> FirstStage:
     """EM or ER, from the moments of the data with means in place of the missing values."""
-    size = missing.shape[1]
-    check_overlap(wide)
-    whole_rows = wide.rows[~missing.any(axis=1)]
-    (complete,), _, (among_complete,) = blocks.covariances([whole_rows])
-    low, high = blocks.extremes(whole_rows)
-    if complete > 2 * size and (low < high).all():
-        check_rank(wide, among_complete)
-    packed = np.packbits(missing, axis=1)
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    distinct = blocks.distinct(keys)
+    size, (seen, mean, _) = len(wide.labels), wide.spread
+
+    def statistics(rows: np.ndarray) -> tuple[Any, ...]:
+        present, filled = ~np.isnan(rows), zero_filled(rows - mean)
+        whole, marks = select(rows, present.all(axis=1)), present.astype(float)
+        found = Distinct(np.unique(_patterns(rows)))
+        return marks.T @ marks, filled.T @ filled, Covariance.of(whole), Extremes.of(whole), found
+
+    overlap, squares, among_complete, (low, high), (distinct,) = wide.rows.total(statistics)
+    check_overlap(wide, overlap)
+    if (complete := among_complete.count) > 2 * size and (low < high).all():
+        check_rank(wide, among_complete.variance)
     check_memory(
         3.0 * size**4 + 8 * (len(distinct) + CHUNK_ROWS) * size**2,
         f"The first stage for {size} columns and {len(distinct)} missing patterns",
         "Use fewer periods or variables.",
     )
     summary = IncompleteMoments(bucket(len(distinct)), downweight)
-    seen, mean, _ = blocks.spread(wide.rows)
-    filled, share = np.where(missing, 0.0, wide.rows - mean), 1 - seen.mean() / wide.usage.n_units
-    guess = Moments(mean, blocks.total(filled.T @ filled) / wide.usage.n_units)
+    share = 1 - seen.mean() / wide.usage.n_units
+    guess = Moments(mean, squares / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
-    sample = load_sample(Rows(wide.rows, np.searchsorted(distinct, keys)), wide.usage)
+    numbered = wide.rows.map(lambda rows: Rows(rows, np.searchsorted(distinct, _patterns(rows))))
+    sample = load_sample(numbered, wide.usage)
     moments, converged = summarise(summary, sample, guess)
     name = "ER" if downweight else "EM"
     if not converged or first_dependent(np.asarray(moments.covariance)):
@@ -95,19 +104,19 @@ def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) ->
     if not (isinstance(downweight, Real) and 0 <= downweight < 1):
         raise ModelError(f"downweight must be a share from 0 to below 1, not {downweight!r}.")
     check_variation(wide)
-    missing = np.isnan(wide.rows)
+    size = len(wide.labels)
     check_memory(
-        4.0 * equations * missing.shape[1] ** 2,
-        f"Inference on {equations} moments of {missing.shape[1]} columns",
+        4.0 * equations * size**2,
+        f"Inference on {equations} moments of {size} columns",
         "Use fewer periods or variables.",
     )
-    if downweight or blocks.total(missing.any()):
+    if downweight or (wide.spread.count < wide.usage.n_units).any():
         if cov_type == "unadjusted":
             raise ModelError(
                 'cov_type="unadjusted" ignores the first stage that missing values or '
                 'downweighting need, and would be wrong here. Use "robust".'
             )
-        return _iterated(wide, missing, float(downweight))
+        return _iterated(wide, float(downweight))
     summary, sample = CompleteMoments(), load_sample(wide.rows, wide.usage)
     moments = summary.on_all_cores(sample)
     check_rank(wide, np.asarray(moments.covariance))

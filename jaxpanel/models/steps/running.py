@@ -1,22 +1,21 @@
 """What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
 
 from collections.abc import Callable, Iterator, Mapping, Set
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import closing, contextmanager
 from functools import partial, wraps
 from inspect import signature
-from os import PathLike
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 import jax
 import numpy as np
 
-from jaxpanel.core.summaries.sample import Sample, make_sample, stored_sample
-from jaxpanel.data import blocks
+from jaxpanel.core.summaries.sample import Sample, sample_of_blocks, stored_sample
+from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.columns import UnknownColumn, unknown_column
 from jaxpanel.data.files.on_disk import ParquetData, scan_of
+from jaxpanel.data.stream import gathered
 from jaxpanel.data.usage import Usage
-from jaxpanel.errors import DataError, FileError, ModelError
+from jaxpanel.errors import DataError, ModelError
 from jaxpanel.results.fit import Fit
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.blas import single_threaded_blas
@@ -26,7 +25,6 @@ from jaxpanel.runtime.scratch import Scratch
 from jaxpanel.runtime.trees import PyTree, any_traced
 
 Options = ParamSpec("Options")
-_scratch_folder: ContextVar[str | PathLike[str] | None] = ContextVar("scratch", default=None)
 TRANSFORMED = (
     "An estimator checks its data and labels its results in Python, so it cannot run under jit, "
     "vmap or grad. Use jaxpanel.core.estimate, or the pure function fit.problem.estimate(weights)."
@@ -81,7 +79,7 @@ def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
 
 
 def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
-    """Apply the `device` option, and run the function block by block if its data are on disk."""
+    """Apply the `device` option, and open the data for the function if they are on disk."""
     parameters = signature(function)
     slot = "panel" if "panel" in parameters.parameters else "data"
 
@@ -93,22 +91,17 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
         with _untransformed(given), devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:
                 return function(*arguments, **options)
-            from jaxpanel.data.files.scan import Blocks  # Parquet's reader is slow to import.
+            from jaxpanel.data.files.stream import FileStream  # Its readers are slow to import.
 
             named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
-            words = list(_strings(list(given.values()))) if named else None
-            data = scan_of(given.pop(slot))
+            data, words = scan_of(given.pop(slot)), list(_strings(list(given.values())))
             call: Callable[..., Fit] = partial(function, **given)
-            _scratch_folder.set(data.scratch)
             try:
-                return blocks.replay(
-                    lambda block: call(**{slot: block}),
-                    Blocks(data, words, devices.exchange),
-                    devices.exchange,
-                )
+                with closing(FileStream(data, words, only_named=named)) as stream:
+                    return call(**{slot: stream})
             except UnknownColumn as error:
                 # The blocks hold only the columns that the call names.
-                raise unknown_column(error.name, data.columns) from None
+                raise unknown_column(error.name, (*data.columns, *data.partitions)) from None
 
     return run
 
@@ -119,24 +112,18 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
         raise ModelError(f"{text} {remedy}")
 
 
-def load_sample(units: PyTree, usage: Usage) -> Sample:
-    """Hand the prepared units to the engine."""
-    if not blocks.in_blocks():
-        return make_sample(units, usage.clusters, usage.n_clusters)
+def load_sample(units: Blocks[PyTree], usage: Usage) -> Sample:
+    """Hand the prepared units to the engine: on the devices, or on disk if they came from there."""
+    if (disk := units.disk) is None:
+        return sample_of_blocks(units, len(usage.ids), usage.clusters, usage.n_clusters)
+    files: list[Scratch] = []
 
-    def append(state: tuple[Scratch, list[Any]] | None) -> tuple[Scratch, list[Any]]:
-        try:
-            scratch, clusters = state or (Scratch(units, _scratch_folder.get()), [])
-            scratch.append(units)
-        except OSError as error:
-            remedy = "Give scan_parquet a scratch= folder with more room."
-            raise FileError(f"Cannot write a temporary file: {error.strerror}. {remedy}") from None
-        return scratch, [*clusters, usage.clusters]
+    def write() -> list[int]:
+        for block in units.map(partial(jax.tree.map, np.ascontiguousarray)):
+            files[:] = files or [Scratch(block, disk)]
+            files[0].append(block)
+        return [files[0].count]
 
-    def finish(state: tuple[Scratch, list[Any]]) -> Sample:
-        scratch, clusters = state[0], np.concatenate(state[1]) if usage.n_clusters else None
-        if not all(count for (count,) in devices.exchange([scratch.count])):
-            raise DataError("One process has no usable units. Share the files out more evenly.")
-        return stored_sample(scratch, clusters, usage.n_clusters)
-
-    return blocks.fold(append, finish)
+    if not all(count for (count,) in gathered(write)):
+        raise DataError("One process has no usable units. Share the files out more evenly.")
+    return stored_sample(files[0], usage.clusters, usage.n_clusters)

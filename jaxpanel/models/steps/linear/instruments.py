@@ -1,33 +1,32 @@
 """Build instruments as a table of entries."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.core.summaries.instruments import Entries
-from jaxpanel.data import blocks
-from jaxpanel.data.formulas.formula import dated_terms
-from jaxpanel.data.formulas.syntax import Dating
+from jaxpanel.data.formulas.formula import Values, Variable, evaluate_terms
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.statistics import Spread
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 
 Lags = tuple[int | None, int | None]
+# From a block of units to some values (units, columns) that serve as instruments.
+Source = Callable[[Any], np.ndarray]
 # Beyond this ratio of mean to spread, an instrument's lags are collinear to working precision.
 FAR_FROM_ZERO = 1e5
 
 
 class Lagged(NamedTuple):
-    """A variable (units, periods) whose lags from `first` to `last` are instruments."""
+    """A variable whose lags from `first` to `last` are instruments."""
 
-    name: str
-    values: np.ndarray
+    variable: Variable
     first: int
     last: int
-    dating: Dating
 
 
 class Moment(NamedTuple):
@@ -39,11 +38,11 @@ class Moment(NamedTuple):
     label: str
 
 
-def read_lags(gmm: object, grid: Grid) -> list[Lagged]:
+def read_lags(gmm: object, grid: Grid) -> tuple[list[Lagged], Values]:
     """Evaluate ``{term: (first lag, last lag)}``. None is no limit, and a negative lag a lead."""
     if not isinstance(gmm, Mapping):
         raise ModelError(f'gmm must be a dict such as {{"y": (2, None)}}, not {gmm!r}.')
-    result, periods = [], grid.shape[1]
+    result, values, periods = list[Lagged](), Values(), grid.shape[1]
     for term, lags in gmm.items():
         pair = isinstance(lags, tuple | list) and len(lags) == 2
         if not (pair and all(isinstance(lag, Integral | None) for lag in lags)):
@@ -56,11 +55,9 @@ def read_lags(gmm: object, grid: Grid) -> list[Lagged]:
             -periods if lags[0] is None else lags[0],
             periods if lags[1] is None else lags[1],
         )
-        result += [
-            Lagged(name, values, first, last, dating)
-            for name, (values, dating) in dated_terms(term, grid).items()
-        ]
-    return result
+        values |= (own := evaluate_terms(term, grid))
+        result += [Lagged(variable, first, last) for variable in own]
+    return result, values
 
 
 def describe_lags(gmm: Mapping[str, Lags]) -> str:
@@ -68,10 +65,10 @@ def describe_lags(gmm: Mapping[str, Lags]) -> str:
     return ", ".join(f"{term} {tuple(lags)}" for term, lags in gmm.items()) or "none"
 
 
-def check_origin(variables: Mapping[str, np.ndarray]) -> None:
+def check_origin(variables: Mapping[str, Spread]) -> None:
     """Refuse variables whose level enters the estimator, and dwarfs their variation."""
-    for name, values in variables.items():
-        _, mean, variance = blocks.spread(values.ravel())
+    for name, by_period in variables.items():
+        _, mean, variance = by_period.pooled()
         if 0 < FAR_FROM_ZERO * np.sqrt(variance) < abs(mean):
             raise DataError(
                 f"The mean of {name!r} is {abs(mean) / np.sqrt(variance):.0e} times its spread. "
@@ -82,34 +79,41 @@ def check_origin(variables: Mapping[str, np.ndarray]) -> None:
 
 @dataclass
 class Instruments:
-    """Collects the moments of equations that each unit has or lacks, as `used` says."""
+    """Collects the moments, and the way from a block of units to the values in them."""
 
-    used: np.ndarray
     periods: Sequence[str]
     moments: list[Moment] = field(default_factory=list)
-    _parts: list[np.ndarray] = field(default_factory=list)
+    _sources: list[Source] = field(default_factory=list)
+    _width: int = 0
     _given: list[str] = field(default_factory=list)
 
     def add(
         self,
-        values: np.ndarray,
+        source: Source,
+        width: int,
         group: str,
         variable: str,
         columns: Mapping[str, Iterable[tuple[int, int]]],
     ) -> None:
-        """Add moments by label, whose entries are (equation, column of `values`)."""
-        offset, width = sum(part.shape[1] for part in self._parts), values.shape[1]
-        self._parts.append(values)
+        """Add moments by label. An entry is an equation and one of the `width` columns."""
+        offset, self._width = self._width, self._width + width
+        self._sources.append(source)
         self._given += [variable] * bool(group)
         for label, pairs in columns.items():
             entries = [(row, offset + at) for row, at in pairs if 0 <= at < width]
             self.moments.append(Moment(group, variable, entries, label))
 
-    def prune(self) -> list[JaxpanelWarning]:
-        """Leave out the entries that are zero or missing in every unit, and then empty moments."""
-        used = self.used.astype(np.float32)
-        own = [(np.abs(part) > 0).T.astype(np.float32) @ used > 0 for part in self._parts]
-        present = np.vstack(blocks.totals(*own)) if own else np.zeros((0, 0))
+    def presence(self, block: Any) -> np.ndarray:
+        """(sources, equations): whether a unit that has the equation has a value other than zero.
+
+        The block's `used` marks the equations of each unit.
+        """
+        used = block.used.astype(np.float32)
+        own = [(np.abs(of(block)) > 0).T.astype(np.float32) @ used > 0 for of in self._sources]
+        return np.vstack(own) if own else np.zeros((0, 0), bool)
+
+    def prune(self, present: np.ndarray) -> list[JaxpanelWarning]:
+        """Leave out the entries that have no `presence` in any block, and then empty moments."""
         moments = (
             m._replace(entries=[e for e in m.entries if present[e[1], e[0]]]) for m in self.moments
         )
@@ -121,15 +125,20 @@ class Instruments:
         return []
 
     def add_lags(
-        self, variable: Lagged, equations: Mapping[int, int], collapse: bool, prefix: str = ""
+        self,
+        source: Source,
+        lagged: Lagged,
+        equations: Mapping[int, int],
+        collapse: bool,
+        prefix: str = "",
     ) -> None:
         """Add one moment for each lag, and unless `collapse` for each period.
 
         `equations` maps a period to its equation, and `prefix` goes before the name in the labels.
         """
-        periods = variable.values.shape[1]
-        lags = range(max(variable.first, -periods), min(variable.last, periods) + 1)
-        stems = {lag: f"L{lag}.{prefix}{variable.name}" for lag in lags}
+        periods, name = len(self.periods), lagged.variable.name
+        lags = range(max(lagged.first, -periods), min(lagged.last, periods) + 1)
+        stems = {lag: f"L{lag}.{prefix}{name}" for lag in lags}
         if collapse:
             columns = {stems[lag]: [(row, t - lag) for t, row in equations.items()] for lag in lags}
         else:
@@ -138,12 +147,11 @@ class Instruments:
                 for t, row in equations.items()
                 for lag in lags
             }
-        self.add(variable.values, variable.name, variable.name, columns)
+        self.add(source, periods, name, name, columns)
 
-    @property
-    def sources(self) -> np.ndarray:
-        """All source values, (units, sources), with NaN where they are missing."""
-        return np.hstack(self._parts)
+    def sources(self, block: Any) -> np.ndarray:
+        """All source values of a block, (units, sources), with NaN where they are missing."""
+        return np.hstack([source(block) for source in self._sources])
 
     @property
     def entry_count(self) -> int:

@@ -49,11 +49,11 @@ def lag_warnings(
         outcome_lags(design, design.datings[name]) for name in design.names[1:]
     )
     for each in variables:
-        lags = outcome_lags(design, each.dating)
+        lags = outcome_lags(design, each.variable.dating)
         if any(each.first + k <= oldest_error and (carried or each.last + k >= 0) for k in lags):
             first = oldest_error + 1 - lags[0]
             yield invalid_instrument(
-                each.name,
+                each.variable.name,
                 f"before lag {first}, it holds an error of the equation that it instruments",
                 f"Start its lags in gmm at {first}.",
             )

@@ -1,0 +1,122 @@
+"""Read a table or files once, into blocks of arrays.
+
+A model says what it reads from a `Grid`. That is the whole of a table in memory, where a formula
+may look across units, or else each block of the files in turn.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpanel.data.blocks import Blocks, side_by_side
+from jaxpanel.data.grid import CrossSection, Grid
+from jaxpanel.data.panel import Panel
+from jaxpanel.data.roster import Roster, join_rosters
+from jaxpanel.data.stream import Stream, gathered
+from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
+from jaxpanel.runtime.streaming import mapped
+from jaxpanel.runtime.trees import PyTree, take
+
+Facts = TypeVar("Facts")
+# In memory, a block has about so many pairs of a unit and a period.
+BLOCK_CELLS = 1 << 17
+
+
+class Cells(NamedTuple):
+    """A block: its values, and which of its (units, periods) the table has a row for."""
+
+    values: PyTree
+    has_row: np.ndarray
+
+
+class Part(NamedTuple):
+    """What was read from one grid. `keys` name its arrays, and are the same for every grid."""
+
+    keys: tuple[Hashable, ...]
+    cells: Cells
+    roster: Roster
+    periods: tuple[str, ...] | None
+    alerts: Sequence[JaxpanelWarning]
+
+
+class Reading(NamedTuple):
+    """All parts together. A cross-section has no `periods`, and one in its arrays."""
+
+    keys: tuple[Hashable, ...]
+    blocks: Blocks[Cells]
+    roster: Roster
+    periods: tuple[str, ...] | None
+    alerts: Sequence[JaxpanelWarning]
+
+
+def _packed(pack: Callable[[PyTree], PyTree], cells: Cells) -> Cells:
+    return Cells(pack(cells.values), np.asfortranarray(cells.has_row))
+
+
+def in_memory(part: Part, pack: Callable[[PyTree], PyTree]) -> Reading:
+    """Cut the one part of a table into blocks, and `pack` the values of each."""
+    units, periods = part.cells.has_row.shape
+    step = max(BLOCK_CELLS // periods, 1)
+    cuts = [partial(take, part.cells, slice(at, at + step)) for at in range(0, units, step)]
+    packed = Blocks(cuts).map(partial(_packed, pack))
+    return Reading(part.keys, Blocks([partial(Cells, *cells) for cells in packed]), *part[2:])
+
+
+def from_disk(stream: Stream, parts: Iterator[Part], pack: Callable[[PyTree], PyTree]) -> Reading:
+    """Put each part on the stream's shelf."""
+
+    def shelve(part: Part) -> tuple[Part, Callable[[], Cells]]:
+        leaves, tree = jax.tree.flatten(_packed(pack, part.cells))
+        fetch = stream.shelf.put(leaves)
+        emptied = part._replace(cells=Cells(None, np.zeros(0)))
+        return emptied, lambda: jax.tree.unflatten(tree, fetch())
+
+    done: list[tuple[Part, Callable[[], Cells]]] = []
+
+    def read() -> tuple[()]:
+        for part, maker in mapped(shelve, parts):
+            if done and part.keys != done[0][0].keys:
+                raise ModelError(
+                    "The formula gives other columns in one block of the files than in the first. "
+                    "Store the variable as a column."
+                )
+            done.append((part, maker))
+        return ()
+
+    gathered(read)
+    first, roster = done[0][0], join_rosters([part.roster for part, _ in done])
+    stream.check_apart(roster.ids)
+    blocks = Blocks([maker for _, maker in done], stream.disk)
+    return Reading(first.keys, blocks, roster, first.periods, first.alerts)
+
+
+def read_variables(
+    data: Any,
+    evaluate: Callable[[Grid], tuple[Facts, Mapping[Any, np.ndarray]]],
+    cluster: Hashable,
+    cross_section: bool = False,
+) -> tuple[Facts, Reading]:
+    """Apply `evaluate`, which gives facts that hold for all units, and arrays (units, periods).
+
+    The blocks' values are (units, periods, variables), in the order of the reading's `keys`. The
+    data must be a panel, unless a `cross_section` will do.
+    """
+    facts: list[Facts] = []
+
+    def read(grid: Grid) -> Part:
+        if grid.periods is None and not cross_section:
+            raise DataError("This estimator needs a panel. Give scan_parquet a unit and a time.")
+        own, variables = evaluate(grid)
+        facts.append(own)
+        cells = Cells(list(variables.values()), grid.has_row)
+        return Part(tuple(variables), cells, grid.roster(cluster), grid.periods, grid.alerts)
+
+    if isinstance(data, Stream):
+        reading = from_disk(data, map(read, data.grids()), side_by_side)
+    else:
+        plain = cross_section and not isinstance(data, Panel)
+        reading = in_memory(read(CrossSection(data) if plain else Grid(data)), side_by_side)
+    return facts[0], reading

@@ -1,0 +1,43 @@
+"""The units' ids and clusters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.columns import as_array, identifiers
+from jaxpanel.errors import DataError
+
+
+class Roster(NamedTuple):
+    """The units' ids; and with clusters, each unit's position among their `labels`."""
+
+    ids: pd.Index
+    clusters: np.ndarray | None = None
+    labels: pd.Index | None = None
+
+
+def row_roster(ids: pd.Index, cluster: pd.Series | None) -> Roster:
+    """For a table with one row for each unit, and perhaps a column of clusters."""
+    if cluster is None:
+        return Roster(ids)
+    codes, labels = identifiers(cluster)
+    if (codes < 0).any():
+        raise DataError(f"{cluster.name!r} is missing in row {cluster.index[codes.argmin()]}.")
+    return Roster(ids, codes, labels)
+
+
+def join_rosters(parts: Sequence[Roster]) -> Roster:
+    """One roster for the blocks of this process, with cluster numbers that all processes share."""
+    from jaxpanel.runtime import devices
+
+    ids = parts[0].ids.append([part.ids for part in parts[1:]])
+    if (first := parts[0].labels) is None:
+        return Roster(ids)
+    own = [as_array(pd.Series(part.labels)) for part in parts]
+    every = [labels for (labels,) in devices.exchange([np.concatenate(own)])]
+    codes, labels = identifiers(pd.Series(np.concatenate(every), name=first.name))
+    starts = sum(map(len, every[: devices.process()])) + np.cumsum([0, *map(len, own[:-1])])
+    clusters = [codes[start + part.clusters] for start, part in zip(starts, parts, strict=True)]
+    return Roster(ids, np.concatenate(clusters), labels)
