@@ -110,7 +110,7 @@ class OwnConditions(Statistic):
         """They read the whole sample."""
         sample = summaries.sample
         probe = sample.probe or probed(sample, 0).probe
-        return self.function(theta, sample.units, sample.weights, probe)
+        return self.function(theta, sample.units, sample.all_weights, probe)
 
 
 def trace_conditions(

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int, Real, Shaped
 
 from jaxpanel.core.shapes import AnyArray, Count, Leaf, Scalar
+from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.scratch import Scratch, Stored
 from jaxpanel.runtime.trees import PyTree
@@ -33,7 +34,8 @@ class Sample(NamedTuple):
     units
         The data, or `Stored`. Padding repeats the first unit, so functions of it stay finite.
     weights
-        How often each unit counts: one in the data, a multinomial count in a bootstrap draw.
+        How often each unit counts: one in the data, a count in a bootstrap draw. `Poisson`
+        counts are no array, so read weights with `weights_at`.
     present
         One for a unit, zero for padding.
     n_units, groups
@@ -47,7 +49,7 @@ class Sample(NamedTuple):
     """
 
     units: PyTree
-    weights: Real[Leaf, "chunks rows"]
+    weights: Real[Leaf, "chunks rows"] | Poisson
     present: Real[Array, "chunks rows"]
     n_units: Int[Leaf, ""] = None
     groups: Int[Leaf, ""] = None
@@ -65,6 +67,23 @@ class Sample(NamedTuple):
         if isinstance(self.units, Stored):
             return self.units.chunk(index)
         return jax.tree.map(lambda leaf: leaf[index], self.units)
+
+    @property
+    def listed_weights(self) -> Real[Array, "chunks _rows"]:
+        """What a loop over chunks scans for `weights_at`. Poisson weights list nothing."""
+        if isinstance(self.weights, Poisson):
+            return jnp.zeros((len(self.weights), 0))
+        return jnp.asarray(self.weights)
+
+    def weights_at(self, index: Count, listed: Real[Array, " _rows"]) -> Float[Array, " rows"]:
+        """The weights of one chunk, given its row of `listed_weights`."""
+        own = self.weights.chunk(index) if isinstance(self.weights, Poisson) else listed
+        return own.astype(float)
+
+    @property
+    def all_weights(self) -> Real[Leaf, "chunks rows"]:
+        """The weights as one array."""
+        return self.weights.whole() if isinstance(self.weights, Poisson) else self.weights
 
 
 def is_sample(node: object) -> bool:
@@ -152,7 +171,7 @@ def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
 
 def reweighted(sample: Sample, weights: Real[AnyArray, " units"]) -> Sample:
     """The sample of one process, with a new weight for each unit."""
-    padded = jnp.pad(weights, (0, sample.weights.size - len(weights)))
+    padded = jnp.pad(weights, (0, sample.present.size - len(weights)))
     return sample._replace(weights=padded.reshape(sample.weights.shape))
 
 

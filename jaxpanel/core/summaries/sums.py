@@ -28,9 +28,9 @@ def sum_chunks(
     """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
 
     def part(index: Int[Array, ""], weights: Array) -> PyTree:
-        return term(index, weights.astype(float))
+        return term(index, sample.weights_at(index, weights))
 
-    weights, first = jnp.asarray(sample.weights), jnp.asarray(0)
+    weights, first = sample.listed_weights, jnp.asarray(0)
     if len(weights) == 1:
         return part(first, weights[0])
     again = jax.checkpoint(part, prevent_cse=False)
@@ -138,12 +138,13 @@ def cluster_totals(
     slots: Any = sample.slots
 
     def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        index, weights = chunk[0], chunk[1].astype(float)[:, None]
+        index, weights = chunk[0], sample.weights_at(*chunk)[:, None]
         rows = jnp.hstack([scores(index), weights, jnp.ones_like(weights)]) * weights
         return totals.at[clusters[index]].add(rows), None
 
     zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
-    totals = jax.lax.scan(jax.checkpoint(add), zero, (jnp.arange(len(clusters)), sample.weights))[0]
+    chunks = jnp.arange(len(clusters)), sample.listed_weights
+    totals = jax.lax.scan(jax.checkpoint(add), zero, chunks)[0]
     used = totals[:, -1] > 0
     common = jnp.where(used, totals[:, -2], 1.0) / jnp.where(used, totals[:, -1], 1.0)
     return totals[:, :-2] / common[:, None], common * used, totals[:, -1] / common
