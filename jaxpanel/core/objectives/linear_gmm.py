@@ -46,6 +46,10 @@ class LinearMoments(ABC):
     ) -> Float[Array, "rows conditions"]:
         """Each unit's contribution to the moments, (rows, moments)."""
 
+    def paired(self, design: PyTree) -> PyTree:
+        """The design with which `products` serves a batch of draws: see `Entries.paired`."""
+        return design
+
     def first_step(self, products: Products) -> Float[Array, "conditions conditions"]:
         """The inverse of the first step's weight."""
         return products.first_variance
@@ -193,7 +197,10 @@ class LinearGmm(Distance, Reduction):
 
     def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """Take every step but the last. A draw fails if it has less rank than its guess."""
-        products = self.model.products(sample, guess.design)
+        return self.from_products(self.model.products(sample, guess.design), sample, guess)
+
+    def from_products(self, products: Products, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
+        """The part of `compute` that is not linear in the weights."""
         cross = products.cross.at[:, 0].add(-guess.offset)
         summaries = guess._replace(sample=sample, products=products._replace(cross=cross))
         first, instruments = generalised_whitener(self.model.first_step(products))
@@ -231,7 +238,9 @@ class LinearGmm(Distance, Reduction):
 
     def impose(self, shift: Float[Array, " conditions"], summaries: Steps) -> tuple[Steps, Flag]:
         """Recentre the moments, and redo the earlier steps."""
-        return self.compute(summaries.sample, summaries._replace(offset=shift))
+        cross = summaries.products.cross.at[:, 0].add(summaries.offset)
+        products = summaries.products._replace(cross=cross)
+        return self.from_products(products, summaries.sample, summaries._replace(offset=shift))
 
     def coordinates(self, summaries: Steps) -> Float[Array, " conditions"]:
         """The mean moments at zero. As in the textbook variance, their Jacobian is held fixed."""

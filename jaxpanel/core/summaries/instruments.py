@@ -7,10 +7,12 @@ is one of the unit's few source values, so a table of entries describes Z for al
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Real
 
 from jaxpanel.core.shapes import Leaf, Theta
+from jaxpanel.core.summaries.pairs import Pairs
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import gram, weighted_mean
 from jaxpanel.runtime.trees import PyTree
@@ -40,12 +42,19 @@ class Equations(NamedTuple):
 class Entries(NamedTuple):
     """Entry n puts `source[n]` into `equation[n]` of the moment that row n of `moment` marks.
 
-    `moment` is None if each entry is a moment of its own.
+    `moment` is None if each entry is a moment of its own. `pairs` is set for a batch of draws.
     """
 
     equation: Int[Leaf, " entries"]
     source: Int[Leaf, " entries"]
     moment: Float[Leaf, "entries conditions"] | None
+    pairs: Pairs | None = None
+
+    def paired(self, covariance: Float[Leaf, "equations equations"]) -> "Entries":
+        """With the pairs of entries whose equations are correlated. Z'HZ needs no others."""
+        equation = np.asarray(self.equation)
+        needed = np.asarray(covariance)[np.ix_(equation, equation)] != 0
+        return self._replace(pairs=Pairs.where(needed))
 
     def collect(
         self, by_entry: Float[Array, "*batch entries"]
@@ -72,9 +81,11 @@ def instrument_products(
 
     def sums(units: Equations, weights: Array) -> tuple[Array, Array]:
         cross = jnp.tensordot(units.sources.T * weights, units.values, 1)
-        return cross, gram(entries.times(units, units.used), weights)
+        products = gram if entries.pairs is None else entries.pairs.sums
+        return cross, products(entries.times(units, units.used), weights)
 
     cross, square = weighted_mean(sums, sample)
+    square = square if entries.pairs is None else entries.pairs.square(square)
     square *= covariance[entries.equation][:, entries.equation]
     cross = cross[entries.source, entries.equation]
     return entries.collect(cross.T).T, entries.collect(entries.collect(square).T)

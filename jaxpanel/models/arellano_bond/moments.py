@@ -35,6 +35,10 @@ class PanelMoments(LinearMoments):
         """Z'[y X] and Z'HZ."""
         return Products(*instrument_products(sample, *design))
 
+    def paired(self, design: Layout) -> Layout:
+        """H says which equations are correlated."""
+        return design._replace(entries=design.entries.paired(design.covariance))
+
     def unit_moments(
         self, theta: Array, units: Equations, design: Layout, products: Products
     ) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
@@ -91,6 +92,10 @@ class FactorMoments(LinearMoments):
             square / jnp.outer(shares, shares),
             _Context(shares, proxy_shares, raw, proxies, eigenvalues),
         )
+
+    def paired(self, design: Layout) -> Layout:
+        """Only the entries of one period meet."""
+        return design._replace(entries=design.entries.paired(np.eye(len(design.reference))))
 
     def first_step(self, products: Products) -> Array:
         """The identity, as in the paper's application, or the weight of two-stage least squares."""
