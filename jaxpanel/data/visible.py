@@ -12,6 +12,8 @@ import pandas as pd
 _NO_WIDTH = re.compile(
     r"[\x00-\x08\x0e-\x1b\x7f\xad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]"
 )
+# Anything but printable ASCII with single spaces between its words.
+_UNUSUAL = "[^ -~]|^ | $|  "
 
 
 def visible(text: str) -> str:
@@ -19,9 +21,12 @@ def visible(text: str) -> str:
     return unicodedata.normalize("NFC", " ".join(_NO_WIDTH.sub("", text).split()))
 
 
-def _all_plain(values: Collection[object]) -> bool:
+def _all_plain(values: pd.Series) -> bool:
     """Whether `visible` changes nothing. One joined text is much faster than a million short."""
-    joined = "|".join(["", *(value for value in values if isinstance(value, str)), ""])
+    in_arrow = getattr(values.dtype, "storage", None) == "pyarrow"
+    if in_arrow and not values.str.contains(_UNUSUAL).any():
+        return True
+    joined = "|".join(["", *(value for value in values.tolist() if isinstance(value, str)), ""])
     spaced = any(pair in joined for pair in ("  ", " |", "| "))
     return not spaced and joined.isprintable() and unicodedata.is_normalized("NFC", joined)
 
@@ -39,10 +44,10 @@ def as_seen(column: pd.Series) -> pd.Series:
         return pd.Series(values, column.index, name=column.name)
     if not pd.api.types.is_string_dtype(column.dtype):
         return column
-    distinct = column.dropna().unique().tolist()
+    distinct = pd.Series(column.dropna().unique(), dtype=column.dtype)
     if _all_plain(distinct):
         return column
-    seen = {each: visible(each) if isinstance(each, str) else each for each in distinct}
+    seen = {each: visible(each) if isinstance(each, str) else each for each in distinct.tolist()}
     return column.map(seen).astype(column.dtype)
 
 

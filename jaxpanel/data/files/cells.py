@@ -4,10 +4,12 @@ import io
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from jaxpanel.data.columns import as_pandas, folded
 from jaxpanel.data.files import text, values
+from jaxpanel.data.files.clean import read_clean
 from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError, listing
 
@@ -67,6 +69,18 @@ def rename(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
     return as_pandas(frame.set_axis(names, axis=1))
 
 
+def _rows_with_data(header: list[str], cells: pd.DataFrame) -> np.ndarray:
+    """Which rows are not blank and do not repeat the header. The first cell settles most."""
+    empty, repeated = np.ones((2, len(cells)), bool)
+    for name, (_, column) in zip(header, cells.items(), strict=True):
+        if not (empty | repeated).any():
+            break
+        column = column.str.strip()
+        empty &= (column == "").to_numpy(bool)
+        repeated &= (column == name.strip()).to_numpy(bool)
+    return ~(empty | repeated)
+
+
 def type_cells(
     header: list[str],
     cells: pd.DataFrame,
@@ -82,29 +96,38 @@ def type_cells(
     workbook = separator is None and not cells.empty
     numbers = cells.where(cells.map(type).isin([int, float])) if workbook else None
     cells = cells.map(_cell_text) if workbook else cells
-    cells = cells.apply(lambda column: values.as_text(column).str.strip())
+    cells = cells.apply(values.as_text)
     names = [name.strip() or f"column{at + 1}" for at, name in enumerate(header)]
-    rows = (cells != "").any(axis=1) & ~cells.eq([name.strip() for name in header]).all(axis=1)
+    rows = _rows_with_data(header, cells)
     kept = [
-        bool(name.strip()) or any_cell
-        for name, any_cell in zip(header, (cells != "").any(), strict=True)
+        bool(name.strip()) or (column.str.strip() != "").any()
+        for name, (_, column) in zip(header, cells.items(), strict=True)
     ]
     wanted = [name for name in (unit, time) if name is not None]
-    frame = rename(cells.set_axis(names, axis=1).loc[rows, kept], wanted)
+    frame = cells.set_axis(names, axis=1).loc[:, kept]
+    frame = rename(frame if rows.all() else frame.loc[rows], wanted)
 
+    missing = {name: options.marks(name == time) for name in frame.columns if name != unit}
+    quick = not workbook and options.decimal != "," and options.thousands != "."
+    clean = read_clean({name: frame[name] for name in missing}, missing) if quick else {}
+    # Times that look like numbers may still be dates, such as 7.2001.
     columns = {
-        name: values.blank_missing(column, options.marks(name == time))
-        for name, column in frame.items()
-        if name != unit
+        name: values.blank_missing(frame[name].str.strip(), missing[name])
+        for name in missing
+        if name == time or name not in clean
     }
     if unit is not None:
-        frame[unit] = values.blank_missing(frame[unit], options.marks(True), ids=True)
+        frame[unit] = values.blank_missing(frame[unit].str.strip(), options.marks(True), ids=True)
     if (
         time is not None
         and (dates := values.read_dates(columns[time], options.date_format)) is not None
     ):
         frame[time] = dates
         del columns[time]
+        clean.pop(time, None)
+    for name, each in clean.items():
+        frame[name] = values.blank_numbers(each.numbers, missing[name])
+        columns.pop(name, None)
     typed = {}
     if numbers is not None:
         numbers = numbers.loc[rows, kept].set_axis(frame.columns, axis=1)
@@ -112,8 +135,9 @@ def type_cells(
             typed[name] = numbers[name].where(columns[name].notna()).astype(float)
             columns[name] = columns[name].where(typed[name].isna())
     marks = values.conventions(options.decimal, options.thousands)
-    for name, column in values.read_numbers(columns, marks, separator == ",").items():
+    with_points = [name for name, each in clean.items() if each.shows_point]
+    for name, column in values.read_numbers(columns, marks, separator == ",", with_points).items():
         own = typed.get(name, column[:0]).dropna()
         column = column.fillna(own if column.dtype.kind in "if" else own.map(_cell_text))
-        frame[name] = values.blank_numbers(column, options.marks(name == time))
+        frame[name] = values.blank_numbers(column, missing[name])
     return frame

@@ -103,7 +103,7 @@ def read_table(
         raise FileError(f"{path} is damaged, or not what it seems: {error}") from error
     if sheet:
         return type_cells(*sheet, unit, time, options, None)
-    decoded = text.decode(content, options.encoding)
+    decoded = text.as_utf8(content, options.encoding)
     header, cells, separator = text.read_delimited(
         decoded, wanted, options.separator, options.decimal
     )

@@ -62,7 +62,7 @@ def read_panel(
     if frame.attrs.pop(STATA_DATES, False):
         frame[time], step = stata_periods(frame[time], step)
     panel = Panel(frame, unit, time, step=step)
-    ids = panel.units.astype(str).str.removesuffix(".0")
+    ids = panel.units.astype(str).str.removesuffix(".0") if marks else ()
     if spared := [mark for mark in marks or () if mark.removesuffix(".0") in ids]:
         warn(DataWarning(f"{unit!r} holds {spared[0]}, which is read as an id, not as missing."))
     return panel_of(replace(arrangement_of(panel), any_case=True))

@@ -17,7 +17,7 @@ from jaxpanel.data.columns import folded, unknown_name
 from jaxpanel.errors import DataError, DataWarning, warn
 
 SEPARATORS = (",", ";", "\t", "|", " ")
-HEAD_ROWS, HEAD_CHARACTERS = 200, 1 << 22
+HEAD_ROWS, HEAD_BYTES = 200, 1 << 22
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -51,8 +51,7 @@ def _assume_encoding(content: bytes) -> str:
     return text
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """Text with Unix line ends."""
+def _decode(content: bytes, encoding: str | None) -> str:
     try:
         text = content.decode(name := encoding or _detect(content))
     except LookupError:
@@ -67,16 +66,24 @@ def decode(content: bytes, encoding: str | None) -> str:
             f"Line {line} has a zero byte, so the file is damaged, or is not text, Parquet, Stata "
             "or Excel. If it is text, give encoding=."
         )
-    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff")
+
+
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    """The text in UTF-8, which Arrow reads, with Unix line ends."""
+    if encoding or not content.isascii() or b"\0" in content:
+        content = _decode(content, encoding).encode()
+    content = content.rstrip(b"\x1a\0")
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | None:
     """The first row that has the wanted names; without any, the first that is full of words."""
-    filled = [[folded(cell) for cell in row if cell.strip()] for row in rows]
+    filled = [[cell for cell in row if cell.strip()] for row in rows]
     widths = Counter(len(row) for row in filled if row)
     usual = max(widths, key=lambda width: (widths[width], width), default=1)
     for number, row in enumerate(filled):
-        if wanted and set(map(folded, wanted)) <= set(row) and len(row) > 1:
+        if wanted and len(row) > 1 and set(map(folded, wanted)) <= set(map(folded, row)):
             return number
         # A header may lack the name of the row labels, but then it spans the table.
         short = len(row) == usual - 1 > 0 and not rows[number][0].strip()
@@ -95,13 +102,13 @@ def no_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> DataError
 
 
 def _records(
-    text: str, separator: str, before: int | None = None
+    text: bytes, separator: str, before: int | None = None
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row, after the number of its last line. Given the lines `before`, quotes must match."""
     strict, line = before is not None, before or 0
-    reader = csv.reader(
-        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    # The head of a file may end inside a character.
+    lines = (each.decode(errors="ignore") for each in io.BytesIO(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     try:
         for row in reader:
             yield (line := reader.line_num + (before or 0)), row
@@ -113,7 +120,7 @@ def _records(
 
 
 def _choose_separator(
-    head: str, wanted: Sequence[str], choices: Sequence[str]
+    head: bytes, wanted: Sequence[str], choices: Sequence[str]
 ) -> tuple[str, list[tuple[int, list[str]]]]:
     def merit(separator: str) -> tuple[bool, bool, bool, float, int]:
         rows = [row for _, row in tables[separator]]
@@ -133,26 +140,31 @@ def _choose_separator(
     return separator, tables[separator]
 
 
-def _read_quickly(body: str, separator: str, width: int) -> pd.DataFrame | None:
-    """Arrow's reader, for a file in which each line is one row of the header's width."""
+def _read_quickly(text: bytes, start: int, separator: str, width: int) -> pd.DataFrame | None:
+    """Arrow's reader, if each line from byte `start` on is one row of the header's width."""
     names = list(map(str, range(width)))
-    if separator == " " or f'{separator} "' in body or body.count('"') % 2:
+    quotes = text.count(b'"', start) if text.find(b'"', start) >= 0 else 0
+    if (
+        separator == " "
+        or quotes % 2
+        or (quotes and text.find(f'{separator} "'.encode(), start) >= 0)
+    ):
         return None
     try:
         table = pyarrow.csv.read_csv(
-            io.BytesIO(body.encode()),
+            pa.BufferReader(memoryview(text)[start:]),
             pyarrow.csv.ReadOptions(column_names=names),
             pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=separator, newlines_in_values=quotes > 0, ignore_empty_lines=False
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
-    return table.to_pandas() if len(table) == body.count("\n") else None
+    return None if quotes and len(table) != text.count(b"\n", start) else table.to_pandas()
 
 
-def _read_carefully(body: str, separator: str, width: int, first: int) -> pd.DataFrame:
+def _read_carefully(body: bytes, separator: str, width: int, first: int) -> pd.DataFrame:
     rows = {}
     for line, row in _records(body, separator, first):
         if not "".join(row).strip() or (len(row) < width and row[0].startswith("#")):
@@ -169,23 +181,25 @@ def _read_carefully(body: str, separator: str, width: int, first: int) -> pd.Dat
 
 
 def read_delimited(
-    text: str, wanted: Sequence[str], separator: str | None, decimal: str | None
+    text: bytes, wanted: Sequence[str], separator: str | None, decimal: str | None
 ) -> tuple[list[str], pd.DataFrame, str]:
     """The header, the cells as text by line number, and the separator."""
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise DataError(f"separator must be one character, not {separator!r}.")
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    if declared := re.match(r'"?sep=(.)"?\n', text[:16].decode(errors="ignore")):
+        separator, text = separator or declared[1], text[text.index(b"\n") :]
     choices = (
         [separator] if separator else [each for each in SEPARATORS if each != decimal or wanted]
     )
-    separator, head = _choose_separator(text[:HEAD_CHARACTERS], wanted, choices)
+    separator, head = _choose_separator(text[:HEAD_BYTES], wanted, choices)
     if (at := find_header(rows := [row for _, row in head], wanted)) is None:
         raise no_header(rows, wanted)
     first, header = head[at]
-    body = "".join(text.split("\n", first)[first:]).rstrip("\n") + "\n"
-    if (cells := _read_quickly(body, separator, len(header))) is not None:
+    if text.endswith(b"\n\n") or not text.endswith(b"\n"):
+        text = text.rstrip(b"\n") + b"\n"
+    start = sum(map(len, islice(io.BytesIO(text), first)))
+    if (cells := _read_quickly(text, start, separator, len(header))) is not None:
         return header, cells.set_axis(cells.index + first + 1), separator
     while header and not header[-1].strip():
         header.pop()
-    return header, _read_carefully(body, separator, len(header), first), separator
+    return header, _read_carefully(text[start:], separator, len(header), first), separator

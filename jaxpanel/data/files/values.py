@@ -82,7 +82,9 @@ def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = 
     if missing is not None:
         return text.mask(text.isin(["", *missing]))
     lower = text.str.lower()
-    if not (absent := lower.isin(MISSING)).any() or (others := text[~absent].dropna()).empty:
+    if not (absent := lower.isin(MISSING)).any():
+        return text
+    if (others := text[~absent].dropna()).empty:
         return text.mask(absent)
     if (ids and not others.str.fullmatch(r"\d+").all()) or (ids and _is_code(others)):
         return text.mask(lower.isin(ALWAYS_MISSING))
@@ -93,10 +95,12 @@ def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = 
 
 def blank_numbers(column: pd.Series, missing: Collection[str] | None) -> pd.Series:
     """Replace the marks that are numbers, however the file spells them."""
-    marks = pd.to_numeric(pd.Series(list(missing or ()), dtype=object), errors="coerce").dropna()
+    if not missing:
+        return column
+    marks = pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna()
     if column.dtype.kind == "f" and column.dtype.itemsize == 4:
         marks = marks.astype(np.float32)
-    found = column.isin(marks if column.dtype.kind in "iuf" else list(missing or ()))
+    found = column.isin(marks if column.dtype.kind in "iuf" else list(missing))
     return column.mask(found) if found.any() else column
 
 
@@ -143,11 +147,18 @@ def _settle(name: str, example: pd.Series, evidence: dict[Marks, list[str]], poi
 
 
 def read_numbers(
-    columns: dict[str, pd.Series], candidates: list[Marks], point: bool
+    columns: dict[str, pd.Series],
+    candidates: list[Marks],
+    point: bool,
+    with_points: Collection[str] = (),
 ) -> dict[str, pd.Series]:
-    """Convert the columns that are mostly numbers. `point` is whether commas separate the file."""
+    """Convert the columns that are mostly numbers.
+
+    `point` is whether commas separate the file. `with_points` names its other columns, already
+    read, in which the decimal mark can only be a point.
+    """
     result, undecided = dict(columns), {}
-    evidence: dict[Marks, list[str]] = {}
+    evidence = {conventions(".", None)[0]: list(with_points)} if with_points else {}
     for name, text in columns.items():
         if (present := text.dropna()).empty:
             result[name] = pd.Series(np.nan, text.index)
