@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 FRAME = example().assign(
     industry=lambda f: f.unit % 50, q=skewed_example().x, sales=skewed_example().y
 )
+# These run for many members at once on an accelerator.
+IN_BATCHES = ("levenberg_marquardt", "closed_form", "_resummarise", "_from_products", "_impose")
 WORKER = Path(__file__).with_name("device_worker.py")
 
 
@@ -94,16 +96,15 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
     monkeypatch.setattr(programs.Program, "__call__", record)
     fit_frame(case, case.example()).bootstrap(2, progress=False).summary()
     monkeypatch.undo()
-    assert {"differentiate", "_resummarise"} < {program.__name__ for program in calls}
+    names = {program.__name__ for program in calls}
+    assert "differentiate" in names
+    assert names & {"_resummarise", "_each"}
     for program, arguments in calls.items():
         function = program.jitted
-        if program.__name__ in ("levenberg_marquardt", "closed_form", "_resummarise"):
-            # These run for many members at once on an accelerator.
-            leaves, tree = jax.tree.flatten(arguments[1:])
-            function = batching._for_members(
-                program, arguments[0], tree, (0,) * len(leaves), None, True
-            )
-            arguments = jax.tree.map(lambda leaf: np.stack([leaf] * 2), arguments[1:])
+        if program.__name__ in IN_BATCHES:
+            members = jax.tree.map(lambda a: batching.Each(np.stack([a] * 2)), arguments[1:])
+            function = batching._on_one_device.jitted
+            arguments = program, arguments[0], True, *members
         text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
         assert "callback" not in text
         assert "lapack" not in text

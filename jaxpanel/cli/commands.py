@@ -84,6 +84,7 @@ def _shared(
         int | None, Option("--draws", "--bootstrap", help="Bootstrap with so many draws.")
     ] = None,
     interval: Annotated[Text, Option(help="Bootstrap: percentile, basic or studentised.")] = None,
+    resample: Annotated[Text, Option(help="Bootstrap: multinomial or poisson weights.")] = None,
     checkpoint: Annotated[Path | None, Option(help="Bootstrap: a file to resume from.")] = None,
     nuisance: Annotated[
         bool, Option("--nuisance", help="Also print the other parameters.")
@@ -154,13 +155,15 @@ def _write_fit(fit: Any, given: dict[str, Any]) -> None:
 
 def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
     """Check them now, so that a typing error does not cost a finished fit."""
+    from jaxpanel.core.inference.bootstrap import RESAMPLES
     from jaxpanel.options import check_choice, check_count
     from jaxpanel.results.draws import INTERVALS
 
-    options = {key: given[key] for key in ("interval", "checkpoint") if given[key]}
+    options = {key: given[key] for key in ("interval", "resample", "checkpoint") if given[key]}
     if given["draws"] is not None:
         check_count("--draws", given["draws"], 2)
         check_choice("--interval", options.get("interval", INTERVALS[0]), INTERVALS)
+        check_choice("--resample", options.get("resample", RESAMPLES[0]), RESAMPLES)
         check_count("--seed", given["seed"], 0)
         if (path := given["checkpoint"]) and not path.expanduser().parent.is_dir():
             raise FileError(f"Cannot write {path}: there is no folder {path.parent}.")

@@ -57,13 +57,24 @@ class Problem(NamedTuple):
         self, thetas: Float[np.ndarray, "starts params"]
     ) -> tuple[Float[np.ndarray, "starts outputs"], Float[np.ndarray, "starts outputs estimates"]]:
         """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
+        return self.rescaled(*self.unscaled(thetas, batched))
+
+    def unscaled(
+        self, thetas: Float[AnyArray, "starts params"], run: Callable[..., PyTree]
+    ) -> tuple[Float[AnyArray, "starts estimates"], Float[AnyArray, "starts estimates estimates"]]:
+        """The part of `reported` that needs a program, which `run` calls as `batched` does."""
         if self.criterion.extended:
-            more = batched(_by_products, self.criterion, Each(thetas), self.summaries)
-            thetas = np.hstack([thetas, more])
-        if self.report is unchanged:
-            values, jacobians = thetas, np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
-        else:
-            values, jacobians = batched(_report, self.report, Each(thetas))
+            return run(_report, (self.criterion, self.report), Each(thetas), self.summaries)
+        if self.report is not unchanged:
+            return run(_report, (None, self.report), Each(thetas), None)
+        return thetas, np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
+
+    def rescaled(
+        self,
+        values: Float[np.ndarray, "starts estimates"],
+        jacobians: Float[np.ndarray, "starts estimates estimates"],
+    ) -> tuple[Float[np.ndarray, "starts outputs"], Float[np.ndarray, "starts outputs estimates"]]:
+        """The rest: back to the data's units and origin."""
         values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
         if self.affine is None:
             return values, jacobians
@@ -89,12 +100,9 @@ def solve_again(
 
 @program()
 def _report(
-    report: Callable[[Float[Array, " estimates"]], Float[Array, " estimates"]],
-    theta: Float[Array, " estimates"],
+    static: tuple[Criterion | None, Callable[[Array], Array]], theta: Theta, summaries: PyTree
 ) -> tuple[Float[Array, " estimates"], Float[Array, "estimates estimates"]]:
+    criterion, report = static
+    if criterion is not None:
+        theta = jnp.append(theta, criterion.by_products(theta, summaries))
     return report(theta), jax.jacfwd(report)(theta)
-
-
-@program()
-def _by_products(criterion: Criterion, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
-    return criterion.by_products(theta, summaries)

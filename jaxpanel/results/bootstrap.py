@@ -1,14 +1,15 @@
 """Bootstrap a fit."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
 
-from jaxpanel.core.inference.bootstrap import draw_weights, null_shift, solve_draws
+from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
+from jaxpanel.core.inference.draws import Resampler, Summaries, Weights, null_shift
 from jaxpanel.core.solvers.run import Status
 from jaxpanel.errors import (
     BoundWarning,
@@ -21,14 +22,20 @@ from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.results.record import Record
-from jaxpanel.results.solved import MAX_RIVALS
-from jaxpanel.runtime.batching import MAX_BATCH, vectorised
+from jaxpanel.results.record import Record, Tests
+from jaxpanel.results.solved import MAX_RIVALS, Solved
+from jaxpanel.runtime import batching
+from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
 from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.devices import chosen, free_memory, keeping_devices
+from jaxpanel.runtime.trees import PyTree, take
 
 # A CPU gains nothing from large batches, and small ones show progress.
 CPU_BATCH = 64
-WEIGHT_BYTES = 1 << 27
+# So many draws share one pass over the units on each core.
+CPU_WIDTH = 32
+# The most that a batch's multinomial weights take, and the summaries that wait for the test of fit.
+WEIGHT_BYTES, KEPT_BYTES = 1 << 27, 1 << 28
 NOTABLE_FAILURES = 0.01
 
 
@@ -73,60 +80,143 @@ def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
     return alerts
 
 
+class _Batches:
+    """A bootstrap's draws, batch by batch."""
+
+    def __init__(
+        self, solved: Solved, count: int, seed: int, resample: str, cov_type: str | None
+    ) -> None:
+        self.sample, self.seed, self.poisson = solved.problem.sample, seed, resample == "poisson"
+        self.runs, self.start = solved.found.runs, solved.found.best.theta
+        room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
+        useful = 1 << (count - 1).bit_length()
+        if batching.vectorised():
+            most = batching.fitting(1, room, min(MAX_BATCH, useful))
+        else:
+            most = batching.fitting(2, room, min(CPU_WIDTH, useful))
+        self.resampler = Resampler(solved.problem, solved.max_steps, cov_type, most)
+        self.size = min(CPU_BATCH, max(room, 1))
+        if batching.vectorised():
+            self.resampler = self.resampler.narrowed(self._like(), free_memory())
+            self.size = self.resampler.width
+        elif self.resampler.on_disk:
+            budget = min(free_memory() // batching.cores(), FULL_BYTES)
+            self.resampler = self.resampler.narrowed(self._like(), budget)
+            if len(chosen()) == 1:
+                self.size = max(self.size, min(self.resampler.width * batching.cores(), room))
+        self.kept: dict[Sequence[int], Summaries] = {}
+        self.spare = KEPT_BYTES
+
+    def _like(self) -> Weights:
+        if self.poisson:
+            return poisson_weights(self.sample, self.seed, [0])
+        return Each(batching.as_members(self.sample.weights))
+
+    def _weights(self, numbers: Sequence[int]) -> Weights:
+        if self.poisson:
+            return self.resampler.placed(poisson_weights(self.sample, self.seed, numbers))
+        return self.resampler.placed(Each(draw_weights(self.sample, self.seed, numbers)))
+
+    def compute(
+        self, starts: list[int], shift: PyTree, keeping: bool, numbers: Sequence[int]
+    ) -> Results:
+        """The draws from these runs' optima; with a `shift`, also those under the ``null``.
+
+        `keeping` saves `under_null` from summarising them again, as far as the memory allows.
+        """
+        weights = self._weights(numbers)
+        drawn = self.resampler.summarise(weights)
+        results = self.resampler.estimates(weights, drawn, self.runs.theta[starts])
+        if shift is not None:
+            results["null"] = self.resampler.under_null(weights, drawn, self.start, shift)
+        if keeping and (size := sum(leaf.nbytes for leaf in jax.tree.leaves(drawn))) <= self.spare:
+            self.kept[numbers], self.spare = drawn, self.spare - size
+        return take(results, slice(len(numbers)))
+
+    def under_null(self, shift: PyTree, count: int, progress: bool) -> np.ndarray:
+        """The criterion in each draw, with the model imposed."""
+
+        def compute(numbers: Sequence[int]) -> Results:
+            weights = self._weights(numbers)
+            drawn = self.kept.pop(numbers, None) or self.resampler.summarise(weights)
+            values = self.resampler.under_null(weights, drawn, self.start, shift)
+            return {"values": values[: len(numbers)]}
+
+        task = {"task": "bootstrap test"}
+        return run_batches(compute, count, self.size, task, None, progress)["values"]
+
+
+def _null_shift(fit: Record) -> PyTree:
+    """What imposes the model on a draw. None if there is no test of fit, or nothing can."""
+    analytic, solved = fit.testing.own().get("overidentification"), fit.solution
+    if analytic is None or not analytic.df:
+        return None
+    shift = null_shift(solved.problem.criterion, solved.found.best.theta, solved.problem.summaries)
+    return shift if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shift)) else None
+
+
+def _tests(fit: Record, draws: Draws, under_null: Callable[[PyTree], np.ndarray]) -> Tests:
+    """The fit's own tests, from the draws. `under_null` maps the shift to the null's draws."""
+    tests = fit.testing.own() | fit.testing.wald(draws.estimates)
+    analytic = tests.get("overidentification")
+    if (shift := _null_shift(fit)) is not None and analytic is not None:
+        values = under_null(shift)
+        tests["overidentification"] = _null_test(analytic, fit.criterion, fit.n_units, values)
+    elif analytic is not None and analytic.df:
+        reason = "the fitted covariance is not positive definite"
+        tests["overidentification"] = TestResult(analytic.null, df=analytic.df, reason=reason)
+    return tests
+
+
 @single_threaded_blas()
 def bootstrap(
-    fit: Record, count: int, seed: int, interval: str, checkpoint: FilePath | None, progress: bool
+    fit: Record,
+    count: int,
+    seed: int,
+    interval: str,
+    resample: str,
+    checkpoint: FilePath | None,
+    progress: bool,
 ) -> Record:
-    """Resample the fit of an estimator, before any `derive`."""
-    solved = fit.solution
-    problem, found = solved.problem, solved.found
-    restarts = solved.restarts(fit.regular).tolist()
-    analytic = fit.testing.own().get("overidentification")
-    shift = None
-    if analytic is not None and analytic.df:
-        shift = null_shift(problem.criterion, found.best.theta, problem.summaries)
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shift)):
-            shift = None
-            analytic = TestResult(
-                analytic.null,
-                df=analytic.df,
-                reason="the fitted covariance is not positive definite",
-            )
-    cov_type = fit.cov_type if interval == "studentised" else None
+    """Resample the fit of an estimator, before any `derive`.
 
-    def compute(runs: list[int], numbers: Sequence[int]) -> Results:
-        weights, starts = draw_weights(problem.sample, seed, numbers), found.runs.theta[runs]
-        return solve_draws(problem, weights, starts, solved.max_steps, shift, cov_type)
-
-    fitting = max(WEIGHT_BYTES // problem.sample.weights.nbytes, 1)
+    The draws under the null wait until the tests are read. With a checkpoint they do not, so that
+    a kill cannot lose them.
+    """
+    solved, cov_type = fit.solution, fit.cov_type if interval == "studentised" else None
+    batches = _Batches(solved, count, seed, resample, cov_type)
+    shift = None if checkpoint is None else _null_shift(fit)
+    keeping = checkpoint is None and bool(solved.inference.df)
     identity = {
         "task": "bootstrap",
         "seed": seed,
         "list of parameters": list(fit.estimates.names),
         "sample size": [fit.n_units, fit.nobs],
         "studentising": cov_type,
+        # A file without this entry holds multinomial draws.
+        "kind of resampling": None if resample == "multinomial" else resample,
     }
-    batch = min(MAX_BATCH if vectorised() else CPU_BATCH, fitting)
+    restarts = solved.restarts(fit.regular).tolist()
+    compute = partial(batches.compute, restarts, shift, keeping)
     # The first revision of the draws also started from optima that tie.
-    with_ties = [found.optima[0], *solved.unrejected(fit.regular)[:MAX_RIVALS]]
-    outdated = None if with_ties == restarts else partial(compute, with_ties)
-    results = run_batches(
-        partial(compute, restarts), count, batch, identity, checkpoint, progress, outdated
-    )
+    with_ties = [solved.found.optima[0], *solved.unrejected(fit.regular)[:MAX_RIVALS]]
+    outdated = None if with_ties == restarts else partial(batches.compute, with_ties, shift, False)
+    results = run_batches(compute, count, batches.size, identity, checkpoint, progress, outdated)
+    draws, stored = _collect(fit, results), results.get("null")
 
-    draws = _collect(fit, results)
-    tests = fit.testing.own() | fit.testing.wald(draws.estimates)
-    if analytic is not None:
-        if shift is not None:
-            analytic = _null_test(analytic, fit.criterion, fit.n_units, results["null"])
-        tests["overidentification"] = analytic
+    def under_null(shift: PyTree) -> np.ndarray:
+        return batches.under_null(shift, count, progress) if stored is None else stored
+
+    tests = single_threaded_blas()(partial(_tests, fit, draws, under_null))
+    details = fit.account.details | ({"Resampling": "Poisson"} if resample == "poisson" else {})
     resampled = replace(
         fit,
         cov_type="bootstrap",
         interval=interval,
         estimates=draws.estimates,
         draws=draws,
-        testing=fit.testing._replace(own=tests.copy),
+        testing=fit.testing._replace(own=cache(keeping_devices(tests))),
+        account=fit.account._replace(details=details),
         origin=fit,
     )
     return resampled.warned(draw_warnings(draws))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxpanel.core.inference.bootstrap import RESAMPLES
 from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.output import FilePath, write_text
@@ -211,6 +212,7 @@ class Fit(Facts, MaketablesPlugin):
         seed: int = 0,
         *,
         interval: str = "percentile",
+        resample: str = "multinomial",
         checkpoint: FilePath | None = None,
         progress: bool = True,
     ) -> "Fit":
@@ -224,18 +226,22 @@ class Fit(Facts, MaketablesPlugin):
         interval
             The default of `conf_int`: "percentile", "basic" or "studentised". The last also
             computes standard errors in every draw, and takes longer.
+        resample
+            "multinomial" draws N units with replacement. "poisson" counts each unit a Poisson
+            number of times, with mean one. It needs no memory for weights, which suits a large N.
         checkpoint
             A file that keeps finished draws, so that the same call resumes after a kill.
         progress
             Whether a run that lasts shows a progress bar on standard error.
         """
         check_choice("interval", interval, INTERVALS)
+        check_choice("resample", resample, RESAMPLES)
         count, seed = check_count("draws", draws, 2), check_count("seed", seed, 0)
         if not self.converged:
             raise ModelError("The fit did not converge, so there is no estimate to bootstrap.")
         original = self._record.original
         with placed(original.solution.devices):
-            resampled = bootstrap(original, count, seed, interval, checkpoint, progress)
+            resampled = bootstrap(original, count, seed, interval, resample, checkpoint, progress)
         return fit_of(
             reduce(derive, (step.function for step in self._record.derivations), resampled)
         )

@@ -219,10 +219,10 @@ class Record(Facts):
         if method == "criterion":
             solved = self.own_solution("Criterion intervals")
             # A quadratic criterion gives the Wald interval.
-            for index in [] if solved.problem.criterion.quadratic else self.regular:
-                limits[:, index] = (
-                    solved.interval(index, critical) if solved.direct(index) else np.nan
-                )
+            if not solved.problem.criterion.quadratic:
+                direct = list(filter(solved.direct, self.regular))
+                limits[:, self.regular] = np.nan
+                limits[:, direct] = solved.intervals(direct, critical)
         elif method != "wald":
             limits = self.resampled(f"A {method} interval").interval(method, level)
         return pd.DataFrame(limits.T[self.primary], self.params.index, ["lower", "upper"])

@@ -1,16 +1,15 @@
 """A solved problem, kept by a fit so that it can profile and resample it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxpanel.core.inference.profile import Path
+from jaxpanel.core.inference.profile import MAX_STEPS, Path, Result, Walk, follow
 from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import SAME_PARAMETER, SAME_VALUE, Search
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.runtime.batching import in_threads
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import Devices, chosen, placed
 
@@ -120,29 +119,40 @@ class Solved:
         """The factor from the solver's units to the user's."""
         return float(np.ravel(self.problem.scale)[index if np.ndim(self.problem.scale) else 0])
 
-    def interval(self, index: int, critical: float) -> tuple[float, float]:
-        """The smallest interval that holds all values whose statistic is below `critical`²."""
-        if (ends := self._intervals.get((index, critical))) is None:
-            runs = [None, *self.rivals([index], critical**2)]
-            tasks = [(run, side) for run in runs for side in (-1, 1)]
-            with single_threaded_blas(), placed(self.devices):
-                ends = in_threads(
-                    lambda task: self.path(index, task[0]).limit(critical, task[1]), tasks
-                )
-            self._intervals[index, critical] = ends
-        return min(ends) * self.scale(index), max(ends) * self.scale(index)
+    def follow(self, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS) -> list[Result]:
+        """The results of walks along this problem's paths."""
+        with single_threaded_blas(), placed(self.devices):
+            return follow(self.problem, walks, max_steps)
+
+    def intervals(self, indices: list[int], critical: float) -> np.ndarray:
+        """The smallest that hold all values whose statistic is below `critical`², (2, indices)."""
+        tasks = [
+            (index, run, side)
+            for index in indices
+            if (index, critical) not in self._intervals
+            for run in [None, *self.rivals([index], critical**2)]
+            for side in (-1, 1)
+        ]
+        walks = [self.path(index, run).limit(critical, side) for index, run, side in tasks]
+        found: dict[tuple[int, float], list[float]] = {}
+        for (index, _, _), end in zip(tasks, self.follow(walks), strict=True):
+            found.setdefault((index, critical), []).append(end)
+        self._intervals.update(found)
+        ends = [(self._intervals[index, critical], self.scale(index)) for index in indices]
+        limits = [(min(own) * scale, max(own) * scale) for own, scale in ends]
+        return np.reshape(limits, (-1, 2)).T
 
     def profile(self, index: int, values: np.ndarray) -> np.ndarray:
         """The statistic at each value: the lowest along the paths from the rival optima."""
         points, region = values / self.scale(index), self.problem.region
         allowed = (points >= region.lower[index]) & (points <= region.upper[index])
 
-        def follow(run: int | None) -> np.ndarray:
+        def walk(run: int | None) -> Walk[np.ndarray]:
             path, statistics = self.path(index, run), np.full(len(points), np.inf)
             for at in np.argsort(np.abs(points - path.theta[index])):
                 if allowed[at]:
-                    statistics[at] = path.statistic(points[at])
+                    statistics[at] = yield from path.statistic(points[at])
             return statistics
 
-        with placed(self.devices):
-            return np.min(in_threads(follow, [None, *self.rivals([index], 4 * RIVAL)]), axis=0)
+        runs = [None, *self.rivals([index], 4 * RIVAL)]
+        return np.min(self.follow(list(map(walk, runs))), axis=0)

@@ -1,4 +1,4 @@
-"""Run one jitted function for many members: starts, bootstrap draws or replications.
+"""Run one program for many members: starts, bootstrap draws or replications.
 
 On an accelerator the members go through `vmap`, in batches sized to memory. On a CPU each core
 takes one member at a time: batched LAPACK is no faster there, and no member waits for the slowest.
@@ -6,24 +6,31 @@ Several devices each take a share of every batch.
 """
 
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import cache, partial
 from threading import local
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxpanel.runtime import devices
+from jaxpanel.runtime.programs import Program
 from jaxpanel.runtime.trees import PyTree, join, stack, take
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# A program, its static argument, and the others.
+Call = tuple[Program, Hashable, tuple[PyTree, ...]]
 
 MAX_BATCH = 256
+# A program has one batch size however few members are left, so that it compiles once. These bound
+# the work that the padding wastes: members that need so many bytes keep an accelerator busy.
+MAX_STARTS, FULL_BYTES = 64, 1 << 28
 _worker = local()
 
 
@@ -55,76 +62,151 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Each:
     """Marks the part of an argument that has one entry for each member, on a leading axis."""
 
-    def __init__(self, members: PyTree) -> None:
-        self.members = members
+    members: PyTree
 
 
-def _fill(arguments: PyTree, index: int | np.ndarray) -> PyTree:
-    return jax.tree.map(lambda a: take(a.members, index) if isinstance(a, Each) else a, arguments)
+def _is_each(node: object) -> bool:
+    return isinstance(node, Each)
+
+
+def map_members(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
+    """Replace each `Each` by a function of its members."""
+    return jax.tree.map(
+        lambda node: function(node.members) if _is_each(node) else node, arguments, is_leaf=_is_each
+    )
+
+
+def member(arguments: PyTree, index: int) -> PyTree:
+    """The arguments of one member."""
+    return map_members(lambda members: take(members, index), arguments)
+
+
+def among(arguments: PyTree, indices: np.ndarray) -> PyTree:
+    """The arguments of some members."""
+    return map_members(lambda members: Each(take(members, indices)), arguments)
+
+
+def _varying(arguments: PyTree) -> list[PyTree]:
+    found: list[PyTree] = []
+    map_members(found.append, arguments)
+    return found
+
+
+def count_members(arguments: PyTree) -> int:
+    """How many members the arguments have."""
+    return len(jax.tree.leaves(_varying(arguments))[0])
+
+
+def _each(function: Program, static: Hashable, vectorise: bool, *arguments: PyTree) -> PyTree:
+    def one(own: list[PyTree]) -> PyTree:
+        parts = iter(own)
+        return function(static, *map_members(lambda _: next(parts), arguments))
+
+    own = _varying(arguments)
+    return jax.vmap(one)(own) if vectorise else jax.lax.map(one, own)
+
+
+_on_one_device = Program(_each, static=3)
 
 
 @cache
-def _for_members(
-    function: Callable[..., PyTree],
-    static: Hashable,
-    tree: PyTreeDef,
-    axes: tuple[int | None, ...],
-    mesh: Mesh | None,
-    vectorise: bool,
+def _on_mesh(
+    function: Program, static: Hashable, vectorise: bool, mesh: Mesh, sharing: bool
 ) -> Callable[..., PyTree]:
-    """The function of a batch. On a mesh, each device takes an equal share of the members."""
-
-    def one(arguments: PyTree, own: list[PyTree]) -> PyTree:
-        parts = zip(axes, tree.flatten_up_to(arguments), own, strict=True)
-        return function(static, *tree.unflatten([a if axis is None else b for axis, a, b in parts]))
-
-    def each(*arguments: PyTree) -> PyTree:
-        parts = zip(axes, tree.flatten_up_to(arguments), strict=True)
-        own = [None if axis is None else part for axis, part in parts]
-        member = partial(one, arguments)
-        return jax.vmap(member)(own) if vectorise else jax.lax.map(member, own)
-
-    if mesh is None:
-        return jax.jit(each)
+    """Every device gets all results. With `sharing`, each computes an equal share of them."""
     whole, shared_out = PartitionSpec(), PartitionSpec(devices.AXIS)
-    specs = tree.unflatten([whole if axis is None else shared_out for axis in axes])
-    sharded = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False)
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
+    each = partial(_each, function, static, vectorise)
+
+    def in_shares(*arguments: PyTree) -> PyTree:
+        specs = jax.tree.map(
+            lambda node: shared_out if _is_each(node) else whole, arguments, is_leaf=_is_each
+        )
+        run = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False)
+        return run(*arguments)
+
+    return jax.jit(in_shares if sharing else each, out_shardings=NamedSharding(mesh, whole))
 
 
-def _is_shared_out(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+def _sharers(arguments: PyTree) -> int:
+    """How many devices share out the members. Those that share out the units work as one."""
+    if len(devices.chosen()) == 1:
+        return 1
+    leaves = jax.tree.leaves(arguments)
+    split = any(isinstance(leaf, jax.Array) and not leaf.is_fully_replicated for leaf in leaves)
+    return 1 if split else len(devices.chosen())
 
 
-def batched(function: Any, static: Hashable, *arguments: PyTree) -> PyTree:
-    """Call the jitted `function(static, *arguments)` for each member, and stack the results.
+def _at_once(function: Program, static: Hashable, vectorise: bool, *arguments: PyTree) -> PyTree:
+    if (mesh := devices.mesh()) is None:
+        return _on_one_device(function, static, vectorise, *arguments)
+    sharing = _sharers(arguments) > 1 and count_members(arguments) % mesh.size == 0
+    return _on_mesh(function, static, vectorise, mesh, sharing)(*arguments)
 
-    Parts of the arguments that are wrapped in `Each` vary by member; the rest are shared.
+
+def together(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
+    """`batched` as one call under `vmap`, whose results stay on the device."""
+    return _at_once(function, static, True, *arguments)
+
+
+def fitting(each: int, budget: int, most: int) -> int:
+    """How many things of `each` bytes fit: a power of two, so that few sizes compile."""
+    return min(1 << max((budget // max(each, 1)).bit_length() - 1, 0), most)
+
+
+def as_members(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
+    """For `widest`: the shape of a batch of one such value."""
+    return jax.ShapeDtypeStruct((1, *np.shape(leaf)), jax.numpy.result_type(leaf))
+
+
+def widest(calls: Sequence[Call], most: int, budget: int) -> int:
+    """For how many members at once, up to `most`, all these calls fit in `budget` bytes.
+
+    Only the shapes of their arguments count, and not how many members those have.
     """
-    leaves, tree = jax.tree.flatten(arguments)
-    varying = [leaf.members for leaf in leaves if isinstance(leaf, Each)]
-    count, mesh, size = len(jax.tree.leaves(varying)[0]), devices.mesh(), 1
-    # Where the devices already share out the units, they work on each member together.
-    if mesh is not None and any(map(_is_shared_out, leaves)):
-        mesh = None
-    if vectorised():
-        usage = function.lower(static, *_fill(arguments, 0)).compile().memory_analysis()
-        each = max(usage.temp_size_in_bytes + usage.output_size_in_bytes, 1)
-        fitting = 1 << max((devices.memory_budget() // each).bit_length() - 1, 0)
-        size = min(MAX_BATCH, fitting, 1 << (count - 1).bit_length())
-    elif mesh is None:
 
-        def member(index: int) -> PyTree:
-            return jax.tree.map(np.asarray, function(static, *_fill(arguments, index)))
+    def needed(width: int) -> int:
+        def widened(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((width, *leaf.shape[1:]), leaf.dtype)
 
-        return stack(in_threads(member, range(count)))
+        wide = partial(map_members, lambda members: Each(jax.tree.map(widened, members)))
+        return sum(_on_one_device.footprint(*call[:2], True, *wide(call[2])) for call in calls)
 
-    size *= 1 if mesh is None else mesh.size
-    axes = tuple(0 if isinstance(leaf, Each) else None for leaf in leaves)
-    run = _for_members(function, static, tree, axes, mesh, vectorised())
-    # The last batch repeats its last member, so that all batches share one shape.
-    indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    return take(join([jax.device_get(run(*_fill(arguments, i))) for i in indices]), slice(count))
+    width = most
+    while width > 1 and (size := needed(width)) > budget:
+        width = fitting(size // width, budget, width // 2)
+    return width
+
+
+def batched(
+    function: Program, static: Hashable, *arguments: PyTree, width: int | None = None
+) -> PyTree:
+    """Call the program `function(static, *arguments)` for each member, and stack the results.
+
+    Parts of the arguments that are wrapped in `Each` vary by member; the rest are shared. With a
+    `width`, so many members go through `vmap` on a CPU too, and do their shared work once.
+    """
+    count, sharers = count_members(arguments), _sharers(arguments)
+    if width is None and vectorised():
+        budget = min(devices.free_memory(), FULL_BYTES)
+        width = widest([(function, static, arguments)], MAX_STARTS, budget)
+    if width is None and sharers == 1:
+
+        def one(index: int) -> PyTree:
+            return jax.tree.map(np.asarray, function(static, *member(arguments, index)))
+
+        return stack(in_threads(one, range(count)))
+
+    def group(indices: np.ndarray) -> PyTree:
+        own = among(arguments, indices)
+        return jax.device_get(_at_once(function, static, width is not None, *own))
+
+    # The last group repeats its last member, so that all groups share one shape.
+    size = (width or 1) * sharers
+    groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    results = list(map(group, groups)) if vectorised() else in_threads(group, groups)
+    return take(join(results), slice(count))

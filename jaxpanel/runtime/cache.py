@@ -85,31 +85,54 @@ def _load_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
+def _load(path: Path) -> Any:
+    content = path.read_bytes()
+    checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+    if hashlib.sha256(payload).digest() != checksum:
+        raise ValueError
+    with suppress(OSError):
+        path.touch()
+    return pickle.loads(payload)
+
+
+def _store(path: Path, value: object) -> None:
+    """Also remove the least recently used files beyond the size limit."""
+    payload = pickle.dumps(value)
+    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as draft:
+        draft.write(hashlib.sha256(payload).digest() + payload)
+    os.replace(draft.name, path)
+    files = [(each.stat(), each) for each in path.parent.glob(f"*{SUFFIX}")]
+    used = 0
+    for status, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
+        if (used := used + status.st_size) > MAX_BYTES:
+            each.unlink()
+
+
 def read(path: Path, device: jax.Device) -> Compiled | None:
     """The program, or None if it is absent or damaged."""
     with suppress(Exception):
-        content = path.read_bytes()
-        checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if hashlib.sha256(payload).digest() == checksum:
-            _load_lapack()
-            with suppress(OSError):
-                path.touch()
-            code, inputs, outputs = pickle.loads(payload)
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
-            )
+        code, inputs, outputs = _load(path)
+        _load_lapack()
+        return serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
     return None
 
 
 def write(path: Path, compiled: Compiled) -> None:
-    """Store the program, and remove the least recently used ones beyond the size limit."""
+    """Store the program."""
     with suppress(Exception):
-        payload = pickle.dumps(serialize_executable.serialize(compiled))
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as draft:
-            draft.write(hashlib.sha256(payload).digest() + payload)
-        os.replace(draft.name, path)
-        files = [(each.stat(), each) for each in path.parent.glob(f"*{SUFFIX}")]
-        used = 0
-        for status, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
-            if (used := used + status.st_size) > MAX_BYTES:
-                each.unlink()
+        _store(path, serialize_executable.serialize(compiled))
+
+
+def read_number(path: Path) -> int | None:
+    """A fact about a program that would take tracing to find; None if it is absent or damaged."""
+    with suppress(Exception):
+        return int(_load(path))
+    return None
+
+
+def write_number(path: Path, number: int) -> None:
+    """Store it."""
+    with suppress(Exception):
+        _store(path, number)

@@ -99,6 +99,12 @@ def exchange(arrays: Sequence[Any]) -> list[list[np.ndarray]]:
     return [list(np.load(archive, allow_pickle=False).values()) for archive in archives]
 
 
+def free_memory() -> int:
+    """`memory_budget`, of the memory that is not in use. All processes get the lowest."""
+    held = (own_device().memory_stats() or {}).get("bytes_in_use", 0)
+    return min(int(each) for (each,) in exchange([max(memory_budget() - held // 2, 0)]))
+
+
 def memory_budget() -> int:
     """The bytes that one computation may take: half of the device's or the host's memory."""
     return (own_device().memory_stats() or {}).get("bytes_limit", host_memory()) // 2

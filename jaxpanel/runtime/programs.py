@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import fields
 from functools import lru_cache, partial, update_wrapper
 from inspect import isfunction
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
@@ -14,7 +15,8 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxpanel.runtime import cache
-from jaxpanel.runtime.devices import chosen
+from jaxpanel.runtime.devices import chosen, own_device
+from jaxpanel.runtime.footprint import peak_bytes
 from jaxpanel.runtime.lapack import guarded
 from jaxpanel.runtime.trees import PyTree, Skeleton, any_traced, is_traced, split_traced
 
@@ -30,6 +32,8 @@ def _describe(value: Any) -> Hashable:
         return value
     if isinstance(value, tuple):
         return tuple(map(_describe, value))
+    if isinstance(value, Program):
+        return _describe(value.function)
     named: Any = value if isfunction(value) else type(value)
     name = f"{named.__module__}.{named.__qualname__}"
     if not name.startswith("jaxpanel.") or "<" in name:
@@ -74,6 +78,25 @@ def _slot(program: "Program", key: Hashable) -> _Slot:
     return _Slot()
 
 
+@lru_cache(8 * MAX_LOADED)
+def _footprint(program: "Program", static: tuple[Hashable, ...], tree: Any, types: Any) -> int:
+    path = _entry((program, *static), ("footprint", tree, types), own_device())
+    if path is not None and (stored := cache.read_number(path)) is not None:
+        return stored
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    size = peak_bytes(program.jitted.trace(*static, *tree.unflatten(shapes)).jaxpr)
+    if path is not None:
+        cache.write_number(path, size)
+    return size
+
+
+def _entry(static: tuple[Any, ...], details: tuple[Any, ...], device: jax.Device) -> Path | None:
+    try:
+        return cache.entry(repr((_describe(static), *details)), device)
+    except TypeError:
+        return None
+
+
 class Program:
     """A jitted function whose first `static` arguments are frozen records."""
 
@@ -115,14 +138,15 @@ class Program:
                 slot.compiled = slot.compiled or self._prepare(key, arguments[self.static :])
         return slot.compiled(*arguments[self.static :])
 
+    def footprint(self, *arguments: PyTree) -> int:
+        """About how many bytes a call needs beside its arguments. Nothing is compiled."""
+        leaves, tree = jax.tree.flatten(arguments[self.static :])
+        return _footprint(self, arguments[: self.static], tree, tuple(map(_type, leaves)))
+
     def _prepare(self, key: tuple[Any, ...], arguments: tuple[PyTree, ...]) -> Compiled:
         static, tree, types, device, settings = key
         options = _options(device.platform)
-        try:
-            name = _describe((self.function, *static))
-            path = cache.entry(repr((name, tree, types, options, settings)), device)
-        except TypeError:
-            path = None
+        path = _entry((self, *static), (tree, types, options, settings), device)
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.

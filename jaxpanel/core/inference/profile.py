@@ -1,7 +1,13 @@
-"""The criterion minimised over all parameters but one, and the intervals that invert it."""
+"""The criterion minimised over all parameters but one, and the intervals that invert it.
 
-from collections.abc import Callable
+Following a profile takes many runs of the solver, each of which depends on the one before. So it is
+written as a walk: a generator that yields each run that it needs, and is sent the result. `follow`
+can then solve the runs of many walks in one batch.
+"""
+
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +16,7 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import solve_in_rounds
 from jaxpanel.core.solvers.run import Region
+from jaxpanel.runtime import batching
 
 MAX_STEPS, ATTEMPTS = 105, 24
 # An interval that still has no end this many standard errors out, or after so many runs that
@@ -18,6 +25,63 @@ REACH, FALSE_ENDS = 200.0, 4
 ACCURACY, JUMP = 2e-3, 0.1
 # How many standard errors past a break in the profile to look for its continuation.
 LEAPS = (0.25, 1.0)
+
+
+class Held(NamedTuple):
+    """A run from `start`, with one `parameter` held at `value`."""
+
+    start: Float[np.ndarray, " params"]
+    parameter: int
+    value: float
+    tolerance: float
+
+
+Result = TypeVar("Result")
+# It is sent the end of each run and the criterion there.
+Walk = Generator[Held, tuple[np.ndarray, float], Result]
+
+
+def _solve(
+    problem: Problem, requests: Sequence[Held], max_steps: int
+) -> list[tuple[Float[np.ndarray, " params"], float]]:
+    starts, indices, values, tolerances = map(np.array, zip(*requests, strict=True))
+    chosen, (*limits, horizon) = indices[:, None] == np.arange(starts.shape[1]), problem.region
+    lower, upper = (batching.Each(np.where(chosen, values[:, None], limit)) for limit in limits)
+    runs = solve_in_rounds(
+        problem.criterion,
+        problem.summaries,
+        starts,
+        Region(lower, upper, horizon),
+        max_steps,
+        damping=WARM,
+        tolerance=tolerances,
+    )
+    return list(zip(runs.theta, runs.value.tolist(), strict=True))
+
+
+def _in_step(problem: Problem, walks: Sequence[Walk[Result]], max_steps: int) -> list[Result]:
+    results: list[Any] = [None] * len(walks)
+    answers: dict[int, Any] = dict.fromkeys(range(len(walks)))
+    while True:
+        requests = {}
+        for number, answer in answers.items():
+            try:
+                requests[number] = walks[number].send(answer)
+            except StopIteration as end:
+                results[number] = end.value
+        if not requests:
+            return results
+        ends = _solve(problem, list(requests.values()), max_steps)
+        answers = dict(zip(requests, ends, strict=True))
+
+
+def follow(
+    problem: Problem, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS
+) -> list[Result]:
+    """The walks' results. On an accelerator they go in step, and on a CPU each core takes one."""
+    if batching.vectorised():
+        return _in_step(problem, walks, max_steps)
+    return batching.in_threads(lambda walk: _in_step(problem, [walk], max_steps)[0], walks)
 
 
 @dataclass
@@ -49,24 +113,7 @@ class Path:
     # Whether the last run diverged. It then stopped early, and its statistic proves nothing.
     _lost: bool = False
 
-    def _solve(
-        self, start: Float[np.ndarray, " params"], value: float, max_steps: int
-    ) -> tuple[Float[np.ndarray, " params"], float]:
-        problem, chosen = self.problem, np.arange(len(start)) == self.index
-        lower, upper, horizon = problem.region
-        region = Region(np.where(chosen, value, lower), np.where(chosen, value, upper), horizon)
-        run = solve_in_rounds(
-            problem.criterion,
-            problem.summaries,
-            start[None],
-            region,
-            max_steps,
-            damping=WARM,
-            tolerance=self.tolerance / (self.factor * self.magnitude),
-        )
-        return run.theta[0], float(run.value[0])
-
-    def _reach(self, value: float, max_steps: int) -> tuple[float, float]:
+    def _reach(self, value: float) -> Walk[tuple[float, float]]:
         """The profiled criterion, and where its run began: the nearest point on the estimate's
         side, so that it stays in one valley.
 
@@ -87,8 +134,9 @@ class Path:
             : 2 + bool(moved)
         ]
         best, lowest, diverged = None, np.inf, np.nan
+        tolerance = self.tolerance / (self.factor * self.magnitude)
         for start in starts:
-            theta, criterion = self._solve(start, value, max_steps)
+            theta, criterion = yield Held(start, self.index, value, tolerance)
             if (np.abs(theta) > self.problem.region.horizon).any():
                 diverged = np.fmin(diverged, criterion)
             elif criterion < lowest:
@@ -101,14 +149,14 @@ class Path:
         self._known.append(best)
         return lowest, near[self.index]
 
-    def statistic(self, value: float, max_steps: int = MAX_STEPS) -> float:
+    def statistic(self, value: float) -> Walk[float]:
         """The statistic with the parameter at `value`; infinite where the model is undefined.
 
         A long step can leave the model's domain although the profile does not. It is then halved.
         """
         target = value
         for _ in range(ATTEMPTS):
-            criterion, origin = self._reach(target, max_steps)
+            criterion, origin = yield from self._reach(target)
             if np.isfinite(criterion) and target == value:
                 return self.factor * (criterion - self.minimum)
             target = value if np.isfinite(criterion) else (origin + target) / 2
@@ -119,26 +167,27 @@ class Path:
         centre = self.theta[self.index]
         self._known = [p for p in self._known if abs(p[self.index] - centre) < distance]
 
-    def limit(self, critical: float, side: int) -> float:
+    def limit(self, critical: float, side: int) -> Walk[float]:
         """Where the statistic first reaches `critical` squared, below (-1) or above (1)."""
         region, centre = self.problem.region, self.theta[self.index]
         room = abs((region.upper if side > 0 else region.lower)[self.index] - centre)
 
-        def excess(distance: float) -> float:
-            return np.sqrt(max(self.statistic(centre + side * distance), 0.0)) - critical
+        def excess(distance: float) -> Walk[float]:
+            statistic = yield from self.statistic(centre + side * distance)
+            return np.sqrt(max(statistic, 0.0)) - critical
 
         inside, below, step = 0.0, -critical, critical * self.error / 2
         for _ in range(FALSE_ENDS):
-            while (above := excess(outside := min(inside + step, room))) < 0:
+            while (above := (yield from excess(outside := min(inside + step, room)))) < 0:
                 if outside == room or outside > REACH * self.error:
                     return centre + side * room
                 inside, below, step = outside, above, 1.3 * step
-            outside, crossed = self._crossing(excess, inside, below, outside, above)
+            outside, crossed = yield from self._crossing(excess, inside, below, outside, above)
             if crossed:
                 return centre + side * outside
             # A profile does not jump, so try again from close by.
             self._forget(outside - ACCURACY * self.error / 2)
-            if abs(below := excess(outside)) < JUMP and not self._lost:
+            if abs(below := (yield from excess(outside))) < JUMP and not self._lost:
                 return centre + side * outside
             # Only a break at zero is understood. Elsewhere the valley may just have been lost.
             at_zero = abs(centre + side * outside) < LEAPS[0] * self.error
@@ -148,7 +197,7 @@ class Path:
                 # The valley breaks off. Beyond the break, it may go on or be rejected.
                 for leap in np.minimum(outside + np.multiply(LEAPS, self.error), room):
                     self._forget(0.0)
-                    if (below := excess(leap)) < 0:
+                    if (below := (yield from excess(leap))) < 0:
                         break
                 if np.isinf(below) and at_zero:
                     return centre + side * outside
@@ -160,12 +209,12 @@ class Path:
 
     def _crossing(
         self,
-        excess: Callable[[float], float],
+        excess: Callable[[float], Walk[float]],
         inside: float,
         below: float,
         outside: float,
         above: float,
-    ) -> tuple[float, bool]:
+    ) -> Walk[tuple[float, bool]]:
         """Where `excess` turns positive, and whether it does so by crossing zero, not by a jump.
 
         It is nearly linear, so interpolation converges at once.
@@ -173,7 +222,7 @@ class Path:
         while outside - inside > ACCURACY * self.error:
             share = np.clip(below / (below - above), 0.05, 0.95) if np.isfinite(above) else 0.5
             middle = inside + share * (outside - inside)
-            if abs(gap := excess(middle)) < ACCURACY:
+            if abs(gap := (yield from excess(middle))) < ACCURACY:
                 return middle, not self._lost
             if gap < 0:
                 inside, below = middle, gap

@@ -1,4 +1,4 @@
-"""The robust covariance as a pure function, whose failures are a status.
+"""The covariance as a pure function, for `core.estimate` and for batches of draws.
 
 It starts from the derivatives of `sandwich.py` and follows the same rules. There they branch in
 NumPy, which needs no compiling; here they are masks.
@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.criterion import Criterion, Distance, evaluate
+from jaxpanel.core.inference.misfit import residual_variance
 from jaxpanel.core.inference.rank import NEGLIGIBLE, SQUARED_TOLERANCE, TOLERANCE, equilibrated
 from jaxpanel.core.inference.sandwich import (
     BEND,
@@ -106,6 +107,36 @@ def _curves_down(
     return bends[0] < -NEGLIGIBLE * jnp.abs(bends).max()
 
 
+class _Curvature(NamedTuple):
+    """The parameters to `keep` identify the rest. The two inverses are those of the Hessian in
+    them: with those on a bound as far as they can be released, and without them."""
+
+    hessian: Float[Array, "params params"]
+    inverse: Float[Array, "params params"]
+    interior: Float[Array, "params params"]
+    keep: Bool[Array, " params"]
+    identified: Bool[Array, " params"]
+    saddle: Flag
+
+
+def _curvature(
+    criterion: Criterion,
+    theta: Theta,
+    slopes: Float[Array, "params params"],
+    witness: Float[Array, "_ _"],
+    region: Region,
+) -> _Curvature:
+    hessian, free = (slopes + slopes.T) / 2, region.lower < region.upper
+    on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
+    flat, lengths = _flat_directions(held(witness), free, isinstance(criterion, Distance))
+    keep, identified = free & ~_pivots(flat), jnp.diag(flat) < NEGLIGIBLE**2
+    inverse = _inverse(hessian, _released(held(hessian), keep, on_bound))
+    interior = _inverse(stop_gradient(hessian), keep & ~on_bound)
+    null = jnp.where(identified[:, None] | identified, 0.0, flat) / lengths[:, None]
+    saddle = _curves_down(held(hessian), null * (on_bound @ jnp.abs(null) == 0))
+    return _Curvature(hessian, inverse, interior, keep, identified, saddle)
+
+
 def robust_inference(
     summary: Summariser,
     criterion: Criterion,
@@ -116,17 +147,11 @@ def robust_inference(
 ) -> Robust:
     """Check the rank and the curvature at `theta`, and take the sandwich."""
     gradient, slopes, _, size, witness = differentiate(summary, criterion, theta, sample, summaries)
-    hessian, free = (slopes + slopes.T) / 2, region.lower < region.upper
-    on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
-    flat, lengths = _flat_directions(held(witness), free, isinstance(criterion, Distance))
-    keep, identified = free & ~_pivots(flat), jnp.diag(flat) < NEGLIGIBLE**2
-    inverse = _inverse(hessian, _released(held(hessian), keep, on_bound))
+    hessian, inverse, interior, keep, identified, saddle = _curvature(
+        criterion, theta, slopes, witness, region
+    )
     covariance = combined_variance(summary, criterion, theta, sample, summaries, inverse) / size
-
-    interior = _inverse(stop_gradient(hessian), keep & ~on_bound)
-    null = jnp.where(identified[:, None] | identified, 0.0, flat) / lengths[:, None]
-    saddle = _curves_down(held(hessian), null * (on_bound @ jnp.abs(null) == 0))
-    nothing_matters = free.any() & ~keep.any()
+    nothing_matters = (region.lower < region.upper).any() & ~keep.any()
     errors = jnp.sqrt(jnp.abs(jnp.diag(held(covariance)))) + 1e-9 * jnp.abs(theta)
     short = (jnp.abs(interior @ gradient) > REMAINING_STEP * errors).any()
     rules = {
@@ -134,6 +159,40 @@ def robust_inference(
         Status.BADLY_CONDITIONED: short | ~is_resolved(held(hessian), interior),
     }
     return Robust(covariance, identified, first_status(rules, Status.CONVERGED))
+
+
+def covariance_of(
+    summary: Summariser,
+    criterion: Criterion,
+    cov_type: str,
+    theta: Theta,
+    sample: Sample,
+    summaries: PyTree,
+    region: Region,
+) -> Float[Array, "_estimates _estimates"]:
+    """The covariance that `infer` gives a fit, by-products included; NaN if this is no minimum."""
+    _, slopes, _, size, witness = differentiate(summary, criterion, theta, sample, summaries)
+    count, witness = len(theta), jnp.nan_to_num(witness)
+    found = _curvature(criterion, theta, slopes[:count], witness, region)
+    bread = found.inverse
+    if cov_type != "robust":
+        information = 2 * witness.T @ witness if isinstance(criterion, Distance) else found.hessian
+        expected = _inverse(information, found.keep)
+        bread = jnp.where(jnp.isfinite(expected).all(), expected, bread)
+    if cov_type == "unadjusted":
+        covariance = 2 * bread / criterion.deviance
+    elif cov_type == "expected":
+        mapping = 2 * bread @ witness.T
+        spread = residual_variance(summary, criterion, theta, sample, summaries)
+        covariance = mapping @ spread @ mapping.T
+    else:
+        moves = -jnp.vstack([bread, slopes[count:] @ bread])
+        response = jnp.hstack([moves, jnp.eye(len(moves))[:, count:]])
+        covariance = combined_variance(summary, criterion, theta, sample, summaries, response)
+    if sample.clusters is not None and cov_type != "unadjusted":
+        covariance *= sample.groups / (sample.groups - 1)
+    minimum = jnp.isfinite(found.interior).all() & ~found.saddle
+    return jnp.where(minimum, covariance / size, jnp.nan)
 
 
 def misses_a_jump(

@@ -9,11 +9,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.shapes import Theta
+from jaxpanel.core.shapes import Count, Theta
 from jaxpanel.core.solvers.descent import Solver, descend
 from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
 from jaxpanel.core.solvers.run import Region, Run, Status
-from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.batching import Each, among, batched, map_members
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, take
 
@@ -58,7 +58,7 @@ def solve_in_rounds(
     *,
     damping: float = COLD,
     race: bool = False,
-    tolerance: float = TOLERANCE,
+    tolerance: Float[np.ndarray, " starts"] | float = TOLERANCE,
     peaks: Float[np.ndarray, "starts params"] | None = None,
 ) -> Run:
     """Run Levenberg-Marquardt from each start in rounds of growing length.
@@ -73,12 +73,13 @@ def solve_in_rounds(
     spent, length = 0, FIRST_ROUND
     peaks = np.zeros_like(starts) if peaks is None else peaks
     active, runs = np.arange(len(starts)), None
+    # These always vary by run, so that starts and profiles share one program.
+    limits = map_members(np.asarray, region)
+    settings = Each(Region(*(np.broadcast_to(limit, starts.shape) for limit in limits)))
+    tolerances = np.broadcast_to(tolerance, len(starts))
     while len(active) and spent < max_steps:
         length = min(length, max_steps - spent)
-        own, box = jax.tree.map(
-            lambda a, at=active: Each(take(a.members, at)) if isinstance(a, Each) else a,
-            (summaries, region),
-        )
+        own, box = among((summaries, settings), active)
         theta, peak = (starts, peaks) if runs is None else take((runs.theta, runs.peak), active)
         new = batched(
             levenberg_marquardt,
@@ -88,7 +89,7 @@ def solve_in_rounds(
             box,
             length,
             damping,
-            tolerance,
+            Each(tolerances[active]),
             Each(peak),
         )
         unfinished = new.status == Status.OUT_OF_STEPS
@@ -107,6 +108,31 @@ def solve_in_rounds(
         length = SECOND_ROUND if spent == FIRST_ROUND else 2 * length
     assert runs is not None
     return runs
+
+
+@program()
+def warm_run(
+    criterion: Criterion, summaries: PyTree, start: Theta, region: Region, max_steps: Count
+) -> Run:
+    """One run of `solve_in_rounds` from near an optimum, as a program that needs no host."""
+    if criterion.quadratic:
+        return closed_form(criterion, summaries, start)
+
+    def unfinished(state: tuple[Run, Array, Array]) -> Array:
+        return (state[0].status == Status.OUT_OF_STEPS) & (state[1] < max_steps)
+
+    def one_round(state: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        run, spent, length = state
+        length = jnp.minimum(length, max_steps - spent)
+        new = levenberg_marquardt(
+            criterion, summaries, run.theta, region, length, WARM, TOLERANCE, run.peak
+        )
+        following = jnp.where(spent == 0, SECOND_ROUND, 2 * length)
+        return new._replace(steps=new.steps + run.steps), spent + length, following
+
+    zero, zeros, count = jnp.zeros(()), jnp.zeros_like(start), jnp.zeros((), int)
+    before = Run(start, zero, count + int(Status.OUT_OF_STEPS), count, zero, zeros, zeros)
+    return jax.lax.while_loop(unfinished, one_round, (before, count, count + FIRST_ROUND))[0]
 
 
 def run_starts(

@@ -60,7 +60,9 @@ class Poisson:
     def chunk(self, index: Count) -> UInt8[Array, " rows"]:
         """The weights of one chunk."""
         numbers = self.first + index * self.step if self.clusters is None else self.clusters[index]
-        return poisson_counts(jnp.asarray(self.key), numbers) * self.present[index]
+        counts = poisson_counts(jnp.asarray(self.key), numbers) * self.present[index]
+        # Otherwise XLA computes a count again for each number that it multiplies.
+        return jax.lax.optimization_barrier(counts)
 
     def sum(self, dtype: DTypeLike) -> Shaped[Array, ""]:
         """The total weight."""

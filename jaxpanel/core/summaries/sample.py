@@ -13,12 +13,16 @@ from jaxtyping import Float, Int, Real, Shaped
 
 from jaxpanel.core.shapes import AnyArray, Count, Leaf, Scalar
 from jaxpanel.core.summaries.poisson import Poisson
-from jaxpanel.runtime import devices
+from jaxpanel.runtime import batching, devices
+from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.scratch import Scratch, Stored
 from jaxpanel.runtime.trees import PyTree
 
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
+# On an accelerator a chunk has as many rows as fit. A row is taken to need so many bytes, or so
+# many for each pair of its numbers if that is more.
+MAX_CHUNK_ROWS, ROW_BYTES, PAIR_BYTES = 1 << 17, 1 << 17, 128
 ALIGNMENT = 64
 # From about this size on, threads save more than they cost.
 SPLIT_BYTES = 1 << 25
@@ -119,19 +123,34 @@ def _step(chunks: int) -> int:
     return 1 << max(chunks.bit_length() - 4, 0)
 
 
-def _chunk_shape(count: int, shards: int = 1) -> tuple[int, int]:
+def _chunk_shape(count: int, shards: int = 1, most: int = CHUNK_ROWS) -> tuple[int, int]:
+    """The numbers of chunks and rows. Each shard has up to `most` rows, a power of two."""
     rows = shards * (SMALL_CHUNK_ROWS if count <= shards * SMALL_CHUNK_ROWS else CHUNK_ROWS)
     chunks = -(-count // rows)
     step = _step(chunks)
-    return bucket(chunks) if chunks <= 16 else -(-chunks // step) * step, rows
+    chunks = bucket(chunks) if chunks <= 16 else -(-chunks // step) * step
+    fewer = -(-chunks * CHUNK_ROWS // most)
+    return fewer, -(-chunks // fewer) * rows
+
+
+def _most_rows(numbers: int) -> int:
+    """For units that hold so many numbers. A CPU is fastest if a chunk stays in its cache."""
+    if not batching.vectorised():
+        return CHUNK_ROWS
+    each = max(ROW_BYTES, PAIR_BYTES * numbers**2)
+    return max(batching.fitting(each, devices.free_memory(), MAX_CHUNK_ROWS), CHUNK_ROWS)
 
 
 def _around(
-    count: int, clusters: Int[np.ndarray, " units"] | None, groups: int | None
+    count: int, numbers: int, clusters: Int[np.ndarray, " units"] | None, groups: int | None
 ) -> tuple[Sample, Callable[..., Array]]:
-    """A sample without its units, and the function that chunks and places an array of units."""
+    """A sample without its units, and the function that chunks and places an array of units.
+
+    Each unit holds so many `numbers`.
+    """
     counts = [int(each) for (each,) in devices.exchange([count])]
-    shape = _chunk_shape(max(counts), len(devices.chosen()) // devices.processes())
+    shards = len(devices.chosen()) // devices.processes()
+    shape = _chunk_shape(max(counts), shards, _most_rows(numbers))
 
     def place(values: np.ndarray, fill: ArrayLike | None = None) -> Array:
         return devices.share_out(to_chunks(values, fill, shape), 1)
@@ -141,8 +160,8 @@ def _around(
         return Sample(None, present, present, total, total), place
     groups = groups or int(clusters.max()) + 1
     slots = np.arange(bucket(groups))
-    numbers = place(clusters.astype(np.int32, copy=False))
-    return Sample(None, present, present, total, groups, numbers, slots), place
+    placed = place(clusters.astype(np.int32, copy=False))
+    return Sample(None, present, present, total, groups, placed, slots), place
 
 
 def make_sample(
@@ -152,7 +171,9 @@ def make_sample(
 
     Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
     """
-    sample, place = _around(len(jax.tree.leaves(units)[0]), clusters, groups)
+    leaves = jax.tree.leaves(units)
+    numbers = sum(prod(leaf.shape[1:]) for leaf in leaves)
+    sample, place = _around(len(leaves[0]), numbers, clusters, groups)
     return sample._replace(units=jax.tree.map(place, units))
 
 
@@ -190,7 +211,8 @@ def stored_sample(
     scratch: Scratch, clusters: Int[np.ndarray, " units"] | None, groups: int | None
 ) -> Sample:
     """A sample whose units stay on disk."""
-    sample, _ = _around(scratch.count, clusters, groups)
+    numbers = sum(prod(shape) for shape, _ in scratch.types)
+    sample, _ = _around(scratch.count, numbers, clusters, groups)
     return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
 
 
@@ -202,17 +224,25 @@ def _chunks_at(sample: Sample, at: slice | Int[np.ndarray, " chunks"]) -> Sample
     return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
 
 
+@program(static=0)
+def _stretches(arrays: PyTree, at: Int[Array, " chunks"]) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, CHUNK_ROWS, *leaf.shape[2:])[at], arrays)
+
+
 def thinned(sample: Sample, chunks: int) -> Sample | None:
-    """So many chunks from all over a large sample, if they are at hand on one device."""
-    if len(sample.weights) < 4 * chunks or not _at_hand(sample):
+    """So many stretches of `CHUNK_ROWS` units from all over a large sample, if it is on one device.
+
+    They are the same units whatever the size of the sample's own chunks.
+    """
+    if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or not _at_hand(sample):
         return None
-    last = sample.n_units // sample.weights.shape[1] - 1
-    return _chunks_at(sample, np.linspace(0, last, chunks).astype(int))
+    last = sample.n_units // CHUNK_ROWS - 1
+    return Sample(*_stretches(sample[:3], np.linspace(0, last, chunks).astype(int)))
 
 
 def parts(sample: Sample) -> list[Sample]:
     """A large sample in a CPU's memory, cut into views of one shape; or else an empty list."""
-    if not _at_hand(sample) or devices.chosen()[0].platform != "cpu":
+    if not _at_hand(sample) or batching.vectorised():
         return []
     if sum(leaf.nbytes for leaf in jax.tree.leaves(sample.units)) < SPLIT_BYTES:
         return []

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
+from jaxpanel.core.inference.profile import Walk
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import (
     BoundWarning,
@@ -14,7 +16,6 @@ from jaxpanel.errors import (
     listing,
 )
 from jaxpanel.results.record import Record
-from jaxpanel.runtime.batching import in_threads
 
 # The Wald interval is misleading if a test at its end has a p-value above 0.15, in place of 0.05.
 WEAK_STATISTIC = 2.07
@@ -65,17 +66,14 @@ def weakness_warnings(fit: Record, positions: Sequence[int]) -> Iterable[Jaxpane
     """
     solved = fit.solution
 
-    def flat(end: tuple[int, int]) -> bool:
+    def flat(end: tuple[int, int]) -> Walk[bool]:
         path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE)
         value = path.theta[end[0]] + end[1] * 1.96 * path.error
-        return path.statistic(value, WEAK_STEPS) < WEAK_STATISTIC
+        return (yield from path.statistic(value)) < WEAK_STATISTIC
 
     ends = [(index, side) for index in positions if index in fit.regular for side in (-1, 1)]
-    weak = [
-        fit.estimates.names[index]
-        for (index, _), found in zip(ends, in_threads(flat, ends), strict=True)
-        if found
-    ]
+    found = solved.follow(list(map(flat, ends)), WEAK_STEPS)
+    weak = [fit.estimates.names[index] for index, _ in compress(ends, found)]
     if weak:
         yield IdentificationWarning(
             f"{listing(dict.fromkeys(weak))} is weakly identified: values well beyond two standard "
