@@ -27,7 +27,8 @@ def poisson_counts(key: UInt64[Array, ""], numbers: Int[Array, " rows"]) -> UInt
     bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
     high = ((bits ^ (bits >> 31)) >> 32).astype(np.uint32)
-    return jnp.asarray(sum((high >= limit).astype(np.uint8) for limit in THRESHOLDS))
+    # XLA stores the result of a sum. It would redo other steps for each number that they weight.
+    return (high >= THRESHOLDS[:, None]).sum(axis=0, dtype=np.uint8)
 
 
 @jax.tree_util.register_dataclass
@@ -60,9 +61,7 @@ class Poisson:
     def chunk(self, index: Count) -> UInt8[Array, " rows"]:
         """The weights of one chunk."""
         numbers = self.first + index * self.step if self.clusters is None else self.clusters[index]
-        counts = poisson_counts(jnp.asarray(self.key), numbers) * self.present[index]
-        # Otherwise XLA computes a count again for each number that it multiplies.
-        return jax.lax.optimization_barrier(counts)
+        return poisson_counts(jnp.asarray(self.key), numbers) * self.present[index]
 
     def sum(self, dtype: DTypeLike) -> Shaped[Array, ""]:
         """The total weight."""
