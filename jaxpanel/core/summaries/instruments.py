@@ -71,7 +71,7 @@ class Entries(NamedTuple):
 
 def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
     """y - Xθ in each equation."""
-    return values[..., 0] - (values[..., 1:] * theta).sum(axis=-1)
+    return values @ jnp.append(1.0, -theta)
 
 
 def instrument_products(
