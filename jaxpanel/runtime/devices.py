@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpanel.runtime.memory import host_memory
+from jaxpanel.runtime.memory import device_memory
 
 Result = TypeVar("Result")
 
@@ -107,4 +107,4 @@ def free_memory() -> int:
 
 def memory_budget() -> int:
     """The bytes that one computation may take: half of the device's or the host's memory."""
-    return (own_device().memory_stats() or {}).get("bytes_limit", host_memory()) // 2
+    return device_memory((own_device().memory_stats() or {}).get("bytes_limit")) // 2

@@ -14,7 +14,7 @@ import jax.extend.core
 import numpy as np
 from jax.stages import Compiled
 
-from jaxpanel.runtime import cache
+from jaxpanel.runtime import admission, cache
 from jaxpanel.runtime.devices import chosen, own_device
 from jaxpanel.runtime.footprint import peak_bytes
 from jaxpanel.runtime.lapack import guarded
@@ -135,7 +135,9 @@ class Program:
         key = arguments[: self.static], tree, types, device, cache.settings()
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
-                slot.compiled = slot.compiled or self._prepare(key, arguments[self.static :])
+                slot.compiled = slot.compiled or admission.admitted(
+                    self._prepare(key, arguments[self.static :])
+                )
         return slot.compiled(*arguments[self.static :])
 
     def footprint(self, *arguments: PyTree) -> int:

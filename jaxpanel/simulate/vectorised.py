@@ -15,7 +15,7 @@ from jaxpanel.core.solvers.run import Status
 from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import ModelError
 from jaxpanel.results.checkpoint import Results
-from jaxpanel.runtime import devices
+from jaxpanel.runtime import admission, devices
 from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads, vectorised
 from jaxpanel.runtime.jaxprs import opened
 from jaxpanel.runtime.programs import compiled
@@ -60,6 +60,7 @@ class Replicator:
             if needed <= budget or self.size == 1:
                 break
             self.size = max(self.size * budget // needed, 1)
+        self.run = admission.admitted(self.run)
 
     @property
     def batch(self) -> int:
