@@ -51,12 +51,15 @@ class _Ledger:
 _ledger = _Ledger()
 
 
-def admitted(code: Compiled) -> Any:
-    """The program, made to wait for room if it is large; or an error, if there never is room."""
+def admitted(code: Compiled, held: int = 0) -> Any:
+    """The program, made to wait for room if it is large; or an error, if there never is room.
+
+    Its arguments take `held` bytes.
+    """
     if (usage := code.memory_analysis()) is None:
         return code
     size, budget = usage.temp_size_in_bytes + usage.output_size_in_bytes, devices.memory_budget()
-    floats = (size + usage.argument_size_in_bytes) / 8
+    floats = (size + held) / 8
     if text := shortage(floats, int(ALLOWANCE * budget), "The model's compiled code"):
         raise ModelError(f"{text} {REMEDY}")
     return code if size * (os.cpu_count() or 1) <= budget else _in_turn(code, size, budget)

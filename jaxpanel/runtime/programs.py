@@ -17,8 +17,16 @@ from jax.stages import Compiled
 from jaxpanel.runtime import admission, cache
 from jaxpanel.runtime.devices import chosen, own_device
 from jaxpanel.runtime.footprint import peak_bytes
+from jaxpanel.runtime.forwarding import completed, forwarding
 from jaxpanel.runtime.lapack import guarded
-from jaxpanel.runtime.trees import PyTree, Skeleton, any_traced, is_traced, split_traced
+from jaxpanel.runtime.trees import (
+    PyTree,
+    Skeleton,
+    any_traced,
+    is_traced,
+    resident_bytes,
+    split_traced,
+)
 
 # Each program takes some hundred of the 65,530 memory maps that Linux allows a process.
 MAX_LOADED = 128
@@ -136,9 +144,10 @@ class Program:
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
                 slot.compiled = slot.compiled or admission.admitted(
-                    self._prepare(key, arguments[self.static :])
+                    self._prepare(key, arguments[self.static :]),
+                    resident_bytes(arguments[self.static :]),
                 )
-        return slot.compiled(*arguments[self.static :])
+        return completed(slot.compiled(*arguments[self.static :]), leaves)
 
     def footprint(self, *arguments: PyTree) -> int:
         """About how many bytes a call needs beside its arguments. Nothing is compiled."""
@@ -152,7 +161,7 @@ class Program:
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.
-        lowered = jax.jit(partial(self._guarded, *static)).lower(*arguments)
+        lowered = jax.jit(guarded(forwarding(partial(self.function, *static)))).lower(*arguments)
         code = lowered.compile(options)
         if path is not None and "callback" not in lowered.as_text():
             cache.write(path, code)

@@ -1,33 +1,24 @@
-"""Units that do not fit in memory, in temporary files that compiled code reads chunk by chunk."""
+"""Temporary files for units that do not fit in memory."""
 
 import mmap
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from functools import partial
 from io import BufferedRandom
-from itertools import count
 from math import prod
-from os import PathLike
+from os import SEEK_END, PathLike
 from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, PartitionSpec
-from jax.tree_util import PyTreeDef
 
 from jaxpanel.errors import FileError
-from jaxpanel.runtime import devices
 from jaxpanel.runtime.trees import PyTree
 
-_open: dict[int, "Scratch"] = {}
-_keys = count()
 _MAP_STEP, _ALIGNMENT = mmap.ALLOCATIONGRANULARITY, 64
+_PADDING_ROWS = 4096
 
 
 class Disk(NamedTuple):
@@ -81,26 +72,33 @@ class Shelf:
 
 
 class Scratch:
-    """A file of rows for each array of a pytree. They have no name, and end with the process."""
+    """A file of rows for each array of a pytree."""
 
     def __init__(self, units: PyTree, disk: Disk) -> None:
         leaves, self.tree = jax.tree.flatten(units)
         self.types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
-        self.files = [disk.file() for _ in leaves]
-        self.disk = disk
+        self.files, self.disk = [disk.file() for _ in leaves], disk
         self.count, self._lock = 0, Lock()
         for file in self.files:
             weakref.finalize(self, file.close)
 
-    def append(self, units: PyTree) -> None:
-        """Add units."""
-        leaves = jax.tree.leaves(units)
-        for file, leaf, kind in zip(self.files, leaves, self.types, strict=True):
+    def _write(self, units: PyTree) -> None:
+        for file, leaf, kind in zip(self.files, jax.tree.leaves(units), self.types, strict=True):
             assert (leaf.shape[1:], leaf.dtype) == kind, "the blocks differ in layout"
             with self.disk.writing():
+                file.seek(0, SEEK_END)
                 file.write(leaf.ravel().view(np.uint8).data)
                 file.flush()
-        self.count += len(leaves[0])
+
+    def append(self, units: PyTree) -> None:
+        """Add units."""
+        self._write(units)
+        self.count += len(jax.tree.leaves(units)[0])
+
+    def pad(self, total: int) -> None:
+        """Repeat the first unit until the files have so many rows. No unit may follow."""
+        for first in range(self.count, total, _PADDING_ROWS):
+            self._write(self.read(self.count, min(total - first, _PADDING_ROWS)))
 
     def read(self, first: int, rows: int) -> PyTree:
         """So many units from `first` on. Past the end, the first unit repeats."""
@@ -116,56 +114,3 @@ class Scratch:
             values[present + 1 :] = values[present : present + 1]
             leaves.append(values)
         return jax.tree.unflatten(self.tree, leaves)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stored:
-    """Stands for a `Sample`'s units. With a `group`, for that entry of each unit's first axis.
-
-    `key` has a row for each device: the number of its process's files, the rows that this process
-    holds of each chunk, and where the device's own `rows` begin among them.
-    """
-
-    key: Array
-    group: Array | int | None
-    tree: PyTreeDef = field(metadata={"static": True})
-    types: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
-    rows: int = field(metadata={"static": True})
-    mesh: Mesh | None = field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, scratch: Scratch, chunk_rows: int) -> "Stored":
-        """The files stay open for as long as the returned object's key lives."""
-        number, own = next(_keys), chunk_rows // devices.processes()
-        rows = chunk_rows // len(devices.chosen())
-        key = devices.share_out(np.array([(number, own, at) for at in range(0, own, rows)]), 0)
-        _open[number] = scratch
-        weakref.finalize(key, _open.pop, number)
-        return cls(key, None, scratch.tree, scratch.types, rows, devices.mesh())
-
-    def select(self, group: Array | int) -> "Stored":
-        """Keep one group."""
-        return replace(self, group=group)
-
-    def chunk(self, index: Array | int) -> PyTree:
-        """Read one chunk, from inside a trace. Each device reads its own rows."""
-        rows = self.rows
-
-        def read(key: Array, index: Array) -> PyTree:
-            ((number, step, first),) = np.asarray(key).tolist()
-            return _open[number].read(np.asarray(index).item() * step + first, rows)
-
-        shapes = [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in self.types]
-        fetch: Callable[..., PyTree] = partial(
-            jax.pure_callback, read, jax.tree.unflatten(self.tree, shapes)
-        )
-        if self.mesh is not None:
-            each, shared = PartitionSpec(devices.AXIS), PartitionSpec()
-            fetch = jax.shard_map(
-                fetch, mesh=self.mesh, in_specs=(each, shared), out_specs=each, check_vma=False
-            )
-        units = fetch(self.key, jnp.asarray(index))
-        if self.group is None:
-            return units
-        return jax.tree.map(lambda leaf: leaf[:, self.group, None], units)

@@ -58,3 +58,13 @@ def split_traced(tree: PyTree) -> tuple[Skeleton, list[Array]]:
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if is_traced(leaf) else leaf for leaf in leaves)
     return Skeleton(structure, rest), list(filter(is_traced, leaves))
+
+
+class OnDisk:
+    """The base of a pytree whose arrays lie in files, and take no memory."""
+
+
+def resident_bytes(arguments: PyTree) -> int:
+    """The memory that the distinct arrays of a pytree take, without those that are on disk."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, OnDisk))
+    return sum({id(node): getattr(node, "nbytes", 0) for node in nodes}.values())

@@ -34,7 +34,7 @@ from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.runtime import batching, devices
 from jaxpanel.runtime.batching import Call, Each, batched, map_members, member, together
 from jaxpanel.runtime.programs import Program, program
-from jaxpanel.runtime.scratch import Stored
+from jaxpanel.runtime.stored import Stored
 from jaxpanel.runtime.trees import PyTree, take
 
 # Each core copies the picked units of a sample up to this size.

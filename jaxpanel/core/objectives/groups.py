@@ -24,7 +24,7 @@ from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.lapack import each_matrix
-from jaxpanel.runtime.scratch import Stored
+from jaxpanel.runtime.stored import Stored
 from jaxpanel.runtime.trees import PyTree
 
 

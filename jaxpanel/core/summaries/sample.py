@@ -1,6 +1,7 @@
 """Weighted units in chunks, in memory or on disk."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from itertools import chain
 from math import prod
 from typing import NamedTuple
 
@@ -15,8 +16,9 @@ from jaxpanel.core.shapes import AnyArray, Count, Leaf, Scalar
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.runtime import batching, devices
 from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.scratch import Scratch, Stored
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.scratch import Scratch
+from jaxpanel.runtime.stored import Stored
+from jaxpanel.runtime.trees import PyTree, take
 
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
@@ -101,6 +103,13 @@ def bucket(count: int) -> int:
     return power * 3 // 4 if power >= 4 and count <= power * 3 // 4 else power
 
 
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> Shaped[np.ndarray, "..."]:
+    """An empty array that XLA on a CPU takes over without a copy."""
+    size = prod(shape) * dtype.itemsize
+    buffer = np.empty(size + ALIGNMENT, np.uint8)
+    return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def to_chunks(
     values: Shaped[np.ndarray, " units *shape"],
     fill: ArrayLike | None = None,
@@ -108,11 +117,7 @@ def to_chunks(
 ) -> Shaped[np.ndarray, "chunks rows *shape"]:
     """Pad the first axis with `fill` (by default the first row) and split it into chunks."""
     chunks, rows = shape or _chunk_shape(len(values))
-    # XLA on a CPU takes over an aligned array without a copy.
-    size = chunks * rows * prod(values.shape[1:]) * values.itemsize
-    buffer = np.empty(size + ALIGNMENT, np.uint8)
-    padded = buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(values.dtype)
-    padded = padded.reshape(chunks * rows, *values.shape[1:])
+    padded = _aligned((chunks * rows, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     padded[len(values) :] = values[0] if fill is None else fill
     return padded.reshape(chunks, rows, *values.shape[1:])
@@ -143,11 +148,8 @@ def _most_rows(numbers: int) -> int:
 
 def _around(
     count: int, numbers: int, clusters: Int[np.ndarray, " units"] | None, groups: int | None
-) -> tuple[Sample, Callable[..., Array]]:
-    """A sample without its units, and the function that chunks and places an array of units.
-
-    Each unit holds so many `numbers`.
-    """
+) -> Sample:
+    """A sample without its units, each of which holds so many `numbers`."""
     counts = [int(each) for (each,) in devices.exchange([count])]
     shards = len(devices.chosen()) // devices.processes()
     shape = _chunk_shape(max(counts), shards, _most_rows(numbers))
@@ -157,24 +159,42 @@ def _around(
 
     present, total = place(np.broadcast_to(COUNT(1), count), 0), sum(counts)
     if clusters is None:
-        return Sample(None, present, present, total, total), place
+        return Sample(None, present, present, total, total)
     groups = groups or int(clusters.max()) + 1
     slots = np.arange(bucket(groups))
     placed = place(clusters.astype(np.int32, copy=False))
-    return Sample(None, present, present, total, groups, placed, slots), place
+    return Sample(None, present, present, total, groups, placed, slots)
+
+
+def sample_of_blocks(
+    blocks: Iterable[PyTree],
+    count: int,
+    clusters: Int[np.ndarray, " units"] | None,
+    groups: int | None,
+) -> Sample:
+    """Chunk `count` units that come in blocks, and move them to the devices.
+
+    Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
+    """
+    first, tree = jax.tree.flatten(next(rest := iter(blocks)))
+    sample = _around(count, sum(prod(leaf.shape[1:]) for leaf in first), clusters, groups)
+    chunks, rows = len(sample.present), sample.present.shape[1] // devices.processes()
+    padded, filled = [_aligned((chunks * rows, *x.shape[1:]), x.dtype) for x in first], 0
+    for leaves in chain([first], map(jax.tree.leaves, rest)):
+        for whole, leaf in zip(padded, leaves, strict=True):
+            whole[filled : filled + len(leaf)] = leaf
+        filled += len(leaves[0])
+    for whole in padded:
+        whole[count:] = whole[0]
+    placed = (devices.share_out(x.reshape(chunks, rows, *x.shape[1:]), 1) for x in padded)
+    return sample._replace(units=jax.tree.unflatten(tree, placed))
 
 
 def make_sample(
     units: PyTree, clusters: Int[np.ndarray, " units"] | None = None, groups: int | None = None
 ) -> Sample:
-    """Chunk arrays whose first axis runs over units, and move them to the devices.
-
-    Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
-    """
-    leaves = jax.tree.leaves(units)
-    numbers = sum(prod(leaf.shape[1:]) for leaf in leaves)
-    sample, place = _around(len(leaves[0]), numbers, clusters, groups)
-    return sample._replace(units=jax.tree.map(place, units))
+    """The same from arrays whose first axis runs over all units."""
+    return sample_of_blocks([units], len(jax.tree.leaves(units)[0]), clusters, groups)
 
 
 def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
@@ -212,21 +232,18 @@ def stored_sample(
 ) -> Sample:
     """A sample whose units stay on disk."""
     numbers = sum(prod(shape) for shape, _ in scratch.types)
-    sample, _ = _around(scratch.count, numbers, clusters, groups)
-    return sample._replace(units=Stored.of(scratch, sample.weights.shape[1]))
-
-
-def _at_hand(sample: Sample) -> bool:
-    return not isinstance(sample.units, Stored) and devices.mesh() is None
-
-
-def _chunks_at(sample: Sample, at: slice | Int[np.ndarray, " chunks"]) -> Sample:
-    return Sample(*jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[at], sample[:3])))
+    sample = _around(scratch.count, numbers, clusters, groups)
+    return sample._replace(units=Stored.of(scratch, sample.weights.shape))
 
 
 @program(static=0)
-def _stretches(arrays: PyTree, at: Int[Array, " chunks"]) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, CHUNK_ROWS, *leaf.shape[2:])[at], arrays)
+def _stretches(sample: Sample, at: Int[Array, " chunks"]) -> PyTree:
+    def stretch(number: Array) -> PyTree:
+        index, within = jnp.divmod(number, sample.present.shape[1] // CHUNK_ROWS)
+        whole = sample.chunk(index), sample.weights[index], sample.present[index]
+        return jax.tree.map(lambda x: x.reshape(-1, CHUNK_ROWS, *x.shape[1:])[within], whole)
+
+    return jax.lax.map(stretch, at)
 
 
 def thinned(sample: Sample, chunks: int) -> Sample | None:
@@ -234,21 +251,22 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
 
     They are the same units whatever the size of the sample's own chunks.
     """
-    if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or not _at_hand(sample):
+    if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or devices.mesh() is not None:
         return None
     last = sample.n_units // CHUNK_ROWS - 1
-    return Sample(*_stretches(sample[:3], np.linspace(0, last, chunks).astype(int)))
+    return Sample(*_stretches(Sample(*sample[:3]), np.linspace(0, last, chunks).astype(int)))
 
 
 def parts(sample: Sample) -> list[Sample]:
-    """A large sample in a CPU's memory, cut into views of one shape; or else an empty list."""
-    if not _at_hand(sample) or batching.vectorised():
+    """A large sample that a CPU reads in place, cut into views of one shape; or else none."""
+    units = sample.units.mapped if isinstance(sample.units, Stored) else sample.units
+    if devices.mesh() is not None or batching.vectorised():
         return []
-    if sum(leaf.nbytes for leaf in jax.tree.leaves(sample.units)) < SPLIT_BYTES:
+    if sum(leaf.nbytes for leaf in jax.tree.leaves(units)) < SPLIT_BYTES:
         return []
-    chunks = len(sample.weights)
-    step = _step(chunks)
-    return [_chunks_at(sample, slice(first, first + step)) for first in range(0, chunks, step)]
+    arrays, chunks = jax.tree.map(np.asarray, (units, *sample[1:3])), len(sample.weights)
+    cuts = (slice(first, first + _step(chunks)) for first in range(0, chunks, _step(chunks)))
+    return [Sample(*jax.device_put(take(arrays, cut))) for cut in cuts]
 
 
 def numbers_of(
@@ -259,33 +277,3 @@ def numbers_of(
     read = {at: jax.tree.leaves(jax.device_get(sample.chunk(at))) for at in set(chunks.tolist())}
     units = zip(chunks.tolist(), rows.tolist(), strict=True)
     return np.array([np.hstack([np.ravel(x[row]) for x in read[at]]) for at, row in units], float)
-
-
-def sample_of_blocks(
-    blocks: Iterable[PyTree],
-    count: int,
-    clusters: Int[np.ndarray, " units"] | None,
-    groups: int | None,
-) -> Sample:
-    """`make_sample`, from `count` units that come in blocks. Each is copied once."""
-    sample, _ = _around(count, clusters, groups)
-    chunks, rows = sample.present.shape
-    padded: list[np.ndarray] = []
-    filled = 0
-    for block in blocks:
-        leaves, tree = jax.tree.flatten(block)
-        padded = padded or [_aligned((chunks * rows, *x.shape[1:]), x.dtype) for x in leaves]
-        for whole, leaf in zip(padded, leaves, strict=True):
-            whole[filled : filled + len(leaf)] = leaf
-        filled += len(leaves[0])
-    for whole in padded:
-        whole[count:] = whole[0]
-    placed = (devices.share_out(x.reshape(chunks, rows, *x.shape[1:]), 1) for x in padded)
-    return sample._replace(units=jax.tree.unflatten(tree, placed))
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> Shaped[np.ndarray, "..."]:
-    """An empty array that XLA on a CPU takes over without a copy."""
-    size = prod(shape) * dtype.itemsize
-    buffer = np.empty(size + ALIGNMENT, np.uint8)
-    return buffer[-buffer.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
