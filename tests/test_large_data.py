@@ -24,7 +24,7 @@ from jaxpanel.data.grid import Grid
 from jaxpanel.data.statistics import Covariance, Spread, merge
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.results.fit import record_of
-from jaxpanel.runtime import streaming
+from jaxpanel.runtime import stored, streaming
 from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import CASES, dynamic_panel, example, fit_frame
 from tests.helpers import assert_same_fit
@@ -163,10 +163,13 @@ def test_a_column_from_the_paths_counts_only_where_it_is_named(tmp_path):
         assert list(stream.preview().frame) == ["unit", "period", "y", "x", "w"]
 
 
-def test_a_table_in_memory_may_take_many_blocks(monkeypatch):
+def test_a_table_in_memory_may_take_many_blocks_and_its_sums_many_parts(monkeypatch):
     frame = awkward(example())
+    complete = fit_frame(CASES[4], example())
     expected = [fit_frame(case, frame) for case in CASES[1:5]]
+    monkeypatch.setattr("jaxpanel.core.summaries.sample.SPLIT_BYTES", 0)
     monkeypatch.setattr(reading, "BLOCK_CELLS", 700)
+    assert_same_fit(fit_frame(CASES[4], example()), complete)
     for case, fit in zip(CASES[1:5], expected, strict=True):
         assert_same_fit(fit_frame(case, frame), fit)
 
@@ -273,6 +276,7 @@ def test_inference_needs_no_more_memory_for_more_units(name):
 
 def test_influences_read_each_chunk_a_fixed_number_of_times(tmp_path, monkeypatch):
     reads, read = [], Scratch.read
+    monkeypatch.setattr(stored, "_mapped", lambda *_: None)
     monkeypatch.setattr(Scratch, "read", lambda *given: reads.append(1) or read(*given))
     jp.simulate.ErrorsInVariablesDesign(n_units=128 * 1024)(0).to_parquet(tmp_path / "rows")
     data = jp.scan_parquet(tmp_path / "rows")

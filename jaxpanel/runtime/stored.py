@@ -42,16 +42,16 @@ class _Reader:
 
     def chunk(self, index: int, offset: int) -> PyTree:
         """The rows from `offset` on, of one chunk."""
-        first, read = index * self.step + offset, partial(self.scratch.read, rows=self.rows)
+        first, read = index * self.step + offset, self.scratch.read
         with self._lock:
             ready = self._coming.pop(first, None)
             if (following := first + self.step) < self.scratch.count:
                 if following not in self._coming:
-                    self._coming[following] = self._thread.submit(read, following)
+                    self._coming[following] = self._thread.submit(read, following, self.rows)
                 # Passes that run side by side each have one chunk waiting. Others were left.
                 if len(self._coming) > batching.cores() + self.step // self.rows:
                     del self._coming[next(iter(self._coming))]
-        return read(first) if ready is None else ready.result()
+        return read(first, self.rows) if ready is None else ready.result()
 
 
 def _release(view: "weakref.ref[mmap.mmap]") -> None:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxpanel.core.inference.low_rank import influence_variance
 from jaxpanel.core.linalg import log_determinant, whitener
-from jaxpanel.core.summaries.moments import CompleteMoments
+from jaxpanel.core.summaries.moments import CompleteMoments, Moments
 from jaxpanel.core.summaries.sample import bucket, make_sample, parts, to_chunks
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.summaries.sums import second_moment
@@ -61,3 +62,19 @@ def test_the_derivatives_by_products_equal_jaxs_own(ours, plain):
     matrix = np.cov(np.random.default_rng(0).normal(size=(3, 9)))
     for derivative in (jax.jacrev, jax.hessian):
         assert_allclose(*(jax.jit(derivative(f))(matrix) for f in (ours, plain)), atol=1e-10)
+
+
+def test_the_variance_by_low_ranks_equals_that_of_the_plain_influences(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = rng.gamma(2.0, size=(3000, 9)) @ rng.normal(size=(9, 9)) * 10.0 ** np.arange(-4, 5) + 5
+    weights, sensitivity = rng.integers(3, size=3000), np.zeros((5, 10, 9))
+    for output, rank in enumerate([9, 0, 1, 5, 1]):
+        left, right = rng.normal(size=(2, 9, rank)) / rows.std(axis=0)[:, None]
+        sensitivity[output] = np.vstack([rng.normal(size=9) / rows.std(axis=0), left @ right.T])
+    moments = Moments(np.average(rows, 0, weights), np.cov(rows.T, fweights=weights, bias=True))
+    d = rows - moments.mean
+    plain = d @ sensitivity[:, 0].T + np.einsum("ia,jab,ib->ij", d, sensitivity[:, 1:], d)
+    monkeypatch.setattr("jaxpanel.core.summaries.sample.SPLIT_BYTES", 0)
+    pieces = parts(make_sample(rows)._replace(weights=to_chunks(weights, 0)))
+    ours = influence_variance(sensitivity, pieces, moments)
+    assert_allclose(ours, np.cov(plain.T, fweights=weights, bias=True), rtol=1e-8)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.inference import low_rank
 from jaxpanel.core.inference.misfit import Misfit, measure_misfit, residual_variance
 from jaxpanel.core.inference.rank import Rank, information_rank, jacobian_rank
 from jaxpanel.core.linalg import jacobian_and_value
@@ -17,7 +18,8 @@ from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import AnyArray, Leaf, Scalar, Theta
 from jaxpanel.core.summaries.influence import sensitivities
-from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.moments import CompleteMoments
+from jaxpanel.core.summaries.sample import Sample, parts
 from jaxpanel.core.summaries.summariser import Reduction, Summariser
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.programs import program
@@ -100,6 +102,15 @@ def equation_scores(
 
 
 @program(static=2)
+def _in_summaries(
+    summary: Reduction, criterion: Distance, theta: Theta, summaries: PyTree
+) -> tuple[Float[Array, "..."], ...]:
+    """The `sensitivities` of the equations, and the residuals' Jacobian."""
+    found = sensitivities(criterion.equations, summary, theta, summaries)
+    return *found, jax.jacfwd(criterion.residuals)(theta, summaries)
+
+
+@program(static=2)
 def differentiate(
     summary: Summariser, criterion: Criterion, theta: Theta, sample: Sample, summaries: PyTree
 ) -> tuple[
@@ -116,6 +127,10 @@ def differentiate(
     """
     if isinstance(criterion, Unreduced):
         summaries = criterion.only_at(theta, summaries)
+    if isinstance(summary, Reduction) and isinstance(criterion, Distance):
+        values, slopes, sensitivity, witness = _in_summaries(summary, criterion, theta, summaries)
+        meat = summary.influence_variance(sensitivity, sample, summaries)
+        return values, slopes, meat, sample.size, witness
     values, slopes, scores = equations_and_scores(summary, criterion, theta, sample, summaries)
     meat = witness = second_moment(scores, sample)
     if isinstance(criterion, Distance):
@@ -123,6 +138,19 @@ def differentiate(
     elif sample.clusters is not None:
         witness = second_moment(scores, sample._replace(clusters=None))
     return values, slopes, meat, sample.size, witness
+
+
+def _derivatives(problem: Problem, theta: Float[np.ndarray, " params"]) -> list[np.ndarray]:
+    """`differentiate` on the host, by the quickest way."""
+    summary, criterion, sample, summaries, _ = problem[:5]
+    plain = type(summary) is CompleteMoments and isinstance(criterion, Distance)
+    if not (pieces := parts(sample) if plain and sample.clusters is None else []):
+        return list(map(np.asarray, differentiate(summary, criterion, theta, sample, summaries)))
+    values, slopes, sensitivity, witness = map(
+        np.asarray, _in_summaries(summary, criterion, theta, summaries)
+    )
+    meat = low_rank.influence_variance(sensitivity, pieces, summaries)
+    return [values, slopes, meat, np.asarray(sample.weights).sum(dtype=float), witness]
 
 
 @program(static=2)
@@ -223,9 +251,7 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     the weight fixed. "unadjusted" is the inverse information alone. By-products need "robust".
     """
     summary, criterion, sample, summaries, region = problem[:5]
-    values, slopes, meat, size, witness = map(
-        np.asarray, differentiate(summary, criterion, theta, sample, summaries)
-    )
+    values, slopes, meat, size, witness = _derivatives(problem, theta)
     count, more, groups = len(theta), len(values) - len(theta), sample.groups
     gradient, following = values[:count], slopes[count:]
     hessian, witness = (slopes[:count] + slopes[:count].T) / 2, np.nan_to_num(witness)

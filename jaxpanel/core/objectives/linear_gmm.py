@@ -251,10 +251,10 @@ class LinearGmm(Distance, Reduction):
         cross = summaries.products.cross.at[:, 0].set(coordinates)
         return summaries._replace(products=summaries.products._replace(cross=cross))
 
-    def influence(
+    def _corrected(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
-    ) -> Scores:
-        """A unit's moments, directly and through the estimate that sets the weight.
+    ) -> Float[Array, "outputs conditions"]:
+        """That to a unit's moments, directly and through the estimate that sets the weight.
 
         Moving that estimate changes Wḡ as much as shifting ḡ by -dΩ Wḡ does. With this term the
         sandwich is Windmeijer's (2005) corrected variance.
@@ -275,5 +275,19 @@ class LinearGmm(Distance, Reduction):
             if self.steps == "iterated":
                 earlier = jnp.linalg.solve(jnp.eye(len(earlier)) + earlier @ slope, earlier)
             sensitivity -= sensitivity @ slope @ earlier
+        return sensitivity
+
+    def influence(
+        self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
+    ) -> Scores:
+        """A unit's moments at the anchor, combined."""
+        mixing = self._corrected(sensitivity, sample, summaries)
         scores = self.scores(summaries.anchor, summaries)
-        return lambda index: scores(index) @ sensitivity.T
+        return lambda index: scores(index) @ mixing.T
+
+    def influence_variance(
+        self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
+    ) -> Float[Array, "outputs outputs"]:
+        """The variance of those moments is known, which saves a pass."""
+        mixing = self._corrected(sensitivity, sample, summaries)
+        return mixing @ summaries.variance @ mixing.T

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxpanel.core.shapes import Flag
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import Scores
+from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -49,6 +49,12 @@ class Reduction(Summariser):
 
         It has a row for each output.
         """
+
+    def influence_variance(
+        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
+    ) -> Float[Array, "outputs outputs"]:
+        """Their `second_moment`."""
+        return second_moment(self.influence(sensitivity, sample, summaries), sample)
 
 
 @program()

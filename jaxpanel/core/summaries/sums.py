@@ -12,8 +12,9 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Scalar
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.runtime.batching import in_threads
+from jaxpanel.runtime.devices import keeping_devices
 from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.streaming import mapped
 from jaxpanel.runtime.trees import PyTree
 
 # The map from a chunk's index to a row for each of its units.
@@ -110,8 +111,8 @@ def _part_sum(sums: Callable[..., PyTree], part: Sample, *shared: PyTree) -> tup
 
 def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: PyTree) -> PyTree:
     """`weighted_mean` of `sums(*shared, units, weights)` on all cores. XLA would use only one."""
-    results = in_threads(lambda part: jax.device_get(_part_sum(sums, part, *shared)), parts)
-    totals, sizes = zip(*results, strict=True)
+    each = keeping_devices(lambda part: jax.device_get(_part_sum(sums, part, *shared)))
+    totals, sizes = zip(*mapped(each, parts), strict=True)
     return jax.tree.map(lambda *leaves: sum(leaves) / sum(sizes), *totals)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.models.arellano_bond.moments import AR_ORDERS, serial_sums
 from jaxpanel.models.steps.linear.instruments import Moment
-from jaxpanel.models.steps.linear.solving import hansen, hansen_test, quadratic_minimum
+from jaxpanel.models.steps.linear.solving import hansen, hansen_test, is_singular, quadratic_minimum
 from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult, chi_square, standard_normal
 from jaxpanel.results.solved import Solved
@@ -52,7 +52,7 @@ def _subset_tests(solved: Solved, moments: list[Moment], periods: int) -> dict[s
         rest, left = hansen(solved.problem, ~subset) if (~subset).sum() >= rank else (np.nan, 0)
         if left < rank:
             test = TestResult(null, df=df, reason="the other instruments do not identify the model")
-        elif solved.problem.summaries.deficiency[0] > 0:
+        elif is_singular(solved.problem):
             test = TestResult(null, df=df, reason="the moments' variance is singular")
         else:
             reference, used = moment_reference(solved.problem.sample), len(moments) - df - rank

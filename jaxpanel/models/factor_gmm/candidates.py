@@ -152,7 +152,7 @@ def _assess(data: FactorData, choice: Choice, identity: bool) -> dict[str, Any]:
         test = solving.hansen_test(problem)
     except ModelError as error:
         return row | {"note": str(error)}
-    singular = "the moments' variance is singular" * bool(problem.summaries.deficiency[0] > 0)
+    singular = "the moments' variance is singular" * solving.is_singular(problem)
     row |= {
         "stat": test.stat,
         "df": test.df,

@@ -105,12 +105,17 @@ def hansen_test(problem: Problem) -> TestResult:
     return moment_reference(problem.sample).uncentred_test("All instruments are valid", stat, df)
 
 
+def is_singular(problem: Problem) -> bool:
+    """Whether the moments' variance is."""
+    return bool(np.asarray(problem.summaries.deficiency)[0] > 0)
+
+
 def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:
     """Warn of a singular weight, or of many instruments for the units."""
     count, groups = len(problem.summaries.offset), problem.sample.groups
     kind = "units" if problem.sample.clusters is None else "clusters"
     facts = f"{count} instruments for {groups} {kind}"
-    if problem.summaries.deficiency[0] > 0:
+    if is_singular(problem):
         yield DataWarning(
             f"With {facts}, the moments' variance is singular, and a generalised inverse stands in "
             f"for the weight. Hansen's test and all but one-step estimates are unreliable. {remedy}"
