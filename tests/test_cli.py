@@ -1,3 +1,4 @@
+import gc
 import json
 import re
 import subprocess
@@ -121,6 +122,7 @@ def test_flags_become_the_python_values(command, expected, monkeypatch):
 
     monkeypatch.setattr(jp, record.__name__, record)
     assert main([name, *PANEL, *flags]) == 0
+    assert gc.isenabled()
     assert {key: given[key] for key in expected} == expected
 
 

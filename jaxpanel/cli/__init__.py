@@ -12,6 +12,7 @@ import jaxpanel as jp
 from jaxpanel.cli import estimators
 from jaxpanel.cli.commands import NotConverged, compare, describe, estimation
 from jaxpanel.cli.demo import demo
+from jaxpanel.cli.process import preloading
 from jaxpanel.errors import JaxpanelError, JaxpanelWarning
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -33,7 +34,8 @@ def _root(
         raise typer.Exit
 
 
-_COMMANDS: list[Any] = [demo, describe, *map(estimation, estimators.ALL), compare]
+_ESTIMATORS = [preloading(estimation(options)) for options in estimators.ALL]
+_COMMANDS: list[Any] = [demo, describe, *_ESTIMATORS, compare]
 for _command in _COMMANDS:
     app.command()(_command)
 
