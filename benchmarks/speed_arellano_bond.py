@@ -1,54 +1,51 @@
-"""Time two-step difference GMM beside pydynpd, at N = 20,000 and T = 10.
+"""Time two-step difference GMM and its bootstrap beside gretl, at N = 20,000 and T = 10."""
 
-pydynpd 0.2.2 needs NumPy below 2, so this installs it into an environment of its own.
-"""
-
-import json
-import subprocess
 import tempfile
-import venv
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from benchmarks.timing import machine, report_bootstrap, timed
+from benchmarks import gretl
+from benchmarks.timing import machine, medians_in_turns, timed
 
-COMMAND = "y L1.y x | gmm(y, 2:.) gmm(x, 1:.) | nolevel"
+DRAWS, ROUNDS = 999, 5
 
 
-def run_pydynpd(frame: pd.DataFrame) -> dict[str, Any]:
-    """Its median seconds, its estimates and standard errors, and its Hansen statistic."""
-    with tempfile.TemporaryDirectory() as folder:
-        venv.create(folder, with_pip=True)
-        python, data = Path(folder, "bin", "python"), Path(folder, "panel.csv")
-        install = [python, "-m", "pip", "install", "-q", "pydynpd==0.2.2", "numpy<2", "pandas<2.3"]
-        subprocess.run(install, check=True)
-        frame.to_csv(data, index=False)
-        script = Path(__file__).with_name("pydynpd_fit.py")
-        return json.loads(subprocess.check_output([python, script, data, COMMAND]))
+def fit(frame: pd.DataFrame) -> jp.Fit:
+    """From the table to the result with all its tests, which gretl computes too."""
+    panel = jp.Panel(frame, "unit", "period")
+    result = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (2, None), "x": (1, None)})
+    assert result.tests
+    return result
 
 
 def main() -> None:
     """Check that both programs agree, then print the times."""
-    frame = jp.simulate.AutoregressiveDesign(n_units=20_000, n_periods=10)(seed=0).frame
-    peer = run_pydynpd(frame)
+    with tempfile.TemporaryDirectory() as folder:
+        path = gretl.write_panel(folder, 20_000)
+        frame = pd.read_csv(path, float_precision="round_trip")
+        first, _, result = timed(lambda: fit(frame), 0)
+        gretl.assert_same(result, gretl.run(path))
 
-    def fit() -> jp.Fit:
-        panel = jp.Panel(frame, "unit", "period")
-        result = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (2, None), "x": (1, None)})
-        assert result.tests  # pydynpd computes its tests too.
-        return result
+        def draw() -> float:
+            return timed(lambda: result.bootstrap(DRAWS, progress=False), 0).first / DRAWS
 
-    first, warm, result = timed(fit, 20)
-    assert_allclose(result.tidy().iloc[:, :2], peer["table"], rtol=1e-6)
-    assert_allclose(result.tests["overidentification"].stat, peer["j"], rtol=1e-6)
+        # This compiles the draws. The error of their spread is about 1 / sqrt(2 DRAWS).
+        spread = result.bootstrap(DRAWS, progress=False).std_errors
+        assert_allclose(spread, result.std_errors, rtol=4 / (2 * DRAWS) ** 0.5)
+        clocks = {
+            "gretl": lambda: gretl.run(path).seconds,
+            "Warm fit with all tests": lambda: timed(lambda: fit(frame), 10).warm,
+            f"One of {DRAWS} draws": draw,
+        }
+        seconds = medians_in_turns(clocks, ROUNDS)
+    peer = seconds.pop("gretl")
     print(machine())
-    print(f"pydynpd: {peer['seconds']:.2f} s, with {result.n_moments} instruments. Results agree.")
-    print(f"jaxpanel: first {first:.1f} s, warm {1e3 * warm:.0f} ms, {peer['seconds'] / warm:.0f}x")
-    report_bootstrap(result, peer["seconds"])
+    print(f"gretl's dpanel: {peer:.2f} s, with {result.n_moments} instruments. Results agree.")
+    print(f"First fit: {first:.1f} s")
+    for name, ours in seconds.items():
+        print(f"{name}: {1e3 * ours:.1f} ms, {peer / ours:.1f}x")
 
 
 if __name__ == "__main__":

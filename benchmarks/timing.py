@@ -51,6 +51,12 @@ def in_turns(
     return seconds, {name: timing.result for name, timing in first.items()}
 
 
+def medians_in_turns(clocks: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """The median seconds that each clock returns. They take turns, as in `in_turns`."""
+    readings = [{name: clock() for name, clock in clocks.items()} for _ in range(rounds)]
+    return {name: median(each[name] for each in readings) for name in clocks}
+
+
 def machine() -> str:
     """One line on the hardware and the versions."""
     return (
