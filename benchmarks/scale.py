@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 import jaxpanel as jp
 
-FILE_UNITS, SIZES = 100_000, (1_000_000, 10_000_000)
+FILE_UNITS, PERIODS, SIZES = 100_000, 10, (1_000_000, 10_000_000)
 
 
 def first_differences(p: Any, unit: Any) -> Any:
@@ -38,25 +38,31 @@ def measure(name: str, *files: str) -> None:
     """Print the seconds from opening the files to the fit, and the process's peak memory."""
     warnings.simplefilter("ignore", jp.JaxpanelWarning)
     start = time.perf_counter()
-    fit = FITS[name](jp.scan_parquet(files, "unit", "period"))
+    fit = FITS[name](jp.scan_parquet(files, "unit", "period", progress=False))
     seconds = time.perf_counter() - start
     # getrusage would include the peak of the process that wrote the files.
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     assert fit.converged
     slope = fit.params["x"]
-    print(f"{name}, N = {fit.n_units:,}: {seconds:.0f} s, {peak / 1e6:.2f} GB, x = {slope:.4f}")
+    print(f"{name}, N = {fit.n_units:,}: {seconds:.1f} s, {peak / 1e6:.2f} GB, x = {slope:.4f}")
+
+
+def write_files(folder: str, units: int) -> list[Path]:
+    """A sorted, balanced panel, in files of `FILE_UNITS` units."""
+    design = jp.simulate.MeasurementErrorDesign(n_units=FILE_UNITS, n_periods=PERIODS)
+    files = [Path(folder, f"{part:03}.parquet") for part in range(units // FILE_UNITS)]
+    for part, path in enumerate(files):
+        frame = design(seed=part).frame
+        frame.assign(unit=frame.unit + part * FILE_UNITS).to_parquet(path, use_dictionary=False)
+    return files
 
 
 def main(names: list[str]) -> None:
-    """Write the files once. The first size runs twice, so that its second time is warm."""
-    design = jp.simulate.MeasurementErrorDesign(n_units=FILE_UNITS, n_periods=10)
+    """Write the files once. Each size runs twice, so that its second time has a warm cache."""
     with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, f"{part:03}.parquet") for part in range(SIZES[-1] // FILE_UNITS)]
-        for part, path in enumerate(files):
-            frame = design(seed=part).frame
-            frame.assign(unit=frame.unit + part * FILE_UNITS).to_parquet(path, use_dictionary=False)
+        files = write_files(folder, SIZES[-1])
         for name in names:
-            for size in (SIZES[0], *SIZES):
+            for size in sorted(2 * SIZES):
                 command = [sys.executable, "-m", "benchmarks.scale", "--measure", name]
                 subprocess.run([*command, *files[: size // FILE_UNITS]], check=True)
 

@@ -52,6 +52,8 @@ class Grid:
         self.spellings: dict[Hashable, Hashable] = {}
         self._notes: list[JaxpanelWarning] = list(rows.alerts)
         self._named: list[Hashable] = []
+        self._columns: dict[Hashable, pd.Series] = {}
+        self._numbers: dict[Hashable, np.ndarray] = {}
         self.check_room(2)
 
     def note(self, warning: JaxpanelWarning) -> None:
@@ -88,7 +90,7 @@ class Grid:
 
     def is_category(self, name: Hashable) -> bool:
         """Whether a column is declared categorical, or is text that mostly is not numbers."""
-        column = get_column(self.frame, name)
+        column = self._series(name)
         if self.whole is not None and pd.api.types.is_string_dtype(column.dtype):
             return self.whole.is_category(name)
         return is_category(column)
@@ -112,7 +114,18 @@ class Grid:
     def column(self, name: Hashable) -> np.ndarray:
         """A numeric column as (units, periods), with NaN where it is missing."""
         self.adopt([name])
-        return self.spread(as_numbers(get_column(self.frame, name), self.locate))
+        return self.numbers(name)
+
+    def numbers(self, name: Hashable) -> np.ndarray:
+        """The same for a name that has been adopted. All callers share the array."""
+        if name not in self._numbers:
+            self._numbers[name] = self.spread(as_numbers(self._series(name), self.locate))
+        return self._numbers[name]
+
+    def _series(self, name: Hashable) -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = get_column(self.frame, name)
+        return self._columns[name]
 
     def lagged(self, values: np.ndarray, lag: int) -> np.ndarray:
         """For each cell that has a row, the value of the same unit `lag` periods earlier."""
@@ -157,7 +170,7 @@ class CrossSection(Grid):
 
     def __init__(self, frame: Any, whole: Whole | None = None) -> None:
         self.frame, self.spellings, self.whole, self.periods = as_pandas(frame), {}, whole, None
-        self._notes, self._named = [], []
+        self._notes, self._named, self._columns, self._numbers = [], [], {}, {}
         self.any_case = self.frame.attrs.get(ANY_CASE, False)
         self.shape, self.period_names = (len(self.frame), 1), ("",)
 

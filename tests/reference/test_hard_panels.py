@@ -1,5 +1,7 @@
 """Windows of real investment panels with many optima, a slow first stage, or absurd variances."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -86,3 +88,13 @@ def test_raw_data_point_to_downweight_and_impossible_variances_are_named(compust
     assert not notes(bulk, "downweight")
     assert bulk.tables["variance_decomposition"].correlation.abs().max() == pytest.approx(3.6, 0.02)
     assert notes(bulk, "true q and its noise have a correlation of 3.")
+
+
+def test_a_first_stage_that_takes_minutes_says_so_before_it_begins(shared_data, monkeypatch):
+    monkeypatch.setattr("jaxpanel.models.steps.first_stage.summarise", None)
+    panel = jp.Panel(shared_data("ew2012_investment"), "gvkey", "fyear")
+    with (
+        warnings.catch_warnings(action="error", category=jp.JaxpanelWarning),
+        pytest.raises(jp.JaxpanelWarning, match=r"minutes.*126 columns.*shorter windows"),
+    ):
+        jp.measurement_error("ik ~ q + cfk", panel, mismeasured="q")

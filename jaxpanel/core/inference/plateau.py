@@ -114,7 +114,7 @@ def _level_on_one_side(problem: Problem, end: Run, inference: Inference) -> bool
 
     The suspects are those that the Hessian says could double for nothing, as the others follow.
     """
-    inverse = inference.unadjusted * problem.criterion.deviance * float(problem.sample.size) / 2
+    inverse = inference.unadjusted * problem.criterion.deviance * problem.sample.n_units / 2
     spreads = np.diag(inverse)
     suspect = (end.theta**2 < LEVEL * end.magnitude * spreads) & ~inference.on_bound
     for index in np.flatnonzero(suspect):

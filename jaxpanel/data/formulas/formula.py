@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpanel.data.columns import as_numbers
 from jaxpanel.data.formulas.interpreter import interpret
 from jaxpanel.data.formulas.syntax import (
     Code,
@@ -93,9 +92,7 @@ def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
         return inner if inner is None or not lag[1] else grid.lagged(inner, lag[1])
     if not isinstance(node, ast.Name):
         return None
-    if grid.is_category(name := code.name(node)):
-        return None
-    return grid.spread(as_numbers(grid.frame[name], grid.locate))
+    return None if grid.is_category(name := code.name(node)) else grid.numbers(name)
 
 
 def _evaluate(side: Iterable["Term"], grid: Grid, constant: bool = True) -> Values:
@@ -167,7 +164,7 @@ def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> tuple[De
         raise ModelError(f'Expected a formula such as "y ~ x + w", not {formula!r}.')
     for factor in (factor for term in parsed.lhs for factor in term.factors):
         if factor.expr in grid.frame.columns:
-            as_numbers(grid.frame[factor.expr], grid.locate)
+            grid.numbers(factor.expr)
     intercept = any(term.degree == 0 for term in parsed.rhs)
     outcome, regressors = (
         _evaluate(parsed.lhs, grid),

@@ -16,11 +16,14 @@ from jaxpanel.data.blocks import select, zero_filled
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.statistics import Covariance, Distinct, Extremes
 from jaxpanel.data.wide import Wide, check_overlap, check_rank, check_variation
-from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, warn
 from jaxpanel.models.steps.running import check_memory, load_sample
 
 # With fewer complete units for each column, EM's covariance is noisy beyond its standard errors.
 COMPLETE_PER_COLUMN = 3
+# About a minute's work on a core: for patterns times columns³, and with downweighting, whose every
+# step visits the units, for units times columns².
+SLOW_PATTERNS, SLOW_UNITS = 4e8, 2e9
 
 
 class FirstStage(NamedTuple):
@@ -47,6 +50,19 @@ def _patterns(rows: np.ndarray) -> np.ndarray:
     return packed.view(f"V{packed.shape[1]}").ravel()
 
 
+def _warn_if_slow(size: int, patterns: int, units: int, downweight: float) -> None:
+    """Say so now. It is nothing that the fit's notes need to keep."""
+    if patterns * size**3 > SLOW_PATTERNS:
+        facts = f"{size} columns with {patterns} patterns of missing values"
+        remedy = "Fit shorter windows of periods, which take seconds, or keep the complete units."
+    elif downweight and units * size**2 > SLOW_UNITS:
+        facts = f"downweighting among {units} units with {size} columns"
+        remedy = "Use fewer periods, or try the model on a subsample or with downweight=0 first."
+    else:
+        return
+    warn(JaxpanelWarning(f"The first stage may take minutes or more, for {facts}. {remedy}"))
+
+
 def _iterated(wide: Wide, downweight: float) -> FirstStage:
     """EM or ER, from the moments of the data with means in place of the missing values."""
     size, (seen, mean, _) = len(wide.labels), wide.spread
@@ -70,6 +86,7 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
     share = 1 - seen.mean() / wide.usage.n_units
     guess = Moments(mean, squares / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
+    _warn_if_slow(size, len(distinct), wide.usage.n_units, downweight)
     numbered = wide.rows.map(lambda rows: Rows(rows, np.searchsorted(distinct, _patterns(rows))))
     sample = load_sample(numbered, wide.usage)
     moments, converged = summarise(summary, sample, guess)
