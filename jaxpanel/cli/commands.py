@@ -59,9 +59,10 @@ def _read(
     if (panel or unit or time or wide or step) and not (unit and time):
         raise DataError("A panel needs --unit and --time.")
     if scan:
-        if wide or options != Options():
-            raise DataError("Of the options for reading, --scan takes only --step.")
-        return jp.scan_parquet(file, unit, time, step=length, progress=progress)
+        if wide or sheet:
+            raise DataError(f"--scan does not take --{'wide' if wide else 'sheet'}.")
+        for_text = {name: value for name, value in vars(options).items() if name != "sheet"}
+        return jp.scan_parquet(file, unit, time, step=length, progress=progress, **for_text)
     if unit is None or time is None:
         table = read_table(file, None, None, options)
         table.attrs[ANY_CASE] = True
@@ -77,7 +78,7 @@ def _shared(
     cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
     device: Annotated[Text, Option(help="cpu, gpu, gpu:1 or all.")] = None,
     scan: Annotated[
-        bool, Option("--scan", help="Read Parquet files in blocks, for large data.")
+        bool, Option("--scan", help="Read Parquet or text files in blocks, for large data.")
     ] = False,
     seed: Annotated[int, Option(help="For the starts and the bootstrap.")] = 0,
     draws: Annotated[

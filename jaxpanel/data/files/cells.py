@@ -30,6 +30,16 @@ class Options:
         """The marks of a missing value in a column, which is a `key` if it holds ids or times."""
         return values.without_numbers(self.missing) if key else self.missing
 
+    @property
+    def allow_points(self) -> bool:
+        """Whether a point may be the decimal mark, as it is for Arrow."""
+        return self.decimal != "," and self.thousands != "."
+
+
+def as_marks(missing: str | float | Sequence[str | float] | None) -> list[str] | None:
+    """The option `missing` as text."""
+    return None if missing is None else np.ravel(np.array(missing, object)).astype(str).tolist()
+
 
 def _cell_text(cell: object) -> str:
     if isinstance(cell, float):
@@ -69,7 +79,12 @@ def rename(frame: pd.DataFrame, wanted: Sequence[str]) -> pd.DataFrame:
     return as_pandas(frame.set_axis(names, axis=1))
 
 
-def _rows_with_data(header: list[str], cells: pd.DataFrame) -> np.ndarray:
+def column_names(header: Sequence[str]) -> list[str]:
+    """A column without a name is called by its place."""
+    return [name.strip() or f"column{at + 1}" for at, name in enumerate(header)]
+
+
+def rows_with_data(header: list[str], cells: pd.DataFrame) -> np.ndarray:
     """Which rows are not blank and do not repeat the header. The first cell settles most."""
     empty, repeated = np.ones((2, len(cells)), bool)
     for name, (_, column) in zip(header, cells.items(), strict=True):
@@ -97,8 +112,8 @@ def type_cells(
     numbers = cells.where(cells.map(type).isin([int, float])) if workbook else None
     cells = cells.map(_cell_text) if workbook else cells
     cells = cells.apply(values.as_text)
-    names = [name.strip() or f"column{at + 1}" for at, name in enumerate(header)]
-    rows = _rows_with_data(header, cells)
+    names = column_names(header)
+    rows = rows_with_data(header, cells)
     kept = [
         bool(name.strip()) or (column.str.strip() != "").any()
         for name, (_, column) in zip(header, cells.items(), strict=True)
@@ -108,7 +123,7 @@ def type_cells(
     frame = rename(frame if rows.all() else frame.loc[rows], wanted)
 
     missing = {name: options.marks(name == time) for name in frame.columns if name != unit}
-    quick = not workbook and options.decimal != "," and options.thousands != "."
+    quick = not workbook and options.allow_points
     clean = read_clean({name: frame[name] for name in missing}, missing) if quick else {}
     # Times that look like numbers may still be dates, such as 7.2001.
     columns = {

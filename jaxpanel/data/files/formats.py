@@ -5,8 +5,10 @@ import gzip
 import io
 import lzma
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -19,11 +21,11 @@ from jaxpanel.data.missing_codes import missing_code_warnings
 from jaxpanel.errors import DataError, FileError, JaxpanelError, listing, warn
 from jaxpanel.output import FilePath
 
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    b"\x28\xb5\x2f\xfd": lambda data: pa.input_stream(pa.py_buffer(data), "zstd").read(),
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.input_stream(file, "zstd"),
 }
 _ZIP, _OLD_EXCEL, _PARQUET, _STATA = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"<stata_dta>"
 # The key in a frame's `attrs` that says whether its times are dates from Stata.
@@ -31,22 +33,62 @@ STATA_DATES = "stata dates"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 
 
-def _unpack(content: bytes) -> bytes:
-    """Undo compression. A workbook is a zip archive too, and stays as it is."""
+def unpacked(file: IO[bytes]) -> IO[bytes]:
+    """Undo compression while reading. A workbook is a zip archive too, and stays as it is."""
+    start = file.read(8)
+    file.seek(0)
     for magic, decompress in _DECOMPRESSORS.items():
-        if content.startswith(magic):
-            return decompress(content)
-    if not content.startswith(_ZIP):
-        return content
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if _WORKBOOK_PARTS & set(names):
-            return content
-        if len(names) != 1:
-            raise DataError(
-                f"The archive must hold one file, but holds {listing(names) or 'none'}."
+        if start.startswith(magic):
+            return cast(IO[bytes], decompress(file))
+    if not start.startswith(_ZIP):
+        return file
+    archive = zipfile.ZipFile(file)
+    names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+    if _WORKBOOK_PARTS & set(names):
+        file.seek(0)
+        return file
+    if len(names) != 1:
+        raise DataError(f"The archive must hold one file, but holds {listing(names) or 'none'}.")
+    return archive.open(names[0])
+
+
+@contextmanager
+def naming_damage(path: FilePath) -> Iterator[None]:
+    """Each reader has its own exceptions for a damaged file."""
+    try:
+        yield
+    except JaxpanelError:
+        raise
+    except Exception as error:
+        raise FileError(f"{path} is damaged, or not what it seems: {error}") from error
+
+
+def _is_stata(start: bytes, path: FilePath) -> bool:
+    return start.startswith(_STATA) or ".dta" in Path(str(path).lower()).suffixes
+
+
+def is_text(path: Path) -> bool:
+    """Whether a file to scan is text, and not Parquet. Other formats cannot be read in parts."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from None
+    with file, naming_damage(path):
+        if file.read(len(_PARQUET)) == _PARQUET:
+            return False
+        file.seek(0)
+        start = unpacked(file).read(len(_STATA))
+    for kind, found in {
+        "a compressed Parquet file": start.startswith(_PARQUET),
+        "a Stata file": _is_stata(start, path),
+        "a workbook": start.startswith((_ZIP, _OLD_EXCEL)),
+    }.items():
+        if found:
+            raise FileError(
+                f"{path} is {kind}, which cannot be scanned. Read it with read_panel (on the "
+                "command line, without --scan), or save it as plain Parquet or as CSV."
             )
-        return archive.read(names[0])
+    return path.suffix.lower() != ".parquet"
 
 
 def _read_typed(
@@ -89,18 +131,13 @@ def read_table(
     except OSError as error:
         raise FileError(f"Cannot read {path}: {error.strerror}.") from None
     wanted = [name for name in (unit, time) if name is not None]
-    try:
-        content = _unpack(content)
-        if content.startswith((_PARQUET, _STATA)) or ".dta" in Path(str(path).lower()).suffixes:
+    with naming_damage(path):
+        content = unpacked(io.BytesIO(content)).read()
+        if content.startswith(_PARQUET) or _is_stata(content, path):
             return _read_typed(content, unit, time, options)
         sheet = content.startswith((_ZIP, _OLD_EXCEL)) and read_sheet(
             content, wanted, options.sheet
         )
-    except JaxpanelError:
-        raise
-    except Exception as error:
-        # Each reader has its own exceptions for a damaged file.
-        raise FileError(f"{path} is damaged, or not what it seems: {error}") from error
     if sheet:
         return type_cells(*sheet, unit, time, options, None)
     decoded = text.as_utf8(content, options.encoding)

@@ -1,5 +1,6 @@
 """The description of a data set on disk. It needs no reader, and so imports quickly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,10 @@ class File(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """The files, the columns in them and those that only their paths give, and the options."""
+    """The files, the columns in them and those that only their paths give, and the options.
+
+    For one text file, `lines` turns an array of rows' positions into their lines in it.
+    """
 
     files: tuple[File, ...]
     columns: tuple[str, ...]
@@ -29,6 +33,7 @@ class Scan:
     block_rows: int
     scratch: FilePath | None
     progress: bool
+    lines: Callable[[Any], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,9 +41,10 @@ class ParquetData:
     """A data set on disk, which every estimator takes in place of a table. See `scan_parquet`."""
 
     _scan: Scan
+    _sources: int
 
     def __repr__(self) -> str:
-        return f"ParquetData({len(self._scan.files)} files, {len(self._scan.columns)} columns)"
+        return f"ParquetData({self._sources} files, {len(self._scan.columns)} columns)"
 
 
 def scan_of(data: ParquetData) -> Scan:

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from jaxpanel.data.files.cells import Options
+from jaxpanel.data.files.cells import Options, as_marks
 from jaxpanel.data.files.formats import STATA_DATES, read_table
 from jaxpanel.data.files.reshape import to_long
 from jaxpanel.data.files.stata import stata_periods
@@ -52,7 +50,7 @@ def read_panel(
         The marks of a missing value, in place of the usual ones. An empty cell always is one.
         In a Stata file, a mark may also be a value's label.
     """
-    marks = None if missing is None else np.ravel(np.array(missing, object)).astype(str).tolist()
+    marks = as_marks(missing)
     options = Options(sheet, encoding, separator, decimal, thousands, date_format, marks)
     frame = read_table(path, unit, None if wide else time, options)
     if wide:

@@ -2,7 +2,11 @@
 
 import os
 import re
+import shutil
+import tempfile
+import weakref
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -11,10 +15,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxpanel.data.columns import unknown_name
+from jaxpanel.data.files.cells import Options, as_marks
+from jaxpanel.data.files.convert import convert
+from jaxpanel.data.files.formats import is_text
 from jaxpanel.data.files.on_disk import File, ParquetData, Scan
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, FileError
 from jaxpanel.output import FilePath
+from jaxpanel.runtime.scratch import Disk
 
 
 def _paths(path: Path) -> list[Path]:
@@ -43,6 +51,32 @@ def _open(path: Path) -> File:
         raise FileError(f"Cannot read {path} as Parquet: {error}") from None
 
 
+def _all_text(found: Sequence[Path], options: Options) -> bool:
+    """Whether the files are text, or else Parquet."""
+    kinds = {is_text(path): path for path in found}
+    if len(kinds) > 1:
+        raise FileError(f"{kinds[False]} is Parquet, and {kinds[True]} is not. Scan one kind.")
+    given = [name for name, value in vars(options).items() if value is not None]
+    if given and False in kinds:
+        raise DataError(f"{given[0]} is an option for text files, but {found[0]} is Parquet.")
+    return True in kinds
+
+
+def _columns(
+    files: Sequence[File], unit: str | None, time: str | None
+) -> tuple[tuple[str, ...], tuple[str, ...], str | None, str | None]:
+    """The columns in the files, those from their paths, and the files' spelling of the keys."""
+    columns = tuple(name for name in files[0].types if not name.startswith("__index_level_"))
+    partitions = tuple(name for name in files[0].partitions if name not in columns)
+    every = (*columns, *partitions)
+    unit, time = (name and str(look_alike(name, every)) for name in (unit, time))
+    for name in (unit, time):
+        if name is not None and name not in every:
+            hint = f" If each file is one period, name it or its folder like {name}=2001."
+            raise DataError(unknown_name(name, every) + hint * (name == time and len(files) > 1))
+    return columns, partitions, unit, time
+
+
 def scan_parquet(
     paths: FilePath | Sequence[FilePath],
     unit: str | None = None,
@@ -52,8 +86,18 @@ def scan_parquet(
     block_rows: int = 250_000,
     scratch: FilePath | None = None,
     progress: bool = True,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    date_format: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
 ) -> ParquetData:
-    """Open Parquet files that may be larger than memory. Any estimator takes the result.
+    """Open Parquet or text files that may be larger than memory. Any estimator takes the result.
+
+    Delimited text, compressed or not, is read as by `read_panel`, with all files as one table. It
+    is converted at once to temporary Parquet files, which last as long as the result. Formulas
+    must spell the columns in the files' letter case.
 
     Parameters
     ----------
@@ -66,10 +110,12 @@ def scan_parquet(
     block_rows
         About how many rows are read at once.
     scratch
-        The folder for temporary files, which are a few times the size of the columns in use.
-        By default the system's.
+        The folder for temporary files, which are a few times the size of the columns in use,
+        and for text also hold all columns once. By default the system's.
     progress
         Whether a pass over the data that takes more than a few seconds shows a progress bar.
+    encoding, separator, decimal, thousands, date_format, missing
+        For text files only, as in `read_panel`.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     found = [file for path in given for file in _paths(Path(path).expanduser().absolute())]
@@ -79,14 +125,18 @@ def scan_parquet(
         raise DataError(f"block_rows must be a positive whole number, not {block_rows!r}.")
     if not found:
         raise FileError(f"There are no files in {paths}.")
-    files = tuple(map(_open, found))
-    columns = tuple(name for name in files[0].types if not name.startswith("__index_level_"))
-    partitions = tuple(name for name in files[0].partitions if name not in columns)
-    every = (*columns, *partitions)
-    unit, time = (name and str(look_alike(name, every)) for name in (unit, time))
-    for name in (unit, time):
-        if name is not None and name not in every:
-            hint = f" If each file is one period, name it or its folder like {name}=2001."
-            raise DataError(unknown_name(name, every) + hint * (name == time and len(files) > 1))
-    scan = Scan(files, columns, partitions, unit, time, step, block_rows, scratch, progress)
-    return ParquetData(scan)
+    options = Options(None, encoding, separator, decimal, thousands, date_format, as_marks(missing))
+    settings = (step, block_rows, scratch, progress)
+    if not _all_text(found, options):
+        files = tuple(map(_open, found))
+        return ParquetData(Scan(files, *_columns(files, unit, time), *settings), len(found))
+    disk = Disk(scratch, progress)
+    with disk.writing():
+        folder = Path(tempfile.mkdtemp(prefix="jaxpanel-", dir=scratch)).absolute()
+    with ExitStack() as on_error:
+        on_error.callback(shutil.rmtree, folder, ignore_errors=True)
+        sources = [(path, _partitions(path)) for path in found]
+        files, lines = convert(sources, unit, time, options, disk._replace(folder=folder))
+        scan = Scan(files, *_columns(files, unit, time), *settings, lines)
+        weakref.finalize(scan, on_error.pop_all().close)
+    return ParquetData(scan, len(found))

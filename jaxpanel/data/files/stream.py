@@ -100,6 +100,8 @@ class FileStream(Stream):
         frame = pd.DataFrame(columns, copy=False)
         moved = ROW in table.column_names
         frame.index = table[ROW].to_numpy() if moved else pd.RangeIndex(first, first + len(table))
+        if data.lines is not None:
+            frame.index = data.lines(frame.index.to_numpy())
         if not self._keys:
             return CrossSection(frame, self)
         return Grid(panel_of(arrange(frame, data.unit, data.time, self._periods.timeline)), self)

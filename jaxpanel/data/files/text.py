@@ -5,9 +5,9 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -18,13 +18,16 @@ from jaxpanel.errors import DataError, DataWarning, warn
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 HEAD_ROWS, HEAD_BYTES = 200, 1 << 22
+# What may pad the end of a file.
+END_MARKS = b"\x1a\0"
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 
 
-def _detect(content: bytes) -> str:
+def detect_encoding(content: bytes) -> str:
+    """The kind of Unicode that the first 2,000 bytes suggest."""
     for name, marks in _MARKS.items():
         if content.startswith(marks):
             return name
@@ -34,47 +37,61 @@ def _detect(content: bytes) -> str:
     return "utf-8"
 
 
-def _assume_encoding(content: bytes) -> str:
-    """Decode what is not valid UTF-8. No file marks its code page, so this gives a warning."""
-    text = content.decode(errors="surrogateescape")
-    stray = re.findall("[\udc80-\udcff]", text)
-    if len(re.findall("[^\x00-\x7f]", text)) > 2 * len(stray):
-        line = text.count("\n", 0, text.index(stray[0])) + 1
+def assume_encoding(blocks: Callable[[], Iterable[bytes]]) -> tuple[str, str]:
+    """The codec and its handler of errors. No file marks its code page, so that gives a warning."""
+    stray, foreign, line = 0, 0, 1
+    for text in codecs.iterdecode(blocks(), "utf-8", "surrogateescape"):
+        found = [] if text.isascii() else re.findall("[\udc80-\udcff]", text)
+        if not stray:
+            line += text.count("\n", 0, text.index(found[0]) if found else None)
+        stray += len(found)
+        foreign += len(text) - len(text.encode("ascii", "ignore"))
+    if not stray:
+        return "utf-8", "strict"
+    if foreign > 2 * stray:
         warn(DataWarning(f"Bytes that are not UTF-8 are kept as escapes, from line {line} on."))
-        return content.decode(errors="backslashreplace")
-    text = content.decode("latin-1")
-    with suppress(UnicodeError):
-        text = content.decode("cp1252")
+        return "utf-8", "backslashreplace"
+    fits = all("\ufffd" not in block.decode("cp1252", "replace") for block in blocks())
+    name = "cp1252" if fits else "latin-1"
+    text = next(block for block in blocks() if not block.isascii()).decode(name)
     word = next(re.finditer(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text))[0]
     hint = 'If that is wrong, give encoding=, such as "cp1250" or "shift_jis".'
     warn(DataWarning(f"The file is not UTF-8. Read as Western European, it has {word!r}. {hint}"))
-    return text
+    return name, "strict"
+
+
+def zero_byte(line: int) -> DataError:
+    """The error for a file that is not text."""
+    return DataError(
+        f"Line {line} has a zero byte, so the file is damaged, or is not text, Parquet, Stata "
+        "or Excel. If it is text, give encoding=."
+    )
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
     try:
-        text = content.decode(name := encoding or _detect(content))
+        text = content.decode(name := encoding or detect_encoding(content))
     except LookupError:
         raise DataError(f"There is no encoding {encoding!r}.") from None
     except UnicodeError as error:
         if encoding or name != "utf-8":
             raise DataError(f"The file is not {name}: {error}. Give its encoding=.") from None
-        text = _assume_encoding(content)
+        text = content.decode(*assume_encoding(lambda: [content]))
     if (at := text.rstrip("\0").find("\0")) >= 0:
-        line = text.count("\n", 0, at) + 1
-        raise DataError(
-            f"Line {line} has a zero byte, so the file is damaged, or is not text, Parquet, Stata "
-            "or Excel. If it is text, give encoding=."
-        )
+        raise zero_byte(text.count("\n", 0, at) + 1)
     return text.lstrip("\ufeff")
+
+
+def unix_lines(content: bytes) -> bytes:
+    """The text with one kind of line end."""
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
     """The text in UTF-8, which Arrow reads, with Unix line ends."""
     if encoding or not content.isascii() or b"\0" in content:
         content = _decode(content, encoding).encode()
-    content = content.rstrip(b"\x1a\0")
-    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
+    return unix_lines(content.rstrip(END_MARKS))
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | None:
@@ -180,26 +197,76 @@ def _read_carefully(body: bytes, separator: str, width: int, first: int) -> pd.D
     return pd.DataFrame(list(rows.values()), list(rows), range(width), dtype=str)
 
 
-def read_delimited(
+class Layout(NamedTuple):
+    """The names in the header, the number of its last line, and the separator."""
+
+    header: list[str]
+    line: int
+    separator: str
+
+
+def find_layout(
     text: bytes, wanted: Sequence[str], separator: str | None, decimal: str | None
-) -> tuple[list[str], pd.DataFrame, str]:
-    """The header, the cells as text by line number, and the separator."""
+) -> Layout:
+    """From the first `HEAD_BYTES` of the text."""
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise DataError(f"separator must be one character, not {separator!r}.")
+    text = text[:HEAD_BYTES]
     if declared := re.match(r'"?sep=(.)"?\n', text[:16].decode(errors="ignore")):
         separator, text = separator or declared[1], text[text.index(b"\n") :]
     choices = (
         [separator] if separator else [each for each in SEPARATORS if each != decimal or wanted]
     )
-    separator, head = _choose_separator(text[:HEAD_BYTES], wanted, choices)
+    separator, head = _choose_separator(text, wanted, choices)
     if (at := find_header(rows := [row for _, row in head], wanted)) is None:
         raise no_header(rows, wanted)
-    first, header = head[at]
+    return Layout(rows[at], head[at][0], separator)
+
+
+def after_lines(text: bytes, count: int) -> int:
+    """The byte at which so many lines have ended."""
+    return sum(map(len, islice(io.BytesIO(text), count)))
+
+
+def _named_width(header: Sequence[str]) -> int:
+    return max((at + 1 for at, name in enumerate(header) if name.strip()), default=0)
+
+
+def _ends_in_quotes(text: bytes, separator: str) -> bool:
+    """Whether the last line, taken as a row, has a quote that is left open or misplaced."""
+    try:
+        list(_records(text[text.rfind(b"\n", 0, -1) + 1 :], separator, 0))
+    except DataError:
+        return True
+    return False
+
+
+def read_rows(text: bytes, layout: Layout, before: int, last: bool) -> tuple[pd.DataFrame, bytes]:
+    """The cells of some lines by line number, and the lines of a row that may go on after them."""
+    header, _, separator = layout
+    if not _ends_in_quotes(text, separator):
+        cells = _read_quickly(text, 0, separator, len(header))
+        if cells is not None:
+            return cells.set_axis(cells.index + before + 1), b""
+    end = len(text)
+    if not last and b'"' in text:
+        lines = [0, *(line for line, _ in _records(text, separator))]
+        # If the rows stop short of the end, the careful reader says why.
+        if lines[-1] == text.count(b"\n"):
+            end = after_lines(text, lines[-2])
+    cells = _read_carefully(text[:end], separator, _named_width(header), before)
+    return cells.reindex(columns=range(len(header)), fill_value=""), text[end:]
+
+
+def read_delimited(
+    text: bytes, wanted: Sequence[str], separator: str | None, decimal: str | None
+) -> tuple[list[str], pd.DataFrame, str]:
+    """The header, the cells as text by line number, and the separator."""
+    header, first, separator = find_layout(text, wanted, separator, decimal)
     if text.endswith(b"\n\n") or not text.endswith(b"\n"):
         text = text.rstrip(b"\n") + b"\n"
-    start = sum(map(len, islice(io.BytesIO(text), first)))
+    start = after_lines(text, first)
     if (cells := _read_quickly(text, start, separator, len(header))) is not None:
         return header, cells.set_axis(cells.index + first + 1), separator
-    while header and not header[-1].strip():
-        header.pop()
+    header = header[: _named_width(header)]
     return header, _read_carefully(text[start:], separator, len(header), first), separator

@@ -1,9 +1,9 @@
 """Turn columns of text into numbers and dates. What can be read in two ways is refused."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import product
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from jaxpanel.errors import DataError, DataWarning, warn
 SPACES = " \u00a0\u202f\u2009"
 # The most digits that a float64 always keeps.
 DIGITS = 15
+# What is asked of all of a column's cells, or of any. `telling` keeps an answer to each.
+_WHOLE, _UPPER, _CODE = r"\d+", "[A-Z]{2,5}", r"\d[\dE.]*"
+_PADDED, _TRUTH = rf"(?:0\d[\dE.]*|\d{{{DIGITS + 1},}})", ["true", "false"]
 _DAYS = [
     *(mark.join(order) for mark in "/.-" for order in (["%d", "%m", "%Y"], ["%m", "%d", "%Y"])),
     *("%Y/%m/%d", "%Y.%m.%d", "%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%d. %B %Y"),
@@ -86,11 +89,24 @@ def blank_missing(text: pd.Series, missing: Collection[str] | None, ids: bool = 
         return text
     if (others := text[~absent].dropna()).empty:
         return text.mask(absent)
-    if (ids and not others.str.fullmatch(r"\d+").all()) or (ids and _is_code(others)):
+    if (ids and not others.str.fullmatch(_WHOLE).all()) or (ids and is_code(others)):
         return text.mask(lower.isin(ALWAYS_MISSING))
-    return text.mask(
-        absent & (text != "NA") if others.str.fullmatch("[A-Z]{2,5}").all() else absent
-    )
+    return text.mask(absent & (text != "NA") if others.str.fullmatch(_UPPER).all() else absent)
+
+
+def unmarked(text: pd.Series, missing: Collection[str] | None) -> pd.Series:
+    """The cells that are values whatever else their column holds."""
+    return text[~(text.str.lower().isin(MISSING) if missing is None else text.isin(["", *missing]))]
+
+
+def telling(text: pd.Series, missing: Collection[str] | None) -> pd.Series:
+    """A few cells from which `blank_missing` and `choose_readings` conclude what all would give."""
+    distinct = text.drop_duplicates().reset_index(drop=True)
+    others = unmarked(distinct, missing)
+    answers = [others.str.fullmatch(pattern) for pattern in (_WHOLE, _UPPER, _CODE, _PADDED)]
+    answers.append(others.str.lower().isin(_TRUTH))
+    rows = {row for each in answers for row in each.drop_duplicates().index}
+    return distinct[distinct.index.isin(rows) | (distinct == "NA")]
 
 
 def blank_numbers(column: pd.Series, missing: Collection[str] | None) -> pd.Series:
@@ -111,23 +127,84 @@ def without_numbers(missing: Collection[str] | None) -> list[str] | None:
     return [mark for mark in missing if not re.fullmatch(r"\d+(\.0*)?", mark)]
 
 
-def _is_code(text: pd.Series) -> bool:
+def is_code(text: pd.Series) -> bool:
     """Whether numbers would lose what tells the values apart, as in 007 and 7, or 01.1 and 1.1."""
-    padded = text.str.fullmatch(rf"(?:0\d[\dE.]*|\d{{{DIGITS + 1},}})")
-    return bool(padded.any() and text.str.fullmatch(r"\d[\dE.]*").all())
+    return bool(text.str.fullmatch(_PADDED).any() and text.str.fullmatch(_CODE).all())
 
 
-def _convert(text: pd.Series, marks: Marks, readable: pd.Series) -> pd.Series:
-    """The column as numbers. With stray text it stays text, which an estimator then names."""
-    values = marks.read(text[readable])
-    if len(values) == text.count():
-        values = values.reindex(text.index)
-        return values.astype(int) if ((values % 1 == 0) & (values.abs() < 2**53)).all() else values
-    # Stray text that is a number in the other convention must not end up beside converted ones.
-    if is_written_number(text[~readable]).any():
-        return text
-    unusual = pd.to_numeric(text[readable], errors="coerce") != values
-    return text.mask(unusual.reindex(text.index, fill_value=False), values.astype(str))
+class Tally(NamedTuple):
+    """How many of a column's cells are numbers. The tallies of its parts add up.
+
+    Attributes
+    ----------
+    present, readable, written
+        The counts of values, of the numbers in each candidate convention, and of those in any.
+    example
+        The first number with a point or a comma, under its row.
+    certain
+        Whether a value has both marks, which leaves no doubt.
+    """
+
+    present: int
+    readable: dict[Marks, int]
+    written: int
+    example: pd.Series | None = None
+    certain: bool = False
+
+    @classmethod
+    def of(cls, present: pd.Series, candidates: list[Marks]) -> "Tally":
+        """That of cells of which none is missing."""
+        found = {marks: present.str.fullmatch(marks.pattern) for marks in conventions(None, None)}
+        marked = present[found[candidates[0]] & present.str.contains("[.,]")]
+        return cls(
+            len(present),
+            {marks: int(found[marks].sum()) for marks in candidates},
+            int(np.logical_or(*found.values()).sum()),
+            marked.iloc[[0]] if len(marked) else None,
+            bool(present.str.contains(r"\.\d+,|,\d+\.").any()),
+        )
+
+    def plus(self, later: "Tally") -> "Tally":
+        """That of both parts."""
+        return Tally(
+            self.present + later.present,
+            {marks: count + later.readable[marks] for marks, count in self.readable.items()},
+            self.written + later.written,
+            later.example if self.example is None else self.example,
+            self.certain or later.certain,
+        )
+
+
+class Reading(NamedTuple):
+    """What a column becomes. Numbers with stray text stay text, which an estimator then names."""
+
+    kind: Literal["numbers", "truth", "stray", "text"]
+    marks: Marks = conventions(".", None)[0]
+
+    @classmethod
+    def of(cls, tally: Tally, marks: Marks) -> "Reading":
+        """That of a column that is mostly numbers in this convention."""
+        if tally.readable[marks] == tally.present:
+            return cls("numbers", marks)
+        # Stray text that is a number in the other convention must not end up beside converted ones.
+        return cls("text" if tally.written > tally.readable[marks] else "stray", marks)
+
+    def convert(self, text: pd.Series) -> pd.Series:
+        """The column, or any part of it."""
+        if self.kind == "text":
+            return text
+        if (present := text.dropna()).empty:
+            return text if self.kind == "stray" else pd.Series(np.nan, text.index)
+        if self.kind == "truth":
+            return (present.str.lower() == "true").astype(float).reindex(text.index)
+        if self.kind == "numbers":
+            values = self.marks.read(present).reindex(text.index)
+            whole = ((values % 1 == 0) & (values.abs() < 2**53)).all()
+            return values.astype(int) if whole else values
+        readable = present[present.str.fullmatch(self.marks.pattern)]
+        values = self.marks.read(readable)
+        unusual = pd.to_numeric(readable, errors="coerce") != values
+        return text.mask(unusual.reindex(text.index, fill_value=False), values.astype(str))
 
 
 def _settle(name: str, example: pd.Series, evidence: dict[Marks, list[str]], point: bool) -> Marks:
@@ -146,44 +223,50 @@ def _settle(name: str, example: pd.Series, evidence: dict[Marks, list[str]], poi
     return marks
 
 
+def choose_readings(
+    columns: Mapping[str, pd.Series],
+    tallies: Mapping[str, Tally],
+    point: bool,
+    with_points: Collection[str] = (),
+) -> dict[str, Reading]:
+    """How to read each column, from its tally and its cells, or only the `telling` ones.
+
+    `point` is whether commas separate the file. `with_points` names its other columns, already
+    read, in which the decimal mark can only be a point.
+    """
+    result, undecided = dict.fromkeys(columns, Reading("text")), {}
+    evidence = {conventions(".", None)[0]: list(with_points)} if with_points else {}
+    for name, text in columns.items():
+        present, tally = text.dropna(), tallies[name]
+        most = max(tally.readable.values())
+        if present.empty:
+            result[name] = Reading("numbers")
+        elif present.str.lower().isin(_TRUTH).all():
+            result[name] = Reading("truth")
+        elif most > tally.present / 2 and not is_code(present):
+            best = [marks for marks, count in tally.readable.items() if count == most]
+            if len(best) > 1 and tally.example is not None:
+                undecided[name] = tally.example
+                continue
+            result[name] = Reading.of(tally, best[0])
+            if len(best) == 1:
+                # A value with both marks leaves no doubt, and counts twice.
+                evidence.setdefault(best[0], []).extend([name] * (1 + tally.certain))
+    for name, example in undecided.items():
+        result[name] = Reading.of(tallies[name], _settle(name, example, evidence, point))
+    return result
+
+
 def read_numbers(
     columns: dict[str, pd.Series],
     candidates: list[Marks],
     point: bool,
     with_points: Collection[str] = (),
 ) -> dict[str, pd.Series]:
-    """Convert the columns that are mostly numbers.
-
-    `point` is whether commas separate the file. `with_points` names its other columns, already
-    read, in which the decimal mark can only be a point.
-    """
-    result, undecided = dict(columns), {}
-    evidence = {conventions(".", None)[0]: list(with_points)} if with_points else {}
-    for name, text in columns.items():
-        if (present := text.dropna()).empty:
-            result[name] = pd.Series(np.nan, text.index)
-        elif present.str.lower().isin(["true", "false"]).all():
-            result[name] = (present.str.lower() == "true").astype(float).reindex(text.index)
-        elif not _is_code(present):
-            found = {marks: text.str.fullmatch(marks.pattern, na=False) for marks in candidates}
-            most = max(readable.sum() for readable in found.values())
-            best = [marks for marks, readable in found.items() if readable.sum() == most]
-            if most <= len(present) / 2:
-                continue
-            if len(best) > 1 and text[found[best[0]]].str.contains("[.,]").any():
-                undecided[name] = found
-                continue
-            result[name] = _convert(text, best[0], found[best[0]])
-            if len(best) == 1:
-                # A value with both marks leaves no doubt, and counts twice.
-                certain = present.str.contains(r"\.\d+,|,\d+\.").any()
-                evidence.setdefault(best[0], []).extend([name] * (1 + certain))
-    for name, found in undecided.items():
-        text = columns[name]
-        example = text[found[candidates[0]] & text.str.contains("[.,]", na=False)].head(1)
-        marks = _settle(name, example, evidence, point)
-        result[name] = _convert(text, marks, found[marks])
-    return result
+    """Convert the columns that are mostly numbers. See `choose_readings`."""
+    tallies = {name: Tally.of(text.dropna(), candidates) for name, text in columns.items()}
+    readings = choose_readings(columns, tallies, point, with_points)
+    return {name: readings[name].convert(text) for name, text in columns.items()}
 
 
 def _this_era(dates: pd.DatetimeIndex, form: str) -> pd.DatetimeIndex:

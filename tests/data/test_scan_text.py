@@ -1,0 +1,180 @@
+"""Scanned text files hold the values that the reader in memory gives, wherever pieces end."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import jaxpanel as jp
+from jaxpanel.cli.commands import _read
+from jaxpanel.data.files import pieces
+from jaxpanel.data.files.batches import read_batches
+from jaxpanel.data.files.cells import Options
+from jaxpanel.data.files.formats import read_table
+from jaxpanel.data.files.on_disk import scan_of
+from jaxpanel.data.files.stream import _schema
+from tests.test_large_data import read
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+ROWS = 12
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 47)
+
+
+def table(separator=",", **columns):
+    """Each column repeats its first value, and ends with the others."""
+    columns = {
+        "id": [str(row // 2 + 8) for row in range(ROWS)],
+        "t": ["2001", "2002"] * (ROWS // 2),
+        "y": [str(row) for row in range(ROWS)],
+    } | {name: [v[0]] * (ROWS - len(v)) + v for name, v in columns.items()}
+    return "".join(
+        separator.join(row) + "\n" for row in [columns, *zip(*columns.values(), strict=True)]
+    )
+
+
+def write(folder, content, name="data.csv"):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / name
+
+
+def assert_same_table(path, **options):
+    scan = scan_of(jp.scan_parquet(path, "id", "t", **options))
+    found = pa.concat_tables(read_batches(scan, _schema(scan, scan.columns))).to_pandas()
+    found.index = scan.lines(np.arange(len(found)))
+    expected = read_table(path, "id", "t", Options(**options))
+    assert len(scan.files) > 1
+    assert [kind.kind for kind in found.dtypes] == [kind.kind for kind in expected.dtypes]
+    found, expected = (f.astype(object).where(f.notna(), None) for f in (found, expected))
+    pd.testing.assert_frame_equal(found, expected, check_exact=True, check_column_type=False)
+
+
+LATE = {
+    "fraction": table(a=["1", "0.5"], b=["", "2"], c=["3", "NA"], d=["", "word"]),
+    "comma": table(";", a=["1.234", "1,5"], b=["1.500"], c=["2", "2,5"]),
+    "point": table(";", a=["1,234", "0.5"], b=["1.500"]),
+    "majority": table(";", a=["7", "0.5", *"777777", "1,5", "2,5"], b=["1.500"]),
+    "codes": table(a=["7", "007"], b=["007", "-1"], c=["1e3", *"111111", "007"]),
+    "stray": table(a=["1.50", "oops"], b=["5%", "?"], c=["true", "2"], d=["true", ""]),
+    "NA": table(a=["NA", "US"], b=["NA", "Peru"], c=["TRUE", "NA"], id=["NA", "A1"]),
+    "missing id": table(id=["NA", "1"]),
+    "day first": table(t=["01/02/2001", "13/02/2001"]),
+    "months": table(t=["7.2001", "11.2001"]),
+    "quarters": table(t=["Q3 2001", "Q4 2001"]),
+    "breaks": table(a=['"one\ntwo ""2""\nthree"', '5" disk', '"a,\n\n\n\nb"']),
+    "layout": "sep=;\nA title\n\n" + table(";").replace("\n", ";\n") + "\nid;t;y;\n# note\n9;3;4;",
+}
+
+
+@pytest.mark.parametrize("name", LATE)
+def test_the_last_piece_settles_the_first(name, tmp_path):
+    assert_same_table(write(tmp_path, LATE[name]))
+
+
+def test_a_stray_quote_does_not_hide_an_open_one(tmp_path, monkeypatch):
+    head = 'id,t,a\n1,1,5" disk\n1,2,"open\n'
+    monkeypatch.setattr(pieces, "PIECE_BYTES", len(head))
+    assert_same_table(write(tmp_path, head + '2,1,shut"\n3,1,a\n'))
+
+
+def test_options_are_those_in_memory(tmp_path):
+    text = table("|", t=["01/02/2001"], a=["1.234", "99"], b=["Łódź", "?"])
+    options = {"decimal": ",", "date_format": "%d/%m/%Y", "missing": ["99", "?"]}
+    assert_same_table(write(tmp_path, text.encode("cp1250")), encoding="cp1250", **options)
+
+
+def zipped(content):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("data.csv", content)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "end", "pack"),
+    [
+        ("utf-8-sig", "\r\n", gzip.compress),
+        ("utf-16", "\r\n", bz2.compress),
+        ("cp1252", "\r", lzma.compress),
+        ("utf-8", "\n", lambda content: pa.compress(content, "zstd", asbytes=True)),
+        ("utf-16-be", "\n", zipped),
+    ],
+)
+def test_encodings_line_ends_and_compression(encoding, end, pack, tmp_path):
+    text = table(a=["x", "Zürich €"]).replace("\n", end)
+    assert_same_table(write(tmp_path, pack(text.encode(encoding))))
+
+
+def test_one_file_for_each_year_is_one_table(tmp_path):
+    years = {2001: ["10;1.500;1", "9;2.250;2"], 2002: ["9;0,5;3", "10;4;4"]}
+    (folder := tmp_path / "years").mkdir()
+    for year, rows in years.items():
+        write(folder, "\n".join(["ID;y;x", *rows]), f"year={year}.csv")
+    whole = [f"{year};{row}" for year, rows in years.items() for row in rows]
+    panel = jp.read_panel(write(tmp_path, "\n".join(["year;ID;y;x", *whole])), "id", "year")
+    np.testing.assert_equal(
+        read(jp.scan_parquet(folder, "id", "year"), "y ~ x"), read(panel, "y ~ x")
+    )
+    with pytest.raises(jp.DataError, match="date_format is for a time column inside"):
+        jp.scan_parquet(folder, "id", "year", date_format="%Y")
+    write(folder, "id,y,x\n9,1.250,1\n", "year=2003.csv")
+    with pytest.raises(jp.DataError, match=r"separated by ';'.*decimal="):
+        jp.scan_parquet(folder, "id", "year")
+
+
+def test_a_bad_value_stops_only_a_model_that_uses_it(tmp_path):
+    path = write(tmp_path, "Title\n\n" + table(x=["1", "2"], w=[*"12345", "oops"]))
+    data = jp.scan_parquet(path, "id", "t")
+    np.testing.assert_equal(read(data, "y ~ x"), read(jp.read_panel(path, "id", "t"), "y ~ x"))
+    with pytest.raises(jp.DataError, match=r"'oops' in row 15\b"):
+        read(data, "y ~ w")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (table(";", a=["1", "1.234"]), "'1.234' in row 13.*decimal="),
+        (table(t=["01/02/2001", "01/03/2001"]), "date_format="),
+        (table() + "1,2\n", r"data\.csv: Line 14 has 2 fields"),
+        (table() + '1,2,"3\n4,5,6\n', "quote in line 14"),
+        (table() + "1,2,\0\n", "Line 14 has a zero byte"),
+        (gzip.compress(table().encode())[:-9], "damaged"),
+        ("id,t,y\n", "no rows"),
+        ("<stata_dta>", "Stata.*read_panel"),
+        (b"\xd0\xcf\x11\xe0", "workbook.*read_panel"),
+    ],
+    ids=range(9),
+)
+def test_a_refusal_leaves_no_files(content, message, tmp_path):
+    path = write(tmp_path, content)
+    with pytest.raises(jp.JaxpanelError, match=message):
+        jp.scan_parquet(path, "id", "t", scratch=tmp_path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_temporary_files_last_as_long_as_the_data(tmp_path):
+    data = jp.scan_parquet(path := write(tmp_path, table()), scratch=tmp_path)
+    assert list(tmp_path.glob("*/*.parquet"))
+    del data
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_command_line_passes_on_the_options_that_apply(tmp_path):
+    path = write(tmp_path, table(";", x=["1.234"]))
+    values = read(_read(path, "id", "t", decimal=",", scan=True), "y ~ x")[2]
+    assert values.max() == 1234
+    with pytest.raises(jp.DataError, match="--sheet"):
+        _read(path, "id", "t", sheet="one", scan=True)
+    pd.DataFrame({"id": [1], "t": 1}).to_parquet(other := tmp_path / "data.parquet")
+    with pytest.raises(jp.DataError, match="decimal is an option for text"):
+        _read(other, "id", "t", decimal=",", scan=True)
+    with pytest.raises(jp.FileError, match="Scan one kind"):
+        jp.scan_parquet([path, other])
