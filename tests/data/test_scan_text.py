@@ -22,12 +22,12 @@ from jaxpanel.data.files.stream import _schema
 from tests.test_large_data import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
-ROWS = 12
+ROWS = 6
 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 47)
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 41)
 
 
 def table(separator=",", **columns):
@@ -62,8 +62,8 @@ LATE = {
     "fraction": table(a=["1", "0.5"], b=["", "2"], c=["3", "NA"], d=["", "word"]),
     "comma": table(";", a=["1.234", "1,5"], b=["1.500"], c=["2", "2,5"]),
     "point": table(";", a=["1,234", "0.5"], b=["1.500"]),
-    "majority": table(";", a=["7", "0.5", *"777777", "1,5", "2,5"], b=["1.500"]),
-    "codes": table(a=["7", "007"], b=["007", "-1"], c=["1e3", *"111111", "007"]),
+    "majority": table(";", a=["7", "0.5", "7", "7", "1,5", "2,5"], b=["1.500"]),
+    "codes": table(a=["7", "007"], b=["007", "-1"], c=["1", "1e3", *"111", "007"]),
     "stray": table(a=["1.50", "oops"], b=["5%", "?"], c=["true", "2"], d=["true", ""]),
     "NA": table(a=["NA", "US"], b=["NA", "Peru"], c=["TRUE", "NA"], id=["NA", "A1"]),
     "missing id": table(id=["NA", "1"]),
@@ -134,18 +134,18 @@ def test_a_bad_value_stops_only_a_model_that_uses_it(tmp_path):
     path = write(tmp_path, "Title\n\n" + table(x=["1", "2"], w=[*"12345", "oops"]))
     data = jp.scan_parquet(path, "id", "t")
     np.testing.assert_equal(read(data, "y ~ x"), read(jp.read_panel(path, "id", "t"), "y ~ x"))
-    with pytest.raises(jp.DataError, match=r"'oops' in row 15\b"):
+    with pytest.raises(jp.DataError, match=r"'oops' in row 9\b"):
         read(data, "y ~ w")
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (table(";", a=["1", "1.234"]), "'1.234' in row 13.*decimal="),
+        (table(";", a=["1", "1.234"]), "'1.234' in row 7.*decimal="),
         (table(t=["01/02/2001", "01/03/2001"]), "date_format="),
-        (table() + "1,2\n", r"data\.csv: Line 14 has 2 fields"),
-        (table() + '1,2,"3\n4,5,6\n', "quote in line 14"),
-        (table() + "1,2,\0\n", "Line 14 has a zero byte"),
+        (table() + "1,2\n", r"data\.csv: Line 8 has 2 fields"),
+        (table() + '1,2,"3\n4,5,6\n', "quote in line 8"),
+        (table() + "1,2,\0\n", "Line 8 has a zero byte"),
         (gzip.compress(table().encode())[:-9], "damaged"),
         ("id,t,y\n", "no rows"),
         ("<stata_dta>", "Stata.*read_panel"),

@@ -5,7 +5,7 @@ when all pieces have been seen. Whole numbers in one piece and fractions in anot
 because `batches.common_type` joins them.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class Lines(NamedTuple):
         starts = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
         return cls(first + starts, lines[starts])
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
+    def at(self, rows: np.ndarray) -> np.ndarray:
         """The line of each row."""
         run = np.searchsorted(self.rows, rows, "right") - 1
         return np.asarray(self.lines[run] + rows - self.rows[run])
@@ -134,7 +134,7 @@ def _check(drafts: _Drafts, time: str | None, options: Options) -> None:
 
 def convert(
     sources: Sequence[Source], unit: str | None, time: str | None, options: Options, disk: Disk
-) -> tuple[tuple[File, ...], Lines | None]:
+) -> tuple[tuple[File, ...], Callable[[np.ndarray], np.ndarray] | None]:
     """The Parquet files, in the disk's folder; and for a single text file, its rows' lines."""
     keys = [name for name in (unit, time) if name is not None]
     census = Census(unit, time, options)
@@ -154,4 +154,4 @@ def convert(
             files.append(file._replace(types=types))
             bar.update(file.rows)
     lines = Lines(*map(np.concatenate, zip(*drafts.runs, strict=True)))
-    return tuple(files), lines if len(sources) == 1 else None
+    return tuple(files), lines.at if len(sources) == 1 else None

@@ -101,12 +101,12 @@ def unmarked(text: pd.Series, missing: Collection[str] | None) -> pd.Series:
 
 def telling(text: pd.Series, missing: Collection[str] | None) -> pd.Series:
     """A few cells from which `blank_missing` and `choose_readings` conclude what all would give."""
-    distinct = text.drop_duplicates().reset_index(drop=True)
+    distinct = pd.Series(text.unique())
     others = unmarked(distinct, missing)
     answers = [others.str.fullmatch(pattern) for pattern in (_WHOLE, _UPPER, _CODE, _PADDED)]
     answers.append(others.str.lower().isin(_TRUTH))
-    rows = {row for each in answers for row in each.drop_duplicates().index}
-    return distinct[distinct.index.isin(rows) | (distinct == "NA")]
+    rows = {row for each in answers for row in np.unique(each.to_numpy(bool), return_index=True)[1]}
+    return pd.concat([others.iloc[sorted(rows)], distinct[distinct == "NA"]])
 
 
 def blank_numbers(column: pd.Series, missing: Collection[str] | None) -> pd.Series:
