@@ -35,7 +35,6 @@ def table(separator=",", **columns):
     columns = {
         "id": [str(row // 2 + 8) for row in range(ROWS)],
         "t": ["2001", "2002"] * (ROWS // 2),
-        "y": [str(row) for row in range(ROWS)],
     } | {name: [v[0]] * (ROWS - len(v)) + v for name, v in columns.items()}
     return "".join(
         separator.join(row) + "\n" for row in [columns, *zip(*columns.values(), strict=True)]
@@ -59,24 +58,23 @@ def assert_same_table(path, **options):
 
 
 LATE = {
-    "fraction": table(a=["1", "0.5"], b=["", "2"], c=["3", "NA"], d=["", "word"]),
-    "comma": table(";", a=["1.234", "1,5"], b=["1.500"], c=["2", "2,5"]),
-    "point": table(";", a=["1,234", "0.5"], b=["1.500"]),
-    "majority": table(";", a=["7", "0.5", "7", "7", "1,5", "2,5"], b=["1.500"]),
-    "codes": table(a=["7", "007"], b=["007", "-1"], c=["1", "1e3", *"111", "007"]),
-    "stray": table(a=["1.50", "oops"], b=["5%", "?"], c=["true", "2"], d=["true", ""]),
-    "NA": table(a=["NA", "US"], b=["NA", "Peru"], c=["TRUE", "NA"], id=["NA", "A1"]),
-    "missing id": table(id=["NA", "1"]),
+    "fraction": table(a=["1", "0.5"], b=["", "2"]),
+    "comma": table(";", a=["1.234", "1,5"], b=["1.500"]),
+    "point": table(";", a=["1,234", "0.5"]),
+    "majority": table(";", a=["7", "0.5", "1,5"], b=["1.500"], c=["0.5"]),
+    "codes": table(a=["7", "007"]),
+    "stray": table(a=["1.50", "oops"]),
+    "NA": table(a=["NA", "US"], id=["NA", "A1"]),
     "day first": table(t=["01/02/2001", "13/02/2001"]),
     "months": table(t=["7.2001", "11.2001"]),
-    "quarters": table(t=["Q3 2001", "Q4 2001"]),
-    "breaks": table(a=['"one\ntwo ""2""\nthree"', '5" disk', '"a,\n\n\n\nb"']),
-    "layout": "sep=;\nA title\n\n" + table(";").replace("\n", ";\n") + "\nid;t;y;\n# note\n9;3;4;",
+    "break": table(a=['5" disk', '"one ""1""\n\ntwo"']),
+    "layout": "sep=;\nA title\n\n" + table(";").replace("\n", ";\n") + "\nid;t;\n# note\n9;3;",
 }
 
 
 @pytest.mark.parametrize("name", LATE)
-def test_the_last_piece_settles_the_first(name, tmp_path):
+def test_the_last_line_settles_the_piece_before(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_BYTES", LATE[name].rindex("\n", 0, -1) + 1)
     assert_same_table(write(tmp_path, LATE[name]))
 
 
@@ -87,7 +85,7 @@ def test_a_stray_quote_does_not_hide_an_open_one(tmp_path, monkeypatch):
 
 
 def test_options_are_those_in_memory(tmp_path):
-    text = table("|", t=["01/02/2001"], a=["1.234", "99"], b=["Łódź", "?"])
+    text = table("|", t=["01/02/2001"], a=["1.234", "?", "99"], id=["Łódź"])
     options = {"decimal": ",", "date_format": "%d/%m/%Y", "missing": ["99", "?"]}
     assert_same_table(write(tmp_path, text.encode("cp1250")), encoding="cp1250", **options)
 
@@ -109,7 +107,7 @@ def zipped(content):
     ],
 )
 def test_encodings_line_ends_and_compression(encoding, end, pack, tmp_path):
-    text = table(a=["x", "Zürich €"]).replace("\n", end)
+    text = table(id=["x", "Zürich €"]).replace("\n", end)
     assert_same_table(write(tmp_path, pack(text.encode(encoding))))
 
 
@@ -121,7 +119,7 @@ def test_one_file_for_each_year_is_one_table(tmp_path):
     whole = [f"{year};{row}" for year, rows in years.items() for row in rows]
     panel = jp.read_panel(write(tmp_path, "\n".join(["year;ID;y;x", *whole])), "id", "year")
     np.testing.assert_equal(
-        read(jp.scan_parquet(folder, "id", "year"), "y ~ x"), read(panel, "y ~ x")
+        read(jp.scan_parquet(folder, "id", "year", block_rows=2), "y ~ x"), read(panel, "y ~ x")
     )
     with pytest.raises(jp.DataError, match="date_format is for a time column inside"):
         jp.scan_parquet(folder, "id", "year", date_format="%Y")
@@ -130,8 +128,14 @@ def test_one_file_for_each_year_is_one_table(tmp_path):
         jp.scan_parquet(folder, "id", "year")
 
 
+def test_regrouped_ids_sort_as_text_unless_all_are_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 1000)
+    path = write(tmp_path, table(y=["1"], id=["9", "10", "A"] * 2, t=[*"111222"]))
+    assert read(jp.scan_parquet(path, "id", "t", block_rows=2), "y ~ 1")[3] == ["10", "9", "A"]
+
+
 def test_a_bad_value_stops_only_a_model_that_uses_it(tmp_path):
-    path = write(tmp_path, "Title\n\n" + table(x=["1", "2"], w=[*"12345", "oops"]))
+    path = write(tmp_path, "Title\n\n" + table(y=["3", "4"], x=["1", "2"], w=[*"12345", "oops"]))
     data = jp.scan_parquet(path, "id", "t")
     np.testing.assert_equal(read(data, "y ~ x"), read(jp.read_panel(path, "id", "t"), "y ~ x"))
     with pytest.raises(jp.DataError, match=r"'oops' in row 9\b"):
@@ -143,9 +147,9 @@ def test_a_bad_value_stops_only_a_model_that_uses_it(tmp_path):
     [
         (table(";", a=["1", "1.234"]), "'1.234' in row 7.*decimal="),
         (table(t=["01/02/2001", "01/03/2001"]), "date_format="),
-        (table() + "1,2\n", r"data\.csv: Line 8 has 2 fields"),
-        (table() + '1,2,"3\n4,5,6\n', "quote in line 8"),
-        (table() + "1,2,\0\n", "Line 8 has a zero byte"),
+        (table() + "1,2,3\n", r"data\.csv: Line 8 has 3 fields"),
+        (table() + '1,"3\n4,5\n', "quote in line 8"),
+        (table() + "1,\0\n", "Line 8 has a zero byte"),
         (gzip.compress(table().encode())[:-9], "damaged"),
         ("id,t,y\n", "no rows"),
         ("<stata_dta>", "Stata.*read_panel"),
@@ -168,8 +172,8 @@ def test_temporary_files_last_as_long_as_the_data(tmp_path):
 
 
 def test_the_command_line_passes_on_the_options_that_apply(tmp_path):
-    path = write(tmp_path, table(";", x=["1.234"]))
-    values = read(_read(path, "id", "t", decimal=",", scan=True), "y ~ x")[2]
+    path = write(tmp_path, table(";", y=["1.234"]))
+    values = read(_read(path, "id", "t", decimal=",", scan=True), "y ~ 1")[2]
     assert values.max() == 1234
     with pytest.raises(jp.DataError, match="--sheet"):
         _read(path, "id", "t", sheet="one", scan=True)

@@ -38,10 +38,21 @@ def _plain(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
+def all_numbers(ids: Iterable[pa.ChunkedArray]) -> bool:
+    """Whether text ids sort as numbers, as they do in a `Panel` if all of them are."""
+    try:
+        return all(np.isfinite(each.drop_null().cast(pa.float64())).all() for each in ids)
+    except pa.ArrowInvalid:
+        return False
+
+
 def regrouped(
-    batches: Iterable[pa.Table], schema: pa.Schema, unit: str, rows: int, disk: Disk
+    batches: Iterable[pa.Table], schema: pa.Schema, unit: str, rows: int, disk: Disk, digits: bool
 ) -> Iterator[pa.Table]:
-    """The same rows, and their numbers in `ROW`, with the units in the order of a `Panel`'s."""
+    """The same rows, and their numbers in `ROW`, with the units in the order of a `Panel`'s.
+
+    `digits` is whether the ids are text, and `all_numbers`.
+    """
     duckdb, faults = _engine(unit), list[JaxpanelError]()
     numbered = schema.append(pa.field(ROW, pa.int64()))
     plain = pa.schema((f"c{at}", _plain(kind)) for at, kind in enumerate(numbered.types))
@@ -58,8 +69,7 @@ def regrouped(
             raise
 
     key = f"c{schema.get_field_index(unit)}"
-    # Text ids that are numbers sort as numbers.
-    order = f"try_cast({key} AS DOUBLE), " * (schema.field(unit).type == pa.large_string()) + key
+    order = f"try_cast({key} AS DOUBLE), " * digits + key
     with disk.writing():
         folder = tempfile.TemporaryDirectory(dir=disk.folder)
     threads = min(cores(), 8)

@@ -12,7 +12,7 @@ from jaxpanel.data.arrangement import arrange
 from jaxpanel.data.columns import as_array, is_category
 from jaxpanel.data.files import batches
 from jaxpanel.data.files.on_disk import Scan
-from jaxpanel.data.files.regroup import ROW, regrouped
+from jaxpanel.data.files.regroup import ROW, all_numbers, regrouped
 from jaxpanel.data.files.survey import fingerprints, make_periods, repeats, survey
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import panel_of
@@ -87,7 +87,10 @@ class FileStream(Stream):
         unit, rows, tables = self._data.unit, self._data.block_rows, self._batches(names, what)
         if unit is not None and not self._grouped:
             schema = pa.schema(map(self._schema.field, names))
-            tables = self._counted(regrouped(tables, schema, unit, rows, self.disk), "Regrouping")
+            ids = (table[unit] for table in self._batches([unit], "Checking"))
+            digits = schema.field(unit).type == pa.large_string() and all_numbers(ids)
+            tables = regrouped(tables, schema, unit, rows, self.disk, digits)
+            tables = self._counted(tables, "Regrouping")
         return prefetched(t.combine_chunks() for t in batches.whole_units(tables, unit, rows))
 
     def _grid(self, table: pa.Table, first: int) -> Grid:
