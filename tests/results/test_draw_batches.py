@@ -1,0 +1,197 @@
+"""Draws in batches: Poisson weights, shared sums, units on disk, and the test that waits."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxpanel as jp
+from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
+from jaxpanel.core.inference.draws import Resampler
+from jaxpanel.core.summaries import sample as samples
+from jaxpanel.core.summaries.moments import CompleteMoments
+from jaxpanel.core.summaries.summariser import summarise
+from jaxpanel.results.fit import record_of
+from jaxpanel.runtime import batching
+from jaxpanel.runtime.batching import Each
+from jaxpanel.runtime.scratch import Scratch
+from tests.estimators import example, skewed_example
+from tests.helpers import assert_round_trip, quietly
+from tests.models.test_custom import START, earnings, skewed_earnings
+from tests.results.test_bootstrap import VALUES, counts, mean
+
+
+def split_mix(state, count):
+    """The generator of Steele, Lea and Flood, in Python's integers."""
+    for _ in range(count):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        yield z ^ z >> 31
+
+
+def poisson(groups, draws, seed=0):
+    keys = [np.random.SeedSequence([seed, n]).generate_state(1, np.uint64) for n in range(draws)]
+    bits = np.array([list(split_mix(key.item(), groups)) for key in keys], float)
+    return stats.poisson.ppf(bits / 2.0**64, 1)
+
+
+def covariance_fit():
+    return jp.fit_covariance(earnings, skewed_earnings(0, 1000), START, starts=1)
+
+
+@pytest.mark.parametrize("cluster", [None, np.arange(120) % 40])
+def test_a_poisson_draw_and_its_standard_error_are_those_of_the_weighted_sample(cluster):
+    assert next(split_mix(0, 1)) == 0xE220A8397B1DCDAF
+    groups = np.arange(120) if cluster is None else cluster
+    size, own = groups.max() + 1, poisson(groups.max() + 1, 40, seed=3)
+    fit = mean(cluster=cluster).bootstrap(40, 3, resample="poisson", interval="studentised")
+    total = own[:, groups].sum(axis=1)
+    means = own[:, groups] @ VALUES / total
+    sums = (VALUES - means[:, None]) @ np.eye(size)[groups]
+    variances = (own * sums**2).sum(axis=1) / total**2 * (1 if cluster is None else 40 / 39)
+    assert_allclose(fit.draws["mean"], means)
+    assert_allclose(record_of(fit).draws.covariances.ravel(), variances)
+
+
+@pytest.mark.parametrize("rows", [16, 1024])
+def test_poisson_weights_do_not_depend_on_the_chunks(rows, monkeypatch):
+    monkeypatch.setattr(samples, "SMALL_CHUNK_ROWS", rows)
+    monkeypatch.setattr(samples, "CHUNK_ROWS", rows)
+    monkeypatch.setattr(samples, "_most_rows", lambda _: rows)
+    sample, weights = samples.make_sample(VALUES[:, None]), poisson(120, 3)[2]
+    assert sample.present.shape[1] == rows
+    drawn = sample._replace(weights=batching.member(poisson_weights(sample, 0, [2]), 0))
+    moments, _ = summarise(CompleteMoments(), drawn, None)
+    assert_allclose(moments.mean, weights @ VALUES / weights.sum())
+
+
+@pytest.mark.slow
+def test_poisson_weights_reach_the_characteristic_function():
+    def conditions(p, log_cf):
+        return log_cf(jnp.array([[0.5]])).imag - p["shift"]
+
+    fit, weights = jp.fit_characteristic(conditions, VALUES, {"shift": 0.3}), poisson(120, 40)
+    draws = fit.bootstrap(40, resample="poisson").draws["shift"]
+    assert_allclose(draws, np.angle(weights @ np.exp(0.5j * VALUES)), rtol=1e-6)
+
+
+def test_the_kind_of_draws_is_checked_shown_saved_and_never_mixed(tmp_path):
+    with pytest.raises(jp.ModelError, match=r"resample.*multinomial"):
+        mean().bootstrap(resample="bayesian")
+    for kind, other in [("poisson", "multinomial"), ("multinomial", "poisson")]:
+        path, whole = tmp_path / kind, mean().bootstrap(70, resample=kind)
+        mean().bootstrap(40, resample=kind, checkpoint=path)
+        with pytest.raises(jp.CheckpointError, match="kind of resampling differs"):
+            mean().bootstrap(40, resample=other, checkpoint=path)
+        resumed = mean().bootstrap(70, resample=kind, checkpoint=path)
+        pd.testing.assert_frame_equal(resumed.draws, whole.draws, check_exact=True)
+        shown = str(assert_round_trip(resumed, tmp_path).summary())
+        assert ("Poisson" in shown) == (kind == "poisson")
+
+
+def test_the_draws_under_the_null_wait_for_the_test_unless_there_is_a_checkpoint(
+    monkeypatch, tmp_path
+):
+    fit, calls = covariance_fit(), []
+    for name in ("summarise", "under_null"):
+        method = getattr(Resampler, name)
+        spy = lambda *a, name=name, method=method: calls.append(name) or method(*a)  # noqa: E731
+        monkeypatch.setattr(Resampler, name, spy)
+    waiting = fit.bootstrap(40)
+    waiting.tidy()
+    assert calls == ["summarise"]
+    tests = assert_round_trip(waiting, tmp_path).tests
+    assert calls == ["summarise", "under_null"]
+    assert tests["overidentification"].draws == 40
+
+    monkeypatch.setattr("jaxpanel.results.bootstrap.KEPT_BYTES", 0)
+    assert fit.bootstrap(40).tests == tests
+    assert calls[2:] == ["summarise", "summarise", "under_null"]
+    kept = fit.bootstrap(40, checkpoint=tmp_path / "draws")
+    assert calls[5:] == ["summarise", "under_null"]
+    assert kept.tests == tests == fit.bootstrap(40, checkpoint=tmp_path / "draws").tests
+
+
+def test_shared_moments_keep_their_digits_when_a_draw_misses_an_outlier():
+    rows = skewed_earnings(0, 1000)
+    problem = record_of(covariance_fit()).solution.problem
+    rows[0, 0] = 1e9
+    sample = samples.make_sample(rows)
+    guess = problem.summaries._replace(mean=rows.mean(axis=0))
+    weights = draw_weights(sample, 0, range(8))
+    assert 0 < np.count_nonzero(weights[:, 0, 0]) < 8
+    resampler = Resampler(problem._replace(sample=sample, summaries=guess), 100, None, 32)
+    moments = resampler.summarise(Each(weights)).parts
+    for covariance, own in zip(moments.covariance, weights[:, 0, :1000], strict=True):
+        assert_allclose(covariance, np.cov(rows.T, fweights=own, bias=True), rtol=1e-9)
+
+
+def arellano_bond(data, **options):
+    with quietly():
+        return jp.arellano_bond("y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], **options)
+
+
+def test_a_linear_gmm_draw_from_the_picked_units_equals_a_fit_to_them(monkeypatch):
+    frame = example(2000).sample(frac=0.95, random_state=0).sort_values(["unit", "period"])
+    fit = arellano_bond(jp.Panel(frame, "unit", "period"))
+    with quietly():
+        resampled = fit.bootstrap(20)
+        ids = pd.Series(np.repeat(fit.influence().index, counts(fit, 1)[0]), name="unit")
+        rows = ids.reset_index().merge(frame, on="unit")
+        refit = arellano_bond(jp.Panel(rows, "index", "period"))
+        assert_allclose(resampled.draws.iloc[0], refit.params, rtol=1e-9)
+        tests = resampled.tests
+        monkeypatch.setattr("jaxpanel.core.inference.draws.COPIED_BYTES", 0)
+        assert fit.bootstrap(20).tests["overidentification"] == tests["overidentification"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resample", ["multinomial", "poisson"])
+def test_a_batch_reads_the_files_as_often_as_one_draw(resample, tmp_path, monkeypatch):
+    frame = example(2000)
+    frame.to_parquet(tmp_path / "panel.parquet")
+    fit = arellano_bond(jp.scan_parquet(tmp_path / "panel.parquet", "unit", "period"))
+    options = {"resample": resample, "interval": "studentised"}
+    reads, read = [], Scratch.read
+    monkeypatch.setattr(Scratch, "read", lambda *a: reads.append(1) or read(*a))
+    with quietly():
+        resampled = fit.bootstrap(32, **options)
+        assert 0 < len(reads) <= 2 * 8
+        expected = arellano_bond(jp.Panel(frame, "unit", "period")).bootstrap(32, **options)
+    assert_allclose(resampled.draws, expected.draws, rtol=1e-9)
+    assert_allclose(*(record_of(f).draws.covariances for f in (resampled, expected)), rtol=1e-8)
+    assert resampled.tests["overidentification"] == expected.tests["overidentification"]
+
+
+def on_a_bound(cov_type):
+    rows, cluster = skewed_earnings(0, 1000), np.arange(1000) % 100
+    return jp.fit_covariance(
+        lambda p: p["a"] + p["b"] + p["noise"] * jnp.eye(rows.shape[1]),
+        rows,
+        {"noise": 0.01, "a": 0.5, "b": 0.5},
+        bounds={"noise": (None, np.var(np.diff(rows)) / 2)},
+        cov_type=cov_type,
+        cluster=None if cov_type == "unadjusted" else cluster,
+        method="ml",
+        starts=1,
+    ).derive(lambda p: p["a"] + p["b"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cov_type", ["robust", "expected", "unadjusted", "by-products"])
+def test_the_covariances_of_a_batch_equal_those_of_single_fits(cov_type, monkeypatch):
+    with quietly():
+        if cov_type == "by-products":
+            frame = skewed_example().query("period == 1")
+            fit = jp.errors_in_variables("y ~ x + w", frame, mismeasured="x", starts=1)
+        else:
+            fit = on_a_bound(cov_type)
+        expected = record_of(fit.bootstrap(8, interval="studentised")).draws
+        monkeypatch.setattr(batching, "vectorised", lambda: True)
+        draws = record_of(fit.bootstrap(8, interval="studentised")).draws
+    assert draws.counts == expected.counts
+    assert_array_equal(np.isfinite(expected.covariances), True)
+    assert_allclose(draws.covariances, expected.covariances, rtol=1e-6, atol=1e-14)
