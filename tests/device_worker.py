@@ -27,6 +27,12 @@ def fits(data, **options):
     yield "eiv", jp.errors_in_variables("sales ~ q + w", data, **stacked, **options)
 
 
+def poisson_results(fit):
+    """Draws whose weights follow the units' numbers, beside the test that waited for them."""
+    resampled = fit.bootstrap(8, resample="poisson", progress=False)
+    return resampled.draws.assign(pvalue=resampled.tests["overidentification"].pvalue)
+
+
 def join_on_loopback(port, number):
     from jax._src.lib import _jax
 
@@ -74,6 +80,8 @@ def main(folder, port="", number="0", role=""):
         resampled = fit.bootstrap(8, checkpoint=folder / f"{name}.npz", progress=False)
         resampled.draws.to_parquet(folder / f"{name}-draws-{number}.parquet")
         fit.tidy().to_parquet(folder / f"{name}-{number}.parquet")
+        if name == "qml":
+            poisson_results(fit).to_parquet(folder / f"poisson-{number}.parquet")
 
 
 if __name__ == "__main__":

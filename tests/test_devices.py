@@ -11,7 +11,7 @@ import pytest
 import jaxpanel as jp
 from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import batching, programs
-from tests.device_worker import HEARTBEAT_SECONDS, fits
+from tests.device_worker import HEARTBEAT_SECONDS, fits, poisson_results
 from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_example
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
@@ -56,6 +56,9 @@ def assert_single_device_results(folder, processes):
             }.items():
                 theirs = pd.read_parquet(folder / f"{name}{tail}-{number}.parquet")
                 pd.testing.assert_frame_equal(theirs, table, rtol=1e-7, atol=1e-12)
+            if name == "qml":
+                theirs = pd.read_parquet(folder / f"poisson-{number}.parquet")
+                pd.testing.assert_frame_equal(theirs, poisson_results(fit), rtol=1e-7, atol=1e-12)
 
 
 @pytest.mark.parametrize("role", ["memory", "scan"])

@@ -1,5 +1,6 @@
 """Draws in batches: Poisson weights, shared sums, units on disk, and the test that waits."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
+from jaxpanel.core.inference.bootstrap import draw_weights, picked, poisson_weights
 from jaxpanel.core.inference.draws import Resampler
 from jaxpanel.core.summaries import sample as samples
 from jaxpanel.core.summaries.moments import CompleteMoments
@@ -129,6 +130,17 @@ def test_shared_moments_keep_their_digits_when_a_draw_misses_an_outlier():
         assert_allclose(covariance, np.cov(rows.T, fweights=own, bias=True), rtol=1e-9)
 
 
+def test_the_picked_units_keep_their_weights_and_a_surplus_is_reported():
+    sample = samples.make_sample((np.arange(2000.0), np.zeros((2000, 0))))
+    weights, pick = draw_weights(sample, 0, [0])[0], jax.jit(picked)
+    fewer, whole = pick(sample._replace(weights=weights))
+    assert whole
+    assert fewer.present.size < 1600
+    totals = np.bincount(np.ravel(fewer.units[0]).astype(int), np.ravel(fewer.weights), 2048)
+    assert_array_equal(totals, weights.ravel())
+    assert not pick(sample)[1]
+
+
 def arellano_bond(data, **options):
     with quietly():
         return jp.arellano_bond("y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], **options)
@@ -175,7 +187,7 @@ def on_a_bound(cov_type):
         bounds={"noise": (None, np.var(np.diff(rows)) / 2)},
         cov_type=cov_type,
         cluster=None if cov_type == "unadjusted" else cluster,
-        method="ml",
+        method="optimal",
         starts=1,
     ).derive(lambda p: p["a"] + p["b"])
 

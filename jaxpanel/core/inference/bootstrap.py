@@ -72,6 +72,6 @@ def picked(sample: Sample) -> tuple[Sample, Flag]:
     size, count = shape[0] * shape[1], jnp.count_nonzero(weights)
     at = jnp.flatnonzero(weights, size=size).reshape(shape)
     present = (jnp.arange(size) < count).reshape(shape).astype(COUNT)
-    units = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[at], sample.units)
+    units = jax.tree.map(lambda leaf: leaf.reshape(len(weights), *leaf.shape[2:])[at], sample.units)
     rest = sample.n_units, sample.groups
     return Sample(units, weights[at] * present, present, *rest), count <= size

@@ -238,10 +238,12 @@ def stored_sample(
 
 @program(static=0)
 def _stretches(sample: Sample, at: Int[Array, " chunks"]) -> PyTree:
+    each = sample.present.shape[1] // CHUNK_ROWS
+
     def stretch(number: Array) -> PyTree:
-        index, within = jnp.divmod(number, sample.present.shape[1] // CHUNK_ROWS)
-        whole = sample.chunk(index), sample.weights[index], sample.present[index]
-        return jax.tree.map(lambda x: x.reshape(-1, CHUNK_ROWS, *x.shape[1:])[within], whole)
+        index, within = jnp.divmod(number, each)
+        whole = sample.chunk(index), sample.all_weights[index], sample.present[index]
+        return jax.tree.map(lambda x: x.reshape(each, CHUNK_ROWS, *x.shape[1:])[within], whole)
 
     return jax.lax.map(stretch, at)
 
