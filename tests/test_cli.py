@@ -61,6 +61,11 @@ def test_a_bootstrap_from_the_command_line_equals_the_one_in_python(capsys):
     assert "& a & measurement-error-1" in Path("table.tex").read_text()
 
 
+def test_the_command_line_passes_on_the_kind_of_resampling(capsys):
+    assert main([*GMM, "--draws", "49", "--resample", "poisson"]) == 0
+    assert "Poisson" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("options", estimators.ALL, ids=lambda options: options.__name__)
 def test_each_python_option_is_a_flag_with_the_same_default(options):
     flags = signature(estimation(options)).parameters
@@ -152,6 +157,8 @@ def test_describe_prints_json(capsys):
         ([*GMM, "--colapse"], 2, "No such option"),
         ([*GMM, "-o", "data.csv"], 2, "is the input"),
         ([*GMM, "--interval", "basic"], 2, "Give --draws"),
+        ([*GMM, "--resample", "poisson"], 2, "Give --draws"),
+        ([*GMM, "--draws", "9", "--resample", "wild"], 2, "multinomial"),
         (
             [
                 "measurement-error",

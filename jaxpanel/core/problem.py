@@ -57,7 +57,7 @@ class Problem(NamedTuple):
         self, thetas: Float[np.ndarray, "starts params"]
     ) -> tuple[Float[np.ndarray, "starts outputs"], Float[np.ndarray, "starts outputs estimates"]]:
         """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
-        return self.rescaled(*self.unscaled(thetas, batched))
+        return self.rescaled(*map(np.asarray, self.unscaled(thetas, batched)))
 
     def unscaled(
         self, thetas: Float[AnyArray, "starts params"], run: Callable[..., PyTree]

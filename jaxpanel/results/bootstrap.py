@@ -110,7 +110,7 @@ class _Batches:
     def _like(self) -> Weights:
         if self.poisson:
             return poisson_weights(self.sample, self.seed, [0])
-        return Each(batching.as_members(self.sample.weights))
+        return Each(batching.as_members(self.sample.present))
 
     def _weights(self, numbers: Sequence[int]) -> Weights:
         if self.poisson:

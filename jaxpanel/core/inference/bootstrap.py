@@ -68,7 +68,7 @@ def picked_rows(sample: Sample) -> int:
 
 def picked(sample: Sample) -> tuple[Sample, Flag]:
     """A copy of a draw's sample without the units whose weight is zero, and whether all fit."""
-    shape, weights = (len(sample.present), picked_rows(sample)), sample.weights.ravel()
+    shape, weights = (len(sample.present), picked_rows(sample)), sample.all_weights.ravel()
     size, count = shape[0] * shape[1], jnp.count_nonzero(weights)
     at = jnp.flatnonzero(weights, size=size).reshape(shape)
     present = (jnp.arange(size) < count).reshape(shape).astype(COUNT)

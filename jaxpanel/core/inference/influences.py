@@ -56,7 +56,7 @@ def _weight_slopes(
     def outputs(weights: Array) -> Array:
         return matrix @ solve_again(summary, criterion, sample._replace(weights=weights), *rest)
 
-    values, pull = jax.vjp(outputs, sample.weights.astype(float))
+    values, pull = jax.vjp(outputs, sample.all_weights.astype(float))
     return jnp.moveaxis(jax.lax.map(pull, jnp.eye(len(values)))[0], 0, -1)
 
 

@@ -75,11 +75,11 @@ def solve_in_rounds(
     active, runs = np.arange(len(starts)), None
     # These always vary by run, so that starts and profiles share one program.
     limits = map_members(np.asarray, region)
-    settings = Each(Region(*(np.broadcast_to(limit, starts.shape) for limit in limits)))
+    boxes = Region(*(Each(np.broadcast_to(limit, starts.shape)) for limit in limits))
     tolerances = np.broadcast_to(tolerance, len(starts))
     while len(active) and spent < max_steps:
         length = min(length, max_steps - spent)
-        own, box = among((summaries, settings), active)
+        own, box = among((summaries, boxes), active)
         theta, peak = (starts, peaks) if runs is None else take((runs.theta, runs.peak), active)
         new = batched(
             levenberg_marquardt,
