@@ -66,7 +66,7 @@ def _in_place(values: np.ndarray) -> bool:
     return jax.device_put(values).unsafe_buffer_pointer() == values.ctypes.data
 
 
-def _mapped(scratch: Scratch, shape: tuple[int, int]) -> PyTree | None:
+def _mapped(scratch: Scratch, shape: tuple[int, ...]) -> PyTree | None:
     """The files as arrays (chunks, rows, ...), or None if that would copy them into memory."""
     if devices.mesh() is not None or batching.vectorised():
         return None
@@ -106,7 +106,7 @@ class Stored(OnDisk):
     mesh: Mesh | None = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, scratch: Scratch, shape: tuple[int, int]) -> "Stored":
+    def of(cls, scratch: Scratch, shape: tuple[int, ...]) -> "Stored":
         """For so many chunks and rows. The files stay open for as long as the result lives."""
         own, rows = shape[1] // devices.processes(), shape[1] // len(devices.chosen())
         layout = scratch.tree, scratch.types, rows, devices.mesh()
