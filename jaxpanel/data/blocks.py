@@ -42,6 +42,10 @@ class Blocks(Generic[Block]):
         each = zip(self.makers, *more, strict=True)
         return Blocks([partial(make, *arguments) for arguments in each], self.disk)
 
+    def first(self) -> "Blocks[Block]":
+        """Only the first block of each process."""
+        return Blocks(self.makers[:1], self.disk)
+
     def __iter__(self) -> Iterator[Block]:
         """One pass, in order, on all cores."""
         if self.disk is None:

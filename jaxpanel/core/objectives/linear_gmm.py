@@ -17,7 +17,7 @@ from jaxpanel.core.solvers.damping import Damping
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
-from jaxpanel.core.summaries.sums import Scores, second_moment, sum_over_clusters
+from jaxpanel.core.summaries.sums import Scores, second_moment, sum_over_clusters, weighted_mean
 from jaxpanel.runtime.trees import PyTree, held
 
 MAX_UPDATES = 1000
@@ -45,6 +45,19 @@ class LinearMoments(ABC):
         self, theta: Theta, units: PyTree, design: PyTree, products: Products
     ) -> Float[Array, "rows conditions"]:
         """Each unit's contribution to the moments, (rows, moments)."""
+
+    def tilted(
+        self,
+        theta: Theta,
+        units: PyTree,
+        design: PyTree,
+        products: Products,
+        tilt: Float[Array, " conditions"],
+        weights: Float[Array, " rows"],
+    ) -> Float[Array, " conditions"]:
+        """The weighted sum of g g' `tilt`, for the `unit_moments` g."""
+        moments = self.unit_moments(theta, units, design, products)
+        return (weights * (moments @ tilt)) @ moments
 
     def paired(self, design: PyTree) -> PyTree:
         """The design with which `products` serves a batch of draws: see `Entries.paired`."""
@@ -257,13 +270,18 @@ class LinearGmm(Distance, Reduction):
         """That to a unit's moments, directly and through the estimate that sets the weight.
 
         Moving that estimate changes Wḡ as much as shifting ḡ by -dΩ Wḡ does. With this term the
-        sandwich is Windmeijer's (2005) corrected variance.
+        sandwich is Windmeijer's (2005) corrected variance. The summaries must have no `offset`.
         """
         if self.efficient:
             cross, weight = summaries.products.cross, summaries.efficient_weight
             tilt = weight.T @ self.residuals(self.minimiser(summaries), summaries)
 
             def tilted_variance(anchor: Theta) -> Array:
+                if sample.clusters is None:
+                    given = summaries.design, summaries.products, tilt
+                    return weighted_mean(
+                        lambda units, w: self.model.tilted(anchor, units, *given, w), sample
+                    )
                 scores = self.scores(anchor, summaries)
                 return (
                     sum_over_clusters(lambda g, w: (w * (g @ tilt)) @ g, scores, sample)

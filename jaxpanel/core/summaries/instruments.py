@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier as barrier
 from jaxtyping import Float, Int, Real
 
 from jaxpanel.core.shapes import Leaf, Theta
@@ -68,6 +69,20 @@ class Entries(NamedTuple):
         """Each entry's instrument times its equation's value, (rows, entries)."""
         return units.sources[:, self.source] * by_equation[:, self.equation]
 
+    def combined(
+        self, units: Equations, mixing: Float[Array, " conditions"]
+    ) -> Float[Array, "rows equations"]:
+        """Each unit's Z times a vector."""
+        by_entry = mixing if self.moment is None else self.moment @ mixing
+        table = jnp.zeros((units.sources.shape[1], units.used.shape[1]))
+        return units.sources @ table.at[self.source, self.equation].add(by_entry)
+
+    def total(
+        self, units: Equations, by_equation: Float[Array, "rows equations"]
+    ) -> Float[Array, " conditions"]:
+        """The sum over units of Z' times their values."""
+        return self.collect((barrier(units.sources.T) @ by_equation)[self.source, self.equation])
+
 
 def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
     """y - Xθ in each equation."""
@@ -80,7 +95,7 @@ def instrument_products(
     """The means of Z'[y X] and of Z'HZ, for the equations' `covariance` H."""
 
     def sums(units: Equations, weights: Array) -> tuple[Array, Array]:
-        cross = jnp.tensordot(units.sources.T * weights, units.values, 1)
+        cross = jnp.tensordot(barrier(units.sources.T * weights), units.values, 1)
         products = gram if entries.pairs is None else entries.pairs.sums
         return cross, products(entries.times(units, units.used), weights)
 

@@ -243,7 +243,7 @@ def build(
             check_origin({each.variable.name: spread})
         source = partial(lagged_source, reading.keys.index(each.variable), origins)
         _add_lagged(instruments, source, each, form)
-    alerts += instruments.prune(blocks.total(instruments.presence))
+    alerts += instruments.prune(blocks, used > 0)
 
     def equations(block: _Block) -> Equations:
         changes = None

@@ -45,6 +45,20 @@ class PanelMoments(LinearMoments):
         """Z'(y - Xθ)."""
         return design.entries.collect(design.entries.times(units, errors(theta, units.values)))
 
+    def tilted(
+        self,
+        theta: Array,
+        units: Equations,
+        design: Layout,
+        products: Products,
+        tilt: Array,
+        weights: Array,
+    ) -> Array:
+        """With g = Z'u, it is Z'u times u'Z `tilt`, which needs no row of moments for each unit."""
+        residuals = errors(theta, units.values)
+        along = (residuals * design.entries.combined(units, tilt)) @ jnp.ones(residuals.shape[1])
+        return design.entries.total(units, residuals * (weights * along)[:, None])
+
     def dispersion(self, theta: Array, sample: Sample) -> Array:
         """σ², from the transformed equations. With it, N times the first criterion is Sargan's."""
 

@@ -125,19 +125,19 @@ def load(design: Design, lagged: list[Lagged], reading: Reading) -> FactorData:
         source = partial(_source, reading.keys.index(each.variable), first)
         instruments.add_lags(source, each, equations, False)
 
-    def statistics(block: Block) -> tuple[np.ndarray, np.ndarray, Spread]:
+    def statistics(block: Block) -> tuple[np.ndarray, Spread]:
         flat = block.values[:, :, 1:].reshape(-1, own - 1, order="F")
-        return flat.T @ flat, instruments.presence(block), Spread.of(block.terms)
+        return flat.T @ flat, Spread.of(block.terms)
 
     blocks = units.map(arrange)
-    products, present, (counts, means, _) = blocks.total(statistics)
+    products, (counts, means, _) = blocks.total(statistics)
     names, kept = np.array(design.names[1:]), independent_columns(products)
     if not kept.all():
         alerts.append(
             DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
         )
         blocks = blocks.map(lambda b: b._replace(values=b.values[:, :, np.append(True, kept)]))
-    alerts += instruments.prune(present)
+    alerts += instruments.prune(blocks, np.ones(len(periods), bool))
     check_size(instruments, int(kept.sum()), REMEDY)
     for name, empty in zip(proxies, counts.T == 0, strict=True):
         if empty.any():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.summaries.instruments import Entries
+from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.formulas.formula import Values, Variable, evaluate_terms
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.statistics import Spread
@@ -103,7 +104,7 @@ class Instruments:
             entries = [(row, offset + at) for row, at in pairs if 0 <= at < width]
             self.moments.append(Moment(group, variable, entries, label))
 
-    def presence(self, block: Any) -> np.ndarray:
+    def _presence(self, block: Any) -> np.ndarray:
         """(sources, equations): whether a unit that has the equation has a value other than zero.
 
         The block's `used` marks the equations of each unit.
@@ -112,8 +113,15 @@ class Instruments:
         own = [(np.abs(of(block)) > 0).T.astype(np.float32) @ used > 0 for of in self._sources]
         return np.vstack(own) if own else np.zeros((0, 0), bool)
 
-    def prune(self, present: np.ndarray) -> list[JaxpanelWarning]:
-        """Leave out the entries that have no `presence` in any block, and then empty moments."""
+    def prune(self, blocks: Blocks[Any], equations: np.ndarray) -> list[JaxpanelWarning]:
+        """Leave out the entries that are zero or missing in every unit, and then empty moments.
+
+        `equations` marks those that some unit has. Usually the first block shows all their entries.
+        """
+        present = blocks.first().total(self._presence)
+        entries = (entry for moment in self.moments for entry in moment.entries)
+        if not all(present[source, row] for row, source in entries if equations[row]):
+            present = blocks.total(self._presence)
         moments = (
             m._replace(entries=[e for e in m.entries if present[e[1], e[0]]]) for m in self.moments
         )
