@@ -165,6 +165,8 @@ def test_a_linear_gmm_draw_from_the_picked_units_equals_a_fit_to_them(monkeypatc
 def test_a_batch_reads_the_files_as_often_as_one_draw(resample, tmp_path, monkeypatch):
     frame = example(2000)
     frame.to_parquet(tmp_path / "panel.parquet")
+    # Reads through a memory map cannot be counted.
+    monkeypatch.setattr("jaxpanel.runtime.stored._mapped", lambda *_: None)
     fit = arellano_bond(jp.scan_parquet(tmp_path / "panel.parquet", "unit", "period"))
     options = {"resample": resample, "interval": "studentised"}
     reads, read = [], Scratch.read
