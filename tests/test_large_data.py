@@ -159,7 +159,7 @@ def test_a_column_from_the_paths_counts_only_where_it_is_named(tmp_path):
     frame.to_parquet(tmp_path, partition_cols=["half"])
     data = jp.scan_parquet(tmp_path, "unit", "period")
     assert_read_alike(data, frame, "y ~ C(half):x", "half")
-    with closing(FileStream(scan_of(data), ["robust"], only_named=False)) as stream:
+    with closing(FileStream(scan_of(data), ["halfway"], only_named=False)) as stream:
         assert list(stream.preview().frame) == ["unit", "period", "y", "x", "w"]
 
 

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.cli import main
 from jaxpanel.data.grid import Grid
-from jaxpanel.models.arellano_bond.equations import Form, read_standard
+from jaxpanel.models.arellano_bond.equations import read_standard
+from jaxpanel.models.arellano_bond.stacking import Form
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.interactions import method_warnings

@@ -1,7 +1,7 @@
 """Work through a long sequence on all cores, with only a few of its items in memory."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -26,7 +26,7 @@ def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
             yield waiting.popleft().result()
 
 
-def prefetched(items: Iterator[Item]) -> Iterator[Item]:
+def prefetched(items: Iterator[Item]) -> Generator[Item, None, None]:
     """The same items, none of them None. A thread makes the next while the last is in use."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, items, None)

@@ -36,6 +36,7 @@ class _Forms(NamedTuple):
 def _sums(
     mean: Float[Array, " columns"],
     linear: Float[Array, "outputs columns"],
+    centres: Float[Array, " outputs"],
     groups: list[_Forms],
     rows: Float[Array, "rows columns"],
     weights: Float[Array, " rows"],
@@ -43,15 +44,21 @@ def _sums(
     def squares(forms: _Forms, deviations: Array) -> Array:
         # Written out, the sum is one loop over the units. XLA reduces a first axis slowly.
         pairs = zip(forms.values, jnp.tensordot(forms.vectors, deviations, 1), strict=True)
-        return barrier(sum(value[:, None] * (along**2 - 1) for value, along in pairs))
+        return barrier(sum(value[:, None] * along**2 for value, along in pairs))
 
     def add(total: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
         deviations = barrier((piece[0] - mean).T)
         scores = jnp.vstack([squares(forms, deviations) for forms in groups]) + linear @ deviations
-        return total + gram(scores.T, piece[1]), None
+        return total + gram(scores.T - centres, piece[1]), None
 
     pieces = rows.reshape(-1, PIECE_ROWS, len(mean)), weights.reshape(-1, PIECE_ROWS)
     return jax.lax.scan(add, jnp.zeros((len(linear), len(linear))), pieces)[0]
+
+
+def _root(covariance: Float[np.ndarray, "columns columns"]) -> Float[np.ndarray, "columns columns"]:
+    """A regular root of nearly this matrix, which may be singular in a bootstrap draw."""
+    variances = np.diag(covariance)
+    return np.linalg.cholesky(covariance + np.diag(np.where(variances > 0, 1e-10 * variances, 1.0)))
 
 
 def influence_variance(
@@ -61,7 +68,8 @@ def influence_variance(
     if not np.isfinite(sensitivity).all():
         return np.full((len(sensitivity), len(sensitivity)), np.nan)
     # In coordinates with unit covariance, an eigenvalue is the size of its share in the influence.
-    root, forms = np.linalg.cholesky(moments.covariance), sensitivity[:, 1:]
+    covariance, forms = np.asarray(moments.covariance), sensitivity[:, 1:]
+    root = _root(covariance)
     values, vectors = np.linalg.eigh(root.T @ (forms + forms.mT) @ root / 2)
     largest = np.argsort(-np.abs(values), axis=1)
     values = np.take_along_axis(values, largest, axis=1)
@@ -73,5 +81,6 @@ def influence_variance(
         for rank in np.unique(ranks)
     ]
     order = np.argsort(ranks, kind="stable")
-    variance = mean_over_parts(_sums, parts, moments.mean, sensitivity[order, 0], groups)
+    linear, centres = sensitivity[order, 0], np.tensordot(forms, covariance)[order]
+    variance = mean_over_parts(_sums, parts, moments.mean, linear, centres, groups)
     return variance[np.ix_(*2 * [np.argsort(order)])]

@@ -261,7 +261,8 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
 
 def parts(sample: Sample) -> list[Sample]:
     """A large sample that a CPU reads in place, cut into views of one shape; or else none."""
-    units = sample.units.mapped if isinstance(sample.units, Stored) else sample.units
+    if isinstance(units := sample.units, Stored):
+        units = units.mapped if units.group is None else None
     if devices.mesh() is not None or batching.vectorised() or isinstance(sample.weights, Poisson):
         return []
     if sum(leaf.nbytes for leaf in jax.tree.leaves(units)) < SPLIT_BYTES:

@@ -1,6 +1,7 @@
 """One fit's reading of a data set on disk."""
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cache
 
@@ -47,16 +48,19 @@ class FileStream(Stream):
     """The key columns are read at once, and a column's levels when a formula first needs them."""
 
     def __init__(self, data: Scan, words: Sequence[str], only_named: bool) -> None:
-        """Columns from paths must occur in the call's `words`; with `only_named`, all must."""
+        """With `only_named`, offer only the columns that occur in the call's `words`.
+
+        Otherwise offer all in the files, and those from their paths that are one of the words.
+        """
         text, self._data = "\n".join(words), data
         self._keys = [name for name in (data.unit, data.time) if name is not None]
-        named = [
-            name
-            for name in (*data.columns, *data.partitions)
-            if name in text or visible(name) in text or name in self._keys
-        ]
-        rest = () if only_named and named else data.columns
-        self._schema = _schema(data, list(dict.fromkeys([*rest, *named])))
+        if only_named:
+            every = (*data.columns, *data.partitions)
+            names = [n for n in every if n in text or visible(n) in text or n in self._keys]
+        else:
+            names = [*data.columns, *(n for n in data.partitions if n in (*words, *self._keys))]
+        self._schema = _schema(data, names or data.columns)
+        self._passes = ExitStack()
         self._distinct = cache(self._read_distinct)
         self.disk = Disk(data.scratch, data.progress and devices.process() == 0)
         self._grouped = True
@@ -68,7 +72,8 @@ class FileStream(Stream):
         self.shelf = Shelf(self.disk)
 
     def close(self) -> None:
-        """Free the disk of what was read."""
+        """End any pass that an error left open, and free the disk of what was read."""
+        self._passes.close()
         self.shelf.close()
         self._distinct.cache_clear()
 
@@ -91,7 +96,8 @@ class FileStream(Stream):
             digits = schema.field(unit).type == pa.large_string() and all_numbers(ids)
             tables = regrouped(tables, schema, unit, rows, self.disk, digits)
             tables = self._counted(tables, "Regrouping")
-        return prefetched(t.combine_chunks() for t in batches.whole_units(tables, unit, rows))
+        blocks = prefetched(t.combine_chunks() for t in batches.whole_units(tables, unit, rows))
+        return self._passes.enter_context(closing(blocks))
 
     def _grid(self, table: pa.Table, first: int) -> Grid:
         """Rows are numbered through all files."""

@@ -1,7 +1,6 @@
 """The transformed equations, one for each period, and in a system then the equations in levels."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,27 +15,12 @@ from jaxpanel.data.reading import Reading
 from jaxpanel.data.statistics import Spread
 from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.arellano_bond.stacking import Block, Form, Stacker, blanks, lagged_source
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
 from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, Source, check_origin
 from jaxpanel.options import as_list, check_choice
 
 SIDES = ("both", "transformed", "level")
-
-
-@dataclass(frozen=True)
-class Form:
-    """The options that shape the equations."""
-
-    system: bool
-    transform: str
-    collapse: bool
-    time_effects: bool | str
-
-    def __post_init__(self) -> None:
-        check_choice("system", self.system, (False, True))
-        check_choice("transform", self.transform, list(TRANSFORMS))
-        check_choice("collapse", self.collapse, (False, True))
-        check_choice("time_effects", self.time_effects, (False, True, "level")[: 2 + self.system])
 
 
 class Standard(NamedTuple):
@@ -80,31 +64,6 @@ def read_standard(
     return standard, values
 
 
-class _Block(NamedTuple):
-    """Some units' variables as they were read, in levels, and in the equations that they have.
-
-    `blank` is zero in the complete periods and NaN in the others, as `levels` is.
-    """
-
-    read: np.ndarray
-    blank: np.ndarray
-    levels: np.ndarray
-    values: np.ndarray
-    used: np.ndarray
-
-
-def _stack(values: np.ndarray, form: Form, side: str = "both") -> np.ndarray:
-    """Values in levels as values in each equation, NaN where the equation is unused."""
-    transformed = TRANSFORMS[form.transform](values)
-    if not form.system:
-        return transformed
-    return np.concatenate([transformed * (side != "level"), values * (side != "transformed")], 1)
-
-
-def _blank(complete: np.ndarray) -> np.ndarray:
-    return np.where(complete, 0.0, np.nan)
-
-
 def _select(reading: Reading, complete: Filter, form: Form) -> tuple[Blocks[np.ndarray], Usage]:
     """The units with observations that count, as Stata counts them."""
     filters = {"a variable, a lag or a standard instrument is missing": complete}
@@ -112,7 +71,7 @@ def _select(reading: Reading, complete: Filter, form: Form) -> tuple[Blocks[np.n
         return select_units(reading, filters)
 
     def has_equation(_: np.ndarray, left: np.ndarray) -> np.ndarray:
-        found = ~np.isnan(TRANSFORMS[form.transform](_blank(left)))
+        found = ~np.isnan(TRANSFORMS[form.transform](blanks(left)))
         return found if form.transform == "difference" else np.roll(found, -1, axis=1)
 
     if form.transform == "difference":
@@ -163,10 +122,8 @@ def _add_lagged(instruments: Instruments, source: Source, lagged: Lagged, form: 
     instruments.add_lags(source, lagged, {t: t for t in range(periods)}, form.collapse)
     if form.system:
         lag = lagged.first - 1 if lagged.first > 0 else min(lagged.last - 1, 0)
-        change, rows = (
-            lagged._replace(first=lag, last=lag),
-            {t: periods + t for t in range(periods)},
-        )
+        change = lagged._replace(first=lag, last=lag)
+        rows = {t: periods + t for t in range(periods)}
         instruments.add_lags(lambda b: differences(source(b)), change, rows, form.collapse, "D.")
 
 
@@ -192,38 +149,15 @@ def build(
         rows = units.map(lambda read: select(read[:, :, :needed], has_all(read[:, :, :needed])))
         means = rows.total(Spread.of).mean
 
-    def transform(read: np.ndarray) -> _Block:
-        blank = _blank(has_all(read[:, :, :needed]))
-        levels = np.empty((*blank.shape, len(names)), order="F")
-        np.add(read[:, :, :own], blank[:, :, None], out=levels[:, :, :own])
-        if "Intercept" in fixed:
-            levels[:, :, :own] -= means[:own]
-        for at, term in enumerate(fixed.values(), own):
-            np.add(blank, term, out=levels[:, :, at])
-        values = _stack(levels, form)
-        used = ~np.isnan(values[:, :, 0])
-        return _Block(read, blank, levels, zero_filled(values), used)
-
-    def statistics(block: _Block) -> tuple[Any, ...]:
+    def statistics(block: Block) -> tuple[Any, ...]:
         flat = block.values.reshape(-1, len(names), order="F")
         spreads = [Spread.of(block.read[:, :, reading.keys.index(g.variable)]) for g in lagged]
         return flat.T @ flat, block.used.sum(axis=0), spreads
 
-    blocks = units.map(transform)
+    stacker = Stacker(form, own, means, list(fixed.values()))
+    blocks = units.map(stacker)
     products, used, spreads = blocks.total(statistics)
     columns, alerts = _independent(names, own, products)
-
-    def fixed_source(column: int, block: _Block) -> np.ndarray:
-        in_levels = names[column] == "Intercept" or form.time_effects == "level"
-        if in_levels:
-            return _stack(block.levels[:, :, column], form, "level")
-        return block.values[:, :, column]
-
-    def standard_source(at: int, side: str, block: _Block) -> np.ndarray:
-        return _stack(block.read[:, :, at] - means[at] + block.blank, form, side)
-
-    def lagged_source(at: int, origins: np.ndarray | None, block: _Block) -> np.ndarray:
-        return block.read[:, :, at] if origins is None else block.read[:, :, at] - origins
 
     def in_all_or_none(counts: np.ndarray) -> bool:
         return not (counts % usage.n_units).any()
@@ -231,9 +165,11 @@ def build(
     instruments, diagonal = Instruments(periods), [(row, row) for row in range(len(used))]
     for column in (column for column in columns if column >= own):
         name = str(names[column])
-        instruments.add(partial(fixed_source, column), len(used), "", name, {name: diagonal})
+        in_levels = name == "Intercept" or form.time_effects == "level"
+        source = partial(stacker.fixed_source, column, in_levels)
+        instruments.add(source, len(used), "", name, {name: diagonal})
     for variable, side in standard:
-        source = partial(standard_source, reading.keys.index(variable), side)
+        source = partial(stacker.standard_source, reading.keys.index(variable), side)
         instruments.add(source, len(used), "iv", variable.name, {variable.name: diagonal})
     # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
     spanned = form.time_effects and not form.collapse and in_all_or_none(used)
@@ -245,7 +181,7 @@ def build(
         _add_lagged(instruments, source, each, form)
     alerts += instruments.prune(blocks, used > 0)
 
-    def equations(block: _Block) -> Equations:
+    def equations(block: Block) -> Equations:
         changes = None
         if form.transform != "difference":
             changes = zero_filled(differences(block.levels[:, :, columns]))

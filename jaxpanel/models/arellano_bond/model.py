@@ -11,9 +11,10 @@ from jaxpanel.data.formulas.formula import Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
-from jaxpanel.models.arellano_bond.equations import Form, System, build, read_standard
+from jaxpanel.models.arellano_bond.equations import System, build, read_standard
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.specification_tests import specification_tests
+from jaxpanel.models.arellano_bond.stacking import Form
 from jaxpanel.models.arellano_bond.transforms import error_covariance
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.steps.estimation import Description

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from jaxpanel.data.formulas.formula import Design
 from jaxpanel.errors import IdentificationWarning
-from jaxpanel.models.arellano_bond.equations import Form, Standard
+from jaxpanel.models.arellano_bond.equations import Standard
+from jaxpanel.models.arellano_bond.stacking import Form
 from jaxpanel.models.steps.linear.instruments import Lagged
 from jaxpanel.models.steps.linear.validity import invalid_instrument, lag_warnings, outcome_lags
 
