@@ -24,7 +24,7 @@ def main() -> None:
     """Check that both programs agree, then print the times."""
     with tempfile.TemporaryDirectory() as folder:
         path = gretl.write_panel(folder, 20_000)
-        frame = pd.read_csv(path, float_precision="round_trip")
+        frame = pd.read_csv(path)
         first, _, result = timed(lambda: fit(frame), 0)
         gretl.assert_same(result, gretl.run(path))
 

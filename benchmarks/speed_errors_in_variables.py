@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from benchmarks.numpy_logcf import Criterion
 from benchmarks.timing import in_turns, timed
-from jaxpanel.core.summaries.sample import make_sample
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.solving import read_method, starting_points
+from jaxpanel.models.steps.running import load_sample
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.runtime.blas import single_threaded_blas
 
@@ -35,7 +35,7 @@ def main() -> None:
         method = read_method(
             "logcf", None, None, Settings("robust", STARTS), 2, (0, 1, 2), True, True
         )
-        sample, design = make_sample((data.values, data.used)), data.design
+        sample, design = load_sample(data.units, data.usage), data.design
         return method.solve(sample, design._replace(bandwidth=BANDWIDTH), "")[1].best.value
 
     calls = {
