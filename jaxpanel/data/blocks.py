@@ -75,9 +75,9 @@ def select(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return flat if kept.all() else np.compress(kept.ravel("F"), flat.T, axis=-1).T
 
 
-def side_by_side(columns: Sequence[np.ndarray], kind: type | None = None) -> np.ndarray:
+def side_by_side(columns: Sequence[np.ndarray]) -> np.ndarray:
     """Arrays of one shape, along a new last axis."""
-    joined = np.empty((*columns[0].shape, len(columns)), kind or columns[0].dtype, order="F")
+    joined = np.empty((*columns[0].shape, len(columns)), columns[0].dtype, order="F")
     for at, column in enumerate(columns):
         joined[..., at] = column
     return joined

@@ -25,7 +25,7 @@ class Stream(ABC):
 
     @abstractmethod
     def preview(self) -> Grid:
-        """A few rows, which show the columns, their types and the periods."""
+        """The first row, which shows the columns, their types and the periods."""
 
     @abstractmethod
     def check_apart(self, ids: pd.Index) -> None:

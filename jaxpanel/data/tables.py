@@ -159,7 +159,7 @@ def _from_frame(frame: pd.DataFrame) -> Table:
 def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
     """Accept a Panel, a table with one row for each unit, a dict of arrays, or an array.
 
-    Of files, the table has only the first rows.
+    Of files, the table has only the first row.
     """
     if isinstance(data, Stream | Panel):
         return _from_grid(Grid(data) if isinstance(data, Panel) else data.preview(), names)

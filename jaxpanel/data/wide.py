@@ -62,7 +62,7 @@ def describe_columns(rows: Blocks[np.ndarray]) -> tuple[Spread, Extremes]:
     return rows.total(lambda values: (Spread.of(values), Extremes.of(values)))
 
 
-def _side_by_side(values: np.ndarray) -> np.ndarray:
+def _flattened(values: np.ndarray) -> np.ndarray:
     """(..., periods, variables) as (..., columns)."""
     return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1], order="F")
 
@@ -101,12 +101,12 @@ def make_wide(
                 "gap is never bridged. Use the periods on one side of it."
             )
         periods = periods[inside]
-    rows = units.map(lambda values: _side_by_side(values[:, inside]))
+    rows = units.map(lambda values: _flattened(values[:, inside]))
     # Unless they must be complete, the units that were left out have no value in these periods.
     if complete and usage.dropped:
         spread, extremes = describe_columns(rows)
     else:
-        spread, extremes = jax.tree.map(lambda each: _side_by_side(each[inside]), described)
+        spread, extremes = jax.tree.map(lambda each: _flattened(each[inside]), described)
     return Wide(rows, spread, extremes, tuple(variables), periods, usage)
 
 
