@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxpanel.data.blocks import Blocks, side_by_side
+from jaxpanel.data.formulas.subset import evaluate_subset
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.roster import Roster, join_rosters
@@ -23,13 +24,18 @@ from jaxpanel.runtime.trees import PyTree, take
 Facts = TypeVar("Facts")
 # In memory, a block has about so many pairs of a unit and a period.
 BLOCK_CELLS = 1 << 17
+CHOSEN = ("subset",)
 
 
 class Cells(NamedTuple):
-    """A block: its values, and which of its (units, periods) the table has a row for."""
+    """A block: its values, and which of its (units, periods) the table has a row for.
+
+    `chosen` marks those in the user's subset, if there is one.
+    """
 
     values: PyTree
     has_row: np.ndarray
+    chosen: np.ndarray | None = None
 
 
 class Part(NamedTuple):
@@ -53,7 +59,7 @@ class Reading(NamedTuple):
 
 
 def _packed(pack: Callable[[PyTree], PyTree], cells: Cells) -> Cells:
-    return Cells(pack(cells.values), np.asfortranarray(cells.has_row))
+    return Cells(pack(cells.values), *jax.tree.map(np.asfortranarray, cells[1:]))
 
 
 def in_memory(part: Part, pack: Callable[[PyTree], PyTree]) -> Reading:
@@ -98,11 +104,18 @@ def read_variables(
     evaluate: Callable[[Grid], tuple[Facts, Mapping[Any, np.ndarray]]],
     cluster: Hashable,
     cross_section: bool = False,
+    *,
+    subset: str | None = None,
+    keep_outside: bool = False,
 ) -> tuple[Facts, Reading]:
     """Apply `evaluate`, which gives facts that hold for all units, and arrays (units, periods).
 
     The blocks' values are (units, periods, variables), in the order of the reading's `keys`. The
     data must be a panel, unless a `cross_section` will do.
+
+    Outside the `subset` all variables are missing, though lags still read those rows. A model whose
+    equations or instruments reach into other rows asks to `keep_outside`. It then gets one more
+    variable, `CHOSEN`, which is zero in the subset and missing elsewhere.
     """
     facts: list[Facts] = []
 
@@ -111,7 +124,12 @@ def read_variables(
             raise DataError("This estimator needs a panel. Give scan_parquet a unit and a time.")
         own, variables = evaluate(grid)
         facts.append(own)
-        cells = Cells(list(variables.values()), grid.has_row)
+        chosen = None if subset is None else evaluate_subset(subset, grid)
+        if chosen is not None and keep_outside:
+            variables = {**variables, CHOSEN: np.where(chosen, 0.0, np.nan)}
+        elif chosen is not None:
+            variables = {key: np.where(chosen, each, np.nan) for key, each in variables.items()}
+        cells = Cells(list(variables.values()), grid.has_row, chosen)
         return Part(tuple(variables), cells, grid.roster(cluster), grid.periods, grid.alerts)
 
     if isinstance(data, Stream):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxpanel.runtime.trees import PyTree
 
 # From a block's values, and the cells that earlier filters left: a mask of the usable cells.
 Filter = Callable[[PyTree, np.ndarray], np.ndarray]
+OUTSIDE = "it is outside the subset"
 
 
 class Dropped(NamedTuple):
@@ -26,12 +28,28 @@ class Dropped(NamedTuple):
     rows: int
 
 
+class Bits(NamedTuple):
+    """A block's mask, in an eighth of the space."""
+
+    packed: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, mask: np.ndarray) -> "Bits":
+        """Pack a mask."""
+        return cls(np.packbits(mask.ravel("F")), mask.shape)
+
+    def mask(self) -> np.ndarray:
+        """Unpack it."""
+        return np.unpackbits(self.packed, count=prod(self.shape)).reshape(self.shape, order="F") > 0
+
+
 class Usage(NamedTuple):
     """The sample behind an estimate. `clusters` numbers each used unit's cluster from zero.
 
     `ids` and `clusters` are those of this process, and `cluster_labels` the clusters' own values.
     `periods` marks those with a used row. `alerts` are the warnings about how the data and the
-    formula were read.
+    formula were read. `cells` marks the used rows of each block.
     """
 
     nobs: int
@@ -43,6 +61,12 @@ class Usage(NamedTuple):
     ids: pd.Index
     cluster_labels: pd.Index | None
     alerts: tuple[JaxpanelWarning, ...]
+    cells: tuple[Bits, ...] = ()
+
+    def rows(self) -> np.ndarray:
+        """The periods that are used of each of the `ids`, (units, periods)."""
+        used = np.concatenate([block.mask() for block in self.cells])
+        return used[used.any(axis=1)]
 
 
 def _restricted(cells: Cells, units: np.ndarray) -> PyTree:
@@ -57,24 +81,30 @@ def select_units(
 ) -> tuple[Blocks[PyTree], Usage]:
     """Apply the filters in turn, and count what each removes. Their keys give the reasons.
 
+    A subset comes before them all.
     Returns the values of the units that keep a row. `if_empty` is a model's own error for none.
     """
 
-    def account(cells: Cells) -> tuple[PyTree, PyTree]:
-        masks = [cells.has_row]
+    def account(cells: Cells) -> tuple[np.ndarray, Bits, PyTree]:
+        masks = [cells.has_row, cells.has_row]
+        if cells.chosen is not None:
+            masks[1] = cells.has_row & cells.chosen
         for usable in filters.values():
             masks.append(masks[-1] & usable(cells.values, masks[-1]))
         units = [mask.any(axis=1) for mask in masks]
         counts = [list(map(np.count_nonzero, pair)) for pair in zip(units, masks, strict=True)]
-        return units[-1], (np.array(counts), masks[-1].any(axis=0))
+        return units[-1], Bits.of(masks[-1]), (np.array(counts), masks[-1].any(axis=0))
 
-    kept, sums = zip(*reading.blocks.map(account), strict=True)
+    kept, cells, sums = zip(*reading.blocks.map(account), strict=True)
     counts, periods = over_processes(reduce(merge, sums))
     dropped = []
-    for reason, before, after in zip(filters, counts, counts[1:], strict=False):
+    for reason, before, after in zip([OUTSIDE, *filters], counts, counts[1:], strict=False):
         if before[1] > after[1]:
             dropped.append(Dropped(reason, *(before - after).tolist()))
-        if not after[1]:
+        if reason == OUTSIDE:
+            if before[1] and not after[1]:
+                raise DataError("No row satisfies the condition in subset.")
+        elif not after[1]:
             raise if_empty or DataError(f"No rows are left after dropping those with: {reason}.")
 
     (ids, clusters, labels), units, groups = reading.roster, np.concatenate(kept), None
@@ -85,7 +115,8 @@ def select_units(
             raise DataError("All units lie in one cluster. Clustering needs many.")
     n_units, nobs = counts[-1].tolist()
     ids, every = ids if units.all() else ids[units], (*reading.alerts, *alerts)
-    usage = Usage(nobs, n_units, tuple(dropped), periods, clusters, groups, ids, labels, every)
+    counted = nobs, n_units, tuple(dropped), periods
+    usage = Usage(*counted, clusters, groups, ids, labels, every, cells)
     return reading.blocks.map(_restricted, kept), usage
 
 

@@ -60,6 +60,13 @@ class Testing(NamedTuple):
     later: Callable[[], Tests] = dict
 
 
+class Likelihood(NamedTuple):
+    """The maximised log likelihood of all units, and the number of free parameters in it."""
+
+    loglik: float
+    parameters: int
+
+
 class Derived(NamedTuple):
     """A user's function of the estimates: as they wrote it, and from vector to vector."""
 
@@ -107,6 +114,7 @@ class Record(Facts):
     alerts: tuple[JaxpanelWarning, ...] = ()
     origin: "Record | None" = None
     derivations: tuple[Derived, ...] = ()
+    likelihood: Likelihood | None = None
 
     @property
     def original(self) -> "Record":
