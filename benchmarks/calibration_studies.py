@@ -95,6 +95,35 @@ STUDIES = {
     "arellano_bond, random walk": Study(
         partial(designs.dynamic, walk=True), arellano_bond, {}, ("ar1",)
     ),
+    "arellano_bond, doubly corrected": Study(
+        designs.dynamic,
+        partial(arellano_bond, cov_type="doubly-corrected", ar_tests=3),
+        SLOPES,
+        ("ar3",),
+    ),
+    "arellano_bond, cue": Study(
+        designs.dynamic, partial(arellano_bond, steps="cue", starts=1), SLOPES, HANSEN
+    ),
+    **{
+        f"arellano_bond, {errors}": Study(
+            designs.dynamic,
+            partial(arellano_bond, nonlinear=errors, starts=1),
+            SLOPES,
+            (FIT, r"difference_in_hansen\.nonlinear", "ar2"),
+        )
+        for errors in ("uncorrelated", "homoskedastic")
+    },
+    "arellano_bond, noise": Study(
+        designs.with_noise,
+        partial(
+            jp.arellano_bond, "y ~ L(y) + x", gmm={"noise": (2, 3), "x": (0, 0)}, collapse=True
+        ),
+        {},
+        ("underidentification", r"underidentification\.L1\.y"),
+    ),
+    "least_squares": Study(
+        designs.static, partial(jp.least_squares, "y ~ x + w", time_effects=True), NOISY
+    ),
     "factor_gmm": Study(
         designs.factors,
         partial(

@@ -27,6 +27,7 @@ from .models.dynamic_levels.model import dynamic_levels as dynamic_levels
 from .models.dynamic_panel.model import dynamic_panel as dynamic_panel
 from .models.errors_in_variables.model import errors_in_variables as errors_in_variables
 from .models.factor_gmm.model import factor_gmm as factor_gmm
+from .models.least_squares.model import least_squares as least_squares
 from .models.measurement_error.model import measurement_error as measurement_error
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare

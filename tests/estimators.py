@@ -42,6 +42,10 @@ def measurement_error(panel, regressors, **options):
     return jp.measurement_error(formula(regressors), panel, mismeasured=regressors[0], **options)
 
 
+def least_squares(panel, regressors, **options):
+    return jp.least_squares(formula(regressors), panel, **options)
+
+
 def arellano_bond(panel, regressors, **options):
     gmm = {"y": (2, None), regressors[0]: (0, None)}
     return jp.arellano_bond(
@@ -136,6 +140,7 @@ def likelihood(panel, regressors, **options):
 
 CASES = [
     Case("measurement_error", measurement_error, fewest_periods=3),
+    Case("least_squares", least_squares, any_length=True),
     Case("arellano_bond", arellano_bond, fewest_periods=3),
     Case("system_gmm", system_gmm, fewest_periods=3, has_levels=True),
     Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),

@@ -73,7 +73,7 @@ def _read(
 
 def _shared(
     cov_type: Annotated[
-        str, Option(help="robust; some also have expected or unadjusted.")
+        str, Option(help="robust; some have expected, unadjusted or doubly-corrected.")
     ] = "robust",
     cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
     device: Annotated[Text, Option(help="cpu, gpu, gpu:1 or all.")] = None,

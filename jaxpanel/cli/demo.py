@@ -1,20 +1,10 @@
 """The demo."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxpanel as jp
-
-
-def _least_squares(frame: Any, effects: list[str]) -> Any:
-    """The slopes of ik on q and cf, net of the effects, in a balanced panel."""
-    import numpy as np
-
-    data = frame[["ik", "q", "cf"]]
-    for effect in effects:
-        data = data - data.groupby(frame[effect]).transform("mean")
-    return np.linalg.lstsq(data[["q", "cf"]], data["ik"], rcond=None)[0]
 
 
 def demo(
@@ -32,11 +22,17 @@ def demo(
         f"Investment (ik) of {firms} simulated firms over {years} years, on Tobin's q and cash\n"
         "flow (cf). The noise in q is persistent, and correlated with the true q.\n"
     )
-    fit = jp.measurement_error("ik ~ q + cf", jp.Panel(frame, "firm", "year"), mismeasured="q")
+    formula, panel = "ik ~ q + cf", jp.Panel(frame, "firm", "year")
+    fit = jp.measurement_error(formula, panel, mismeasured="q")
+
+    def least_squares(effects: str) -> pd.Series:
+        slopes = jp.least_squares(formula, panel, effects=effects, time_effects=True).params
+        return slopes[fit.params.index]
+
     table = {
         "truth": design.truth[["x", "w"]].to_numpy(),
-        "pooled OLS": _least_squares(frame, ["year"]),
-        "fixed effects": _least_squares(frame, ["year", "firm"]),
+        "pooled OLS": least_squares("none"),
+        "fixed effects": least_squares("unit"),
         "CUMD": fit.params,
         "(std. error)": fit.std_errors,
     }

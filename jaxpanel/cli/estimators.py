@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from jaxpanel.cli import syntax
+from jaxpanel.errors import ModelError
 
 Changes = dict[str, Any]
 Names = list[str] | None
@@ -20,6 +21,7 @@ Starts = Annotated[int | None, Option(help="The number of starts; by default as 
 MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
 Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
 TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
+Small = Annotated[bool, Option(help="Stata's small-sample factor, and Student's t.")]
 Weight = Annotated[str | None, Option(help="standardised, paper or efficient.")]
 Bandwidth = Annotated[float | None, Option(help="The highest frequency; by default from the data.")]
 
@@ -58,27 +60,62 @@ def measurement_error(
     }
 
 
+def least_squares(
+    effects: Annotated[str, Option(help="unit, or none for a pooled fit.")] = "unit",
+    time_effects: TimeEffects = False,
+    small: Small = True,
+) -> Changes:
+    """Within and pooled least squares.
+
+    Example: jaxpanel least-squares firms.csv "ik ~ q + cf" -u firm -t year --time-effects
+    """
+    return {}
+
+
 def arellano_bond(
-    gmm: Gmm,
-    iv: Annotated[Names, Option(help="A standard instrument, as k or k=level. Repeatable.")] = None,
+    gmm: Annotated[
+        Names,
+        Option(
+            metavar="TERM=FIRST:LAST",
+            help="Lags as instruments, as n=2:4, w=1: or w=1:2:transformed. Repeatable.",
+        ),
+    ] = None,
+    iv: Annotated[
+        Names, Option(help="A standard instrument, as k, k=level or k=untransformed. Repeatable.")
+    ] = None,
     system: Annotated[bool, Option(help="Add the equations in levels.")] = False,
-    steps: Steps = "2",
+    steps: Annotated[str, Option(help="1, 2, iterated or cue.")] = "2",
     collapse: Annotated[bool, Option(help="One instrument for each lag.")] = False,
+    collapse_term: Annotated[Names, Option(help="The same for one --gmm term. Repeatable.")] = None,
     transform: Annotated[str, Option(help="difference or orthogonal.")] = "difference",
     time_effects: TimeEffects = False,
     time_effects_level: Annotated[
         bool, Option("--time-effects-level", help="Period effects that instrument only the levels.")
     ] = False,
+    nonlinear: Annotated[
+        str | None, Option(help="Ahn and Schmidt's moments: uncorrelated or homoskedastic.")
+    ] = None,
+    first_step: Annotated[str, Option(help="full, blocks, 2sls or xtdpdgmm.")] = "full",
+    zero_missing: Annotated[
+        Names, Option(help="An --iv term that is zero where it is missing. Repeatable.")
+    ] = None,
+    ar_tests: Annotated[int, Option(help="The highest order of autocorrelation to test.")] = 2,
+    small: Small = False,
+    starts: Starts = None,
 ) -> Changes:
     """Difference and system GMM, as in xtabond2.
 
     Example: jaxpanel arellano-bond firms.dta "n ~ L(n) + k" -u id -t year --gmm n=2: --iv k
     """
+    if not (gmm or iv):
+        raise ModelError("Give the instruments, with --gmm and --iv.")
     return {
-        "gmm": syntax.lags(gmm),
+        "gmm": syntax.sided_lags(gmm or []),
         "iv": syntax.instruments(iv or []),
         "steps": syntax.number_or_word(steps),
+        "collapse": collapse or collapse_term or False,
         "time_effects": "level" if time_effects_level else time_effects,
+        "zero_missing": zero_missing or False,
     }
 
 
@@ -191,6 +228,7 @@ def dependent_factors(
 
 
 ALL: tuple[Callable[..., Changes], ...] = (
+    least_squares,
     measurement_error,
     arellano_bond,
     factor_gmm,

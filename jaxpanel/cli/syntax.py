@@ -40,21 +40,38 @@ def number_or_word(text: str | None) -> Any:
     return int(text) if text is not None and text.isdecimal() else text
 
 
+def _span(item: str) -> tuple[str, Any]:
+    name, span = _named(item)
+    parts = span.split(":")
+    side = [parts.pop()] if len(parts) == 3 and parts[2].isalpha() else []
+    first, last = (None if end in ("", ".") else int(end) for end in parts)
+    return name, (first, last, *side)
+
+
 def lags(items: Sequence[str]) -> dict[str, Any]:
     """``n=2:4``, where an end may be empty or a dot."""
-
-    def parse(item: str) -> tuple[str, Any]:
-        name, span = _named(item)
-        first, last = (None if end in ("", ".") else int(end) for end in span.split(":"))
-        return name, (first, last)
-
-    return _unique("--gmm", _read("--gmm", "n=2:4 or w=1:", parse, items))
+    return _unique("--gmm", _read("--gmm", "n=2:4 or w=1:", _span, items))
 
 
-def instruments(items: Sequence[str]) -> dict[str, str]:
+def _by_side(flag: str, pairs: Sequence[tuple[str, Any]], side: Callable[[Any], Any]) -> Any:
+    """A term may be named once for each set of equations."""
+    groups = _grouped(pairs)
+    for name, values in groups.items():
+        if len(set(map(side, values))) < len(values):
+            raise ModelError(f"{flag} names {name!r} twice.")
+    return {name: values if values[1:] else values[0] for name, values in groups.items()}
+
+
+def sided_lags(items: Sequence[str]) -> dict[str, Any]:
+    """The same, or ``n=2:4:transformed``."""
+    pairs = _read("--gmm", "n=2:4, w=1: or w=1:1:level", _span, items)
+    return _by_side("--gmm", pairs, lambda span: span[2:])
+
+
+def instruments(items: Sequence[str]) -> dict[str, Any]:
     """``k``, or ``k=level``."""
-    places = ("=level", "=transformed", "=both")
-    return _unique("--iv", [_named(i) if i.endswith(places) else (i, "both") for i in items])
+    places = ("=level", "=transformed", "=both", "=untransformed")
+    return _by_side("--iv", [_named(i) if i.endswith(places) else (i, "both") for i in items], str)
 
 
 def orders(flag: str, items: Sequence[str]) -> Any:

@@ -56,7 +56,9 @@ def _collect(fit: Record, results: Results) -> Draws:
     counts |= {
         Status(code).label: n for code, n in sorted(Counter(results["status"][~used]).items())
     }
-    covariances = results["covariance"][used] if "covariance" in results else None
+    covariances = None
+    if "covariance" in results:
+        covariances = fit.solution.inflation * results["covariance"][used]
     if covariances is not None and (lacking := int(np.isnan(covariances).any(axis=(1, 2)).sum())):
         counts["not studentised"] = lacking
     if counts["used"] - counts.get("not studentised", 0) < 2:
@@ -183,7 +185,7 @@ def bootstrap(
     The draws under the null wait until the tests are read. With a checkpoint they do not, so that
     a kill cannot lose them.
     """
-    solved, cov_type = fit.solution, fit.cov_type if interval == "studentised" else None
+    solved, cov_type = fit.solution, fit.solution.cov_type if interval == "studentised" else None
     batches = _Batches(solved, count, seed, resample, cov_type)
     shift = None if checkpoint is None else _null_shift(fit)
     keeping = checkpoint is None and bool(solved.inference.df)

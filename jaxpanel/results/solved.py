@@ -22,7 +22,8 @@ MAX_RIVALS = 3
 class Solved:
     """The problem, its optima, and the derivatives at the best of them.
 
-    `floors` gives the reported values below which a variance is negative.
+    `floors` gives the reported values below which a variance is negative. The `inference` is of
+    the engine's `cov_type`, and its covariance has been multiplied by `inflation`.
     """
 
     problem: Problem
@@ -31,6 +32,8 @@ class Solved:
     n_units: int
     max_steps: int
     floors: Callable[[], np.ndarray | float] = lambda: -np.inf
+    cov_type: str = "robust"
+    inflation: float = 1.0
     devices: Devices = field(default_factory=chosen)
     _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
 

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import jaxpanel as jp
 from tests.helpers import quietly
@@ -45,7 +46,7 @@ def dense(panel):
     for t in range(5):
         full[t + 1, t:] = np.r_[5 - t, -np.ones(5 - t)] / np.sqrt((5 - t) * (6 - t))
     products = np.array([z.T @ rows for z, rows in units])
-    return products, sum(z.T @ full @ full.T @ z for z, _ in units)
+    return products, np.array([z.T @ full @ full.T @ z for z, _ in units])
 
 
 def step(products, variance):
@@ -72,7 +73,8 @@ def test_system_gmm_with_gaps_equals_dense_numpy(steps):
             transform="orthogonal",
             steps=steps,
         )
-    products, first = dense(panel)
+    products, terms = dense(panel)
+    first = terms.sum(axis=0)
     anchor, bread, _ = step(products, first)
     mapping = bread @ products.sum(axis=0)[:, 1:].T @ np.linalg.inv(first)
     robust = mapping @ spread(products, anchor) @ mapping.T
@@ -103,6 +105,94 @@ def test_system_gmm_with_gaps_equals_dense_numpy(steps):
     assert "do not identify" in fit.tests["difference_in_hansen.y"].reason
 
 
+DENSE = {"gmm": {"y": (2, 3)}, "iv": ["z"], "system": True, "transform": "orthogonal"}
+
+
+@pytest.mark.slow
+def test_continuous_updating_equals_dense_numpy():
+    products = dense(panel := with_gaps())[0]
+
+    def criterion(theta):
+        mean = products.sum(axis=0) @ np.r_[1, -theta]
+        return mean @ np.linalg.solve(spread(products, theta), mean)
+
+    lowest = minimize(criterion, np.zeros(3), method="Nelder-Mead", tol=1e-10)
+    with quietly():
+        fit = jp.arellano_bond("y ~ L(y) + x", panel, steps="cue", **DENSE)
+    assert_allclose(fit.params, lowest.x, atol=1e-5)
+    assert fit.tests["overidentification"].stat == pytest.approx(lowest.fun)
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_doubly_corrected_errors_are_the_derivatives_in_the_units_weights(steps):
+    products, terms = dense(panel := with_gaps())
+
+    def estimate(weights):
+        weighted = products * weights[:, None, None]
+        theta = step(weighted, np.tensordot(weights, terms, 1))[0]
+        moments = products @ np.r_[1, -theta]
+        return theta if steps == 1 else step(weighted, moments.T * weights @ moments)[0]
+
+    moves = 1e-4 * np.eye(len(products))
+    slopes = np.array([estimate(1 + move) - estimate(1 - move) for move in moves]) / 2e-4
+    with quietly():
+        fit = jp.arellano_bond(
+            "y ~ L(y) + x", panel, steps=steps, cov_type="doubly-corrected", **DENSE
+        )
+    assert_allclose(fit.cov, slopes.T @ slopes, rtol=1e-5)
+    assert fit.cov_type == "doubly-corrected"
+
+
+@pytest.mark.slow
+def test_nonlinear_moments_hold_with_gaps_and_do_not_depend_on_units_or_origins():
+    frame = with_gaps(4000).frame
+    options = MODEL | {"nonlinear": "homoskedastic", "transform": "orthogonal", "starts": 2}
+    options |= {"gmm": {"I(y - L(y))": (2, 3)}}
+    with quietly():
+        fit, moved = (
+            jp.arellano_bond("y ~ L(y) + x", jp.Panel(each, "unit", "period"), **options)
+            for each in (frame, frame.assign(y=1000 * frame.y + 5e4, x=1000 * frame.x - 7e3))
+        )
+    assert_allclose(moved.tidy(), fit.tidy(), rtol=1e-5, atol=1e-12)
+    assert (np.abs(fit.params - [0.5, 1]) < 3 * fit.std_errors).all()
+    assert fit.tests["difference_in_hansen.homoskedasticity"].pvalue > 0.01
+    assert fit.tests["difference_in_hansen.nonlinear"].pvalue > 0.01
+
+
+def test_noise_as_an_instrument_is_not_accepted_in_silence():
+    frame = Design(n_periods=6)(0).frame
+    frame["noise"] = np.random.default_rng(1).normal(size=len(frame))
+    panel = jp.Panel(frame, "unit", "period")
+    with pytest.warns(jp.IdentificationWarning, match="not shown to identify"):
+        fit = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"noise": (2, None)}, iv=["x"])
+    assert fit.tests["underidentification"].df == 10
+    assert jp.arellano_bond("y ~ L(y) + x", panel, **MODEL).tests["underidentification"].stat > 100
+
+
+def test_higher_orders_and_the_selection_criteria_are_saved(tmp_path):
+    fit = jp.arellano_bond("y ~ L(y) + x", Design(n_periods=6)(0), ar_tests=4, small=True, **MODEL)
+    plain = jp.arellano_bond("y ~ L(y) + x", Design(n_periods=6)(0), **MODEL)
+    fit.save(tmp_path / "fit.json")
+    loaded, hansen = jp.load(tmp_path / "fit.json"), plain.tests["overidentification"]
+    assert str(loaded) == str(fit)
+    assert_allclose(loaded.cov, plain.cov * 3999 / 3998 * 1000 / 999)
+    assert loaded.tests["ar2"].stat == pytest.approx(plain.tests["ar2"].stat)
+    assert abs(loaded.tests["ar3"].stat) < 3
+    assert "4 periods apart" in loaded.tests["ar4"].reason
+    bic = loaded.tables["andrews_lu"].value["bic"]
+    assert bic == pytest.approx(hansen.stat - hansen.df * np.log(1000))
+
+
+def test_a_subset_picks_equations_and_leaves_lags_and_instruments():
+    frame = Design(n_periods=6)(0).frame
+    panel = jp.Panel(frame.assign(late=frame.x.where(frame.period > 3)), "unit", "period")
+    fit = jp.arellano_bond("y ~ L(y) + x", panel, subset="period >= 5", **MODEL)
+    # Without the instrument before period 4, the differences begin in period 5 as well.
+    same = jp.arellano_bond("y ~ L(y) + x", panel, gmm=MODEL["gmm"], iv=["late"])
+    assert_allclose(fit.tidy(), same.tidy())
+    assert (fit.nobs, fit.n_moments) == (2000, 8)
+
+
 def test_differences_and_deviations_agree_on_a_balanced_panel():
     """Arellano and Bover's invariance holds when all lags are instruments."""
     panel, options = Design(n_periods=6)(0), {"gmm": {"y": (2, None), "x": (1, None)}}
@@ -125,6 +215,7 @@ def test_intervals_cover_and_the_tests_have_their_size(options):
     study = jp.monte_carlo(Design(n_periods=6), estimator, replications=300, progress=False)
     assert_allclose(study.table.coverage, 0.95, atol=0.044)
     rates = study.tests.rejection.dropna().drop(["ar1", "sargan"])
+    rates = rates[~rates.index.str.startswith("underidentification")]
     assert_allclose(rates, 0.05, atol=0.044)
     assert study.tests.rejection["ar1"] == 1
 
@@ -199,7 +290,14 @@ def test_redundant_instruments_do_not_count():
         ({"gmm": {"y": (4, 2)}}, "comes after its last"),
         ({"gmm": {"yy": (2, 4)}}, "Did you mean 'y'"),
         ({"gmm": {"y": (9, None)}}, "1 instruments for 2 parameters"),
-        ({"iv": {"x": "level"}}, "one of 'both', 'transformed'"),
+        ({"iv": {"x": "level"}}, "need system=True"),
+        ({"iv": {"x": "diff"}}, "one of 'both', 'transformed', 'untransformed'"),
+        ({"gmm": {"y": (2, 3, "diff")}}, "one of 'both', 'transformed', not"),
+        ({"collapse": ["x"]}, "'x' is not among those: y"),
+        ({"zero_missing": "y"}, "'y' is not among those: x"),
+        ({"first_step": "xtdpdgmm"}, "one of 'full', 'blocks', '2sls', not"),
+        ({"nonlinear": True}, "one of None, 'uncorrelated'"),
+        ({"subset": "period > 9"}, "No row satisfies"),
         ({"time_effects": "level"}, "one of False, True"),
         ({"steps": 3}, "one of 1, 2, 'iterated'"),
         ({"steps": 1, "cov_type": "unadjusted"}, "would be wrong here"),

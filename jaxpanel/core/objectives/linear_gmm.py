@@ -59,6 +59,12 @@ class LinearMoments(ABC):
         moments = self.unit_moments(theta, units, design, products)
         return (weights * (moments @ tilt)) @ moments
 
+    def first_form(
+        self, units: PyTree, design: PyTree, tilt: Float[Array, " conditions"]
+    ) -> Float[Array, " rows"]:
+        """Each unit's term in `tilt' first_step tilt`."""
+        raise TypeError(f"The first weight of {type(self).__name__} is no mean over units.")
+
     def paired(self, design: PyTree) -> PyTree:
         """The design with which `products` serves a batch of draws: see `Entries.paired`."""
         return design
@@ -264,36 +270,41 @@ class LinearGmm(Distance, Reduction):
         cross = summaries.products.cross.at[:, 0].set(coordinates)
         return summaries._replace(products=summaries.products._replace(cross=cross))
 
+    def weight_slope(self, sample: Sample, summaries: Steps) -> Float[Array, "conditions params"]:
+        """Moving the anchor changes Wḡ as much as a shift in ḡ of minus this times the move.
+
+        It is the derivative of ΩWḡ in the anchor of Ω. The summaries must have no `offset`.
+        """
+        tilt = summaries.efficient_weight.T @ self.residuals(self.minimiser(summaries), summaries)
+
+        def tilted_variance(anchor: Theta) -> Array:
+            if sample.clusters is None:
+                given = summaries.design, summaries.products, tilt
+                return weighted_mean(
+                    lambda units, w: self.model.tilted(anchor, units, *given, w), sample
+                )
+            scores = self.scores(anchor, summaries)
+            return (
+                sum_over_clusters(lambda g, w: (w * (g @ tilt)) @ g, scores, sample) / sample.size
+            )
+
+        return jax.jacfwd(tilted_variance)(summaries.anchor)
+
     def _corrected(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
     ) -> Float[Array, "outputs conditions"]:
         """That to a unit's moments, directly and through the estimate that sets the weight.
 
-        Moving that estimate changes Wḡ as much as shifting ḡ by -dΩ Wḡ does. With this term the
-        sandwich is Windmeijer's (2005) corrected variance. The summaries must have no `offset`.
+        With this term the sandwich is Windmeijer's (2005) corrected variance.
         """
-        if self.efficient:
-            cross, weight = summaries.products.cross, summaries.efficient_weight
-            tilt = weight.T @ self.residuals(self.minimiser(summaries), summaries)
-
-            def tilted_variance(anchor: Theta) -> Array:
-                if sample.clusters is None:
-                    given = summaries.design, summaries.products, tilt
-                    return weighted_mean(
-                        lambda units, w: self.model.tilted(anchor, units, *given, w), sample
-                    )
-                scores = self.scores(anchor, summaries)
-                return (
-                    sum_over_clusters(lambda g, w: (w * (g @ tilt)) @ g, scores, sample)
-                    / sample.size
-                )
-
-            slope = jax.jacfwd(tilted_variance)(summaries.anchor)
-            earlier = projector(summaries.first_weight if self.steps == 2 else weight, cross)[0]
-            if self.steps == "iterated":
-                earlier = jnp.linalg.solve(jnp.eye(len(earlier)) + earlier @ slope, earlier)
-            sensitivity -= sensitivity @ slope @ earlier
-        return sensitivity
+        if not self.efficient:
+            return sensitivity
+        slope = self.weight_slope(sample, summaries)
+        weight = summaries.first_weight if self.steps == 2 else summaries.efficient_weight
+        earlier = projector(weight, summaries.products.cross)[0]
+        if self.steps == "iterated":
+            earlier = jnp.linalg.solve(jnp.eye(len(earlier)) + earlier @ slope, earlier)
+        return sensitivity - sensitivity @ slope @ earlier
 
     def influence(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps

@@ -90,3 +90,16 @@ class MeanGmm(UnitGmm):
             return jnp.ones(())
         weight = summaries.weight
         return jnp.diag(weight @ self.variance(theta, summaries) @ weight.T).mean()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DesignedGmm(MeanGmm):
+    """For a built-in model's `moments(theta, units, design)`, with arrays that all units share."""
+
+    moments: Callable[..., Float[Array, "rows _moments"]] = field(metadata={"static": True})
+
+    def _each(
+        self, theta: Theta, units: PyTree, summaries: Staged
+    ) -> Float[Array, "rows conditions"]:
+        return self.moments(theta, units, summaries.design)

@@ -23,7 +23,7 @@ from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.solvers.run import Region, Status
 from jaxpanel.core.summaries.influence import hoisted
-from jaxpanel.core.summaries.sums import Scores, cluster_totals, second_moment
+from jaxpanel.core.summaries.sums import Scores, partners, second_moment
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, held
 
@@ -99,10 +99,7 @@ class UnitGmm(Distance, Unreduced):
 
     def partners(self, terms: Scores, summaries: Staged) -> Scores:
         """What multiplies each unit's term in that second moment: its cluster's total."""
-        if (sample := summaries.sample).clusters is None:
-            return terms
-        totals = cluster_totals(terms, sample)[0]
-        return lambda index: totals[sample.clusters[index]]
+        return partners(terms, summaries.sample)
 
     def variance(self, theta: Theta, summaries: Staged) -> Float[Array, "conditions conditions"]:
         """The inverse of the optimal weight at `theta`."""

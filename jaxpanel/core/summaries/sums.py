@@ -151,6 +151,14 @@ def cluster_totals(
     return totals[:, :-2] / common[:, None], common * used, totals[:, -1] / common
 
 
+def partners(terms: Scores, sample: Sample) -> Scores:
+    """What multiplies each unit's row in `second_moment`: that row, or its cluster's total."""
+    if (clusters := sample.clusters) is None:
+        return terms
+    totals = cluster_totals(terms, sample)[0]
+    return lambda index: totals[clusters[index]]
+
+
 def sum_over_clusters(
     sums: Callable[[Float[Array, "rows outputs"], Float[Array, " rows"]], PyTree],
     scores: Scores,

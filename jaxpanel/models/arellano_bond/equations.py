@@ -1,6 +1,6 @@
 """The transformed equations, one for each period, and in a system then the equations in levels."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,26 +8,33 @@ import numpy as np
 
 from jaxpanel.core.summaries.instruments import Equations
 from jaxpanel.data.blocks import Blocks, select, zero_filled
-from jaxpanel.data.collinearity import independent_columns
-from jaxpanel.data.formulas.formula import Design, Values, Variable, evaluate_terms
-from jaxpanel.data.grid import Grid
-from jaxpanel.data.reading import Reading
+from jaxpanel.data.formulas.formula import Design
+from jaxpanel.data.reading import CHOSEN, Reading
 from jaxpanel.data.statistics import Spread
-from jaxpanel.data.usage import Filter, Usage, has_all, select_units
-from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.arellano_bond.stacking import Block, Form, Stacker, blanks, lagged_source
-from jaxpanel.models.arellano_bond.transforms import TRANSFORMS, differences
-from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, Source, check_origin
-from jaxpanel.options import as_list, check_choice
+from jaxpanel.data.usage import Filter, Usage, select_units
+from jaxpanel.errors import JaxpanelWarning, ModelError
+from jaxpanel.models.arellano_bond import ahn_schmidt
+from jaxpanel.models.arellano_bond.moments import Extra
+from jaxpanel.models.arellano_bond.specification import Form, Sequential, Standard
+from jaxpanel.models.arellano_bond.stacking import Block, Presence, Stacker, lagged_source
+from jaxpanel.models.arellano_bond.transforms import differences
+from jaxpanel.models.steps.linear.instruments import Instruments, Source, check_origin
+from jaxpanel.models.steps.linear.regressors import INTERCEPT, fixed_terms, independent_regressors
 
-SIDES = ("both", "transformed", "level")
+LACKING = {
+    "difference": "there is no previous period to difference with",
+    "orthogonal": "there is no later period to deviate from",
+}
 
 
-class Standard(NamedTuple):
-    """An instrument that is one column, shared by the equations on the given `side`."""
+class Terms(NamedTuple):
+    """What the user listed. `collapse` is whether all moments are collapsed."""
 
-    variable: Variable
-    side: str
+    design: Design
+    sequential: list[Sequential]
+    standard: list[Standard]
+    time: Hashable
+    collapse: bool
 
 
 class System(NamedTuple):
@@ -36,48 +43,59 @@ class System(NamedTuple):
     Attributes
     ----------
     names, units
-        The regressors' labels, and each unit's equations. Their `extra` holds the first
-        differences, if the equations do not begin with them.
-    means
-        What was subtracted from the outcome and each regressor, in a system with an intercept.
+        The regressors' labels, and each unit's equations.
+    means, squares
+        What was subtracted from the outcome and each regressor; and the means of the regressors'
+        products over all equations.
+    exogenous
+        The regressors that are their own instruments.
+    paired
+        The periods that have a nonlinear moment.
+    in_levels
+        The number of units with a complete period, whether or not they have an equation.
     """
 
     names: tuple[str, ...]
     units: Blocks[Equations]
     means: np.ndarray
+    squares: np.ndarray
+    exogenous: tuple[str, ...]
+    paired: np.ndarray
+    in_levels: int
     instruments: Instruments
     usage: Usage
     alerts: list[JaxpanelWarning]
 
 
-def read_standard(
-    iv: Sequence[str] | Mapping[str, str], grid: Grid, system: bool
-) -> tuple[list[Standard], Values]:
-    """Evaluate a list of terms, or a dict from terms to sides."""
-    sides = iv if isinstance(iv, Mapping) else dict.fromkeys(as_list(iv), "both")
-    for term, side in sides.items():
-        check_choice(f"The equations of the instrument {term!r}", side, SIDES[: 2 + system])
-    standard, values = list[Standard](), Values()
-    for term, side in sides.items():
-        values |= (own := evaluate_terms(term, grid))
-        standard += [Standard(variable, side) for variable in own]
-    return standard, values
+def _presence(terms: Terms, reading: Reading, form: Form) -> Presence:
+    """The reading begins with the design's variables."""
+    needed, untransformed = list(range(len(terms.design.names))), list[int]()
+    for each in (each for each in terms.standard if not each.optional):
+        group = untransformed if each.side == "untransformed" else needed
+        if (at := reading.keys.index(each.variable)) not in group:
+            group.append(at)
+    chosen = reading.keys.index(CHOSEN) if CHOSEN in reading.keys else None
+    # A slice copies nothing.
+    leading = max(needed) < len(needed)
+    return Presence(form, slice(len(needed)) if leading else needed, untransformed, chosen)
 
 
-def _select(reading: Reading, complete: Filter, form: Form) -> tuple[Blocks[np.ndarray], Usage]:
+def _select(reading: Reading, presence: Presence) -> tuple[Blocks[np.ndarray], Usage]:
     """The units with observations that count, as Stata counts them."""
-    filters = {"a variable, a lag or a standard instrument is missing": complete}
-    if form.system:
+    filters: dict[str, Filter] = {
+        "a variable, a lag or a standard instrument is missing": presence.complete
+    }
+    if presence.form.system:
         return select_units(reading, filters)
+    forward = presence.form.transform == "orthogonal"
 
-    def has_equation(_: np.ndarray, left: np.ndarray) -> np.ndarray:
-        found = ~np.isnan(TRANSFORMS[form.transform](blanks(left)))
-        return found if form.transform == "difference" else np.roll(found, -1, axis=1)
+    def by_row(equations: np.ndarray) -> np.ndarray:
+        return np.roll(equations, -1, axis=1) if forward else equations
 
-    if form.transform == "difference":
-        filters["there is no previous period to difference with"] = has_equation
-    else:
-        filters["there is no later period to deviate from"] = has_equation
+    filters[LACKING[presence.form.transform]] = lambda read, _: by_row(presence.transformed(read))
+    if presence.untransformed:
+        reason = "an untransformed instrument is missing"
+        filters[reason] = lambda read, _: by_row(presence.instrumented(read))
     none = ModelError(
         "The order condition fails: no unit has the two complete periods that the "
         "transformation needs. Use fewer lags, or add periods."
@@ -85,79 +103,53 @@ def _select(reading: Reading, complete: Filter, form: Form) -> tuple[Blocks[np.n
     return select_units(reading, filters, if_empty=none)
 
 
-def _fixed_terms(
-    design: Design, time: Hashable, periods: Sequence[str], form: Form
-) -> dict[str, np.ndarray]:
-    """The intercept and the time dummies, by period."""
-    terms = {"Intercept": np.ones(len(periods))} if form.system and design.intercept else {}
-    if form.time_effects:
-        # From the last period back, so that the earliest is the one left out as the base.
-        dummies = list(zip(periods, np.eye(len(periods)), strict=True))
-        terms |= {f"{time}[{period}]": dummy for period, dummy in dummies[::-1]}
-    return terms
-
-
-def _independent(
-    names: np.ndarray, own: int, products: np.ndarray
-) -> tuple[list[int], list[JaxpanelWarning]]:
-    """The columns to keep. The first `own` are the formula's, and the fixed terms follow."""
-    # The fixed terms come first, so that it is a user's regressor that is named as redundant.
-    order, kept = np.r_[own : len(names), 1:own], np.ones(len(names), bool)
-    kept[order] = independent_columns(products[np.ix_(order, order)])
-    if not kept[1:own].any():
-        raise ModelError(
-            f"No regressor is left once the unit effect is removed: {listing(names[1:own])}."
-        )
-    alerts: list[JaxpanelWarning] = []
-    if not kept[:own].all():
-        text = (
-            "they are constant within units, or collinear with earlier regressors or time effects"
-        )
-        alerts.append(DataWarning(f"Dropped {listing(names[:own][~kept[:own]], 20)}: {text}."))
-    return [*np.flatnonzero(kept[:own]), *(own + np.flatnonzero(kept[own:]))[::-1]], alerts
-
-
-def _add_lagged(instruments: Instruments, source: Source, lagged: Lagged, form: Form) -> None:
-    periods = len(instruments.periods)
-    instruments.add_lags(source, lagged, {t: t for t in range(periods)}, form.collapse)
-    if form.system:
-        lag = lagged.first - 1 if lagged.first > 0 else min(lagged.last - 1, 0)
-        change = lagged._replace(first=lag, last=lag)
+def _add_sequential(instruments: Instruments, source: Source, term: Sequential, form: Form) -> None:
+    periods, (lagged, side, collapse) = len(instruments.periods), term
+    if side != "level":
+        instruments.add_lags(source, lagged, {t: t for t in range(periods)}, collapse)
+    if form.system and side != "transformed":
+        if side == "both":
+            # Beside the transformed equations' moments, the other lags of the change are redundant.
+            lag = lagged.first - 1 if lagged.first > 0 else min(lagged.last - 1, 0)
+            lagged = lagged._replace(first=lag, last=lag)
         rows = {t: periods + t for t in range(periods)}
-        instruments.add_lags(lambda b: differences(source(b)), change, rows, form.collapse, "D.")
+        instruments.add_lags(lambda b: differences(source(b)), lagged, rows, collapse, "D.")
 
 
-def build(
-    design: Design,
-    lagged: list[Lagged],
-    standard: list[Standard],
-    reading: Reading,
-    time: Hashable,
-    form: Form,
-) -> System:
-    """Transform the variables, drop collinear regressors, and lay out the instruments.
+def _extra(presence: Presence, columns: list[int], block: Block) -> Extra:
+    form, extra = presence.form, Extra()
+    if form.transform != "difference":
+        extra = Extra(zero_filled(differences(block.levels[:, :, columns])))
+    if form.nonlinear is None:
+        return extra
+    paired = ahn_schmidt.paired_changes(presence, block).astype(np.uint8)
+    return Extra(extra.changes, ahn_schmidt.multiplier(presence, block)[:, columns], paired)
 
-    The reading begins with the design's variables, and those of the standard instruments follow.
-    """
+
+def build(terms: Terms, reading: Reading, form: Form) -> System:
+    """Transform the variables, drop collinear regressors, and lay out the instruments."""
+    design, sequential, standard, time, collapse = terms
     periods, own = reading.periods or (), len(design.names)
-    needed = max([own, *(1 + reading.keys.index(each.variable) for each in standard)])
-    units, usage = _select(reading, lambda read, _: has_all(read[:, :, :needed]), form)
-    fixed = _fixed_terms(design, time, periods, form)
-    names, means = np.array([*design.names, *fixed]), np.zeros(needed)
-    if "Intercept" in fixed:
-        # With an intercept, centring changes nothing but the rounding.
-        rows = units.map(lambda read: select(read[:, :, :needed], has_all(read[:, :, :needed])))
-        means = rows.total(Spread.of).mean
+    presence, position = _presence(terms, reading, form), reading.keys.index
+    units, usage = _select(reading, presence)
+    fixed = fixed_terms(form.system and design.intercept, bool(form.time_effects), time, periods)
+    names, means = np.array([*design.names, *fixed]), np.zeros(len(reading.keys))
+    if design.intercept and (form.system or form.nonlinear):
+        # With an intercept, centring changes nothing but the rounding. In the nonlinear moments it
+        # takes the intercept's place.
+        rows = units.map(lambda read: select(read[:, :, presence.needed], presence.complete(read)))
+        means[presence.needed] = rows.total(Spread.of).mean
 
     def statistics(block: Block) -> tuple[Any, ...]:
         flat = block.values.reshape(-1, len(names), order="F")
-        spreads = [Spread.of(block.read[:, :, reading.keys.index(g.variable)]) for g in lagged]
-        return flat.T @ flat, block.used.sum(axis=0), spreads
+        spreads = [Spread.of(block.read[:, :, position(g.lagged.variable)]) for g in sequential]
+        paired = ahn_schmidt.paired_changes(presence, block).any(axis=0) if form.nonlinear else 0
+        return flat.T @ flat, block.used.sum(axis=0), spreads, np.asarray(paired)
 
-    stacker = Stacker(form, own, means, list(fixed.values()))
+    stacker = Stacker(presence, own, means, list(fixed.values()))
     blocks = units.map(stacker)
-    products, used, spreads = blocks.total(statistics)
-    columns, alerts = _independent(names, own, products)
+    products, used, spreads, paired = blocks.total(statistics)
+    columns, alerts = independent_regressors(names, own, products)
 
     def in_all_or_none(counts: np.ndarray) -> bool:
         return not (counts % usage.n_units).any()
@@ -165,30 +157,42 @@ def build(
     instruments, diagonal = Instruments(periods), [(row, row) for row in range(len(used))]
     for column in (column for column in columns if column >= own):
         name = str(names[column])
-        in_levels = name == "Intercept" or form.time_effects == "level"
+        in_levels = name == INTERCEPT or form.time_effects == "level"
         source = partial(stacker.fixed_source, column, in_levels)
         instruments.add(source, len(used), "", name, {name: diagonal})
-    for variable, side in standard:
-        source = partial(stacker.standard_source, reading.keys.index(variable), side)
-        instruments.add(source, len(used), "iv", variable.name, {variable.name: diagonal})
+    for each in standard:
+        source = partial(stacker.standard_source, position(each.variable), each.side)
+        instruments.add(source, len(used), "iv", each.variable.name, {each.label: diagonal})
     # With a dummy for each equation of a balanced panel, the instruments' origin does not matter.
-    spanned = form.time_effects and not form.collapse and in_all_or_none(used)
-    for each, spread in zip(lagged, spreads, strict=True):
-        origins = spread.mean if spanned and in_all_or_none(spread.count) else None
-        if origins is None:
-            check_origin({each.variable.name: spread})
-        source = partial(lagged_source, reading.keys.index(each.variable), origins)
-        _add_lagged(instruments, source, each, form)
+    spanned = form.time_effects and in_all_or_none(used)
+    for term, spread in zip(sequential, spreads, strict=True):
+        absorbed = spanned and not term.collapse and in_all_or_none(spread.count)
+        if not absorbed:
+            check_origin({term.lagged.variable.name: spread})
+        origins = spread.mean if absorbed else None
+        source = partial(lagged_source, position(term.lagged.variable), origins)
+        _add_sequential(instruments, source, term, form)
+    if form.nonlinear == "homoskedastic":
+        ahn_schmidt.add_linear(instruments, presence, collapse)
     alerts += instruments.prune(blocks, used > 0)
 
     def equations(block: Block) -> Equations:
-        changes = None
-        if form.transform != "difference":
-            changes = zero_filled(differences(block.levels[:, :, columns]))
         values = block.values if columns == [*range(len(names))] else block.values[:, :, columns]
-        sources = zero_filled(instruments.sources(block))
-        return Equations(values, block.used.view(np.uint8), sources, changes)
+        sources, extra = zero_filled(instruments.sources(block)), _extra(presence, columns, block)
+        return Equations(values, block.used.view(np.uint8), sources, extra)
 
-    centres = np.append(means[:own], np.zeros(len(fixed)))[columns]
+    everywhere = ("both",) if form.system else ("both", "transformed")
+    own_instruments = [each.variable.name for each in standard if each.side in everywhere]
     labels = tuple(names[columns[1:]].tolist())
-    return System(labels, blocks.map(equations), centres, instruments, usage, alerts)
+    return System(
+        labels,
+        blocks.map(equations),
+        np.append(means[:own], np.zeros(len(fixed)))[columns],
+        products[np.ix_(columns[1:], columns[1:])] / used.sum(),
+        tuple(name for name in labels if name in (*fixed, *own_instruments)),
+        paired,
+        usage.n_units + sum(d.units for d in usage.dropped if d.reason in LACKING.values()),
+        instruments,
+        usage,
+        alerts,
+    )

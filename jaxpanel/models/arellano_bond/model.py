@@ -1,39 +1,82 @@
 """The public estimator."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.objectives.doubly_corrected import DoublyCorrected
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
+from jaxpanel.core.problem import Problem
 from jaxpanel.data.formulas.formula import Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
-from jaxpanel.models.arellano_bond.equations import System, build, read_standard
+from jaxpanel.models.arellano_bond import searched
+from jaxpanel.models.arellano_bond.equations import System, Terms, build
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
-from jaxpanel.models.arellano_bond.specification_tests import specification_tests
-from jaxpanel.models.arellano_bond.stacking import Form
+from jaxpanel.models.arellano_bond.serial import serial_tests
+from jaxpanel.models.arellano_bond.specification import (
+    Form,
+    GmmTerms,
+    IvTerms,
+    describe_sequential,
+    describe_standard,
+    read_sequential,
+    read_standard,
+)
+from jaxpanel.models.arellano_bond.specification_tests import (
+    hansen_tests,
+    sargan_test,
+    selection_criteria,
+)
 from jaxpanel.models.arellano_bond.transforms import error_covariance
+from jaxpanel.models.arellano_bond.underidentification import Relevance
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
-from jaxpanel.models.steps.estimation import Description
+from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.linear import solving
-from jaxpanel.models.steps.linear.instruments import Lags, describe_lags, read_lags
+from jaxpanel.models.steps.linear.instruments import Moment, moment_units
+from jaxpanel.models.steps.linear.regressors import INTERCEPT, uncentring
 from jaxpanel.models.steps.running import load_sample, public_estimator
+from jaxpanel.models.steps.searching import Settings
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.solved import Solved
+from jaxpanel.runtime.devices import DeviceChoice, keeping_devices
 
 REMEDY = "Use collapse=True, or limit the lags."
+FIRST_STEPS = ("full", "blocks", "2sls", "xtdpdgmm")
+COV_TYPES = ("robust", "doubly-corrected", "unadjusted")
 
 
-def _uncentring(data: System) -> np.ndarray | None:
-    """The affine map that restores the intercept of the uncentred variables."""
-    if "Intercept" not in data.names:
-        return None
-    matrix = np.eye(len(data.names), 1 + len(data.names), 1)
-    matrix[data.names.index("Intercept")] += np.append(data.means[0], -data.means[1:])
-    return matrix
+def _linear_problem(
+    data: System, form: Form, first_step: str, steps: int | str, exact: bool
+) -> tuple[Problem, bool, int]:
+    """As `solving.prepare`."""
+    instruments, periods = data.instruments, len(data.instruments.periods)
+    solving.check_size(instruments, len(data.names), REMEDY)
+    moments = PanelMoments(periods, 2.0 if form.transform == "difference" else 1.0)
+    covariance = error_covariance(form.transform, periods, form.system, first_step)
+    problem, settled, redundant = solving.prepare(
+        (DoublyCorrected if exact else LinearGmm)(moments, steps),
+        load_sample(data.units, data.usage),
+        instruments,
+        lambda: Layout(instruments.entries(), covariance),
+    )
+    return problem._replace(affine=uncentring(data.names, data.means)), settled, redundant
+
+
+def _tests(
+    moments: list[Moment], periods: int, orders: int, first_step: str, solved: Solved
+) -> dict[str, TestResult]:
+    others = hansen_tests(solved, moments, periods)
+    tests = {"overidentification": others.pop("overidentification")}
+    if solved.problem.criterion.quadratic:
+        obstacle = 'it needs the weight of first_step="full"' if first_step == "2sls" else None
+        tests["sargan"] = sargan_test(solved.problem, tests["overidentification"].df or 0, obstacle)
+    return tests | (serial_tests(solved, periods, orders) if orders else {}) | others
 
 
 @public_estimator
@@ -41,15 +84,23 @@ def arellano_bond(
     formula: str,
     panel: Panel,
     *,
-    gmm: Mapping[str, Lags],
-    iv: Sequence[str] | Mapping[str, str] = (),
+    gmm: GmmTerms,
+    iv: IvTerms = (),
     system: bool = False,
     steps: int | str = 2,
-    collapse: bool = False,
+    collapse: bool | Sequence[str] = False,
     transform: str = "difference",
     time_effects: bool | str = False,
+    nonlinear: str | None = None,
+    first_step: str = "full",
+    zero_missing: bool | Sequence[str] = False,
+    ar_tests: int = 2,
     cov_type: str = "robust",
+    small: bool = False,
+    subset: str | None = None,
     cluster: Hashable = None,
+    starts: int | None = None,
+    seed: int = 0,
     device: DeviceChoice = None,
 ) -> Fit:
     """Fit a dynamic panel model by difference or system GMM, with xtabond2's conventions.
@@ -61,26 +112,47 @@ def arellano_bond(
     gmm
         ``{term: (first lag, last lag)}``, with None for no limit: ``gmm(term, lag(first last))``.
         Use (2, None) for the outcome or an endogenous regressor, and (1, None) for a predetermined
-        one. Terms need not be regressors.
+        one. Terms need not be regressors. A third entry, "transformed" or "level", keeps the
+        instruments to those equations; with "level" the lags are those of the term's change. A term
+        may have a list of such tuples.
     iv
         Terms that are one instrument each, such as the strictly exogenous regressors. A dict
-        assigns each to the "transformed" equations, those in "level", or "both".
+        assigns each to the "transformed" equations, those in "level", or "both"; or puts it
+        "untransformed" into the transformed equations, as xtabond2's ``passthru`` does.
     system
         Whether to add the equations in levels (Blundell and Bond, 1998).
     steps
-        1, 2 or "iterated".
+        1, 2, "iterated", or "cue" for the continuously updated estimator.
     collapse
-        Whether each lag is one instrument, and not one for each period.
+        Whether each lag is one instrument, and not one for each period; or the terms of `gmm` for
+        which it is.
     transform
         "difference", or "orthogonal" for forward orthogonal deviations, which lose less to gaps.
     time_effects
         True adds period dummies as regressors and as standard instruments. In a system, "level"
         makes them instruments for the equations in levels alone.
+    nonlinear
+        Ahn and Schmidt's (1995) moments, for errors that are serially "uncorrelated", or also
+        "homoskedastic" over time.
+    first_step
+        The first weight: "full" (xtabond2), "blocks" (xtdpdsys) or "2sls". With `nonlinear`,
+        "xtdpdgmm" gives that program's, which depends on the data's units.
+    zero_missing
+        The terms of `iv`, or True for all, that are zero where they are missing: xtabond2's ``mz``.
+    ar_tests
+        The highest order of autocorrelation to test.
     cov_type
-        "robust", with Windmeijer's correction after the first step, or "unadjusted" for the
-        uncorrected variance of efficient GMM.
+        "robust", with Windmeijer's correction after the first step; "doubly-corrected", which also
+        holds if some moments are wrong; or "unadjusted", the uncorrected variance of efficient GMM.
+    small
+        Whether to apply Stata's small-sample factor, and Student's t.
+    subset
+        A condition such as ``"sample == 1"`` that picks the equations. Lags and instruments still
+        read all rows.
     cluster
         A column that is constant within units. The weight and the tests follow it too.
+    starts, seed
+        For the search that "cue" and `nonlinear` need, as in `fit_moments`.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -92,56 +164,67 @@ def arellano_bond(
     >>> list(fit.params.index), fit.n_moments
     (['L1.y', 'x'], 11)
     """
-    settings, form = (
-        solving.read_settings(steps, cov_type),
-        Form(system, transform, collapse, time_effects),
-    )
+    form = Form(system, transform, time_effects, nonlinear)
+    check_choice("steps", steps, list(searched.METHOD_OF))
+    check_choice("first_step", first_step, FIRST_STEPS[: 3 + bool(nonlinear)])
+    check_choice("cov_type", cov_type, COV_TYPES)
+    check_choice("small", small, (False, True))
+    orders, exact = check_count("ar_tests", ar_tests, 0), cov_type == "doubly-corrected"
+    settings = Settings("robust" if exact else cov_type, starts, seed)
+    closed_form = steps != "cue" and nonlinear is None
 
-    def read(grid: Grid) -> tuple[tuple[Any, ...], Values]:
+    def read(grid: Grid) -> tuple[Terms, Values]:
         design, values = evaluate_formula(formula, grid, not system or bool(time_effects))
-        (standard, in_iv), (lagged, in_gmm) = read_standard(iv, grid, system), read_lags(gmm, grid)
-        return (design, lagged, standard, grid.panel.time), values | in_iv | in_gmm
+        standard, in_iv = read_standard(iv, zero_missing, grid, form)
+        sequential, in_gmm = read_sequential(gmm, collapse, grid, form)
+        every = isinstance(collapse, bool | np.bool_) and bool(collapse)
+        return Terms(design, sequential, standard, grid.panel.time, every), values | in_iv | in_gmm
 
-    (design, lagged, standard, time), reading = read_variables(panel, read, cluster)
-    data = build(design, lagged, standard, reading, time, form)
-    instruments, periods = data.instruments, len(data.instruments.periods)
-    solving.check_size(instruments, len(data.names), REMEDY)
-
-    estimator = LinearGmm(PanelMoments(periods, 2.0 if transform == "difference" else 1.0), steps)
-    covariance = error_covariance(transform, periods, system)
-    problem, settled, redundant = solving.prepare(
-        estimator,
-        load_sample(data.units, data.usage),
-        instruments,
-        lambda: Layout(instruments.entries(), covariance),
-    )
-
+    terms, reading = read_variables(panel, read, cluster, subset=subset, keep_outside=True)
+    data, design = build(terms, reading, form), terms.design
+    linear_steps = steps if closed_form else 1
+    problem, settled, redundant = _linear_problem(data, form, first_step, linear_steps, exact)
+    periods, relevance = data.instruments.periods, Relevance(problem, data)
+    moments = data.instruments.moments
     details = {
         "Formula": formula,
         "Transformation": transform,
         "Instruments": solving.describe_count(problem, redundant),
-        "GMM lags": describe_lags(gmm) + ", collapsed" * collapse,
-        "Standard": ", ".join(
-            [each.variable.name for each in standard] + ["time effects"] * bool(time_effects)
-        )
-        or "none",
+        "GMM lags": describe_sequential(gmm, collapse),
+        "Standard": describe_standard(terms.standard, form),
     }
-    shown = [at for at, name in enumerate(data.names) if name in (*design.names, "Intercept")]
+    alerts = [*instrument_warnings(terms, form), *data.alerts]
+    alerts += solving.count_warnings(problem, REMEDY)
+    if not closed_form:
+        columns = searched.columns(data.paired, periods, terms.collapse) if nonlinear else {}
+        counted = data.in_levels if first_step == "xtdpdgmm" else None
+        outcome, more = searched.estimate(problem, columns, steps, counted, settings, REMEDY)
+        moments = moments + more
+        details |= {"Nonlinear": f"{len(more)} moments, {nonlinear} errors"} if nonlinear else {}
+    details |= {"First weight": first_step} if first_step != "full" else {}
+    details |= {"Small sample": "corrected"} if small else {}
+
+    shown = [at for at, name in enumerate(data.names) if name in (*design.names, INTERCEPT)]
     description = Description(
-        f"{'System' if system else 'Difference'} GMM ({solving.STEP_NAMES[steps]})",
+        f"{'System' if system else 'Difference'} GMM ({searched.METHOD_OF[steps]})",
         data.names,
         data.usage,
         details,
         primary=tuple(shown),
         dynamics=design.dynamics,
-        own_tests=partial(specification_tests, estimator, instruments.moments, periods),
-        moments=instruments.units,
-        alerts=[
-            *instrument_warnings(design, lagged, standard, form),
-            *data.alerts,
-            *solving.count_warnings(problem, REMEDY),
-        ],
+        own_tests=partial(_tests, moments, len(periods), orders, first_step),
+        later_tests=relevance.tests,
+        moments=partial(moment_units, moments),
+        small=small,
+        alerts=alerts,
+        # The nonlinear moments may identify what the instruments do not.
+        checks=None if nonlinear else relevance.warnings,
     )
-    return fit_of(
-        solving.finish(problem._replace(affine=_uncentring(data)), settled, description, settings)
-    )
+    if closed_form:
+        record = solving.finish(problem, settled, description, settings)
+    else:
+        problem = outcome.problem._replace(affine=problem.affine)
+        record = conclude(problem, outcome.found, description, settings, outcome.failure)
+    criteria = keeping_devices(partial(selection_criteria, record.solution))
+    tables = record.tables | ({"andrews_lu": criteria} if record.converged else {})
+    return fit_of(replace(record, cov_type=cov_type, tables=tables))

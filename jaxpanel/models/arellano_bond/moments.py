@@ -1,20 +1,38 @@
-"""The moments E[Z'(y - Xθ)] = 0, and the sums behind the tests of serial correlation."""
+"""The moments E[Z'(y - Xθ)] = 0, and the nonlinear ones that may join them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
-from jaxpanel.core.objectives.linear_gmm import LinearGmm, LinearMoments, Products, Steps, projector
+from jaxpanel.core.linalg import jacobian_and_value
+from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products
+from jaxpanel.core.objectives.mean_gmm import DesignedGmm
+from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import second_moment, weighted_mean
+from jaxpanel.core.summaries.sums import weighted_mean
 from jaxpanel.runtime.programs import program
 
-AR_ORDERS = (1, 2)
+
+class Extra(NamedTuple):
+    """What a unit holds beside its equations.
+
+    `changes` has the first differences, if the equations do not begin with them. For the nonlinear
+    moments, the residual of `multiplier` multiplies the differenced residuals that `paired` marks.
+    """
+
+    changes: Float[Leaf, "*units periods _variables"] = None
+    multiplier: Float[Leaf, "*units _variables"] = None
+    paired: Real[Leaf, "*units periods"] = None
+
+
+def first_differences(units: Equations, periods: int) -> Array:
+    """Those of the outcome and the regressors."""
+    return units.values[:, :periods] if units.extra.changes is None else units.extra.changes
 
 
 class Layout(NamedTuple):
@@ -59,6 +77,11 @@ class PanelMoments(LinearMoments):
         along = (residuals * design.entries.combined(units, tilt)) @ jnp.ones(residuals.shape[1])
         return design.entries.total(units, residuals * (weights * along)[:, None])
 
+    def first_form(self, units: Equations, design: Layout, tilt: Array) -> Array:
+        """`tilt`' Z'HZ `tilt`."""
+        combined = design.entries.combined(units, tilt) * units.used
+        return (combined @ design.covariance * combined).sum(axis=1)
+
     def dispersion(self, theta: Array, sample: Sample) -> Array:
         """σ², from the transformed equations. With it, N times the first criterion is Sargan's."""
 
@@ -72,32 +95,26 @@ class PanelMoments(LinearMoments):
         return squares / count / self.inflation
 
 
-@program(static=2)
-def serial_sums(
-    gmm: LinearGmm, periods: int, theta: Array, summaries: Steps
-) -> tuple[Array, Array, Array]:
-    """For each order, with d a unit's sum of products of differenced residuals that far apart:
+class Extended(NamedTuple):
+    """The instruments, and a matrix that adds up the periods' nonlinear moments, if any."""
 
-    the mean of d; the mean of the regressors times the lagged residuals; and the second moment of
-    d beside each unit's influence on the estimate.
-    """
-    sample, moments = summaries.sample, gmm.scores(theta, summaries)
-    mapping = projector(gmm.weight(summaries), summaries.products.cross)[0]
+    entries: Entries
+    mixing: Float[Leaf, "periods _nonlinear"] | None
 
-    def lagged_products(units: Equations) -> Array:
-        changes = units.values[:, :periods] if units.extra is None else units.extra
-        residuals = errors(theta, changes)[:, :, None]
-        both = jnp.concatenate([residuals, changes[:, :, 1:]], axis=2)
-        return jnp.stack(
-            [(both[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in AR_ORDERS], axis=1
-        )
 
-    def scores(index: Array) -> Array:
-        return jnp.hstack(
-            [lagged_products(sample.chunk(index))[:, :, 0], moments(index) @ mapping.T]
-        )
+def all_moments(theta: Array, units: Equations, design: Extended) -> Array:
+    """Z'(y - Xθ), and then the nonlinear moments."""
+    linear = design.entries.collect(design.entries.times(units, errors(theta, units.values)))
+    if design.mixing is None:
+        return linear
+    changes = errors(theta, first_differences(units, len(design.mixing))) * units.extra.paired
+    products = errors(theta, units.extra.multiplier)[:, None] * changes
+    return jnp.hstack([linear, products @ design.mixing])
 
-    means = weighted_mean(
-        lambda units, weights: jnp.tensordot(weights, lagged_products(units), 1), sample
-    )
-    return means[:, 0], means[:, 1:], second_moment(scores, sample)
+
+@program()
+def linearised(gmm: DesignedGmm, theta: Array, summaries: Staged) -> tuple[Array, Array]:
+    """The `cross` products of the moments' tangent at θ, and the optimal weight's inverse."""
+    jacobian, mean = jacobian_and_value(gmm.errors, theta, summaries)
+    anchor = theta if gmm.method in ("one-step", "cue") else summaries.anchor
+    return jnp.column_stack([mean - jacobian @ theta, -jacobian]), gmm.variance(anchor, summaries)

@@ -1,75 +1,89 @@
-"""Sargan, Hansen, difference-in-Hansen and serial correlation tests, as xtabond2 defines them."""
+"""Sargan's, Hansen's and difference-in-Hansen tests as in xtabond2, and criteria built on them."""
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
-from jaxpanel.models.arellano_bond.moments import AR_ORDERS, serial_sums
+from jaxpanel.core.problem import Problem
+from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.models.arellano_bond.moments import linearised
 from jaxpanel.models.steps.linear.instruments import Moment
-from jaxpanel.models.steps.linear.solving import hansen, hansen_test, is_singular, quadratic_minimum
+from jaxpanel.models.steps.linear.solving import efficient_minimum, is_singular, quadratic_minimum
 from jaxpanel.models.steps.references import moment_reference
-from jaxpanel.results.hypothesis import TestResult, chi_square, standard_normal
+from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.results.solved import Solved
 
+# Andrews and Lu's factor on log log N. Any above two is consistent.
+HANNAN_QUINN = 2.1
 
-def _serial_tests(solved: Solved, gmm: LinearGmm, periods: int) -> dict[str, TestResult]:
-    problem, size, covariance = solved.problem, solved.n_units, solved.inference.covariance
-    if problem.sample.clusters is not None:
-        covariance = covariance * (1 - 1 / problem.sample.groups)
-    means, slopes, second = jax.device_get(
-        serial_sums(gmm, periods, solved.found.best.theta, problem.summaries)
-    )
-    tests = {}
-    for at, order in enumerate(AR_ORDERS):
-        null = f"The differenced errors have no autocorrelation of order {order}"
-        variance = (second[at, at] - 2 * slopes[at] @ second[at, len(AR_ORDERS) :]) / size
-        variance += slopes[at] @ covariance @ slopes[at]
-        if second[at, at] == 0:
-            test = TestResult(
-                null, reason=f"no unit has differenced residuals {order} periods apart"
-            )
-        elif not variance > 0:
-            test = TestResult(null, reason="its estimated variance is not positive")
+
+class Hansen:
+    """J for any of a fit's moments, under the variance of all. Nonlinear ones are linearised."""
+
+    def __init__(self, solved: Solved) -> None:
+        problem = solved.problem
+        self.size, self.reference = solved.n_units, moment_reference(problem.sample)
+        if isinstance(problem.criterion, LinearGmm):
+            parts = problem.summaries.products.cross, problem.summaries.variance
+            self.singular = is_singular(problem)
         else:
-            test = standard_normal(null, means[at] / np.sqrt(variance))
-        tests[f"ar{order}"] = test
-    return tests
+            parts = linearised(problem.criterion, solved.found.best.theta, problem.summaries)
+            self.singular = not independent_columns(np.asarray(parts[1])).all()
+        self.cross, self.variance = jax.device_get(parts)
+        self.stat, self.rank = self.of(np.ones(len(self.cross), bool))
+        if problem.criterion.efficient and not problem.criterion.quadratic:
+            self.stat = self.size * float(solved.found.best.value)
+        self.df = len(self.cross) - self.rank
+
+    def of(self, subset: np.ndarray) -> tuple[float, int]:
+        """J, and the rank of the Jacobian."""
+        value, rank = efficient_minimum(self.cross[subset], self.variance[np.ix_(subset, subset)])
+        return self.size * value, rank
+
+    def difference(self, name: str, subset: np.ndarray) -> TestResult:
+        """The test of some moments, given the others."""
+        null = f"The instruments of the group {name!r} are valid, if the others are"
+        df = int(subset.sum())
+        rest, rank = self.of(~subset) if df <= self.df else (np.nan, 0)
+        if rank < self.rank:
+            return TestResult(null, df=df, reason="the other instruments do not identify the model")
+        if self.singular:
+            return TestResult(null, df=df, reason="the moments' variance is singular")
+        return self.reference.uncentred_test(null, self.stat - rest, df, rest, self.df - df)
 
 
-def _subset_tests(solved: Solved, moments: list[Moment], periods: int) -> dict[str, TestResult]:
+def _groups(moments: list[Moment], periods: int) -> dict[str, np.ndarray]:
     groups = np.array([moment.group for moment in moments])
     subsets = {name: groups == name for name in dict.fromkeys(groups.tolist()) if name}
-    in_levels = np.array([moment.entries[0][0] >= periods for moment in moments]) & ~np.isin(
-        groups, ["", "iv"]
-    )
-    subsets = ({"levels": in_levels} if in_levels.any() else {}) | subsets
-    (whole, rank), tests = hansen(solved.problem), {}
-    for name, subset in subsets.items():
-        null, df = (
-            f"The instruments of the group {name!r} are valid, if the others are",
-            int(subset.sum()),
-        )
-        rest, left = hansen(solved.problem, ~subset) if (~subset).sum() >= rank else (np.nan, 0)
-        if left < rank:
-            test = TestResult(null, df=df, reason="the other instruments do not identify the model")
-        elif is_singular(solved.problem):
-            test = TestResult(null, df=df, reason="the moments' variance is singular")
-        else:
-            reference, used = moment_reference(solved.problem.sample), len(moments) - df - rank
-            test = reference.uncentred_test(null, whole - rest, df, rest, used)
-        tests[f"difference_in_hansen.{name}"] = test
-    return tests
+    in_levels = np.array([any(row >= periods for row, _ in each.entries) for each in moments])
+    in_levels &= ~np.isin(groups, ["", "iv"])
+    return ({"levels": in_levels} if in_levels.any() else {}) | subsets
 
 
-def specification_tests(
-    gmm: LinearGmm, moments: list[Moment], periods: int, solved: Solved
-) -> dict[str, TestResult]:
-    """All tests, by name."""
-    summaries, robust = solved.problem.summaries, hansen_test(solved.problem)
-    white = np.asarray(summaries.first_weight) @ np.asarray(summaries.products.cross)
-    null = "All instruments are valid, and the errors are independent with one variance"
-    tests = {
-        "overidentification": robust,
-        "sargan": chi_square(null, solved.n_units * quadratic_minimum(white)[0], robust.df or 0),
+def hansen_tests(solved: Solved, moments: list[Moment], periods: int) -> dict[str, TestResult]:
+    """Hansen's test, which takes the second step also for a one-step fit, and its differences."""
+    hansen = Hansen(solved)
+    whole = hansen.reference.uncentred_test("All instruments are valid", hansen.stat, hansen.df)
+    return {"overidentification": whole} | {
+        f"difference_in_hansen.{name}": hansen.difference(name, subset)
+        for name, subset in _groups(moments, periods).items()
     }
-    return tests | _serial_tests(solved, gmm, periods) | _subset_tests(solved, moments, periods)
+
+
+def sargan_test(problem: Problem, df: int, obstacle: str | None) -> TestResult:
+    """The first step's criterion. An `obstacle` says why its weight is not the right one."""
+    null = "All instruments are valid, and the errors are independent with one variance"
+    if obstacle and df:
+        return TestResult(null, df=df, reason=obstacle)
+    summaries = problem.summaries
+    white = np.asarray(summaries.first_weight) @ np.asarray(summaries.products.cross)
+    return chi_square(null, problem.sample.n_units * quadratic_minimum(white)[0], df)
+
+
+def selection_criteria(solved: Solved) -> pd.DataFrame:
+    """Andrews and Lu's (2001) criteria for choosing moments and lags. Lower is better."""
+    hansen, size = Hansen(solved), float(solved.problem.sample.groups)
+    penalties = {"aic": 2.0, "bic": np.log(size), "hqic": HANNAN_QUINN * np.log(np.log(size))}
+    values = {name: hansen.stat - hansen.df * penalty for name, penalty in penalties.items()}
+    return pd.DataFrame({"value": values}).rename_axis("criterion")

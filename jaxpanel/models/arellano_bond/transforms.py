@@ -31,8 +31,14 @@ def orthogonal_deviations(values: np.ndarray) -> np.ndarray:
 TRANSFORMS = {"difference": differences, "orthogonal": orthogonal_deviations}
 
 
-def error_covariance(transform: str, periods: int, system: bool) -> np.ndarray:
-    """H: the equations' covariance for a complete unit with unit white noise and no effect."""
+def error_covariance(transform: str, periods: int, system: bool, first_step: str) -> np.ndarray:
+    """H: the equations' covariance for a complete unit with unit white noise and no effect.
+
+    "blocks" leaves out that between the two sets of equations, and "2sls" all of it.
+    """
     loadings = np.nan_to_num(TRANSFORMS[transform](np.eye(periods)))
     loadings = np.hstack([loadings, np.eye(periods)]) if system else loadings
-    return loadings.T @ loadings
+    covariance = loadings.T @ loadings
+    if first_step == "blocks":
+        covariance[periods:, :periods] = covariance[:periods, periods:] = 0.0
+    return np.eye(len(covariance)) if first_step == "2sls" else covariance

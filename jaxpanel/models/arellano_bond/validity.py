@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 from jaxpanel.data.formulas.formula import Design
 from jaxpanel.errors import IdentificationWarning
-from jaxpanel.models.arellano_bond.equations import Standard
-from jaxpanel.models.arellano_bond.stacking import Form
-from jaxpanel.models.steps.linear.instruments import Lagged
+from jaxpanel.models.arellano_bond.equations import Terms
+from jaxpanel.models.arellano_bond.specification import Form, Standard
 from jaxpanel.models.steps.linear.validity import invalid_instrument, lag_warnings, outcome_lags
 
 # A transformed equation holds the errors of its own period and of the one before.
@@ -17,6 +16,8 @@ def _fault(design: Design, instrument: Standard, form: Form) -> str | None:
     """Why a standard instrument is invalid, if it is."""
     dating, outcome = instrument.variable.dating, design.datings[design.names[0]]
     lags = outcome_lags(design, dating)
+    if instrument.side == "untransformed":
+        return "it holds an error of its equation" if lags and lags[0] <= OLDEST_ERROR else None
     if lags and instrument.side != "level":
         if form.transform == "orthogonal":
             return "its orthogonal deviation holds later outcomes, and so the equation's errors"
@@ -32,11 +33,12 @@ def _fault(design: Design, instrument: Standard, form: Form) -> str | None:
     return None
 
 
-def instrument_warnings(
-    design: Design, lagged: list[Lagged], standard: list[Standard], form: Form
-) -> Iterator[IdentificationWarning]:
+def instrument_warnings(terms: Terms, form: Form) -> Iterator[IdentificationWarning]:
     """Warn of each invalid instrument. Where a `gmm` term's lags are valid, so is its change."""
+    design, standard = terms.design, terms.standard
+    lagged = [each.lagged for each in terms.sequential if each.side != "level"]
     yield from lag_warnings(design, lagged, OLDEST_ERROR, form.transform == "orthogonal")
+    yield from lag_warnings(design, [g.lagged for g in terms.sequential if g.side == "level"], 0)
     for each in standard:
         if reason := _fault(design, each, form):
             remedy = f"Take it out of iv, and give gmm the lags of {design.names[0]} from 2 on."

@@ -22,13 +22,13 @@ from jaxpanel.data.tables import Cluster
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.gmm_steps import check_variance
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.fit_tests import effective_fit_test
 from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
-from jaxpanel.models.steps.searching import Settings, around, search
+from jaxpanel.models.steps.searching import USUAL_STARTS, Settings, around, search
+from jaxpanel.models.steps.weighting import check_variance
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice
@@ -133,7 +133,7 @@ def fit_characteristic(
     spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
     problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
     functions.check_gradient("conditions", problem, first)
-    usual = functions.USUAL_STARTS
+    usual = USUAL_STARTS
     runs = settings.first_round(usual)
     points = scatter(estimator, problem.summaries, first.values, region, runs, seed)
     found, failure = search(problem, points, settings, around(problem, first.values, usual)), None

@@ -13,8 +13,6 @@ from jaxpanel.runtime.trees import PyTree
 
 # The solver and the inference hold about so many square matrices of the parameters.
 SQUARES = 40.0
-# The runs in each round of a default search.
-USUAL_STARTS = 8
 
 
 def read_start(start: PyTree) -> Labelled:

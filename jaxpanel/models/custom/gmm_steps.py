@@ -1,6 +1,6 @@
-"""The steps of GMM on a user's moments: the first weight, the first search, and the later ones."""
+"""GMM on a user's moments: the first weight, and the way across jumps."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,12 @@ from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.secants import SecantGmm
 from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.multistart import Search, scatter
-from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.errors import JaxpanelWarning, ModelError, listing
+from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions, jumps
 from jaxpanel.models.custom.jumping_moments import LOST, place_window
-from jaxpanel.models.steps.searching import Settings, around, search
+from jaxpanel.models.steps.searching import Settings
+from jaxpanel.models.steps.weighting import Outcome, first_step, later_steps
 from jaxpanel.runtime.frozen import Traced
 
 # Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.
@@ -41,23 +40,6 @@ class Plan:
         return self.method in ("one-step", "two-step") and len(summaries.offset) > free
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A step's problem and its solutions. `points` are the starts of the first round."""
-
-    problem: Problem
-    found: Search
-    points: np.ndarray
-    failure: str | None = None
-    details: dict[str, str] = field(default_factory=dict)
-    alerts: list[JaxpanelWarning] = field(default_factory=list)
-
-    @property
-    def reached(self) -> bool:
-        """Whether there is an estimate."""
-        return self.failure is None and len(self.found.optima) > 0
-
-
 def read_weight(weight: ArrayLike | None, count: int) -> np.ndarray | None:
     """A root of the user's weight, if there is one."""
     if weight is None:
@@ -70,44 +52,9 @@ def read_weight(weight: ArrayLike | None, count: int) -> np.ndarray | None:
     raise ModelError(f"weight must be a positive definite {count} by {count} matrix.")
 
 
-def _is_regular(variance: np.ndarray) -> bool:
-    return bool(np.isfinite(variance).all()) and not first_dependent(variance)
-
-
-def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = False) -> None:
-    """Refuse moments whose variance, at the first step's estimate, has no inverse."""
-    if groups <= len(variance):
-        raise ModelError(
-            f"{len(variance)} moments are too many for {groups} independent observations: their "
-            'variance is singular. Drop or collapse moments, or use method="one-step".'
-        )
-    if _is_regular(variance):
-        return
-    if np.isfinite(variance).all() and (found := first_dependent(variance)):
-        moment, others = found
-        cause = f"follows from moments {listing(others)}" if len(others) else "does not vary"
-    else:
-        moment, cause = int(np.isfinite(np.diag(variance)).argmin()), "overflows"
-    remedy = (
-        "That is not so at other values, so the first step has gone astray. Start nearer to the "
-        "estimate, or give bounds that keep the parameters where the moments have a meaning."
-        if regular_elsewhere
-        else "If that is so for all values of the parameters, remove it. If not, start nearer to "
-        "the estimate."
-    )
-    raise ModelError(
-        f"Moment {moment} of {len(variance)} (counting from 0) {cause} where the first step ended, "
-        f"so the weight matrix is singular. {remedy}"
-    )
-
-
-def _variance(gmm: MeanGmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
-    return np.asarray(variance_at(gmm, theta, summaries))
-
-
 def _sizes(gmm: MeanGmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
     """Each moment's spread. One that has none, or no finite one, counts as the largest."""
-    sizes = np.sqrt(np.diag(_variance(gmm, theta, summaries)))
+    sizes = np.sqrt(np.diag(variance_at(gmm, theta, summaries)))
     usable = np.isfinite(sizes) & (sizes > 0)
     return np.where(usable, sizes, sizes[usable].max(initial=0.0) or 1.0)
 
@@ -137,51 +84,12 @@ def _check_scales(gmm: MeanGmm, summaries: Staged, estimate: np.ndarray) -> None
         )
 
 
-def _search(problem: Problem, points: np.ndarray, start: np.ndarray, settings: Settings) -> Search:
-    return search(problem, points, settings, around(problem, start, functions.USUAL_STARTS))
-
-
 def _first_step(gmm: MeanGmm, summaries: Staged, root: np.ndarray, plan: Plan) -> Outcome:
     """Search from the summaries' anchor."""
-    start, region, settings = summaries.anchor, summaries.region, plan.settings
     summaries = summaries._replace(weight=root, first_weight=root)
-    problem = Problem(gmm, gmm, summaries.sample, summaries, region)
+    problem = Problem(gmm, gmm, summaries.sample, summaries, summaries.region)
     functions.check_gradient(ROLE, problem, plan.start)
-    count = settings.first_round(functions.USUAL_STARTS)
-    points = scatter(gmm, summaries, start, region, count, settings.seed)
-    if plan.method != "one-step":
-        settings = replace(settings, cov_type="robust")
-    return Outcome(problem, _search(problem, points, start, settings), points)
-
-
-def _later_steps(gmm: MeanGmm, first: Outcome, plan: Plan) -> Outcome:
-    """Go on from the first step with the optimal weight."""
-    if plan.method == "one-step":
-        return first
-    guess, sample, region = first.problem.summaries, first.problem.sample, first.problem.region
-    found, points, start, failure = first.found, first.points, guess.anchor, None
-    if not _is_regular(variance := _variance(gmm, found.best.theta, guess)):
-        others = (_variance(gmm, theta, guess) for theta in [*points, *found.runs.theta])
-        elsewhere = any(map(_is_regular, others))
-        check_variance(variance, sample.groups, elsewhere)
-    check_variance(variance, sample.groups)
-    # The iteration goes on from the lowest two-step optimum, and so stays in its basin.
-    for step in ["two-step", "iterated"] if plan.method == "iterated" else [plan.method]:
-        gmm = replace(gmm, method=step)
-        summaries, converged = summarise(gmm, sample, guess._replace(anchor=found.best.theta))
-        problem = Problem(gmm, gmm, sample, summaries, region)
-        points = np.vstack([summaries.anchor, points[1:]])
-        # The iterated weight is near the two-step one, whose optima are known by then.
-        if step == "iterated":
-            found = search(problem, points, plan.settings)
-        else:
-            found = _search(problem, points, start, plan.settings)
-        points = found.runs.theta[found.optima]
-    if plan.method == "iterated" and found.optima[:1].any():
-        failure = "The iterated weight favours another optimum than its own. Try another method."
-    if not converged:
-        failure = "The steps that give the weight matrix did not converge. Try another method."
-    return Outcome(problem, found, first.points, failure)
+    return first_step(problem, plan.method, plan.settings)
 
 
 def _across_jumps(
@@ -210,7 +118,7 @@ def _across_jumps(
     )
     # The moments are now linear, so one start is enough.
     plan = replace(plan, settings=replace(plan.settings, starts=1))
-    outcome = _later_steps(secant, _first_step(secant, summaries, root, plan), plan)
+    outcome = later_steps(_first_step(secant, summaries, root, plan), plan.method, plan.settings)
     if not window.distance(outcome.found.best.theta) < 1:
         return replace(plain, failure=f"{cause} {LOST}")
     return replace(outcome, details={"Jacobian": "Differences across jumps"}, alerts=alerts)
@@ -237,7 +145,7 @@ def _with_weight(
         return _across_jumps(gmm, outcome, summaries, plan, at)
     if plan.weight is None and plan.first_weight_matters(summaries):
         _check_scales(gmm, summaries, outcome.found.best.theta)
-    outcome = _later_steps(gmm, outcome, plan)
+    outcome = later_steps(outcome, plan.method, plan.settings)
     if suspect:
         errors = jumps.standard_errors(outcome.problem, outcome.found, "robust")
         if at := jumps.jumping(outcome.problem, outcome.found, errors, among):

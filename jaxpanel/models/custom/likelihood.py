@@ -14,7 +14,7 @@ from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings, search_around
+from jaxpanel.models.steps.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice
@@ -69,7 +69,7 @@ def fit_likelihood(
     estimator = Likelihood(traced)
     problem = Problem(estimator, estimator, sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)
-    found = search_around(problem, first.values, settings, functions.USUAL_STARTS)
+    found = search_around(problem, first.values, settings, USUAL_STARTS)
     failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
     return fit_of(conclude(problem, found, description, settings, failure))

@@ -31,7 +31,12 @@ from jaxpanel.models.steps.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.models.steps.fit_tests import fit_tests
-from jaxpanel.models.steps.references import size_warnings, wald_reference, weight_warnings
+from jaxpanel.models.steps.references import (
+    size_warnings,
+    small_sample_factor,
+    wald_reference,
+    weight_warnings,
+)
 from jaxpanel.models.steps.searching import Settings, search_warnings
 from jaxpanel.models.steps.sensitivity import MomentUnits, sensitivity_table
 from jaxpanel.results.estimates import Estimates, push_forward
@@ -40,6 +45,7 @@ from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.influences import influences_of
 from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.record import Account, Record, Roles, Testing
+from jaxpanel.results.reference import Reference
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.tables import Table
 from jaxpanel.runtime.batching import in_threads
@@ -81,6 +87,10 @@ class Description:
     weighted_surplus
         The surplus conditions behind each estimate, if they have an estimated efficient weight
         although the criterion as a whole is not efficient.
+    small
+        Whether the variance has Stata's factor for small samples, and the statistics Student's t.
+    has_conditions
+        False if the model can never have surplus conditions, and so shows no test of them.
     """
 
     model: str
@@ -100,6 +110,8 @@ class Description:
     floors: Callable[[], np.ndarray | float] = lambda: -np.inf
     moments: MomentUnits | None = None
     weighted_surplus: int = 0
+    small: bool = False
+    has_conditions: bool = True
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
     checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
@@ -109,7 +121,7 @@ def _tests(
     solved: Solved, description: Description, cov_type: str, estimates: Estimates, failed: bool
 ) -> dict[str, TestResult]:
     tests = description.own_tests(solved)
-    if "overidentification" not in tests:
+    if description.has_conditions and "overidentification" not in tests:
         tests = (
             fit_tests(solved, cov_type, description.assumes_normality, description.plain) | tests
         )
@@ -154,6 +166,8 @@ def conclude(
     tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
     inference, *checked = in_threads(call, filter(None, tasks))
     failure = failure or failure_to_converge(found, inference, problem)
+    inflation = small_sample_factor(usage, inference.rank.rank) if description.small else 1.0
+    inference = inference._replace(covariance=inflation * inference.covariance)
     values, jacobian = take(problem.reported(best.theta[None]), 0)
     covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
     flat = push_forward(jacobian, inference.flat)
@@ -162,9 +176,8 @@ def conclude(
     identification = describe_rank(inference.rank, names, flat)
     on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
 
-    solved = Solved(
-        problem, found, inference, usage.n_units, int(settings.max_steps), description.floors
-    )
+    steps, floors = int(settings.max_steps), description.floors
+    solved = Solved(problem, found, inference, usage.n_units, steps, floors, cov_type, inflation)
     alerts = [*sample_warnings(usage), *description.alerts, *chain(*checked)]
     if failure:
         alerts.append(ConvergenceWarning(f"{failure} There are no standard errors or tests."))
@@ -175,6 +188,8 @@ def conclude(
         alerts.append(IdentificationWarning(f"{identification}{advice}"))
     alerts += bound_warnings(inference, names)
     reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
+    if description.small and usage.clusters is None:
+        reference = Reference.of_sandwich(usage.n_units, True)
     estimates = Estimates(names, values, covariance, flat, held, reference)
     primary, tables = description.primary or tuple(range(len(names))), dict(description.tables)
     if isinstance(problem.criterion, Distance) and not failure:

@@ -6,7 +6,8 @@ from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.core.objectives.unit_gmm import UnitGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.errors import DataWarning, JaxpanelWarning
+from jaxpanel.data.usage import Usage
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning
 from jaxpanel.results.reference import Reference
 from jaxpanel.runtime.devices import to_host
 
@@ -35,6 +36,17 @@ def wald_reference(problem: Problem, cov_type: str, surplus: int) -> Reference:
     elif isinstance(problem.criterion, LinearGmm):
         power = 0.5  # By simulation: Windmeijer's correction makes up for most of the rest.
     return sandwich_reference(problem.sample).after_weighting(surplus, power)
+
+
+def small_sample_factor(usage: Usage, parameters: int) -> float:
+    """(n - 1)/(n - k) · G/(G - 1). A sandwich with clusters has the second part already."""
+    if usage.nobs <= parameters or usage.n_units < 2:
+        raise DataError(
+            f"{usage.nobs} observations of {usage.n_units} units are too few for the standard "
+            f"errors of {parameters} parameters."
+        )
+    groups = usage.n_units / (usage.n_units - 1) if usage.clusters is None else 1.0
+    return (usage.nobs - 1) / (usage.nobs - parameters) * groups
 
 
 def size_warnings(sample: Sample) -> list[JaxpanelWarning]:

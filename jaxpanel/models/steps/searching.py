@@ -38,6 +38,8 @@ from jaxpanel.runtime.trees import join, take
 # The starts of one more round, as rows, from the search so far and that round's random numbers.
 Further = Callable[[Search, np.random.Generator], np.ndarray]
 
+# The runs in each round of a default search, unless a model knows better.
+USUAL_STARTS = 8
 MOST_ROUNDS = 12
 # The share of the first round's converged runs that settles the matter, if they agree.
 CONSENSUS = 0.9

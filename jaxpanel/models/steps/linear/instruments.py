@@ -66,6 +66,11 @@ def describe_lags(gmm: Mapping[str, Lags]) -> str:
     return ", ".join(f"{term} {tuple(lags)}" for term, lags in gmm.items()) or "none"
 
 
+def moment_units(moments: Iterable[Moment]) -> pd.Series:
+    """The moments' labels, for the table of sensitivities. They are in the data's units."""
+    return pd.Series(1.0, [moment.label for moment in moments])
+
+
 def check_origin(variables: Mapping[str, Spread]) -> None:
     """Refuse variables whose level enters the estimator, and dwarfs their variation."""
     for name, by_period in variables.items():
@@ -167,8 +172,8 @@ class Instruments:
         return sum(len(moment.entries) for moment in self.moments)
 
     def units(self) -> pd.Series:
-        """The moments' labels, for the table of sensitivities. They are in the data's units."""
-        return pd.Series(1.0, [moment.label for moment in self.moments])
+        """Their `moment_units`."""
+        return moment_units(self.moments)
 
     def entries(self) -> Entries:
         """The table for the engine."""

@@ -84,24 +84,24 @@ def describe_count(problem: Problem, redundant: int) -> str:
     return f"{len(problem.summaries.offset)}" + f", and {redundant} redundant" * bool(redundant)
 
 
-def hansen(problem: Problem, subset: slice | np.ndarray = slice(None)) -> tuple[float, int]:
-    """The efficient J statistic of some of the moments, and the rank of their Jacobian."""
-    summaries = problem.summaries
-    cross, variance = np.asarray(summaries.products.cross)[subset], np.asarray(summaries.variance)
-    scale = np.sqrt(np.diag(variance))[subset]
+def efficient_minimum(cross: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
+    """`quadratic_minimum` under the generalised inverse of the moments' variance."""
+    scale = np.sqrt(np.diag(variance))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(variance[subset][:, subset] / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(variance / np.outer(scale, scale))
     kept = values > REDUNDANT / 100
-    value, rank = quadratic_minimum(
+    return quadratic_minimum(
         (vectors[:, kept] / np.sqrt(values[kept])).T @ (cross / scale[:, None])
     )
-    return problem.sample.n_units * value, rank
 
 
 def hansen_test(problem: Problem) -> TestResult:
     """Hansen's test, which takes the second step also for a one-step fit."""
-    stat, rank = hansen(problem)
-    df = len(problem.summaries.offset) - rank
+    cross, variance = map(
+        np.asarray, (problem.summaries.products.cross, problem.summaries.variance)
+    )
+    value, rank = efficient_minimum(cross, variance)
+    stat, df = problem.sample.n_units * value, len(cross) - rank
     return moment_reference(problem.sample).uncentred_test("All instruments are valid", stat, df)
 
 

@@ -1,0 +1,84 @@
+"""Arellano and Bond's tests for autocorrelation of the differenced errors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.objectives.linear_gmm import LinearGmm, projector
+from jaxpanel.core.summaries.instruments import Equations, errors
+from jaxpanel.core.summaries.sums import Scores, second_moment, weighted_mean
+from jaxpanel.models.arellano_bond.moments import first_differences, linearised
+from jaxpanel.results.hypothesis import TestResult, standard_normal
+from jaxpanel.results.solved import Solved
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
+
+
+def _on_estimate(gmm: Any, theta: Array, summaries: PyTree) -> Scores:
+    """The units' influences on the estimate, with its weight and Jacobian as given."""
+    if isinstance(gmm, LinearGmm):
+        weight, cross = gmm.weight(summaries), summaries.products.cross
+        moments = gmm.scores(theta, summaries)
+    else:
+        weight, cross = gmm.weight_at(theta, summaries), linearised(gmm, theta, summaries)[0]
+        moments = gmm.terms(theta, summaries)
+    mapping = projector(weight, cross)[0]
+    return lambda index: moments(index) @ mapping.T
+
+
+@program()
+def _serial_sums(
+    static: tuple[Any, int, int], theta: Array, summaries: PyTree
+) -> tuple[Array, Array, Array]:
+    """For each order, with d a unit's sum of products of differenced residuals that far apart:
+
+    the mean of d; the mean of the regressors times the lagged residuals; and the second moment of
+    d beside each unit's influence on the estimate.
+    """
+    gmm, periods, orders = static
+    sample, on_estimate = summaries.sample, _on_estimate(gmm, theta, summaries)
+
+    def lagged_products(units: Equations) -> Array:
+        changes = first_differences(units, periods)
+        residuals = errors(theta, changes)[:, :, None]
+        both = jnp.concatenate([residuals, changes[:, :, 1:]], axis=2)
+        lags = range(1, orders + 1)
+        return jnp.stack(
+            [(both[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags], axis=1
+        )
+
+    def scores(index: Array) -> Array:
+        return jnp.hstack([lagged_products(sample.chunk(index))[:, :, 0], on_estimate(index)])
+
+    means = weighted_mean(
+        lambda units, weights: jnp.tensordot(weights, lagged_products(units), 1), sample
+    )
+    return means[:, 0], means[:, 1:], second_moment(scores, sample)
+
+
+def serial_tests(solved: Solved, periods: int, orders: int) -> dict[str, TestResult]:
+    """The tests of so many `orders`, from the variance without small-sample factors."""
+    problem, size = solved.problem, solved.n_units
+    covariance = solved.inference.covariance / solved.inflation
+    if problem.sample.clusters is not None:
+        covariance = covariance * (1 - 1 / problem.sample.groups)
+    static, theta = (problem.criterion, periods, orders), solved.found.best.theta
+    means, slopes, second = jax.device_get(_serial_sums(static, theta, problem.summaries))
+    tests = {}
+    for at, order in enumerate(range(1, orders + 1)):
+        null = f"The differenced errors have no autocorrelation of order {order}"
+        variance = (second[at, at] - 2 * slopes[at] @ second[at, orders:]) / size
+        variance += slopes[at] @ covariance @ slopes[at]
+        if second[at, at] == 0:
+            test = TestResult(
+                null, reason=f"no unit has differenced residuals {order} periods apart"
+            )
+        elif not variance > 0:
+            test = TestResult(null, reason="its estimated variance is not positive")
+        else:
+            test = standard_normal(null, means[at] / np.sqrt(variance))
+        tests[f"ar{order}"] = test
+    return tests

@@ -1,0 +1,174 @@
+"""Whether the instruments are shown to identify the model.
+
+They do not if some combination Yc of the endogenous regressors is uncorrelated with all of them,
+once the exogenous regressors are partialled out. That null is a GMM model of its own, for c. Cragg
+and Donald's robust statistic is its continuously updated J. Sanderson and Windmeijer's statistic
+for a regressor is the two-step J with that regressor on the left.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import linalg
+from scipy.special import chdtri
+
+from jaxpanel.core.inference.rank import column_lengths
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.instruments import Entries
+from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
+from jaxpanel.core.summaries.sums import second_moment
+from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, listing
+from jaxpanel.models.arellano_bond.equations import System
+from jaxpanel.models.steps.linear.solving import efficient_minimum, is_singular
+from jaxpanel.models.steps.references import moment_reference
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.runtime.devices import memory_budget
+from jaxpanel.runtime.memory import shortage
+from jaxpanel.runtime.programs import program
+
+LEVEL = 0.05
+# The robust statistic costs a pass. The warning skips it if the plain one, discounted for the
+# errors' heteroskedasticity and clustering, is so many times its critical value.
+CLEARLY = 4.0
+NULL = "The instruments do not identify {}"
+
+
+@program()
+def _products_variance(_: None, sample: Sample, entries: Entries, combinations: Array) -> Array:
+    """The second moment of Z'Y, with one column of Y after the other."""
+
+    def scores(index: Array) -> Array:
+        units = sample.chunk(index)
+        columns = jnp.unstack(units.values[:, :, 1:] @ combinations, axis=2)
+        return jnp.hstack([entries.collect(entries.times(units, each)) for each in columns])
+
+    return second_moment(scores, sample)
+
+
+class Relevance:
+    """The products of the excluded instruments with the endogenous regressors, both partialled."""
+
+    def __init__(self, problem: Problem, data: System) -> None:
+        self.problem, summaries = problem, problem.summaries
+        cross, weight = jax.device_get((summaries.products.cross[:, 1:], summaries.first_weight))
+        rows = {moment.label: at for at, moment in enumerate(data.instruments.moments)}
+        own = [at for at, name in enumerate(data.names) if name in data.exogenous and name in rows]
+        others = [at for at in range(len(data.names)) if at not in own]
+        self.names = [data.names[at] for at in others]
+        self.df = len(cross) - len(data.names) + 1
+
+        sizes = np.sqrt(np.diag(data.squares))
+        included = cross[[rows[data.names[at]] for at in own]] / np.outer(sizes[own], sizes)
+        net = np.eye(len(sizes))[:, others]
+        net[own] = -np.linalg.lstsq(included[:, own], included[:, others])[0]
+        net /= sizes[:, None]
+        self.combinations = net / np.sqrt(np.einsum("ij,ik,kj->j", net, data.squares, net))
+        self.squares = self.combinations.T @ data.squares @ self.combinations
+
+        white = weight @ cross[:, own]
+        basis = np.linalg.qr(white / column_lengths(white), "complete")[0][:, len(own) :]
+        # Its rows are instruments with the first weight's metric, up to the errors' variance.
+        self.excluded = basis.T @ weight
+        self.means = self.excluded @ cross @ self.combinations
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        """(regressors, regressors, instruments, instruments)."""
+        entries, count = self.problem.summaries.design.entries, len(self.names)
+        whole = np.asarray(
+            _products_variance(None, self.problem.sample, entries, self.combinations)
+        )
+        blocks = whole.reshape(count, -1, count, len(whole) // count).transpose(0, 2, 1, 3)
+        return self.excluded @ blocks @ self.excluded.T
+
+    def _updated(self, combination: np.ndarray) -> tuple[float, np.ndarray]:
+        """J at a combination, and its gradient."""
+        mean, slopes = self.means @ combination, np.tensordot(combination, self._variances, 1)
+        variance = np.tensordot(combination, slopes, 1)
+        try:
+            tilt = linalg.cho_solve(linalg.cho_factor(variance), mean)
+        except linalg.LinAlgError:
+            tilt = linalg.pinvh(variance) @ mean
+        size = self.problem.sample.n_units
+        return size * mean @ tilt, 2 * size * (tilt @ self.means - slopes @ tilt @ tilt)
+
+    def _explained(self, at: int) -> np.ndarray:
+        """The combination that is left when the first step regresses one regressor on the rest."""
+        rest = np.delete(self.means, at, axis=1)
+        return np.insert(-np.linalg.lstsq(rest, self.means[:, at])[0], at, 1.0)
+
+    @cached_property
+    def _plain(self) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics and combinations without robustness, from the weakest up."""
+        values, vectors = linalg.eigh(self.means.T @ self.means, self.squares)
+        first = self.excluded[0] @ np.asarray(self.problem.summaries.products.first_variance)
+        return self.problem.sample.n_units * values / (first @ self.excluded[0]), vectors.T
+
+    def _lower_values(self) -> Iterator[float]:
+        """Values of J, of which the last few are its local minima."""
+        starts = [*self._plain[1], *map(self._explained, range(len(self.names)))]
+        yield from (self._updated(start)[0] for start in starts)
+        if len(self.names) > 1:
+            from scipy.optimize import minimize  # It is slow to import.
+
+            for start in starts:
+                yield minimize(self._updated, start / np.linalg.norm(start), jac=True).fun
+
+    def _conditional(self, at: int) -> float:
+        combination = self._explained(at)
+        variance = np.tensordot(np.outer(combination, combination), self._variances)
+        value = efficient_minimum(np.roll(self.means, -at, axis=1), variance)[0]
+        return self.problem.sample.n_units * value
+
+    def _obstacle(self) -> str | None:
+        if is_singular(self.problem):
+            return "the moments' variance is singular"
+        width = len(self.names) * self.excluded.shape[1]
+        if shortage(3.0 * width * (width + CHUNK_ROWS), memory_budget(), ""):
+            return "it needs more memory than there is"
+        return None
+
+    def _test(self, what: str, stat: float) -> TestResult:
+        reference = moment_reference(self.problem.sample)
+        return reference.uncentred_test(NULL.format(what), stat, self.df)
+
+    def tests(self) -> dict[str, TestResult]:
+        """The test of the whole model, and that of each endogenous regressor."""
+        if not self.names:
+            return {}
+        if reason := self._obstacle():
+            whole = TestResult(NULL.format("the model"), df=self.df, reason=reason)
+            return {"underidentification": whole}
+        tests = {"underidentification": self._test("the model", min(self._lower_values()))}
+        for at, name in enumerate(self.names):
+            tests[f"underidentification.{name}"] = self._test(name, self._conditional(at))
+        return tests
+
+    def _is_clear(self) -> bool:
+        variance = self.excluded @ np.asarray(self.problem.summaries.variance) @ self.excluded.T
+        discount = max(np.linalg.eigvalsh(variance)[-1], 1.0)
+        stat = min(self._plain[0][0] / discount, self.problem.sample.groups)
+        return bool(stat > CLEARLY * chdtri(self.df, LEVEL))
+
+    def warnings(self) -> list[JaxpanelWarning]:
+        """Warn unless the test rejects underidentification."""
+        if not self.names or self._obstacle() or self._is_clear():
+            return []
+        if not any(self._test("", stat).pvalue > LEVEL for stat in self._lower_values()):
+            return []
+        weak = [
+            name
+            for at, name in enumerate(self.names)
+            if self._test(name, self._conditional(at)).pvalue > LEVEL
+        ]
+        text = (
+            "The instruments are not shown to identify the model: the test of underidentification "
+            f"does not reject at 5%{f', nor do those of {listing(weak)}' * bool(weak)}. The "
+            "estimates may then be far off, whatever their standard errors and Hansen's test say. "
+            "Try fewer or other instruments."
+        )
+        return [IdentificationWarning(text)]

@@ -1,0 +1,1 @@
+"""Pooled and within least squares."""
