@@ -79,15 +79,30 @@ def autoregress(shocks: np.ndarray, coefficient: float) -> np.ndarray:
     return values
 
 
-def dynamic(draws: Draws, walk: bool = False) -> jp.Panel:
-    """y = 0.5 L(y) + x + effect + error, stationary and with random effects, over five periods.
+def dynamic(draws: Draws, walk: bool = False, periods: int = 5) -> jp.Panel:
+    """y = 0.5 L(y) + x + effect + error, stationary and with random effects.
 
     With `walk`, the error is a random walk, so that its differences are not autocorrelated.
     """
-    x, errors = draws.shocks(2, BURN_IN + 5)
+    x, errors = draws.shocks(2, BURN_IN + periods)
     x, errors = autoregress(x, 0.5), autoregress(errors, float(walk))
     y = autoregress(x + draws.shocks() + errors, 0.5)
     return draws.panel(y=y[BURN_IN:], x=x[BURN_IN:])
+
+
+def with_noise(draws: Draws) -> jp.Panel:
+    """The same, and a persistent variable that has nothing to do with either."""
+    x, errors, noise = draws.shocks(3, BURN_IN + 5)
+    x, noise = autoregress(x, 0.5), autoregress(noise, 0.5)
+    y = autoregress(x + draws.shocks() + errors, 0.5)
+    return draws.panel(y=y[BURN_IN:], x=x[BURN_IN:], noise=noise[BURN_IN:])
+
+
+def static(draws: Draws) -> jp.Panel:
+    """y = x + 0.5 w + effect + AR(1), where x holds the effect; five periods."""
+    (x, w, errors), effect = draws.shocks(3, 5), draws.shocks()
+    x = autoregress(x, 0.8) + effect
+    return draws.panel(y=x + 0.5 * w + effect + autoregress(errors, 0.8), x=x, w=w)
 
 
 def mismeasured(draws: Draws) -> jp.Panel:

@@ -97,9 +97,11 @@ STUDIES = {
     ),
     "arellano_bond, doubly corrected": Study(
         designs.dynamic,
-        partial(arellano_bond, cov_type="doubly-corrected", ar_tests=3),
+        partial(arellano_bond, cov_type="doubly-corrected"),
         SLOPES,
-        ("ar3",),
+    ),
+    "arellano_bond, third order": Study(
+        partial(designs.dynamic, periods=6), partial(arellano_bond, ar_tests=3), {}, ("ar3",)
     ),
     "arellano_bond, cue": Study(
         designs.dynamic, partial(arellano_bond, steps="cue", starts=1), SLOPES, HANSEN

@@ -32,6 +32,30 @@ def test_the_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
+@pytest.mark.slow
+def test_every_call_in_the_table_from_stata_and_r_runs_on_real_data(shared_data):
+    text = (ROOT / "docs" / "choosing.md").read_text("utf-8").split("\n## ")[1]
+    panel = jp.Panel(shared_data("abdata"), "id", "year")
+    scope = {"jp": jp, "panel": panel}
+    scope["firms"] = jp.Panel(shared_data("ew2000_investment"), "firm", "year")
+    calls, latest = 0, ""
+    for cell in re.findall(r"([^|]*)\|$", text, re.MULTILINE):
+        for code in re.findall("`(.*?)`", cell):
+            if cell.startswith(" The same with"):
+                code = f"{latest[:-1]}, {code})"
+            elif not re.match(r"(jp|fit|panel)\.", code):
+                continue
+            elif code.endswith(")") and code.startswith("jp."):
+                latest = code
+            result = eval(code, scope)
+            assert result is not None, code
+            if isinstance(result, jp.Fit) and code.startswith("jp."):
+                assert result.converged, code
+                scope["fit"], calls = result, calls + 1
+    assert calls >= 10
+
+
 def test_the_reference_has_every_public_name_with_its_current_options():
     text = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
     for module in (jp, jp.core, jp.simulate):

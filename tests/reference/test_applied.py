@@ -1,4 +1,4 @@
-"""Published specifications, and the outputs of xtabond, xtabond2, xtdpdsys, xtdpdgmm and underid."""
+"""Published results, and the outputs of xtabond, xtabond2, xtdpdsys, xtdpdgmm and underid."""
 
 import json
 
