@@ -101,6 +101,20 @@ def test_each_python_option_is_a_flag_with_the_same_default(options):
             },
         ),
         (
+            "arellano-bond --gmm y=2::transformed --gmm y=1:1:level --collapse-term y --small "
+            "--iv w=untransformed --iv w=level --zero-missing w --steps cue --ar-tests 3",
+            {
+                "gmm": {"y": [(2, None, "transformed"), (1, 1, "level")]},
+                "iv": {"w": ["untransformed", "level"]},
+                "collapse": ["y"],
+                "zero_missing": ["w"],
+                "steps": "cue",
+                "small": True,
+                "ar_tests": 3,
+            },
+        ),
+        ("least-squares --effects none --no-small", {"effects": "none", "small": False}),
+        (
             "factor-gmm --gmm x=: --proxies v=1 --proxies v=initial(y) --n-factors 2",
             {
                 "gmm": {"x": (None, None)},

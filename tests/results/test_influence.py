@@ -105,6 +105,12 @@ ESTIMATORS = [
         TO_FIRST_ORDER,
         id="arellano_bond, iterated system",
     ),
+    slow(
+        autoregressive,
+        lambda frame: jp.least_squares("y ~ x", panel(frame), small=False),
+        EXACT,
+        id="least_squares",
+    ),
     slow(factors, partial(factor_gmm, first_step="identity"), TO_FIRST_ORDER, id="factor_gmm"),
     slow(dynamic, dynamic_panel, EXACT, id="dynamic_panel"),
     slow(dynamic, partial(dynamic_panel, method="sgmm"), TO_FIRST_ORDER, id="dynamic_panel, sgmm"),
