@@ -15,6 +15,7 @@ from jaxpanel.output import TABLE_FORMATS, write_atomically, write_text
 
 TABLES = tuple(TABLE_FORMATS)
 FIGURES = (".png", ".pdf", ".svg")
+ROWS = (".csv", ".parquet")
 Text = str | None
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
@@ -99,6 +100,9 @@ def _shared(
             help=f"Also write {listing(['.json', *TABLES, *FIGURES], 9)}. Repeatable.",
         ),
     ] = None,
+    residuals: Annotated[
+        Path | None, Option(help="Write each used row's residual and prediction: .csv or .parquet.")
+    ] = None,
     plot: Annotated[str, Option(help="The kind of figure for --output.")] = "coefficients",
     progress: Annotated[bool, Option(help="Show progress on standard error.")] = True,
 ) -> None:
@@ -130,11 +134,27 @@ def _check_outputs(paths: Sequence[Path], endings: Sequence[str], inputs: Sequen
         if not path.parent.is_dir():
             raise FileError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
-            raise FileError(f"{path} is the input. Choose another --output.")
+            raise FileError(f"{path} is the input. Choose another file to write.")
 
 
 def _save_figure(figure: Any, path: Path) -> None:
     write_atomically(path, lambda file: figure.savefig(file, format=path.suffix[1:], dpi=150))
+
+
+def _check_residuals(given: dict[str, Any]) -> None:
+    if (path := given["residuals"]) is None:
+        return
+    if "formula" not in given:
+        raise DataError("--residuals is for the estimators that take a formula.")
+    _check_outputs([path], ROWS, [given["file"]])
+    if path.resolve() in map(Path.resolve, given["output"] or ()):
+        raise FileError(f"--residuals and --output both name {path}.")
+
+
+def _write_residuals(fit: Any, path: Path) -> None:
+    table = fit.residuals().to_frame().assign(prediction=fit.predict().to_numpy())
+    table = table.rename_axis("row") if table.index.nlevels == 1 else table
+    write_atomically(path, table.to_csv if path.suffix.lower() == ".csv" else table.to_parquet)
 
 
 def _write_fit(fit: Any, given: dict[str, Any]) -> None:
@@ -152,6 +172,8 @@ def _write_fit(fit: Any, given: dict[str, Any]) -> None:
             _save_figure(fit.plot(given["plot"]), path)
         else:
             jp.compare([fit]).save(path)
+    if given["residuals"] and fit.converged:
+        _write_residuals(fit, given["residuals"])
 
 
 def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -180,6 +202,7 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
 
     def command(**given: Any) -> None:
         _check_outputs(given["output"] or (), (".json", *TABLES, *FIGURES), [given["file"]])
+        _check_residuals(given)
         resampling = _bootstrap_options(given)
         figure = any(path.suffix.lower() in FIGURES for path in given["output"] or ())
         if given["plot"] != "coefficients" and not figure:

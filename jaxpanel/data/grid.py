@@ -36,8 +36,11 @@ class Whole(Protocol):
 class Grid:
     """A panel's cells. `spellings` maps each adopted name to the first that its column had.
 
-    `whole` is None, unless the panel is one block of a data set on disk.
+    `whole` is None, unless the panel is one block of a data set on disk. A term need not be
+    defined in the cells that are `ignored`.
     """
+
+    ignored: np.ndarray | None = None
 
     def __init__(self, panel: Panel, whole: Whole | None = None) -> None:
         if not isinstance(panel, Panel):
@@ -105,6 +108,13 @@ class Grid:
     def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
         return self.panel.spread(values, fill)
+
+    def ignored_rows(self) -> np.ndarray:
+        """The rows of the `ignored` cells."""
+        rows = np.zeros(len(self.frame), bool)
+        if self.ignored is not None:
+            rows[self.spread(np.arange(len(rows)), -1)[self.ignored & self.has_row]] = True
+        return rows
 
     @property
     def has_row(self) -> np.ndarray:

@@ -148,6 +148,23 @@ class Fit(Facts, MaketablesPlugin):
         """
         return self._record.influence()
 
+    def residuals(self) -> pd.Series:
+        """The outcome less `predict()`, in levels, so with the unit effect.
+
+        There is one for each of the `nobs` rows used, by unit and period. It is NaN in a row that
+        the estimator uses although a variable or a lag is missing.
+        """
+        return self._record.regression.residuals()
+
+    def predict(self, panel: Any = None) -> pd.Series:
+        """The regressors times their coefficients, plus the intercept and the time effect.
+
+        By default on the rows used. Given a panel, a table or a scan, on each of its rows that has
+        the regressors. Categories, centres and knots are then those of the fit. A row with a level
+        or a period that the fit has no estimate for gets NaN, with a warning.
+        """
+        return self._record.regression.predict(panel)
+
     def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals: columns ``lower`` and ``upper``.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,16 @@ class Likelihood(NamedTuple):
     parameters: int
 
 
+class Predictor(Protocol):
+    """A regression with its data. Results do not read data, so the models supply it."""
+
+    def residuals(self) -> pd.Series:
+        """See `Fit.residuals`."""
+
+    def predict(self, data: Any) -> pd.Series:
+        """See `Fit.predict`."""
+
+
 class Derived(NamedTuple):
     """A user's function of the estimates: as they wrote it, and from vector to vector."""
 
@@ -115,6 +125,7 @@ class Record(Facts):
     origin: "Record | None" = None
     derivations: tuple[Derived, ...] = ()
     likelihood: Likelihood | None = None
+    predictor: Predictor | None = None
 
     @property
     def original(self) -> "Record":
@@ -198,6 +209,18 @@ class Record(Facts):
         if not self.converged:
             raise ModelError("The fit did not converge, so its units have no influences.")
         return self.influences
+
+    @property
+    def regression(self) -> Predictor:
+        """The predictor, or an error that says why there is none."""
+        if self.predictor is None:
+            raise ModelError(
+                "A loaded fit has no data, and a joint one has no single equation. For residuals "
+                "and predictions, use the fit that the estimator returns."
+            )
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no residuals or predictions.")
+        return self.predictor
 
     def influence(self) -> pd.DataFrame:
         """See `Fit.influence`."""

@@ -96,8 +96,8 @@ def scan_parquet(
     """Open Parquet or text files that may be larger than memory. Any estimator takes the result.
 
     Delimited text, compressed or not, is read as by `read_panel`, with all files as one table. It
-    is converted at once to temporary Parquet files, which last as long as the result. Formulas
-    must spell the columns in the files' letter case.
+    is converted at once to temporary Parquet files, which last as long as the result or a fit to
+    it. Formulas must spell the columns in the files' letter case.
 
     Parameters
     ----------

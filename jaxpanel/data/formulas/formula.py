@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxpanel.data.formulas.coding import Coding
 from jaxpanel.data.formulas.interpreter import interpret
 from jaxpanel.data.formulas.syntax import (
     Code,
@@ -95,7 +96,9 @@ def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
     return None if grid.is_category(name := code.name(node)) else grid.numbers(name)
 
 
-def _evaluate(side: Iterable["Term"], grid: Grid, constant: bool = True) -> Values:
+def _evaluate(
+    side: Iterable["Term"], grid: Grid, constant: bool = True, coding: Coding | None = None
+) -> Values:
     """The labelled columns of one side of a formula, without its intercept."""
     terms = [term for term in side if term.degree]
     grid.check_room(len(terms))
@@ -108,7 +111,7 @@ def _evaluate(side: Iterable["Term"], grid: Grid, constant: bool = True) -> Valu
         # Numeric main effects decide how their interactions with categories are coded.
         found = {
             term: {raw: grid.spread(values) for raw, values in own.items()}
-            for term, own in interpret(terms, grid, constant).items()
+            for term, own in interpret(terms, grid, constant, coding or Coding()).items()
         }
     columns: dict[str, tuple[Variable, np.ndarray]] = {}
     for term in terms:
@@ -149,6 +152,20 @@ def evaluate_terms(text: str, grid: Grid) -> Values:
     if hasattr(side, "lhs"):
         raise ModelError(f"Expected a column or an expression, not the formula {text!r}.")
     return _evaluate(side, grid)
+
+
+def evaluate_regressors(formula: str, grid: Grid, effects: bool, coding: Coding) -> Values:
+    """The right side of a formula that `evaluate_formula` has accepted, here or on other data."""
+    grid.adopt(mentioned(formula))
+    side = parse(formula)[0].rhs
+    return _evaluate(side, grid, effects or any(term.degree == 0 for term in side), coding)
+
+
+def evaluate_outcome(formula: str, grid: Grid) -> np.ndarray:
+    """The left side of such a formula."""
+    grid.adopt(mentioned(formula))
+    (values,) = _evaluate(parse(formula)[0].lhs, grid).values()
+    return values
 
 
 def evaluate_formula(formula: str, grid: Grid, effects: bool = True) -> tuple[Design, Values]:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxpanel.data.columns import (
     get_column,
     is_number,
 )
+from jaxpanel.data.formulas.coding import Coding
 from jaxpanel.data.formulas.comparisons import undecided
 from jaxpanel.data.formulas.syntax import (
     LAG,
@@ -123,7 +125,11 @@ def _width(term: "Term", inputs: pd.DataFrame) -> int:
 
 
 def _on_present(transform: Callable[..., ArrayLike]) -> Callable[..., np.ndarray]:
-    def apply(values: ArrayLike, *more: object, **options: object) -> np.ndarray:
+    from formulaic.transforms import stateful_transform
+
+    @stateful_transform
+    def apply(values: ArrayLike, *more: object, _state: Any = None, **options: Any) -> np.ndarray:
+        options["_state"] = _state
         result = np.array(values, float)
         present = ~np.isnan(result).reshape(len(result), -1).any(axis=1)
         result[present], result[~present] = transform(result[present], *more, **options), np.nan
@@ -167,7 +173,7 @@ def _functions(grid: Grid) -> dict[str, object]:
 
 
 def interpret(
-    terms: list["Term"], grid: Grid, constant: bool
+    terms: list["Term"], grid: Grid, constant: bool, coding: Coding
 ) -> dict["Term", dict[str, np.ndarray]]:
     """Each term's columns, by formulaic's names. With a `constant`, categories lose a level."""
     from formulaic import Formula
@@ -177,10 +183,11 @@ def interpret(
     inputs, functions = _inputs(terms, grid), _functions(grid)
     grid.check_room(sum(_width(term, inputs) for term in terms))
     materializer = PandasMaterializer(inputs, context=functions)
+    learnt, codes = coding.spec, [factor_code(each) for term in terms for each in term.factors]
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), coding.applied(codes) if learnt else nullcontext():
             matrix: Any = materializer.get_model_matrix(
-                Formula(["1"] * constant + terms), na_action="ignore", output="numpy"
+                learnt or Formula(["1"] * constant + terms), na_action="ignore", output="numpy"
             )
             unknown = {
                 factor.expr: undecided(factor_code(factor), inputs, TRANSFORMS | functions)
@@ -193,7 +200,8 @@ def interpret(
         cause = str(error).replace(LAG, "L")
         raise ModelError(f"Cannot evaluate the formula: {cause}") from None
 
-    result = {}
+    result, coding.spec = {}, matrix.model_spec
+    ignored = grid.ignored_rows()
     for term in terms:
         absent, excused, open_ = np.zeros((3, len(grid.frame)), bool)
         for factor in term.factors:
@@ -202,12 +210,16 @@ def interpret(
             open_ |= unknown[factor.expr]
             if evaluated.metadata.kind.value == "categorical":
                 absent |= np.asarray(pd.isna(evaluated.values.__wrapped__))
+                if learnt:
+                    coding.note_levels(factor.expr, code, evaluated.values.__wrapped__)
         columns = {}
         for index in matrix.model_spec.term_indices[term]:
             name = matrix.model_spec.column_names[index]
             shown = describe_column(name, term.factors, {})[0]
             values = np.where(absent | open_, np.nan, np.asarray(matrix)[:, index].astype(float))
-            undefined = np.isnan(check_finite(values, shown, grid.locate)) & ~excused & ~absent
+            values[ignored & np.isinf(values)] = np.nan
+            check_finite(values, shown, grid.locate)
+            undefined = np.isnan(values) & ~(excused | absent | ignored)
             if undefined.any():
                 raise DataError(
                     f"{shown!r} is not defined in {grid.locate(undefined.argmax())}. Look for the "

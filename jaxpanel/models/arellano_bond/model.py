@@ -38,6 +38,7 @@ from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Moment, moment_units
 from jaxpanel.models.steps.linear.regressors import INTERCEPT, uncentring
+from jaxpanel.models.steps.prediction.coefficients import Equation
 from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice, check_count
@@ -219,6 +220,7 @@ def arellano_bond(
         alerts=alerts,
         # The nonlinear moments may identify what the instruments do not.
         checks=None if nonlinear else relevance.warnings,
+        equation=Equation(differenced=transform == "difference" and not system),
     )
     if closed_form:
         record = solving.finish(problem, settled, description, settings)

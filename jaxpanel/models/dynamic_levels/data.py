@@ -17,8 +17,8 @@ from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
 
 
-def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, int]:
-    """The columns (p, y₁, y₂, y_T), for the units that have any of them; and T."""
+def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, tuple[str, ...]]:
+    """The columns (p, y₁, y₂, y_T), for the units that have any of them; and the T periods."""
     design, reading = read_variables(panel, partial(evaluate_formula, formula), cluster)
     if len(periods := reading.periods or ()) < 3:
         raise ModelError(
@@ -46,7 +46,7 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, int]:
     spread, extremes = describe_columns(rows)
     if not spread.count.all():
         raise DataError(f"No unit has {labels[spread.count.argmin()]}, and a gap is never bridged.")
-    return Wide(rows, spread, extremes, labels, None, usage), len(periods)
+    return Wide(rows, spread, extremes, labels, None, usage), periods
 
 
 def read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:

@@ -12,12 +12,13 @@ from jax import Array
 from jaxpanel.core.inference.rank import jacobian_rank
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.data.panel import Panel
-from jaxpanel.errors import BoundWarning, JaxpanelWarning, silenced
+from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, silenced
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.dynamic_levels.data import load
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import FirstStage, first_stage
+from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.record import Record
@@ -41,8 +42,8 @@ class Model:
     """The data of one call, which a range of assumed covariances shares."""
 
     def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
-        wide, self.periods = load(formula, panel, cluster)
-        self.formula, self.settings = formula, settings
+        wide, self.dates = load(formula, panel, cluster)
+        self.formula, self.settings, self.periods = formula, settings, len(self.dates)
         self.regressors, spreads = wide.variables[:-3], np.sqrt(wide.spread.variance)
         spreads[-3:] = spreads[-3:].mean()
         self.scales = np.where(spreads > 0, spreads, 1.0)
@@ -68,6 +69,18 @@ class Model:
             return pd.DataFrame(np.array(values), self.wide.usage.ids, theta.index)
 
         return {"information": information} | ({} if self.wide.rows.disk else {"scores": scores})
+
+    def coefficients(self, params: pd.Series) -> Coefficients:
+        """γ, and the effects of the three periods that the likelihood reads."""
+        if not set(self.regressors) <= set(params.index):
+            raise ModelError(
+                "Residuals and predictions need the regressors' coefficients, which the fit does "
+                "not identify. Give effect_covariance, with one value for each regressor."
+            )
+        mean = np.asarray(self.stage.moments.mean) * self.scales
+        rows = [[outcome, *mean[:-3]] for outcome in mean[-3:]]
+        means = pd.DataFrame(rows, [*self.dates[:2], self.dates[-1]], ["", *self.regressors])
+        return through_means(means, params[list(self.regressors)].to_numpy())
 
     def identification(self, fit: Record) -> Identification:
         """The rank in (α, γ, σ²m), at one of the many points that fit equally well."""
@@ -151,6 +164,7 @@ class Model:
                 np.isin(names, ["shock_variance", "effect_variance"]), 0, -np.inf
             ),
             alerts=stage.alerts,
+            equation=Equation(self.coefficients),
         )
         fit = conclude(problem, found, description, self.settings)
         every = pd.Series(fit.estimates.values, names)

@@ -8,6 +8,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.core.objectives.groups import one_group
 from jaxpanel.core.summaries.sample import Sample
@@ -24,12 +25,18 @@ from jaxpanel.models.errors_in_variables.pooling import pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants
 from jaxpanel.models.steps.estimation import Description
+from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.running import load_sample, public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice
+
+
+def _coefficients(means: pd.DataFrame, params: pd.Series) -> Coefficients:
+    """A period's own intercept goes with its own slopes, so the pooled slopes need others."""
+    return through_means(means, params[means.columns[1:]].to_numpy())
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
@@ -47,8 +54,14 @@ def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
     if not statistic.intercept:
         details["Transformation"] = "within units"
     primary = tuple(map(names.index, [*rows.regressors, *intercept]))
+    equation = Equation(None if rows.means is None else partial(_coefficients, rows.means))
     description = Description(
-        f"Errors in variables ({method.name})", names, rows.usage, details, primary=primary
+        f"Errors in variables ({method.name})",
+        names,
+        rows.usage,
+        details,
+        primary=primary,
+        equation=equation,
     )
     return description, np.array(scale + [1.0] * len(shares))
 
@@ -161,7 +174,7 @@ def errors_in_variables(
     estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
     rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
     if by_period := pooling == "distance" and len(rows.periods or ()) > 1:
-        check_periods(rows)
+        rows = rows._replace(means=check_periods(rows))
     fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, by_period)
     return fit_of(
         fit.warned([*_share_warnings(fit), *method_warnings(rows.products, method, order)])

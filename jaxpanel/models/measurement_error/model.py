@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.core.objectives.concentrated import Concentrated
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
@@ -27,6 +29,7 @@ from jaxpanel.models.steps.covariance_tables import covariance_tables
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import first_stage
+from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.models.steps.sensitivity import covariance_units
@@ -61,6 +64,19 @@ def _search(
     first = draw_coefficients(structure, moments, settings.first_round(FIRST_ROUND), settings.seed)
     points = np.vstack([complete(structure, first, moments, dates), *known])
     return search(problem, points, settings, further)
+
+
+def _coefficients(
+    structure: Structure, wide: Wide, means: np.ndarray, regressors: list[str], params: pd.Series
+) -> Coefficients:
+    """Each period's slopes, and the effects that fit the first stage's `means`."""
+    table = pd.DataFrame(means.T, wide.periods, wide.variables)[[wide.variables[0], *regressors]]
+    regimes = np.searchsorted(structure.breaks, np.arange(wide.width), "right")
+    return through_means(table, params.to_numpy().reshape(len(regressors), -1).T[regimes])
+
+
+def _time_effects(coefficients: Coefficients) -> pd.DataFrame:
+    return coefficients.intercepts.rename_axis("period").to_frame("estimate")
 
 
 @public_estimator
@@ -165,6 +181,9 @@ def measurement_error(
     tables["variance_decomposition"] = lambda: latent.variance_decomposition(
         structure, fit.estimates, wide, tables
     )
+    means = np.reshape(np.asarray(stage.moments.mean), (len(scales), -1)) * scales[:, None]
+    coefficients = partial(_coefficients, structure, wide, means, regressors)
+    tables["time_effects"] = lambda: _time_effects(coefficients(fit.params))
     processes = zip(["error", *(f"noise in {x}" for x in noisy)], structure.orders, strict=True)
     details = {
         "Formula": formula,
@@ -193,6 +212,7 @@ def measurement_error(
         interval="criterion",
         alerts=stage.alerts,
         checks=None if downweight else outliers,
+        equation=Equation(coefficients),
     )
     fit = conclude(problem, found, description, settings)
     alerts = _inadmissible(structure, fit.estimates)

@@ -31,6 +31,8 @@ from jaxpanel.models.steps.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.models.steps.fit_tests import fit_tests
+from jaxpanel.models.steps.prediction.coefficients import Equation
+from jaxpanel.models.steps.prediction.predictor import FormulaPredictor
 from jaxpanel.models.steps.references import (
     size_warnings,
     small_sample_factor,
@@ -91,6 +93,8 @@ class Description:
         Whether the variance has Stata's factor for small samples, and the statistics Student's t.
     has_conditions
         False if the model can never have surplus conditions, and so shows no test of them.
+    equation
+        What residuals need to know, beyond the formula and the labels.
     """
 
     model: str
@@ -115,6 +119,7 @@ class Description:
     interval: str = "wald"
     alerts: Sequence[JaxpanelWarning] = ()
     checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
+    equation: Equation = field(default_factory=Equation)
 
 
 def _tests(
@@ -224,6 +229,7 @@ def conclude(
         tables={name: keeping_devices(table) for name, table in tables.items()},
         solved=solved,
         influences=influences_of(solved, usage.ids, usage.cluster_labels).through(jacobian),
+        predictor=FormulaPredictor(usage, estimates, primary, description.equation),
     )
     if fit.converged:
         alerts += [

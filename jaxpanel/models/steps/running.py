@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial, wraps
 from inspect import signature
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
@@ -13,10 +14,12 @@ from jaxpanel.core.summaries.sample import Sample, sample_of_blocks, stored_samp
 from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.columns import UnknownColumn, unknown_column
 from jaxpanel.data.files.on_disk import ParquetData, scan_of
+from jaxpanel.data.source import Source
 from jaxpanel.data.stream import gathered
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, ModelError
-from jaxpanel.results.fit import Fit
+from jaxpanel.models.steps.prediction.predictor import FormulaPredictor
+from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.memory import shortage
@@ -78,6 +81,16 @@ def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
         raise ModelError(TRANSFORMED) from None
 
 
+def _with_source(fit: Fit, data: Any, given: Mapping[str, Any]) -> Fit:
+    """Let a regression read its data again, for residuals."""
+    record = record_of(fit)
+    if "formula" not in given or not isinstance(record.predictor, FormulaPredictor):
+        return fit
+    source, timed = Source.kept(data, given["formula"]), bool(given.get("time_effects"))
+    predictor = replace(record.predictor, source=source, time_effects=timed)
+    return fit_of(replace(record, predictor=predictor))
+
+
 def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
     """Apply the `device` option, and open the data for the function if they are on disk."""
     parameters = signature(function)
@@ -87,10 +100,10 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     @single_threaded_blas()
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
-        on_disk = isinstance(given[slot], ParquetData)
+        on_disk = isinstance(source := given[slot], ParquetData)
         with _untransformed(given), devices.placed(_read_device(given.get("device"), on_disk)):
             if not on_disk:
-                return function(*arguments, **options)
+                return _with_source(function(*arguments, **options), source, given)
             from jaxpanel.data.files.stream import FileStream  # Its readers are slow to import.
 
             named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
@@ -98,7 +111,7 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
             call: Callable[..., Fit] = partial(function, **given)
             try:
                 with closing(FileStream(data, words, only_named=named)) as stream:
-                    return call(**{slot: stream})
+                    return _with_source(call(**{slot: stream}), source, given)
             except UnknownColumn as error:
                 # The blocks hold only the columns that the call names.
                 raise unknown_column(error.name, (*data.columns, *data.partitions)) from None

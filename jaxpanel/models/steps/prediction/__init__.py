@@ -1,0 +1,1 @@
+"""Residuals and predictions of every estimator that has a formula."""
