@@ -286,6 +286,10 @@ def compare(
     tests: Annotated[
         list[str] | None, Option(help="A test whose p-value to show. Repeatable.")
     ] = None,
+    nuisance: Annotated[
+        list[str] | None, Option(help="Another parameter to show, or all. Repeatable.")
+    ] = None,
+    statistics: Annotated[bool, Option(help="Show each test's statistic too.")] = False,
     output: Annotated[
         list[Path] | None, Option("--output", "-o", help=f"Also write {listing(TABLES)}.")
     ] = None,
@@ -297,7 +301,15 @@ def compare(
     _check_outputs(output or (), TABLES, files)
     distinct = len({file.stem for file in files}) == len(files)
     fits = {file.stem if distinct else str(file): jp.load(file) for file in files}
-    table = jp.compare(fits, digits=digits, stars=stars, intervals=intervals, tests=tests or None)
+    table = jp.compare(
+        fits,
+        digits=digits,
+        stars=stars,
+        intervals=intervals,
+        tests=tests or None,
+        nuisance=nuisance == ["all"] or nuisance or False,
+        statistics=statistics,
+    )
     typer.echo(table)
     for path in output or ():
         table.save(path)

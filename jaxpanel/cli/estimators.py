@@ -22,6 +22,9 @@ MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
 Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
 TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
 Small = Annotated[bool, Option(help="Stata's small-sample factor, and Student's t.")]
+Subset = Annotated[
+    str | None, Option(help='The rows to explain, as "year >= 1970 & sample == 1". Run as code.')
+]
 Weight = Annotated[str | None, Option(help="standardised, paper or efficient.")]
 Bandwidth = Annotated[float | None, Option(help="The highest frequency; by default from the data.")]
 
@@ -46,6 +49,7 @@ def measurement_error(
         ),
     ] = None,
     admissible: Admissible = True,
+    subset: Subset = None,
     starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:
@@ -169,6 +173,7 @@ def dynamic_levels(
         Names,
         Option(metavar="TERM=VALUES", help="Assumed covariances with the effect, as educ=0,0.1."),
     ] = None,
+    subset: Subset = None,
     starts: Starts = 8,
     max_steps: MaxSteps = 1000,
 ) -> Changes:
@@ -190,6 +195,7 @@ def errors_in_variables(
     ] = None,
     pooling: Annotated[str, Option(help="For a panel: distance or stacked.")] = "distance",
     within: Annotated[bool, Option(help="Subtract each unit's means.")] = False,
+    subset: Subset = None,
     starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:

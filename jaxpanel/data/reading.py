@@ -122,9 +122,10 @@ def read_variables(
     def read(grid: Grid) -> Part:
         if grid.periods is None and not cross_section:
             raise DataError("This estimator needs a panel. Give scan_parquet a unit and a time.")
+        chosen = None if subset is None else evaluate_subset(subset, grid)
+        grid.ignored = None if chosen is None or keep_outside else ~chosen
         own, variables = evaluate(grid)
         facts.append(own)
-        chosen = None if subset is None else evaluate_subset(subset, grid)
         if chosen is not None and keep_outside:
             variables = {**variables, CHOSEN: np.where(chosen, 0.0, np.nan)}
         elif chosen is not None:

@@ -80,6 +80,7 @@ def make_wide(
     described = describe_columns(reading.blocks.map(lambda cells: cells.values))
     covered, periods = described[0].count > 0, reading.periods
     if not covered.any(axis=0).all():
+        select_units(reading, {})  # An empty subset has its own message.
         raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
     full = covered.all(axis=1)
     span = np.maximum.accumulate(full) & np.maximum.accumulate(full[::-1])[::-1]

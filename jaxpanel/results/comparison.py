@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.options import check_choice, check_count
+from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.output import TABLE_FORMATS, FilePath, write_text
 from jaxpanel.results import markup
+from jaxpanel.results.columns import CRITERIA, FACTS, Column, column_of, in_family
 from jaxpanel.results.fit import Fit, record_of
-from jaxpanel.results.record import Record
+from jaxpanel.results.foreign import foreign_column, package_of
+from jaxpanel.results.hypothesis import TestResult
 
 STARS = (0.1, 0.05, 0.01)
 USUAL_TESTS = ("overidentification", "ar1", "ar2", "constancy")
@@ -108,7 +112,7 @@ def _number(value: float, digits: int) -> str:
 
 
 def _cells(
-    fit: Record, row: pd.Series, digits: int, stars: bool, intervals: bool
+    fit: Column, row: pd.Series, digits: int, stars: bool, intervals: bool
 ) -> tuple[str, str]:
     if np.isnan(row.estimate):
         return "not identified", ""
@@ -120,39 +124,74 @@ def _cells(
     return top, f"({_number(row.std_error, digits)})"
 
 
-def _facts(fit: Record, tests: Sequence[str], intervals: bool) -> dict[str, str]:
-    found = fit.tests if tests else {}
-    pvalues = {name: found[name].pvalue if name in found else np.nan for name in tests}
+def _test_cell(test: TestResult | None, statistics: bool) -> str:
+    if test is None or np.isnan(test.pvalue):
+        return ""
+    if not statistics:
+        return f"{test.pvalue:.3f}"
+    return f"{test.stat:.2f}" + f" [{test.df}]" * bool(test.df) + f" ({test.pvalue:.3f})"
+
+
+def _facts(fit: Column, tests: Sequence[str], intervals: bool, statistics: bool) -> dict[str, str]:
+    found, criteria = fit.tests() if tests else {}, fit.criteria
     return {
-        "Estimator": fit.model,
-        "Outcome": fit.response or "",
-        "Observations": str(fit.nobs),
-        "Units": str(fit.n_units),
-        "Clusters": str(fit.account.clusters or ""),
-        "Moments": str(fit.n_moments or ""),
-        "Intervals" if intervals else "Standard errors": fit.interval
-        if intervals
-        else fit.cov_type,
-        **{f"{name} (p)": "" if np.isnan(p) else f"{p:.3f}" for name, p in pvalues.items()},
+        **{name: str(fit.facts.get(name) or "") for name in FACTS},
+        **({"Intervals": fit.interval} if intervals else {"Standard errors": fit.cov_type}),
+        **{name: f"{criteria[key]:.2f}" if criteria else "" for key, name in CRITERIA.items()},
+        **{
+            name + " (p)" * (not statistics): _test_cell(found.get(name), statistics)
+            for name in tests
+        },
         "Converged": "" if fit.converged else "NO",
     }
 
 
+def _columns(fits: Any, nuisance: bool | Sequence[str]) -> dict[str, Column]:
+    """Each fit's column, by its heading."""
+    fits = [fits] if isinstance(fits, Fit) or package_of(fits) else fits
+    pairs = (
+        fits.items()
+        if isinstance(fits, Mapping)
+        else ((f"({n})", f) for n, f in enumerate(fits, 1))
+    )
+    given = {str(name): fit for name, fit in pairs}
+    if not given:
+        raise ModelError("compare takes a list or a dict of fits.")
+    nuisance = nuisance if isinstance(nuisance, bool) else as_list(nuisance)
+    named = {
+        name: column_of(record_of(fit), nuisance)
+        if isinstance(fit, Fit)
+        else foreign_column(name, fit)
+        for name, fit in given.items()
+    }
+    shown = [name for fit in named.values() for name in fit.nuisance]
+    for family in () if isinstance(nuisance, bool) else nuisance:
+        if not any(in_family(name, family) for name in shown):
+            own = (fit.nuisance.index for fit in given.values() if isinstance(fit, Fit))
+            known = dict.fromkeys(name.partition("[")[0] for names in own for name in names)
+            others = listing(known, 20) or "none"
+            raise ModelError(f"No fit has the nuisance parameter {family!r}. They have {others}.")
+    return named
+
+
 def compare(
-    fits: Sequence[Fit] | Mapping[str, Fit],
+    fits: Sequence[Any] | Mapping[str, Any],
     *,
     digits: int = 3,
     stars: bool = False,
     intervals: bool = False,
     tests: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    nuisance: bool | str | Sequence[str] = False,
+    statistics: bool = False,
 ) -> Comparison:
     """Set fits side by side.
 
     Parameters
     ----------
     fits
-        A list, or a dict whose keys head the columns.
+        A list, or a dict whose keys head the columns. It may also hold results of linearmodels,
+        statsmodels and pyfixest.
     digits
         The significant digits.
     stars
@@ -162,46 +201,41 @@ def compare(
     tests
         The tests whose p-values to show. By default those of fit, autocorrelation and constancy.
     labels
-        Other names for terms. Terms with one label share a row.
+        Other names for terms. Terms with one label share a row, as with ``{"n_lag": "L1.n"}``.
+    nuisance
+        The other parameters to show below the coefficients, or True for all. A name without its
+        brackets, such as "error_variance", stands for all periods.
+    statistics
+        Whether each test shows its statistic and degrees of freedom beside the p-value.
     """
-    fits = [fits] if isinstance(fits, Fit) else fits
-    pairs = (
-        fits.items()
-        if isinstance(fits, Mapping)
-        else ((f"({n})", f) for n, f in enumerate(fits, 1))
-    )
-    given = {str(name): fit for name, fit in pairs}
-    if not given or not all(isinstance(fit, Fit) for fit in given.values()):
-        raise ModelError("compare takes a list or a dict of fits.")
-    named = {name: record_of(fit) for name, fit in given.items()}
+    named = _columns(fits, nuisance)
     digits, tests = check_count("digits", digits), [tests] if isinstance(tests, str) else tests
-    if lacking := [t for t in tests or () if all(t not in fit.tests for fit in named.values())]:
+    if lacking := [t for t in tests or () if all(t not in fit.tests() for fit in named.values())]:
         raise ModelError(f"No fit has the test {listing(map(repr, lacking))}.")
 
-    terms_of_all = {term for fit in named.values() for term in fit.params.index}
+    terms_of_all = {term for fit in named.values() for term in fit.table.index}
     if lacking := [term for term in labels or () if term not in terms_of_all]:
         raise ModelError(f"No fit has the term {listing(map(repr, lacking))}.")
 
-    tables, columns = {}, []
+    tables, columns, first = {}, [], []
     for name, fit in named.items():
-        table = fit.published()
-        cells = [_cells(fit, row, digits, stars, intervals) for _, row in table.iterrows()]
-        table = table.rename(index=dict(labels or {}))
+        cells = [_cells(fit, row, digits, stars, intervals) for _, row in fit.table.iterrows()]
+        tables[name] = table = fit.table.rename(index=dict(labels or {}))
         if table.index.has_duplicates:
             raise ModelError(f"labels gives two terms of {name} the same name.")
-        tables[name] = table
         columns.append(dict(zip(map(str, table.index), cells, strict=True)))
+        first += list(columns[-1])[: len(table) - len(fit.nuisance)]
     terms = [
         [term if line == 0 else "", *(column.get(term, ("", ""))[line] for column in columns)]
-        for term in dict.fromkeys(term for column in columns for term in column)
+        for term in dict.fromkeys(chain(first, *columns))
         for line in (0, 1)
     ]
-    every = [
-        _facts(fit, USUAL_TESTS if tests is None else tests, intervals) for fit in named.values()
-    ]
+    tests = USUAL_TESTS if tests is None else tests
+    every = [_facts(fit, tests, intervals, statistics) for fit in named.values()]
     facts = [[key, *(own[key] for own in every)] for key in every[0]]
     legend = "95% intervals in brackets." if intervals else "Standard errors in parentheses."
     legend += " Stars mark p below 0.1, 0.05 and 0.01." * stars
+    legend += " Tests show the statistic [degrees of freedom] (p)." * statistics
     notes = [legend, *(f"{name}: {note}" for name, fit in named.items() for note in fit.notes)]
     frame = pd.concat(tables, names=["fit", "term"])
     return Comparison(["", *named], terms, [row for row in facts if any(row[1:])], notes, frame)

@@ -94,6 +94,21 @@ class Fit(Facts, MaketablesPlugin):
         return self._record.nuisance
 
     @property
+    def loglik(self) -> float | None:
+        """The maximised log likelihood, in the data's units. None if the fit maximises none."""
+        return self._record.criteria.get("loglik")
+
+    @property
+    def aic(self) -> float | None:
+        """-2 `loglik` + 2 k, for k free parameters."""
+        return self._record.criteria.get("aic")
+
+    @property
+    def bic(self) -> float | None:
+        """-2 `loglik` + k log N, where N counts the likelihood's independent terms: the units."""
+        return self._record.criteria.get("bic")
+
+    @property
     def tests(self) -> dict[str, TestResult]:
         """The model's tests, by name. They are computed when they are first read."""
         return self._record.tests

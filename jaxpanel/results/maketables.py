@@ -34,4 +34,5 @@ class MaketablesPlugin:
     def __maketables_stat__(self: Any, key: str) -> Any:
         facts = {"N": self.nobs, "n_units": self.n_units, "n_moments": self.n_moments}
         facts |= {"se_type": self.cov_type, "criterion": self.criterion, "model": self.model}
+        facts |= {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
         return facts[key] if key in facts else getattr(self.tests.get(key), "pvalue", None)

@@ -61,10 +61,14 @@ class Testing(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """The maximised log likelihood of all units, and the number of free parameters in it."""
+    """The maximised log likelihood of all units, and the number of free parameters in it.
+
+    BIC counts the `observations`, which by default are the units.
+    """
 
     loglik: float
     parameters: int
+    observations: int | None = None
 
 
 class Predictor(Protocol):
@@ -179,6 +183,16 @@ class Record(Facts):
     def tests(self) -> Tests:
         """All tests, by name."""
         return self.testing.own() | self.testing.later()
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The "loglik", "aic" and "bic"; none of them unless a likelihood was maximised."""
+        if self.likelihood is None or not self.converged:
+            return {}
+        loglik, count, observations = self.likelihood
+        penalty = count * np.log(observations or self.n_units)
+        found = {"loglik": loglik, "aic": 2 * (count - loglik), "bic": penalty - 2 * loglik}
+        return {name: float(value) for name, value in found.items()}
 
     @property
     def response(self) -> str | None:

@@ -20,7 +20,7 @@ from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.long_run import dynamics_from_labels
-from jaxpanel.results.record import Account, Record, Roles, Testing
+from jaxpanel.results.record import Account, Likelihood, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.summary import summarise
 
@@ -116,11 +116,14 @@ def dumps(fit: Record) -> str:
         "draws": fit.draws and _draws(fit.draws),
         "criterion_intervals": limits,
     } | ({"dynamics": fit.roles.dynamics} if fit.roles.dynamics else {})
+    if fit.likelihood:
+        state["likelihood"] = tuple(fit.likelihood)
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": jaxpanel.__version__,
         **{name: encode(getattr(fit, name)) for name in _PLAIN},
+        **_readable(fit.criteria),
         "params": {term: _readable(row) for term, row in table.to_dict("index").items()},
         "tests": {name: _readable(test) for name, test in tests.items()},
         "notes": list(fit.notes),
@@ -159,6 +162,7 @@ def _build(document: dict[str, Any]) -> Record:
         tables={name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()},
         draws=state["draws"] and _read_draws(state["draws"]),
         saved_limits=state["criterion_intervals"],
+        likelihood=Likelihood(*state["likelihood"]) if "likelihood" in state else None,
     )
     summarise(fit, True)  # A damaged file fails here, and not in later use.
     return fit

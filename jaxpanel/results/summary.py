@@ -61,6 +61,9 @@ def _facts(fit: Record) -> Block:
         rows["Draws"] = ", ".join(f"{count} {kind}" for kind, count in fit.draws.counts.items())
     if fit.account.runs:
         rows["Criterion"] = f"{fit.criterion:.9g}"
+    if fit.likelihood and (found := fit.criteria):
+        rows["Log likelihood"] = f"{found['loglik']:.3f}, {fit.likelihood.parameters} parameters"
+        rows["AIC, BIC"] = f"{found['aic']:.3f}, {found['bic']:.3f}"
     rows["Converged"] = "yes" if fit.converged else "NO"
     if (starts := sum(fit.account.runs.values())) > 1:
         optima = fit.account.optima()

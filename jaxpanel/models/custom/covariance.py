@@ -23,6 +23,7 @@ from jaxpanel.models.steps.covariance_tables import covariance_tables
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import first_stage
+from jaxpanel.models.steps.likelihoods import with_gaussian_likelihood
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.models.steps.sensitivity import covariance_units
@@ -232,6 +233,8 @@ def fit_covariance(
     )
     failure = jump_failure("structure", traced, problem, found, first.names)
     fit = conclude(problem, found, description, settings, failure)
+    if method == "ml":
+        fit = with_gaussian_likelihood(fit, stage)
     if not fit.converged:
         fit = fit.warned(_scale_warnings(method, problem.summaries.covariance))
     suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)

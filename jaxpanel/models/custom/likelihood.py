@@ -13,6 +13,7 @@ from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
 from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.likelihoods import with_likelihood
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.options import check_choice
@@ -72,4 +73,5 @@ def fit_likelihood(
     found = search_around(problem, first.values, settings, USUAL_STARTS)
     failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
-    return fit_of(conclude(problem, found, description, settings, failure))
+    fit = conclude(problem, found, description, settings, failure)
+    return fit_of(with_likelihood(fit, -fit.criterion))

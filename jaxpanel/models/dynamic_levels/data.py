@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.formulas.formula import evaluate_formula
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Extremes
@@ -17,12 +18,21 @@ from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
 
 
-def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, tuple[str, ...]]:
+def load(
+    formula: str, panel: Panel, subset: str | None, cluster: Hashable
+) -> tuple[Wide, tuple[str, ...]]:
     """The columns (p, y₁, y₂, y_T), for the units that have any of them; and the T periods."""
-    design, reading = read_variables(panel, partial(evaluate_formula, formula), cluster)
-    if len(periods := reading.periods or ()) < 3:
+    design, reading = read_variables(
+        panel, partial(evaluate_formula, formula), cluster, subset=subset
+    )
+    periods = reading.periods or ()
+    first, last = 0, len(periods) - 1
+    if subset is not None:
+        first, last = np.flatnonzero(select_units(reading, {})[1].periods)[[0, -1]]
+        design, reading = without_absent_levels(design, reading)
+    if last - first < 2:
         raise ModelError(
-            f"The order condition fails: it takes 3 periods, and there are {len(periods)}."
+            f"The order condition fails: it takes 3 periods, and there are {last - first + 1}."
         )
 
     def regressors(values: np.ndarray) -> Extremes:
@@ -34,7 +44,7 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, tuple[str
         raise DataError(
             f"{names} varies within units, and this model takes only time-invariant regressors."
         )
-    chosen = [0, 1, len(periods) - 1]
+    chosen = [first, first + 1, last]
     among = np.isin(range(len(periods)), chosen)
     filters: dict[str, Filter] = {
         "every variable is missing": has_any,
@@ -46,7 +56,7 @@ def load(formula: str, panel: Panel, cluster: Hashable) -> tuple[Wide, tuple[str
     spread, extremes = describe_columns(rows)
     if not spread.count.all():
         raise DataError(f"No unit has {labels[spread.count.argmin()]}, and a gap is never bridged.")
-    return Wide(rows, spread, extremes, labels, None, usage), periods
+    return Wide(rows, spread, extremes, labels, None, usage), periods[first : last + 1]
 
 
 def read_covariances(value: Any, regressors: tuple[str, ...]) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxpanel.models.dynamic_levels.data import load
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import FirstStage, first_stage
+from jaxpanel.models.steps.likelihoods import with_likelihood
 from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.identification import Identification, describe_rank
@@ -41,8 +42,10 @@ def _start(criterion: likelihood.LevelsFit, theta: Array, covariance: Array) -> 
 class Model:
     """The data of one call, which a range of assumed covariances shares."""
 
-    def __init__(self, formula: str, panel: Panel, cluster: Hashable, settings: Settings) -> None:
-        wide, self.dates = load(formula, panel, cluster)
+    def __init__(
+        self, formula: str, panel: Panel, subset: str | None, cluster: Hashable, settings: Settings
+    ) -> None:
+        wide, self.dates = load(formula, panel, subset, cluster)
         self.formula, self.settings, self.periods = formula, settings, len(self.dates)
         self.regressors, spreads = wide.variables[:-3], np.sqrt(wide.spread.variance)
         spreads[-3:] = spreads[-3:].mean()
@@ -180,6 +183,9 @@ class Model:
         optima = fit.account.optima().assign(criterion=lambda table: table["criterion"] + np.log(y))
         account = fit.account._replace(details=fit.account.details | details, optima=optima.copy)
         fit = replace(fit, criterion=fit.criterion + np.log(y), account=account, tables=tables)
+        if stage.plain:
+            # The intercept of the last outcome is concentrated out.
+            fit = with_likelihood(fit, -fit.criterion - np.log(2 * np.pi) / 2, 1)
         return fit.warned(self.variance_warnings(fit))
 
     def sensitivity(self, assumed: np.ndarray) -> pd.DataFrame:

@@ -22,6 +22,7 @@ def dynamic_levels(
     *,
     effect_covariance: Any = None,
     cov_type: str = "robust",
+    subset: str | None = None,
     cluster: Hashable = None,
     starts: int = STARTS,
     max_steps: int = 1000,
@@ -45,6 +46,9 @@ def dynamic_levels(
         by the correlation that they imply, which the table and the summary show.
     cov_type, cluster
         The standard errors are "robust", and include the moments that are plugged in.
+    subset
+        A condition on the rows to use, such as ``"year >= 2009 & size == 1"``. The first and the
+        last period are then those of the subset.
     starts, max_steps
         The size of the grid of starts in α, and the most steps in a run.
     device
@@ -59,7 +63,7 @@ def dynamic_levels(
     ['alpha', 'initial_variance', 'p1', 'p2']
     """
     check_choice("cov_type", cov_type, ("robust",))
-    model = Model(formula, panel, cluster, Settings(cov_type, starts, max_steps=max_steps))
+    model = Model(formula, panel, subset, cluster, Settings(cov_type, starts, max_steps=max_steps))
     if taken := {"alpha", "initial_variance", "shock_variance", "effect_variance"} & set(
         model.regressors
     ):

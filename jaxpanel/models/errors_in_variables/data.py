@@ -12,6 +12,7 @@ from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import among_regressors
 from jaxpanel.data.formulas import formula as formulas
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Covariance
 from jaxpanel.data.usage import Filter, Usage, has_all, select_units
@@ -119,7 +120,12 @@ def _demeaned(units: Blocks[np.ndarray], names: Sequence[str]) -> Blocks[np.ndar
 
 
 def read_rows(
-    formula: str, data: Any, mismeasured: str | Sequence[str], within: bool, cluster: Hashable
+    formula: str,
+    data: Any,
+    mismeasured: str | Sequence[str],
+    within: bool,
+    cluster: Hashable,
+    subset: str | None = None,
 ) -> Rows:
     """Evaluate the formula, and keep the complete rows."""
 
@@ -136,7 +142,9 @@ def read_rows(
         check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
         return (terms, noisy), values
 
-    (terms, noisy), reading = read_variables(data, read, cluster, cross_section=True)
+    (terms, noisy), reading = read_variables(data, read, cluster, cross_section=True, subset=subset)
+    if subset is not None:
+        terms, reading = without_absent_levels(terms, reading, noisy)
     alerts = [
         *nonlinear_warnings(terms, noisy),
         *interactions.control_warnings(terms, noisy, reading.blocks),

@@ -114,6 +114,7 @@ def errors_in_variables(
     pooling: str = "distance",
     within: bool = False,
     cov_type: str = "robust",
+    subset: str | None = None,
     cluster: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
@@ -147,6 +148,8 @@ def errors_in_variables(
         one estimate from all rows, clustered by unit.
     within
         Whether to subtract each unit's means first.
+    subset
+        A condition on the rows to use, such as ``"year >= 2009 & size == 1"``.
     cov_type, cluster, starts, seed, max_steps
         Only "robust" is defined. The starts lie between the direct and the reverse regressions.
         By default 8 run, and more if they disagree.
@@ -165,7 +168,7 @@ def errors_in_variables(
     check_choice("pooling", pooling, ("distance", "stacked"))
     check_choice("within", within, (False, True))
     settings = Settings(cov_type, starts, seed, max_steps)
-    rows = read_rows(formula, data, mismeasured, within, cluster)
+    rows = read_rows(formula, data, mismeasured, within, cluster, subset)
     linked = rows.mismeasured if correlated_errors is True else ()
     if not isinstance(correlated_errors, bool):
         linked = chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpanel.data.columns import among_regressors
 from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.wide import Wide, make_wide
@@ -25,7 +26,11 @@ PRODUCT = (
 
 
 def load(
-    formula: str, panel: Panel, mismeasured: str | Sequence[str], cluster: Hashable
+    formula: str,
+    panel: Panel,
+    mismeasured: str | Sequence[str],
+    subset: str | None,
+    cluster: Hashable,
 ) -> tuple[Wide, list[str], list[str]]:
     """The data with the mismeasured regressors first, their names, and the formula's order."""
     wanted = as_list(mismeasured)
@@ -44,7 +49,10 @@ def load(
         variables = list(dict.fromkeys([design.names[0], *noisy, *design.names]))
         return (design, noisy, variables), design.chosen(values, variables)
 
-    (design, noisy, variables), reading = read_variables(panel, read, cluster)
+    (design, noisy, variables), reading = read_variables(panel, read, cluster, subset=subset)
+    if subset is not None:
+        design, reading = without_absent_levels(design, reading, noisy)
+        variables = [name for name in variables if name in design.names]
     wide = make_wide(reading, variables, alerts=list(nonlinear_warnings(design, noisy)))
     return wide, noisy, list(design.names[1:])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from jaxpanel.models.steps.covariance_tables import covariance_tables
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.first_stage import first_stage
+from jaxpanel.models.steps.likelihoods import with_gaussian_likelihood
 from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings, search
@@ -92,6 +94,7 @@ def measurement_error(
     breaks: Any = (),
     admissible: bool = True,
     cov_type: str = "robust",
+    subset: str | None = None,
     cluster: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
@@ -134,6 +137,8 @@ def measurement_error(
     cov_type
         "robust" is the sandwich with the observed Hessian. "expected" and "unadjusted" are the two
         forms of Theorem 2, and are too small in finite samples.
+    subset
+        A condition on the rows to use, such as ``"year >= 2009 & size == 1"``.
     cluster
         A column that is constant within units.
     starts, seed, max_steps
@@ -155,7 +160,7 @@ def measurement_error(
     check_choice("method", method, ("cumd", "ml"))
     check_choice("admissible", admissible, (True, False))
     settings = Settings(cov_type, starts, seed, max_steps)
-    wide, noisy, regressors = load(formula, panel, mismeasured, cluster)
+    wide, noisy, regressors = load(formula, panel, mismeasured, subset, cluster)
     periods = wide.periods or ()
     exact = len(regressors) - len(noisy)
     structures = candidates(error_arma, noise_arma, breaks, noisy, exact, periods, admissible)
@@ -215,6 +220,10 @@ def measurement_error(
         equation=Equation(coefficients),
     )
     fit = conclude(problem, found, description, settings)
+    if method == "ml":
+        # The covariance of the regressors in all periods is free, and concentrated out.
+        free = comb(len(regressors) * len(periods) + 1, 2)
+        fit = with_gaussian_likelihood(fit, stage, np.repeat(scales, len(periods)), free)
     alerts = _inadmissible(structure, fit.estimates)
     if fit.converged:
         alerts += latent.impossible_moments(structure, fit.estimates, wide, tables)

@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from jaxpanel.core.inference.profile import Walk
-from jaxpanel.data.usage import Usage
+from jaxpanel.data.usage import OUTSIDE, Usage
 from jaxpanel.errors import (
     BoundWarning,
     DataWarning,
@@ -26,7 +26,8 @@ FEW_CLUSTERS = 30
 def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
     """Warn of how the data were read, of whole units that were left out, and of few clusters."""
     yield from usage.alerts
-    if lost := [f"{each.units} because {each.reason}" for each in usage.dropped if each.units]:
+    unasked = (each for each in usage.dropped if each.units and each.reason != OUTSIDE)
+    if lost := [f"{each.units} because {each.reason}" for each in unasked]:
         yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
     groups = usage.n_clusters or usage.n_units
     if groups < FEW_CLUSTERS:
