@@ -8,7 +8,7 @@ import pandas as pd
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record
 
-FACTS = ("Estimator", "Outcome", "Observations", "Units", "Clusters", "Moments", "Fixed effects")
+FACTS = ("Estimator", "Outcome", "Observations", "Units", "Clusters", "Moments")
 CRITERIA = {"loglik": "Log likelihood", "aic": "AIC", "bic": "BIC"}
 
 
@@ -52,7 +52,7 @@ def column_of(fit: Record, nuisance: bool | Sequence[str]) -> Column:
     counts = fit.nobs, fit.n_units, fit.account.clusters, fit.n_moments
     return Column(
         table,
-        dict(zip(FACTS, (fit.model, fit.response, *counts), strict=False)),
+        dict(zip(FACTS, (fit.model, fit.response, *counts), strict=True)),
         fit.cov_type,
         interval,
         fit.converged,

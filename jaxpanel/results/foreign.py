@@ -22,6 +22,10 @@ def _table(names: Iterable[object], *parts: Any) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(parts).astype(float), index, TIDY)
 
 
+def _title(model: object, package: str, effects: str | None = None) -> str:
+    return type(model).__name__ + f", {effects} effects" * bool(effects) + f" ({package})"
+
+
 def _hansen(result: Any) -> dict[str, TestResult]:
     test = getattr(result, "j_stat", None)
     if test is None or not test.df:
@@ -33,11 +37,12 @@ def _linearmodels(result: Any) -> Column:
     model, parts = result.model, (result.params, result.std_errors, result.tstats, result.pvalues)
     is_panel = hasattr(result, "entity_info")
     facts = {
-        "Estimator": f"{type(model).__name__} (linearmodels)",
+        "Estimator": _title(
+            model, "linearmodels", "+".join(getattr(result, "included_effects", ()))
+        ),
         "Outcome": (model.dependent.vars if is_panel else model.dependent.cols)[0],
         "Observations": int(result.nobs),
         "Units": int(result.entity_info["total"]) if is_panel else None,
-        "Fixed effects": ", ".join(getattr(result, "included_effects", ())),
     }
     cov_type = getattr(result, "cov_type", None) or getattr(result, "_cov_type", "")
     table = _table(result.params.index, *parts, result.conf_int(0.95))
@@ -47,7 +52,7 @@ def _linearmodels(result: Any) -> Column:
 def _statsmodels(result: Any) -> Column:
     model, parts = result.model, (result.params, result.bse, result.tvalues, result.pvalues)
     facts = {
-        "Estimator": f"{type(model).__name__} (statsmodels)",
+        "Estimator": _title(model, "statsmodels"),
         "Outcome": model.endog_names,
         "Observations": int(getattr(result, "nobs", len(model.endog))),
         "Clusters": getattr(result, "n_groups", None),
@@ -63,11 +68,10 @@ def _pyfixest(result: Any) -> Column:
     # It keeps these facts under private names, so one that is missing is left blank.
     own, tidy = vars(result), result.tidy()
     facts = {
-        "Estimator": f"{type(result).__name__} (pyfixest)",
+        "Estimator": _title(result, "pyfixest", own.get("_fixef")),
         "Outcome": own.get("_depvar"),
         "Observations": own.get("_N"),
-        "Clusters": ", ".join(map(str, own.get("_G", ()))) if own.get("_is_clustered") else None,
-        "Fixed effects": own.get("_fixef"),
+        "Clusters": min(own.get("_G") or [0]) if own.get("_is_clustered") else None,
     }
     parts = tidy[["Estimate", "Std. Error", "t value", "Pr(>|t|)", "2.5%", "97.5%"]]
     converged = bool(own.get("convergence", True))

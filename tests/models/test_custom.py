@@ -256,6 +256,11 @@ def test_a_logit_equals_newtons_method_in_numpy():
         assert_allclose(fit.params, beta, rtol=1e-9)
         assert_allclose(fit.cov, cov, rtol=1e-8)
     assert fit.criterion == pytest.approx(-np.log(np.where(data.y, share, 1 - share)).mean())
+    loglik = np.log(np.where(data.y, share, 1 - share)).sum()
+    assert (fit.loglik, fit.bic) == pytest.approx((loglik, 2 * np.log(1000) - 2 * loglik))
+    fixed = {"bounds": {"slope": (1, 1)}}
+    fit = jp.fit_likelihood(logit, data, {"constant": 0, "slope": 1}, **fixed)
+    assert fit.aic == pytest.approx(2 - 2 * fit.loglik)
 
 
 def test_likelihood_intervals_cover():
@@ -274,6 +279,7 @@ def test_perfect_separation_diverges():
         )
     assert not fit.converged
     assert fit.std_errors.isna().all()
+    assert fit.loglik is None
 
 
 def test_a_likelihood_must_be_one_number_for_each_unit():

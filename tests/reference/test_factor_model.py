@@ -38,6 +38,9 @@ def test_estimates_errors_and_criterion_equal_lavaans(name):
     assert_allclose(fit.std_errors * divisor, expected.se, rtol=1e-5)
     assert fit.criterion / divisor**2 == pytest.approx(expected.criterion.iloc[0], rel=1e-8)
     assert fit.tests["overidentification"].df == 8
+    # lavaan's fitMeasures with meanstructure = TRUE.
+    criteria = (-5866.64112864, 11771.28225729, 11854.82392073) if method == "ml" else [None] * 3
+    assert (fit.loglik, fit.aic, fit.bic) == pytest.approx(criteria, abs=1e-6)
 
 
 def test_the_robust_test_has_lavaans_scaling_factor(monkeypatch):

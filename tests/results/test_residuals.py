@@ -125,9 +125,9 @@ def test_the_command_line_writes_them(difference, holed, tmp_path):
 
 def test_measurement_error_has_an_effect_for_each_period_and_slopes_for_each_regime():
     frame = example().assign(y=lambda f: 100 * f.y + f.period**2)
-    fit = jp.measurement_error("y ~ w + x", panel(frame), mismeasured="x", breaks=[4], starts=4)
+    fit = jp.measurement_error("y ~ w + x", panel(frame), mismeasured="x", breaks=3)
     rows = indexed(frame)
-    regimes = np.where(rows.index.get_level_values("period") < 4, "[1:3]", "[4:5]")
+    regimes = np.where(rows.index.get_level_values("period") < 3, "[1:2]", "[3:5]")
     fitted = sum(rows[name] * fit.params[name + regimes].to_numpy() for name in ("x", "w"))
     assert_equal(fit.residuals(), centred(rows.y - fitted))
     assert_allclose(fit.tables["time_effects"].estimate, (rows.y - fitted).groupby("period").mean())
