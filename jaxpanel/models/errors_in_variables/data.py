@@ -5,7 +5,6 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxpanel.data.blocks import Blocks, select, side_by_side
 from jaxpanel.data.collinearity import first_dependent
@@ -41,8 +40,6 @@ class Rows(NamedTuple):
         None for a cross-section.
     products
         The mismeasured regressors that are interactions, which only some methods can take.
-    means
-        Those of each period, if the periods are estimated one by one.
     """
 
     formula: str
@@ -54,7 +51,6 @@ class Rows(NamedTuple):
     design: Design
     usage: Usage
     products: tuple[str, ...] = ()
-    means: pd.DataFrame | None = None
 
 
 def chosen_regressors(
@@ -83,8 +79,8 @@ def _check_rows(rows: Covariance, names: Sequence[str], where: str = "") -> None
         raise DataError(f"{names[found[0]]!r} is collinear with {causes}{where}. Remove one.")
 
 
-def check_periods(rows: Rows) -> pd.DataFrame:
-    """Refuse the same in any one period. Returns each period's means, with the outcome first."""
+def check_periods(rows: Rows) -> None:
+    """Refuse the same in any one period."""
 
     def by_period(block: tuple[np.ndarray, np.ndarray]) -> list[Covariance]:
         values, used = block
@@ -92,13 +88,8 @@ def check_periods(rows: Rows) -> pd.DataFrame:
         own = (select(values[:, t], used[:, t]) + rows.design.origins for t in range(used.shape[1]))
         return list(map(Covariance.of, own))
 
-    every = rows.units.total(by_period)
-    for period, own in zip(rows.periods or (), every, strict=True):
+    for period, own in zip(rows.periods or (), rows.units.total(by_period), strict=True):
         _check_rows(own, rows.columns, f" in {period}")
-    means = pd.DataFrame(
-        [own.mean * rows.design.scales for own in every], rows.periods, rows.columns
-    )
-    return means[[rows.columns[len(rows.mismeasured)], *rows.regressors]]
 
 
 def standardise(rows: Blocks[np.ndarray], names: Sequence[str]) -> tuple[Design, np.ndarray]:

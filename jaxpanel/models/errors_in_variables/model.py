@@ -34,9 +34,17 @@ from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice
 
 
-def _coefficients(means: pd.DataFrame, params: pd.Series) -> Coefficients:
+def _coefficients(
+    columns: Sequence[str], outcome: str, fits: dict[str, Record], params: pd.Series
+) -> Coefficients:
     """A period's own intercept goes with its own slopes, so the pooled slopes need others."""
-    return through_means(means, params[means.columns[1:]].to_numpy())
+    own = [fit.solution.problem.summaries for fit in fits.values()]
+    rows = [
+        np.asarray((each.stage.mean + each.design.origins) * each.design.scales) for each in own
+    ]
+    slopes = params.drop("Intercept", errors="ignore")
+    means = pd.DataFrame(rows, list(fits), list(columns))[[outcome, *slopes.index]]
+    return through_means(means, slopes.to_numpy())
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
@@ -54,14 +62,8 @@ def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
     if not statistic.intercept:
         details["Transformation"] = "within units"
     primary = tuple(map(names.index, [*rows.regressors, *intercept]))
-    equation = Equation(None if rows.means is None else partial(_coefficients, rows.means))
     description = Description(
-        f"Errors in variables ({method.name})",
-        names,
-        rows.usage,
-        details,
-        primary=primary,
-        equation=equation,
+        f"Errors in variables ({method.name})", names, rows.usage, details, primary=primary
     )
     return description, np.array(scale + [1.0] * len(shares))
 
@@ -97,7 +99,9 @@ def _fit(
         with silenced():
             fits[period] = method.fit(one_group(sample, at), design, description, scale, where)
     own["periods"] = partial(tables.period_table, fits)
-    return pool(method, sample, fits, replace(description, tables=dict(own)))
+    outcome = rows.columns[len(rows.mismeasured)]
+    equation = Equation(partial(_coefficients, rows.columns, outcome, fits))
+    return pool(method, sample, fits, replace(description, tables=dict(own), equation=equation))
 
 
 @public_estimator
@@ -177,7 +181,7 @@ def errors_in_variables(
     estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
     rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
     if by_period := pooling == "distance" and len(rows.periods or ()) > 1:
-        rows = rows._replace(means=check_periods(rows))
+        check_periods(rows)
     fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, by_period)
     return fit_of(
         fit.warned([*_share_warnings(fit), *method_warnings(rows.products, method, order)])

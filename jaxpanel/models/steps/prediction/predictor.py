@@ -96,9 +96,15 @@ class FormulaPredictor:
 
     def _own_grids(self) -> Generator[tuple[Grid, np.ndarray]]:
         """The fit's data, with the cells that it used."""
-        every, start = np.concatenate([block.mask() for block in self.usage.cells]), 0
+        rows = self.usage.rows()
+        rows = np.vstack([rows, np.zeros_like(rows[:1])])
         for grid in self._source.grids():
-            used, start = every[start : start + grid.shape[0]], start + grid.shape[0]
+            if (ids := grid.roster(None).ids).is_unique:
+                used = rows[self.usage.ids.get_indexer(ids)]
+            elif len(used := np.vstack([each.mask() for each in self.usage.cells])) != len(ids):
+                raise DataError(
+                    "The table's index repeats labels. Fit frame.reset_index() instead."
+                )
             grid.ignored = ~used
             yield grid, used
 
@@ -144,14 +150,15 @@ class FormulaPredictor:
         if len(estimated) == len(names) and not timed:
             return Support(None, [])
         for grid, regressors, used in self._own():
+            if self.equation.differenced:
+                used = used | np.roll(used, -1, axis=1)
             complete = used & has_all(values := _stacked(regressors, grid))
             sums.append((complete.any(axis=0), Covariance.of(select(values, complete))))
         explained, moments = over_processes(reduce(merge, sums))
         periods = set(coefficients.intercepts.index)
         if timed and coefficients.common is not None:
             # The base period has no estimate of its own.
-            before = np.append(explained[1:], False) & self.equation.differenced
-            periods |= set(np.array(grid.period_names)[explained | before].tolist())
+            periods |= set(np.array(grid.period_names)[explained].tolist())
         return Support(periods or None, relations(moments, names, estimated))
 
     def residuals(self) -> pd.Series:
