@@ -187,5 +187,15 @@ def test_a_wrong_option_names_the_choices(case):
         fit_frame(case, case.example(), cov_type="hc9")
 
 
+def test_residuals_and_predictions_add_up_to_the_outcome(case):
+    if not case.has_formula:
+        with pytest.raises(jp.ModelError, match="take a formula"):
+            baseline(case).residuals()
+        return
+    total = (baseline(case).residuals() + baseline(case).predict()).dropna()
+    assert len(total.index.unique("unit")) == baseline(case).n_units
+    assert_allclose(total, case.example().set_index(["unit", "period"]).y[total.index], atol=1e-9)
+
+
 def test_a_saved_fit_loads_whole(case, tmp_path):
     assert_round_trip(baseline(case), tmp_path)

@@ -16,7 +16,6 @@ from tests.estimators import (
     dynamic_levels,
     errors_in_variables,
     example,
-    likelihood,
     skewed_example,
     system_gmm,
 )
@@ -105,7 +104,6 @@ def test_later_fits_keep_them_or_say_why_not(difference, tmp_path):
         "loaded": jp.load(tmp_path / "fit.json"),
         "joint": jp.joint({"a": difference, "b": difference.long_run()}),
         "converge": replace(difference, converged=False),
-        "formula": likelihood(panel(example()), ["x", "w"]),
     }
     for cause, fit in refused.items():
         with pytest.raises(jp.ModelError, match=cause):
@@ -208,3 +206,17 @@ def test_a_dropped_regressor_matters_only_where_it_is_not_collinear(difference, 
     with pytest.warns(jp.DataWarning, match="NaN in 4 rows: twice was dropped"):
         found = fit.predict(panel(other))
     assert_equal(found.dropna(), difference.predict(panel(holed)).drop(10))
+
+
+def test_least_squares_has_statsmodels_residuals_and_predictions(holed):
+    import statsmodels.formula.api as smf
+
+    rows = indexed(holed).assign(t=lambda f: f.index.get_level_values("period"))
+    expected = smf.ols("y ~ x + w + C(t)", rows[rows.t > 1]).fit()
+    options = {"effects": "none", "subset": "period > 1"}
+    for fit in (
+        jp.least_squares("y ~ x + w", panel(holed), time_effects=True, **options),
+        jp.least_squares("y ~ x + w + C(period) - 1", panel(holed), **options),
+    ):
+        assert_equal(fit.residuals(), expected.resid)
+        assert_equal(fit.predict(panel(holed)), expected.fittedvalues.reindex(rows.index))
