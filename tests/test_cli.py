@@ -71,7 +71,7 @@ def test_each_python_option_is_a_flag_with_the_same_default(options):
     flags = signature(estimation(options)).parameters
     for name, own in signature(getattr(jp, options.__name__)).parameters.items():
         if own.kind is Parameter.KEYWORD_ONLY and name not in ("start", "columns", "bounds"):
-            translated = name in ("error_arma", "noise_arma", "steps", "weights")
+            translated = name in ("error_arma", "noise_arma", "steps", "weights", "gmm")
             assert translated or (flags[name].default or None) == (own.default or None), name
 
 

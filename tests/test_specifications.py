@@ -10,12 +10,11 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.cli import main
 from jaxpanel.data.grid import Grid
-from jaxpanel.models.arellano_bond.equations import read_standard
-from jaxpanel.models.arellano_bond.stacking import Form
+from jaxpanel.models.arellano_bond.equations import Terms
+from jaxpanel.models.arellano_bond.specification import Form, read_sequential, read_standard
 from jaxpanel.models.arellano_bond.validity import instrument_warnings
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.interactions import method_warnings
-from jaxpanel.models.steps.linear.instruments import read_lags
 from tests.helpers import assert_round_trip, assert_same_fit, evaluated, quietly
 
 REFERENCE, USUAL = [0.30052, 0.98512], "y ~ L(y) + x"
@@ -145,15 +144,12 @@ SYSTEM, ORTHOGONAL = {"system": True}, {"transform": "orthogonal"}
 def test_an_instrument_is_invalid_if_it_holds_its_equations_error(
     formula, instruments, options, reason
 ):
-    grid, form = Grid(PANEL), {"system": False, "transform": "difference"} | options
+    given = {"system": False, "transform": "difference"} | options
+    grid, form = Grid(PANEL), Form(**given, time_effects=False, nonlinear=None)
     lags = {term: use for term, use in instruments.items() if isinstance(use, tuple)}
     sides = {term: use for term, use in instruments.items() if isinstance(use, str)}
-    alerts = instrument_warnings(
-        evaluated(formula, grid),
-        read_lags(lags, grid)[0],
-        read_standard(sides, grid, form["system"])[0],
-        Form(**form, collapse=False, time_effects=False),
-    )
+    listed = read_sequential(lags, False, grid, form)[0], read_standard(sides, False, grid, form)[0]
+    alerts = instrument_warnings(Terms(evaluated(formula, grid), *listed, "year", False), form)
     assert [reason in str(alert) for alert in alerts] == [True] * bool(reason)
 
 

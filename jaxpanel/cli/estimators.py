@@ -68,6 +68,7 @@ def least_squares(
     effects: Annotated[str, Option(help="unit, or none for a pooled fit.")] = "unit",
     time_effects: TimeEffects = False,
     small: Small = True,
+    subset: Subset = None,
 ) -> Changes:
     """Within and pooled least squares.
 
@@ -105,6 +106,7 @@ def arellano_bond(
     ] = None,
     ar_tests: Annotated[int, Option(help="The highest order of autocorrelation to test.")] = 2,
     small: Small = False,
+    subset: Subset = None,
     starts: Starts = None,
 ) -> Changes:
     """Difference and system GMM, as in xtabond2.

@@ -85,7 +85,7 @@ def select_units(
     Returns the values of the units that keep a row. `if_empty` is a model's own error for none.
     """
 
-    def account(cells: Cells) -> tuple[np.ndarray, Bits, PyTree]:
+    def account(cells: Cells) -> tuple[PyTree, Bits, PyTree]:
         masks = [cells.has_row, cells.has_row]
         if cells.chosen is not None:
             masks[1] = cells.has_row & cells.chosen

@@ -30,7 +30,9 @@ def columns(paired: np.ndarray, periods: Sequence[str], collapse: bool) -> dict[
         )
     if collapse:
         return {GROUP: paired * 1.0}
-    return {f"{GROUP}[{periods[t]}]": np.eye(len(periods))[t] for t in np.flatnonzero(paired)}
+    return {
+        f"{GROUP}[{periods[t]}]": np.eye(len(periods))[t] for t in np.flatnonzero(paired).tolist()
+    }
 
 
 def _staged(linear: Problem, start: np.ndarray, sums: dict[str, np.ndarray]) -> Staged:

@@ -75,19 +75,16 @@ class Sequential(NamedTuple):
     collapse: bool
 
 
-def _check_among(option: str, terms: Sequence[str], source: str, known: Any) -> None:
+def _chosen(option: str, value: Any, source: str, known: Any) -> list[str]:
+    """The terms that a switch applies to."""
+    if isinstance(value, bool | np.bool_):
+        return list(known) if value else []
+    terms: list[Any] = [value] if value is None else as_list(value)
     if unknown := [term for term in terms if not isinstance(term, str) or term not in known]:
         raise ModelError(
             f"{option} must be True, False or a list of terms of {source}, and {unknown[0]!r} is "
             f"not among those: {listing(known) or 'there are none'}."
         )
-
-
-def _chosen(option: str, value: Any, source: str, known: Any) -> list[str]:
-    """The terms that a switch applies to."""
-    if isinstance(value, bool | np.bool_):
-        return list(known) if value else []
-    _check_among(option, terms := [value] if value is None else as_list(value), source, known)
     return terms
 
 
