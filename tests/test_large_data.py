@@ -114,7 +114,7 @@ def read(data, formula="y ~ x + w", cluster=None):
             data = stack.enter_context(closing(stream))
         design, found = reading.read_variables(data, partial(evaluate_formula, formula), cluster)
         values = np.vstack([cells.values for cells in found.blocks])
-    ids, codes, labels = found.roster
+    ids, codes, labels, _ = found.roster
     return design.names, found.periods, values, list(ids), cluster and list(labels[codes])
 
 

@@ -77,6 +77,7 @@ def _shared(
         str, Option(help="robust; some have expected, unadjusted or doubly-corrected.")
     ] = "robust",
     cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
+    unit_weights: Annotated[Text, Option(help="The column of the units' sampling weights.")] = None,
     device: Annotated[Text, Option(help="cpu, gpu, gpu:1 or all.")] = None,
     scan: Annotated[
         bool, Option("--scan", help="Read Parquet or text files in blocks, for large data.")

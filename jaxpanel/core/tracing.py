@@ -125,5 +125,5 @@ def trace_conditions(
 
         return _real_vector(jax.tree.leaves(conditions(params, log_cf)))
 
-    probe = jax.eval_shape(lambda sample: probed(sample, 0).probe, sample)
-    return OwnConditions(trace("conditions", vector, start, sample.units, sample.weights, probe))
+    weights, probe = jax.eval_shape(lambda own: (own.all_weights, probed(own, 0).probe), sample)
+    return OwnConditions(trace("conditions", vector, start, sample.units, weights, probe))

@@ -19,6 +19,7 @@ from jaxpanel.data.columns import (
 from jaxpanel.data.missing_codes import missing_code_warnings
 from jaxpanel.data.panel import Panel, arrangement_of
 from jaxpanel.data.roster import Roster, row_roster
+from jaxpanel.data.sampling import UnitWeights, by_unit, check_name, row_weights
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 
@@ -164,15 +165,20 @@ class Grid:
         codes, labels = identifiers(get_column(self.frame, name))
         if (codes < 0).any():
             raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
-        by_unit, units = np.zeros(self.shape[0], int), self.panel.unit_codes
-        by_unit[units] = codes
-        moved = by_unit[units] != codes
+        clusters, units = np.zeros(self.shape[0], int), self.panel.unit_codes
+        clusters[units] = codes
+        moved = clusters[units] != codes
         if moved.any():
             raise DataError(
                 f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
                 "Each unit must lie in one cluster."
             )
-        return Roster(self.panel.units, by_unit, labels)
+        return Roster(self.panel.units, clusters, labels)
+
+    def weights(self, name: Hashable) -> UnitWeights:
+        """The units' sampling weights, from a column."""
+        self.adopt([check_name(name)])
+        return by_unit(row_weights(self._series(name), self.locate), self.spread, self.locate)
 
 
 class CrossSection(Grid):

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpanel.data.blocks import Blocks, side_by_side
+from jaxpanel.data.blocks import Blocks, over_processes, side_by_side
 from jaxpanel.data.formulas.subset import evaluate_subset
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.roster import Roster, join_rosters
+from jaxpanel.data.sampling import UnitWeights
 from jaxpanel.data.stream import Stream, gathered
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 from jaxpanel.runtime.streaming import mapped
@@ -58,12 +59,29 @@ class Reading(NamedTuple):
     alerts: Sequence[JaxpanelWarning]
 
 
+def weighted(part: Part, weights: UnitWeights) -> Part:
+    """The part with sampling weights. Units that have none go at once, so no model meets them."""
+    if (kept := weights.values > 0).all():
+        return part._replace(roster=part.roster._replace(weights=weights))
+    left_out = int((~kept).sum()), int(part.cells.has_row[~kept].sum())
+    ids, clusters, labels, _ = part.roster
+    weights = UnitWeights(weights.name, weights.values[kept], left_out)
+    roster = Roster(ids[kept], take(clusters, kept), labels, weights)
+    return part._replace(cells=take(part.cells, kept), roster=roster)
+
+
+def _check_weighted(roster: Roster) -> None:
+    if roster.weights is not None and not over_processes(len(roster.ids)):
+        raise DataError(f"The weight {roster.weights.name!r} is zero or missing for every unit.")
+
+
 def _packed(pack: Callable[[PyTree], PyTree], cells: Cells) -> Cells:
     return Cells(pack(cells.values), *jax.tree.map(np.asfortranarray, cells[1:]))
 
 
 def in_memory(part: Part, pack: Callable[[PyTree], PyTree]) -> Reading:
     """Cut the one part of a table into blocks, and `pack` the values of each."""
+    _check_weighted(part.roster)
     units, periods = part.cells.has_row.shape
     step = max(BLOCK_CELLS // periods, 1)
     cuts = [partial(take, part.cells, slice(at, at + step)) for at in range(0, units, step)]
@@ -94,6 +112,7 @@ def from_disk(stream: Stream, parts: Iterator[Part], pack: Callable[[PyTree], Py
 
     gathered(read)
     first, roster = done[0][0], join_rosters([part.roster for part, _ in done])
+    _check_weighted(roster)
     stream.check_apart(roster.ids)
     blocks = Blocks([maker for _, maker in done], stream.disk)
     return Reading(first.keys, blocks, roster, first.periods, first.alerts)
@@ -105,6 +124,7 @@ def read_variables(
     cluster: Hashable,
     cross_section: bool = False,
     *,
+    unit_weights: Hashable = None,
     subset: str | None = None,
     keep_outside: bool = False,
 ) -> tuple[Facts, Reading]:
@@ -131,7 +151,9 @@ def read_variables(
         elif chosen is not None:
             variables = {key: np.where(chosen, each, np.nan) for key, each in variables.items()}
         cells = Cells(list(variables.values()), grid.has_row, chosen)
-        return Part(tuple(variables), cells, grid.roster(cluster), grid.periods, grid.alerts)
+        weights = None if unit_weights is None else grid.weights(unit_weights)
+        part = Part(tuple(variables), cells, grid.roster(cluster), grid.periods, grid.alerts)
+        return part if weights is None else weighted(part, weights)
 
     if isinstance(data, Stream):
         reading = from_disk(data, map(read, data.grids()), side_by_side)

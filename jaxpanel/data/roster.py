@@ -1,4 +1,4 @@
-"""The units' ids and clusters."""
+"""The units' ids, clusters and sampling weights."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.columns import as_array, identifiers
+from jaxpanel.data.sampling import UnitWeights
 from jaxpanel.errors import DataError
 
 
@@ -16,6 +17,7 @@ class Roster(NamedTuple):
     ids: pd.Index
     clusters: np.ndarray | None = None
     labels: pd.Index | None = None
+    weights: UnitWeights | None = None
 
 
 def row_roster(ids: pd.Index, cluster: pd.Series | None) -> Roster:
@@ -28,16 +30,23 @@ def row_roster(ids: pd.Index, cluster: pd.Series | None) -> Roster:
     return Roster(ids, codes, labels)
 
 
+def _join_weights(parts: Sequence[Roster]) -> UnitWeights | None:
+    if not (own := [part.weights for part in parts if part.weights is not None]):
+        return None
+    units, rows = np.sum([each.left_out for each in own], axis=0).tolist()
+    return UnitWeights(own[0].name, np.concatenate([each.values for each in own]), (units, rows))
+
+
 def join_rosters(parts: Sequence[Roster]) -> Roster:
     """One roster for the blocks of this process, with cluster numbers that all processes share."""
     from jaxpanel.runtime import devices
 
     ids = parts[0].ids.append([part.ids for part in parts[1:]])
     if (first := parts[0].labels) is None:
-        return Roster(ids)
+        return Roster(ids, weights=_join_weights(parts))
     own = [as_array(pd.Series(part.labels)) for part in parts]
     every = [labels for (labels,) in devices.exchange([np.concatenate(own)])]
     codes, labels = identifiers(pd.Series(np.concatenate(every), name=first.name))
     starts = sum(map(len, every[: devices.process()])) + np.cumsum([0, *map(len, own[:-1])])
     clusters = [codes[start + part.clusters] for start, part in zip(starts, parts, strict=True)]
-    return Roster(ids, np.concatenate(clusters), labels)
+    return Roster(ids, np.concatenate(clusters), labels, _join_weights(parts))

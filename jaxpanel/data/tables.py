@@ -9,18 +9,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpanel.data.blocks import Blocks
-from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column
+from jaxpanel.data.columns import as_numbers, as_pandas, check_finite, get_column, unknown_column
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
-from jaxpanel.data.reading import Cells, Part, Reading, from_disk, in_memory
+from jaxpanel.data.reading import Cells, Part, Reading, from_disk, in_memory, weighted
 from jaxpanel.data.roster import Roster, row_roster
+from jaxpanel.data.sampling import ONE_FOR_EACH, UnitWeights, check_name, row_weights
 from jaxpanel.data.stream import Stream
 from jaxpanel.data.usage import Filter, Usage, select_units
+from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning
 from jaxpanel.runtime.trees import PyTree
 
-# A column's name, or one label for each unit.
+# A column's name, or one label for each unit; and the same with one number.
 Cluster = Hashable | ArrayLike
+Weights = Hashable | ArrayLike
 LABELS = "cluster must name a column or, for data that are not a Panel or files, hold one label for"
 
 
@@ -44,6 +47,8 @@ class Table:
         The warnings about the columns that have been read.
     keys
         A panel's unit and time columns.
+    weights_by
+        A panel's sampling weights, from a column.
     """
 
     shapes: dict[Hashable, tuple[int, ...]]
@@ -55,6 +60,7 @@ class Table:
     periods: tuple[str, ...] | None = None
     alerts: Callable[[], Sequence[JaxpanelWarning]] = tuple
     keys: tuple[Hashable, ...] = ()
+    weights_by: Callable[[Hashable], UnitWeights] | None = None
 
     def roster(self, cluster: Any) -> Roster:
         """The units, with clusters from a column's name or from one label for each unit."""
@@ -63,6 +69,20 @@ class Table:
         if self.periods is not None or np.shape(cluster) != (len(self.has_row),):
             raise DataError(f"{LABELS} each of the {len(self.has_row)} units.")
         return row_roster(self.roster_by(None).ids, pd.Series(cluster, name="cluster"))
+
+    def weights(self, given: Any) -> UnitWeights:
+        """The sampling weights, from a column's name or from one number for each unit."""
+        if self.weights_by is not None:
+            return self.weights_by(given)
+        name, ids = "as given", self.roster_by(None).ids
+        if np.ndim(given) == 0:
+            name = look_alike(check_name(given), self.shapes)
+            if name not in self.shapes:
+                raise unknown_column(name, self.shapes)
+            given = self.given(name)
+        if np.shape(given) != (len(ids),):
+            raise DataError(f"{ONE_FOR_EACH}: {len(ids)} numbers, not the shape {np.shape(given)}.")
+        return row_weights(pd.Series(given, name=name), lambda row: f"row {ids[row]}")
 
     def whole_types(self) -> dict[Hashable, np.dtype]:
         """The type of each column of integers or booleans.
@@ -143,6 +163,7 @@ def _from_grid(grid: Grid, names: Sequence[Hashable]) -> Table:
         grid.periods,
         lambda: grid.alerts,
         (grid.panel.unit, grid.panel.time),
+        grid.weights,
     )
 
 
@@ -172,6 +193,7 @@ def read_columns(
     data: Any,
     names: Sequence[Hashable],
     cluster: Any,
+    unit_weights: Any,
     read: Callable[[Table], PyTree],
     pack: Callable[[PyTree], PyTree] = tuple,
 ) -> Reading:
@@ -179,18 +201,24 @@ def read_columns(
 
     def part(table: Table) -> Part:
         cells = Cells(read(table), table.has_row)
-        return Part(tuple(names), cells, table.roster(cluster), table.periods, table.alerts())
+        weights = None if unit_weights is None else table.weights(unit_weights)
+        whole = Part(tuple(names), cells, table.roster(cluster), table.periods, table.alerts())
+        return whole if weights is None else weighted(whole, weights)
 
     if not isinstance(data, Stream):
         return in_memory(part(as_table(data, names)), pack)
     if np.ndim(cluster):
         raise DataError(f"{LABELS} each unit.")
-    grids = data.grids([*names, cluster])
+    grids = data.grids([*names, cluster, check_name(unit_weights)])
     return from_disk(data, (part(_from_grid(grid, names)) for grid in grids), pack)
 
 
 def complete_units(
-    data: Any, names: Sequence[Hashable], cluster: Cluster, types: Mapping[Hashable, np.dtype]
+    data: Any,
+    names: Sequence[Hashable],
+    cluster: Cluster,
+    unit_weights: Weights,
+    types: Mapping[Hashable, np.dtype],
 ) -> tuple[Blocks[tuple[np.ndarray, ...]], Usage]:
     """The named columns, for the units that have every value. They are floats or of `types`."""
 
@@ -208,5 +236,5 @@ def complete_units(
 
     reasons = (f"the unit lacks a value{'' if name is None else f' of {name}'}" for name in names)
     filters = {reason: has(at) for at, reason in enumerate(reasons)}
-    units, usage = select_units(read_columns(data, names, cluster, read), filters)
+    units, usage = select_units(read_columns(data, names, cluster, unit_weights, read), filters)
     return units.map(lambda columns: tuple(values for values, _ in columns)), usage

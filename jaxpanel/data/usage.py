@@ -11,7 +11,8 @@ import pandas as pd
 
 from jaxpanel.data.blocks import Blocks, over_processes, select
 from jaxpanel.data.reading import Cells, Reading
-from jaxpanel.data.statistics import merge
+from jaxpanel.data.sampling import WEIGHTLESS, UnitWeights
+from jaxpanel.data.statistics import Extremes, merge
 from jaxpanel.errors import DataError, JaxpanelError, JaxpanelWarning
 from jaxpanel.runtime.trees import PyTree
 
@@ -49,7 +50,8 @@ class Usage(NamedTuple):
 
     `ids` and `clusters` are those of this process, and `cluster_labels` the clusters' own values.
     `periods` marks those with a used row. `alerts` are the warnings about how the data and the
-    formula were read. `cells` marks the used rows of each block.
+    formula were read. `cells` marks the used rows of each block. Sampling `weights` are those of
+    the `ids`, and have a mean of one over all processes.
     """
 
     nobs: int
@@ -62,11 +64,34 @@ class Usage(NamedTuple):
     cluster_labels: pd.Index | None
     alerts: tuple[JaxpanelWarning, ...]
     cells: tuple[Bits, ...] = ()
+    weights: UnitWeights | None = None
 
     def rows(self) -> np.ndarray:
         """The periods that are used of each of the `ids`, (units, periods)."""
         used = np.concatenate([block.mask() for block in self.cells])
         return used[used.any(axis=1)]
+
+    def with_weights(self, units: Blocks[PyTree]) -> Blocks[tuple[PyTree, np.ndarray]]:
+        """Each block of the used units beside their sampling weights, or beside ones."""
+        sizes = [np.count_nonzero(block.mask().any(axis=1)) for block in self.cells]
+        values = np.broadcast_to(1.0, sum(sizes)) if self.weights is None else self.weights.values
+        return units.map(lambda *pair: pair, np.split(values, np.cumsum(sizes)[:-1]))
+
+    def mean(self, units: Blocks[np.ndarray]) -> np.ndarray:
+        """The weighted mean of each entry, over the units that have it."""
+
+        def sums(block: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+            values, weights = block
+            return [np.tensordot(weights, x, 1) for x in (np.nan_to_num(values), ~np.isnan(values))]
+
+        return np.divide(*self.with_weights(units).total(sums))
+
+
+def _normalised(weights: UnitWeights, kept: np.ndarray, count: int) -> UnitWeights:
+    values = weights.values[kept]
+    # The total of the weights as they were given may overflow.
+    values = values / over_processes(Extremes.of(values)).high
+    return weights._replace(values=values * (count / over_processes(values.sum())))
 
 
 def _restricted(cells: Cells, units: np.ndarray) -> PyTree:
@@ -97,7 +122,9 @@ def select_units(
 
     kept, cells, sums = zip(*reading.blocks.map(account), strict=True)
     counts, periods = over_processes(reduce(merge, sums))
-    dropped = []
+    (ids, clusters, labels, weights), dropped = reading.roster, []
+    if weights is not None and (lost := over_processes(np.array(weights.left_out))).any():
+        dropped.append(Dropped(WEIGHTLESS, *lost.tolist()))
     for reason, before, after in zip([OUTSIDE, *filters], counts, counts[1:], strict=False):
         if before[1] > after[1]:
             dropped.append(Dropped(reason, *(before - after).tolist()))
@@ -107,7 +134,7 @@ def select_units(
         elif not after[1]:
             raise if_empty or DataError(f"No rows are left after dropping those with: {reason}.")
 
-    (ids, clusters, labels), units, groups = reading.roster, np.concatenate(kept), None
+    units, groups = np.concatenate(kept), None
     if clusters is not None and labels is not None:
         present = over_processes(np.bincount(clusters[units], minlength=len(labels)) > 0)
         clusters, labels = (np.cumsum(present) - 1)[clusters[units]], labels[present]
@@ -116,7 +143,8 @@ def select_units(
     n_units, nobs = counts[-1].tolist()
     ids, every = ids if units.all() else ids[units], (*reading.alerts, *alerts)
     counted = nobs, n_units, tuple(dropped), periods
-    usage = Usage(*counted, clusters, groups, ids, labels, every, cells)
+    weights = None if weights is None else _normalised(weights, units, n_units)
+    usage = Usage(*counted, clusters, groups, ids, labels, every, cells, weights)
     return reading.blocks.map(_restricted, kept), usage
 
 

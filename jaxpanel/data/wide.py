@@ -111,12 +111,20 @@ def make_wide(
     return Wide(rows, spread, extremes, tuple(variables), periods, usage)
 
 
-def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False) -> Wide:
-    """The chosen columns of a panel, a table or an array. By default, all but ids and clusters."""
+def wide_from_data(
+    data: Any, columns: Any, cluster: Any, unit_weights: Any, complete: bool = False
+) -> Wide:
+    """The chosen columns of a panel, a table or an array.
+
+    By default they are all but the ids, the clusters and the weights.
+    """
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:
-        ids = [*table.keys, *[cluster] * (cluster is not None and np.ndim(cluster) == 0)]
+        ids = [
+            *table.keys,
+            *(n for n in (cluster, unit_weights) if n is not None and np.ndim(n) == 0),
+        ]
         names = [name for name in table.shapes if name not in ids]
     if not names:
         raise DataError("There are no columns to model.")
@@ -135,7 +143,8 @@ def wide_from_data(data: Any, columns: Any, cluster: Any, complete: bool = False
         for name in names
         for index in np.ndindex(table.shapes[name] if table.periods is None else ())
     ]
-    return make_wide(read_columns(data, names, cluster, read, side_by_side), labels, complete)
+    reading = read_columns(data, names, cluster, unit_weights, read, side_by_side)
+    return make_wide(reading, labels, complete)
 
 
 def check_variation(wide: Wide) -> None:

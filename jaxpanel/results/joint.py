@@ -14,7 +14,7 @@ from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.influences import Influences, Units
 from jaxpanel.results.matching import match, mismatch_warnings
-from jaxpanel.results.record import Account, Record, Roles, Testing
+from jaxpanel.results.record import UNIT_WEIGHTS, Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.runtime.devices import placed, processes
 
@@ -84,6 +84,11 @@ def _identification(estimates: Estimates) -> Identification:
     return Identification(rank, size, (), tuple(moves))
 
 
+def _describe(record: Record) -> str:
+    weights = record.account.details.get(UNIT_WEIGHTS)
+    return f"{record.model}, {record.n_units} units" + f"; weights {weights}" * bool(weights)
+
+
 def joint(fits: Mapping[str, Fit]) -> Fit:
     """Join fits of the same units, of different ones, or of samples that overlap.
 
@@ -137,7 +142,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         lambda: units, lambda m, as_in_errors: np.nan_to_num(influences(as_in_errors)) @ m.T
     )
     shared = int((np.bincount(np.concatenate(places)) > 1).sum())
-    details = {f"Fit {name}": f"{r.model}, {r.n_units} units" for name, r in records.items()}
+    details = {f"Fit {name}": _describe(record) for name, record in records.items()}
     clusters = None if units.clusters is None else units.clusters.nunique()
     record = Record(
         model="Joint fit",

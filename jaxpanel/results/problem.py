@@ -58,7 +58,8 @@ class FitProblem:
         """`params` when each unit counts with its weight, in the order of `Fit.influence`.
 
         Every stage is done again, from the estimate. The result is NaN if one of them fails, and
-        for a parameter that is not identified.
+        for a parameter that is not identified. The weights count repetitions of a unit, which
+        keeps any sampling weight of its own.
         """
         record, solved = self._record, self._solved
         if not record.converged:

@@ -88,6 +88,10 @@ class Derived(NamedTuple):
     on_vector: Callable[[Array], Array]
 
 
+# The key in an account's `details` of a fit with sampling weights.
+UNIT_WEIGHTS = "Unit weights"
+
+
 class Account(NamedTuple):
     """What a summary says of the model, the sample and the search."""
 

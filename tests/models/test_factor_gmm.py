@@ -225,7 +225,7 @@ def test_the_eigenvalues_are_their_medians_over_random_signs():
     means = np.nanmean(terms, axis=0)
     redundant = (np.nanmean(terms[:, :, 0] * rng.choice([-1, 1], (400, 1)), 0) for _ in range(2000))
     drawn = [np.linalg.eigvalsh(f.T @ f / 5)[::-1] for f in (np.c_[means, r] for r in redundant)]
-    ours = with_redundant_proxy(Blocks([lambda: terms]), means)
+    ours = with_redundant_proxy(Blocks([lambda: (terms, np.ones(len(terms)))]), means)
     # Four simulation errors of the median of a chi-square, with 501 points and 2,000 draws.
     assert_allclose(np.median(ours, axis=0), np.median(drawn, axis=0), rtol=0.22)
 

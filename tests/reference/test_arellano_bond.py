@@ -94,6 +94,22 @@ def test_published_output(name, published, firms):
         assert fit.tests[tests[key]].stat == pytest.approx(expected[key], abs=margin, rel=1e-5), key
 
 
+def test_sampling_weights_equal_xtabond2s(shared, shared_data):
+    outputs = json.loads(shared("reference/panel_gmm.json").read_text())["outputs"]
+    expected = next(entry for entry in outputs if entry["id"] == "xtabond2_pweights")
+    panel = jp.Panel(shared_data("simulated_unbalanced"), "id", "year")
+    options = {"gmm": {"y": (2, 4)}, "iv": ["w"], "steps": 1, "unit_weights": "wt"}
+    fit = jp.arellano_bond("y ~ L(y) + x + w", panel, **options)
+    assert_allclose(fit.params, list(expected["coef"].values()), rtol=1e-6)
+    assert_allclose(fit.std_errors**2, list(expected["variance"].values()), rtol=1e-6)
+    hansen, ar1, ar2 = (fit.tests[name] for name in ("overidentification", "ar1", "ar2"))
+    tests = {"hansen": hansen.stat, "df": hansen.df, "ar1": ar1.stat, "ar2": ar2.stat}
+    assert tests == pytest.approx(expected["tests"], abs=1e-5)
+    counts = [expected[key] for key in ("nobs", "groups", "instruments")]
+    assert [fit.nobs, fit.n_units, fit.n_moments] == counts
+    assert "sampling weights" in fit.tests["sargan"].reason
+
+
 def test_explicit_year_dummies_equal_time_effects(firms):
     terms, options = CALLS["xtabond2_sys_1step_small"]
     expected = jp.arellano_bond("n ~ " + " + ".join(terms), firms, **options)

@@ -68,10 +68,11 @@ def picked_rows(sample: Sample) -> int:
 
 def picked(sample: Sample) -> tuple[Sample, Flag]:
     """A copy of a draw's sample without the units whose weight is zero, and whether all fit."""
-    shape, weights = (len(sample.present), picked_rows(sample)), sample.all_weights.ravel()
+    shape, weights = (len(sample.present), picked_rows(sample)), sample.all_counts.ravel()
     size, count = shape[0] * shape[1], jnp.count_nonzero(weights)
     at = jnp.flatnonzero(weights, size=size).reshape(shape)
     present = (jnp.arange(size) < count).reshape(shape).astype(COUNT)
     units = jax.tree.map(lambda leaf: leaf.reshape(len(weights), *leaf.shape[2:])[at], sample.units)
     rest = sample.n_units, sample.groups
-    return Sample(units, weights[at] * present, present, *rest), count <= size
+    sampling = None if sample.sampling is None else sample.sampling.ravel()[at]
+    return Sample(units, weights[at] * present, present, *rest, sampling=sampling), count <= size

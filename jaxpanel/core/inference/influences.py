@@ -31,7 +31,8 @@ def _combined_scores(
 ) -> Float[Array, "chunks rows outputs"]:
     scores = equation_scores(summary, criterion, theta, sample, summaries)
     chunks = jnp.arange(len(sample.weights))
-    return jax.lax.map(lambda index: scores(index) @ matrix.T / sample.size, chunks)
+    rows = jax.lax.map(lambda index: sample.scaled(index, scores(index) @ matrix.T), chunks)
+    return rows / sample.size
 
 
 def variance_terms(
@@ -56,7 +57,7 @@ def _weight_slopes(
     def outputs(weights: Array) -> Array:
         return matrix @ solve_again(summary, criterion, sample._replace(weights=weights), *rest)
 
-    values, pull = jax.vjp(outputs, sample.all_weights.astype(float))
+    values, pull = jax.vjp(outputs, sample.all_counts.astype(float))
     return jnp.moveaxis(jax.lax.map(pull, jnp.eye(len(values)))[0], 0, -1)
 
 

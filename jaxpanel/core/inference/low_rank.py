@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.core.summaries.sample import Sample, bucket
-from jaxpanel.core.summaries.sums import gram, mean_over_parts
+from jaxpanel.core.summaries.sums import gram, squares_over_parts
 
 # The products of so many units stay in a core's own cache.
 PIECE_ROWS = 128
@@ -82,5 +82,5 @@ def influence_variance(
     ]
     order = np.argsort(ranks, kind="stable")
     linear, centres = sensitivity[order, 0], np.tensordot(forms, covariance)[order]
-    variance = mean_over_parts(_sums, parts, moments.mean, linear, centres, groups)
+    variance = squares_over_parts(_sums, parts, moments.mean, linear, centres, groups)
     return variance[np.ix_(*2 * [np.argsort(order)])]

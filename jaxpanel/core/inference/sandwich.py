@@ -21,7 +21,7 @@ from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.moments import CompleteMoments
 from jaxpanel.core.summaries.sample import Sample, parts
 from jaxpanel.core.summaries.summariser import Reduction, Summariser
-from jaxpanel.core.summaries.sums import Scores, second_moment
+from jaxpanel.core.summaries.sums import Scores, second_moment, size_on_host
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -150,7 +150,7 @@ def _derivatives(problem: Problem, theta: Float[np.ndarray, " params"]) -> list[
         np.asarray, _in_summaries(summary, criterion, theta, summaries)
     )
     meat = low_rank.influence_variance(sensitivity, pieces, summaries)
-    return [values, slopes, meat, np.asarray(sample.weights).sum(dtype=float), witness]
+    return [values, slopes, meat, np.asarray(size_on_host(sample)), witness]
 
 
 @program(static=2)

@@ -278,7 +278,7 @@ class LinearGmm(Distance, Reduction):
         tilt = summaries.efficient_weight.T @ self.residuals(self.minimiser(summaries), summaries)
 
         def tilted_variance(anchor: Theta) -> Array:
-            if sample.clusters is None:
+            if sample.simple:
                 given = summaries.design, summaries.products, tilt
                 return weighted_mean(
                     lambda units, w: self.model.tilted(anchor, units, *given, w), sample

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
 from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import Scores, cluster_totals, weighted_mean
+from jaxpanel.core.summaries.sums import Scores, cluster_totals, sum_chunks, weighted_mean
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -76,10 +76,14 @@ class MeanGmm(UnitGmm):
         return self.efficient and sample.clusters is not None
 
     def partners(self, terms: Scores, summaries: Staged) -> Scores:
-        """A unit also moves the centre, which matters if the clusters differ in size."""
-        sample = summaries.sample
-        if sample.clusters is None or not self.center:
-            return super().partners(terms, summaries)
+        """A unit also moves the centre, which matters if clusters or sampling weights differ."""
+        sample, own = summaries.sample, super().partners
+        if sample.simple or not self.center:
+            return own(terms, summaries)
+        if sample.clusters is None:
+            scaled = own(terms, summaries)
+            pull = sum_chunks(lambda index, weights: weights @ scaled(index), sample) / sample.size
+            return lambda index: scaled(index) - 2 * pull
         totals, weights, sizes = cluster_totals(terms, sample)
         totals -= 2 * (weights * sizes) @ totals / sample.size
         return lambda index: totals[sample.clusters[index]]

@@ -1,6 +1,7 @@
 """The units' influences on any function of weighted means, one chunk at a time.
 
-A unit's influence on an output is N times the output's derivative in the unit's weight.
+A unit's influence on an output is N times the output's derivative in the unit's weight. A
+sampling weight is a part of that weight, so an influence is not yet multiplied by it.
 """
 
 from collections.abc import Callable

@@ -52,6 +52,9 @@ class Sample(NamedTuple):
         The cluster numbers that may occur, padded to a bucket size.
     probe
         One more chunk and its weights, which are zero. A derivative in them is an influence.
+    sampling
+        Sampling weights with a mean of one, or None. A count repeats a unit, whereas a sampling
+        weight scales its terms. So both enter a mean once, but this one enters a variance squared.
     """
 
     units: PyTree
@@ -62,11 +65,20 @@ class Sample(NamedTuple):
     clusters: Int[Array, "chunks rows"] | None = None
     slots: Int[AnyArray, " clusters"] | None = None
     probe: tuple[PyTree, Float[Array, " rows"]] | None = None
+    sampling: Float[Leaf, "chunks rows"] | None = None
+
+    @property
+    def simple(self) -> bool:
+        """Whether this is a simple random sample: one without clusters or sampling weights."""
+        return self.clusters is None and self.sampling is None
 
     @property
     def size(self) -> Scalar:
         """The weighted number of units."""
-        return self.weights.sum(dtype=float)
+        if self.sampling is None:
+            return self.weights.sum(dtype=float)
+        chunks = jnp.arange(len(self.weights)), self.listed_weights
+        return jax.lax.map(lambda chunk: self.weights_at(*chunk).sum(), chunks).sum()
 
     def chunk(self, index: Count) -> PyTree:
         """The units of one chunk."""
@@ -81,15 +93,30 @@ class Sample(NamedTuple):
             return jnp.zeros((len(self.weights), 0))
         return jnp.asarray(self.weights)
 
-    def weights_at(self, index: Count, listed: Real[Array, " _rows"]) -> Float[Array, " rows"]:
-        """The weights of one chunk, given its row of `listed_weights`."""
+    def counts_at(self, index: Count, listed: Real[Array, " _rows"]) -> Float[Array, " rows"]:
+        """The `weights` of one chunk, given its row of `listed_weights`."""
         own = self.weights.chunk(index) if isinstance(self.weights, Poisson) else listed
         return own.astype(float)
 
+    def weights_at(self, index: Count, listed: Real[Array, " _rows"]) -> Float[Array, " rows"]:
+        """The same times any sampling weights. These are the weights of a mean."""
+        return self.scaled(index, self.counts_at(index, listed))
+
+    def scaled(
+        self, index: Count, rows: Float[Array, " rows *shape"]
+    ) -> Float[Array, " rows *shape"]:
+        """One chunk's rows, each times its unit's sampling weight."""
+        return rows if self.sampling is None else (rows.T * jnp.asarray(self.sampling)[index]).T
+
+    @property
+    def all_counts(self) -> Real[Leaf, "chunks rows"]:
+        """The `weights` as one array."""
+        return self.weights.whole() if isinstance(self.weights, Poisson) else self.weights
+
     @property
     def all_weights(self) -> Real[Leaf, "chunks rows"]:
-        """The weights as one array."""
-        return self.weights.whole() if isinstance(self.weights, Poisson) else self.weights
+        """The same times any sampling weights."""
+        return self.all_counts if self.sampling is None else self.all_counts * self.sampling
 
 
 def is_sample(node: object) -> bool:
@@ -147,7 +174,11 @@ def _most_rows(numbers: int) -> int:
 
 
 def _around(
-    count: int, numbers: int, clusters: Int[np.ndarray, " units"] | None, groups: int | None
+    count: int,
+    numbers: int,
+    clusters: Int[np.ndarray, " units"] | None,
+    groups: int | None,
+    sampling: Float[np.ndarray, " units"] | None,
 ) -> Sample:
     """A sample without its units, each of which holds so many `numbers`."""
     counts = [int(each) for (each,) in devices.exchange([count])]
@@ -158,12 +189,15 @@ def _around(
         return devices.share_out(to_chunks(values, fill, shape), 1)
 
     present, total = place(np.broadcast_to(COUNT(1), count), 0), sum(counts)
+    sample = Sample(None, present, present, total, total)
+    if sampling is not None:
+        sample = sample._replace(sampling=place(sampling, 0))
     if clusters is None:
-        return Sample(None, present, present, total, total)
+        return sample
     groups = groups or int(clusters.max()) + 1
     slots = np.arange(bucket(groups))
     placed = place(clusters.astype(np.int32, copy=False))
-    return Sample(None, present, present, total, groups, placed, slots)
+    return sample._replace(groups=groups, clusters=placed, slots=slots)
 
 
 def sample_of_blocks(
@@ -171,13 +205,14 @@ def sample_of_blocks(
     count: int,
     clusters: Int[np.ndarray, " units"] | None,
     groups: int | None,
+    sampling: Float[np.ndarray, " units"] | None = None,
 ) -> Sample:
     """Chunk `count` units that come in blocks, and move them to the devices.
 
     Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
     """
     first, tree = jax.tree.flatten(next(rest := iter(blocks)))
-    sample = _around(count, sum(prod(leaf.shape[1:]) for leaf in first), clusters, groups)
+    sample = _around(count, sum(prod(leaf.shape[1:]) for leaf in first), clusters, groups, sampling)
     chunks, rows = len(sample.present), sample.present.shape[1] // devices.processes()
     padded, filled = [_aligned((chunks * rows, *x.shape[1:]), x.dtype) for x in first], 0
     for leaves in chain([first], map(jax.tree.leaves, rest)):
@@ -211,7 +246,7 @@ def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
 
 
 def reweighted(sample: Sample, weights: Real[AnyArray, " units"]) -> Sample:
-    """The sample of one process, with a new weight for each unit."""
+    """The sample of one process, with a new count for each unit."""
     padded = jnp.pad(weights, (0, sample.present.size - len(weights)))
     return sample._replace(weights=padded.reshape(sample.weights.shape))
 
@@ -228,11 +263,14 @@ def own_rows(
 
 
 def stored_sample(
-    scratch: Scratch, clusters: Int[np.ndarray, " units"] | None, groups: int | None
+    scratch: Scratch,
+    clusters: Int[np.ndarray, " units"] | None,
+    groups: int | None,
+    sampling: Float[np.ndarray, " units"] | None = None,
 ) -> Sample:
     """A sample whose units stay on disk."""
     numbers = sum(prod(shape) for shape, _ in scratch.types)
-    sample = _around(scratch.count, numbers, clusters, groups)
+    sample = _around(scratch.count, numbers, clusters, groups, sampling)
     return sample._replace(units=Stored.of(scratch, sample.weights.shape))
 
 
@@ -251,12 +289,14 @@ def _stretches(sample: Sample, at: Int[Array, " chunks"]) -> PyTree:
 def thinned(sample: Sample, chunks: int) -> Sample | None:
     """So many stretches of `CHUNK_ROWS` units from all over a large sample, if it is on one device.
 
-    They are the same units whatever the size of the sample's own chunks.
+    They are the same units whatever the size of the sample's own chunks. They serve for means
+    only: they have no clusters, and any sampling weights count as repetitions.
     """
     if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or devices.mesh() is not None:
         return None
     last = sample.n_units // CHUNK_ROWS - 1
-    return Sample(*_stretches(Sample(*sample[:3]), np.linspace(0, last, chunks).astype(int)))
+    bare = Sample(*sample[:3], sampling=sample.sampling)
+    return Sample(*_stretches(bare, np.linspace(0, last, chunks).astype(int)))
 
 
 def parts(sample: Sample) -> list[Sample]:
@@ -267,9 +307,10 @@ def parts(sample: Sample) -> list[Sample]:
         return []
     if sum(leaf.nbytes for leaf in jax.tree.leaves(units)) < SPLIT_BYTES:
         return []
-    arrays, chunks = jax.tree.map(np.asarray, (units, *sample[1:3])), len(sample.weights)
+    bare = Sample(units, sample.weights, sample.present, sampling=sample.sampling)
+    arrays, chunks = jax.tree.map(np.asarray, bare), len(sample.weights)
     cuts = (slice(first, first + _step(chunks)) for first in range(0, chunks, _step(chunks)))
-    return [Sample(*jax.device_put(take(arrays, cut))) for cut in cuts]
+    return [jax.device_put(take(arrays, cut)) for cut in cuts]
 
 
 def numbers_of(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
@@ -116,6 +117,23 @@ def mean_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: P
     return jax.tree.map(lambda *leaves: sum(leaves) / sum(sizes), *totals)
 
 
+def squares_over_parts(sums: Callable[..., PyTree], parts: list[Sample], *shared: PyTree) -> PyTree:
+    """The same for products of two influences, which have the square of a sampling weight."""
+    if parts[0].sampling is None:
+        return mean_over_parts(sums, parts, *shared)
+    squared = [part._replace(sampling=np.asarray(part.sampling) ** 2) for part in parts]
+    once, twice = (sum(map(size_on_host, each)) for each in (parts, squared))
+    return jax.tree.map(lambda mean: mean * twice / once, mean_over_parts(sums, squared, *shared))
+
+
+def size_on_host(sample: Sample) -> float:
+    """`Sample.size` without a program, for counts that are an array."""
+    counts = np.asarray(sample.weights)
+    return (counts if sample.sampling is None else counts * np.asarray(sample.sampling)).sum(
+        dtype=float
+    )
+
+
 def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Scalar) -> PyTree:
     """`weighted_mean` without a pass, given its value and the total weight. It reads the probe."""
     sample, term = _term(sums, data)
@@ -130,18 +148,19 @@ def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Scalar) -> P
 def cluster_totals(
     scores: Scores, sample: Sample
 ) -> tuple[Float[Array, "clusters outputs"], Float[Array, " clusters"], Float[Array, " clusters"]]:
-    """For each cluster: the total of its units' rows, their common weight, and their number.
+    """For each cluster: the total of its units' rows, their common count, and their number.
 
-    Weights w that differ within a cluster count relative to Σw²/Σw. So a unit with a weight of zero
-    is left out, and a cluster whose units all have the weight two counts as two clusters.
+    Counts c that differ within a cluster act relative to Σc²/Σc. So a unit with a count of zero is
+    left out, and a cluster whose units all count twice is two clusters. Sampling weights enter
+    every one of these sums.
     """
     clusters: Any = sample.clusters
     slots: Any = sample.slots
 
     def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        index, weights = chunk[0], sample.weights_at(*chunk)[:, None]
-        rows = jnp.hstack([scores(index), weights, jnp.ones_like(weights)]) * weights
-        return totals.at[clusters[index]].add(rows), None
+        index, counts = chunk[0], sample.counts_at(*chunk)[:, None]
+        rows = jnp.hstack([scores(index), counts, jnp.ones_like(counts)]) * counts
+        return totals.at[clusters[index]].add(sample.scaled(index, rows)), None
 
     zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
     chunks = jnp.arange(len(clusters)), sample.listed_weights
@@ -152,9 +171,12 @@ def cluster_totals(
 
 
 def partners(terms: Scores, sample: Sample) -> Scores:
-    """What multiplies each unit's row in `second_moment`: that row, or its cluster's total."""
+    """What multiplies each unit's row in `second_moment`: that row, or its cluster's total.
+
+    Both include any sampling weights.
+    """
     if (clusters := sample.clusters) is None:
-        return terms
+        return lambda index: sample.scaled(index, terms(index))
     totals = cluster_totals(terms, sample)[0]
     return lambda index: totals[clusters[index]]
 
@@ -164,9 +186,15 @@ def sum_over_clusters(
     scores: Scores,
     sample: Sample,
 ) -> PyTree:
-    """Add `sums(rows, weights)` over independent observations: clusters if any, else units."""
+    """Add `sums(rows, counts)` over independent observations: clusters if any, else units.
+
+    The rows come multiplied by any sampling weights.
+    """
     if sample.clusters is None:
-        return sum_chunks(lambda index, weights: sums(scores(index), weights), sample)
+        return sum_chunks(
+            lambda index, counts: sums(sample.scaled(index, scores(index)), counts),
+            sample._replace(sampling=None),
+        )
     return sums(*cluster_totals(scores, sample)[:2])
 
 
@@ -179,5 +207,5 @@ def gram(
 
 
 def second_moment(scores: Scores, sample: Sample) -> Float[Array, "outputs outputs"]:
-    """N times the variance of the mean of scores that have mean zero, allowing for clusters."""
+    """N times the variance of the mean of scores with mean zero, under the sample's design."""
     return sum_over_clusters(gram, scores, sample) / sample.size

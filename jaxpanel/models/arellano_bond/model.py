@@ -100,6 +100,7 @@ def arellano_bond(
     small: bool = False,
     subset: str | None = None,
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
     device: DeviceChoice = None,
@@ -152,6 +153,8 @@ def arellano_bond(
         read all rows.
     cluster
         A column that is constant within units. The weight and the tests follow it too.
+    unit_weights
+        A column of sampling weights that is constant within units.
     starts, seed
         For the search that "cue" and `nonlinear` need, as in `fit_moments`.
     device
@@ -181,7 +184,9 @@ def arellano_bond(
         every = isinstance(collapse, bool | np.bool_) and bool(collapse)
         return Terms(design, sequential, standard, grid.panel.time, every), values | in_iv | in_gmm
 
-    terms, reading = read_variables(panel, read, cluster, subset=subset, keep_outside=True)
+    terms, reading = read_variables(
+        panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
+    )
     data, design = build(terms, reading, form), terms.design
     linear_steps = steps if closed_form else 1
     problem, settled, redundant = _linear_problem(data, form, first_step, linear_steps, exact)

@@ -18,7 +18,7 @@ from jaxpanel.core.summaries.characteristic import weighted_derivative
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import read_points, trace_conditions
-from jaxpanel.data.tables import Cluster
+from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
@@ -80,6 +80,7 @@ def fit_characteristic(
     bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
+    unit_weights: Weights = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
@@ -98,7 +99,7 @@ def fit_characteristic(
     method
         "one-step" weights the conditions as they are. "two-step" inverts their variance, and
         needs points that lie well apart.
-    start, bounds, cov_type, cluster, starts, seed, solver, max_steps
+    start, bounds, cov_type, cluster, unit_weights, starts, seed, solver, max_steps
         As in `fit_covariance`. Only "robust" is defined.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
@@ -120,7 +121,7 @@ def fit_characteristic(
         functions.read_start(start),
     )
     region = functions.read_bounds(bounds, first)
-    wide = wide_from_data(data, columns, cluster, complete=True)
+    wide = wide_from_data(data, columns, cluster, unit_weights, complete=True)
     sample = load_sample(wide.rows, wide.usage)
 
     statistic = trace_conditions(conditions, first, sample, len(wide.labels))

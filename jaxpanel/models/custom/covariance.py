@@ -13,7 +13,7 @@ from jaxpanel.core.summaries.moments import MomentSummary, WeightedMoments
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import trace
 from jaxpanel.data.collinearity import first_dependent
-from jaxpanel.data.tables import Cluster
+from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.custom import functions
@@ -137,6 +137,7 @@ def fit_covariance(
     bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
+    unit_weights: Weights = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
@@ -156,8 +157,8 @@ def fit_covariance(
         Any pytree of numbers. Its keys label the output. If it implies variances that are far
         from the data's, it is first moved to their scale.
     columns
-        The variables to model; by default all but the ids and the cluster. For a Panel, p runs
-        over all periods of the first variable, then of the second, and so on.
+        The variables to model; by default all but the ids, the cluster and the weights. For a
+        Panel, p runs over all periods of the first variable, then of the second, and so on.
     method
         "cumd" (continuously updated minimum distance), "ml" (Gaussian), "gls", or minimum
         distance that is "unweighted", "diagonal" or "optimal".
@@ -170,6 +171,8 @@ def fit_covariance(
         or "unadjusted" (normal theory).
     cluster
         A column that is constant within units, or one label for each row of a table or array.
+    unit_weights
+        Sampling weights, given in the same way. Units with none, or with zero, are left out.
     starts, seed
         The number of runs: one from `start`, and the rest from seeded points around it. By
         default there are 16, and more until there is evidence that the lowest optimum is found.
@@ -193,7 +196,7 @@ def fit_covariance(
     settings = Settings(cov_type, starts, seed, max_steps, solver)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    wide = wide_from_data(data, columns, cluster)
+    wide = wide_from_data(data, columns, cluster, unit_weights)
     traced = trace("structure", structure, first)
     _check_structure(traced, first.values, wide, method)
     count = len(wide.labels) * (len(wide.labels) + 1) // 2

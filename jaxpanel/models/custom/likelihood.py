@@ -8,7 +8,7 @@ from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.tracing import check_scalar
-from jaxpanel.data.tables import Cluster
+from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
@@ -31,6 +31,7 @@ def fit_likelihood(
     bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
+    unit_weights: Weights = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lbfgs",
@@ -47,7 +48,7 @@ def fit_likelihood(
         As in `fit_moments`.
     cov_type
         "robust" (the sandwich) or "unadjusted" (the inverse Hessian).
-    start, bounds, cluster, starts, seed, solver, max_steps
+    start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
         As in `fit_covariance`. Here "lm" is a damped Newton method.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
@@ -65,7 +66,9 @@ def fit_likelihood(
     settings = Settings(cov_type, starts, seed, max_steps, solver)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    traced, sample, usage = trace_units("log-likelihood", loglik, first, data, cluster)
+    traced, sample, usage = trace_units(
+        "log-likelihood", loglik, first, data, cluster, unit_weights
+    )
     check_scalar(traced.function)
     estimator = Likelihood(traced)
     problem = Problem(estimator, estimator, sample, sample, region)

@@ -12,7 +12,7 @@ from jaxpanel.core.objectives.unit_gmm import METHODS, Staged
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.tracing import as_vector
-from jaxpanel.data.tables import Cluster
+from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
@@ -44,6 +44,7 @@ def fit_moments(
     bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
+    unit_weights: Weights = None,
     starts: int | None = None,
     seed: int = 0,
     solver: Solver = "lm",
@@ -74,7 +75,7 @@ def fit_moments(
     cov_type
         "robust" includes the sampling error of the weight. "expected" is the textbook sandwich,
         and "unadjusted" the inverse of G'WG.
-    start, bounds, cluster, starts, seed, solver, max_steps
+    start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
         As in `fit_covariance`. The optimal weight follows the clusters.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
@@ -94,7 +95,9 @@ def fit_moments(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
 
-    traced, sample, usage = trace_units("moment function", as_vector(moments), first, data, cluster)
+    traced, sample, usage = trace_units(
+        "moment function", as_vector(moments), first, data, cluster, unit_weights
+    )
     count, groups = int(np.prod(traced.function.shape)), sample.groups
     functions.check_order(count, region)
     check_memory(

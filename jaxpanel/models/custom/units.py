@@ -21,7 +21,7 @@ from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
-from jaxpanel.data.tables import Cluster, Table, as_table, complete_units
+from jaxpanel.data.tables import Cluster, Table, Weights, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
 from jaxpanel.models.steps.running import load_sample
@@ -152,7 +152,12 @@ def _without_keys(data: Any) -> tuple[Any, dict[Hashable, Any]]:
 
 
 def trace_units(
-    role: str, function: Callable[..., PyTree], start: Labelled, data: Any, cluster: Cluster
+    role: str,
+    function: Callable[..., PyTree],
+    start: Labelled,
+    data: Any,
+    cluster: Cluster,
+    unit_weights: Weights,
 ) -> tuple[ForEachUnit, Sample, Usage]:
     """Trace `function(params, unit)`, and load the columns that it reads."""
     data, keys = _without_keys(data)
@@ -162,7 +167,7 @@ def trace_units(
         names, types = reader.columns()
     if not (names := [None] if bare else names):
         raise ModelError(f"Your {role} reads no column of the unit.")
-    units, usage = complete_units(data, names, cluster, types)
+    units, usage = complete_units(data, names, cluster, unit_weights, types)
 
     def on_tuple(params: PyTree, unit: tuple[Array, ...]) -> PyTree:
         return reader.call(params, dict(zip(names, unit, strict=True)))

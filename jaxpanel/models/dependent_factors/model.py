@@ -12,7 +12,7 @@ from jaxpanel.core.objectives.groups import Grouped, one_group
 from jaxpanel.core.objectives.summary_gmm import SummaryGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.tracing import trace
-from jaxpanel.data.tables import Cluster
+from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing, silenced
 from jaxpanel.models.custom import functions
@@ -77,6 +77,7 @@ def dependent_factors(
     bandwidth: float | None = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
+    unit_weights: Weights = None,
     starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
@@ -98,7 +99,7 @@ def dependent_factors(
         parameters like `start` to the matrix.
     order, weight, bandwidth
         As in `errors_in_variables`, for each null vector.
-    bounds, cov_type, cluster, starts, seed, max_steps
+    bounds, cov_type, cluster, unit_weights, starts, seed, max_steps
         As in `fit_covariance`. Only "robust" is defined.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
@@ -118,7 +119,9 @@ def dependent_factors(
     named = isinstance(loadings, pd.DataFrame) and not isinstance(loadings.index, pd.RangeIndex)
     if named and columns is not None:
         raise ModelError("The index of loadings names the outcomes, so leave columns out.")
-    wide = wide_from_data(data, list(loadings.index) if named else columns, cluster, complete=True)
+    wide = wide_from_data(
+        data, list(loadings.index) if named else columns, cluster, unit_weights, complete=True
+    )
     names, usage = wide.labels, wide.usage
     factors = getattr(loadings, "columns", None)
     if is_pattern:

@@ -19,11 +19,11 @@ from jaxpanel.errors import DataError, ModelError, listing
 
 
 def load(
-    formula: str, panel: Panel, subset: str | None, cluster: Hashable
+    formula: str, panel: Panel, subset: str | None, cluster: Hashable, unit_weights: Hashable
 ) -> tuple[Wide, tuple[str, ...]]:
     """The columns (p, y₁, y₂, y_T), for the units that have any of them; and the T periods."""
     design, reading = read_variables(
-        panel, partial(evaluate_formula, formula), cluster, subset=subset
+        panel, partial(evaluate_formula, formula), cluster, unit_weights=unit_weights, subset=subset
     )
     periods = reading.periods or ()
     first, last = 0, len(periods) - 1

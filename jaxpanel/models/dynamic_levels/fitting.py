@@ -43,9 +43,15 @@ class Model:
     """The data of one call, which a range of assumed covariances shares."""
 
     def __init__(
-        self, formula: str, panel: Panel, subset: str | None, cluster: Hashable, settings: Settings
+        self,
+        formula: str,
+        panel: Panel,
+        subset: str | None,
+        cluster: Hashable,
+        unit_weights: Hashable,
+        settings: Settings,
     ) -> None:
-        wide, self.dates = load(formula, panel, subset, cluster)
+        wide, self.dates = load(formula, panel, subset, cluster, unit_weights)
         self.formula, self.settings, self.periods = formula, settings, len(self.dates)
         self.regressors, spreads = wide.variables[:-3], np.sqrt(wide.spread.variance)
         spreads[-3:] = spreads[-3:].mean()

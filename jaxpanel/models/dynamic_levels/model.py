@@ -24,6 +24,7 @@ def dynamic_levels(
     cov_type: str = "robust",
     subset: str | None = None,
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     starts: int = STARTS,
     max_steps: int = 1000,
     device: DeviceChoice = None,
@@ -46,6 +47,8 @@ def dynamic_levels(
         by the correlation that they imply, which the table and the summary show.
     cov_type, cluster
         The standard errors are "robust", and include the moments that are plugged in.
+    unit_weights
+        A column of sampling weights that is constant within units.
     subset
         A condition on the rows to use, such as ``"year >= 2009 & size == 1"``. The first and the
         last period are then those of the subset.
@@ -63,7 +66,8 @@ def dynamic_levels(
     ['alpha', 'initial_variance', 'p1', 'p2']
     """
     check_choice("cov_type", cov_type, ("robust",))
-    model = Model(formula, panel, subset, cluster, Settings(cov_type, starts, max_steps=max_steps))
+    settings = Settings(cov_type, starts, max_steps=max_steps)
+    model = Model(formula, panel, subset, cluster, unit_weights, settings)
     if taken := {"alpha", "initial_variance", "shock_variance", "effect_variance"} & set(
         model.regressors
     ):

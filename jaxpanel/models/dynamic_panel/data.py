@@ -104,7 +104,13 @@ def _merged(whole: Wide, columns: dict[str, list[int]]) -> Wide:
 
 
 def load(
-    formula: str, panel: Panel, cluster: Hashable, fixed: bool, stationary: bool, time_effects: bool
+    formula: str,
+    panel: Panel,
+    cluster: Hashable,
+    unit_weights: Hashable,
+    fixed: bool,
+    stationary: bool,
+    time_effects: bool,
 ) -> DynamicData:
     """Read the formula. Lags of one variable share their columns, and a constant one has one."""
 
@@ -113,7 +119,7 @@ def load(
         lag = _own_lag(design)
         return (design, lag), design.chosen(values, (n for n in design.names if n != lag))
 
-    (design, lag), reading = read_variables(panel, read, cluster)
+    (design, lag), reading = read_variables(panel, read, cluster, unit_weights=unit_weights)
     whole = make_wide(reading, [name for name in design.names if name != lag])
     outcome, dates = design.names[0], reading.periods or ()
     periods = whole.periods or ()

@@ -144,6 +144,7 @@ def dynamic_panel(
     weight: str = "normal",
     cov_type: str = "robust",
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     starts: int = 6,
     max_steps: int = 1000,
     device: DeviceChoice = None,
@@ -175,7 +176,7 @@ def dynamic_panel(
     weight
         For "gmm" and "sgmm", the moments' variance: by "normal" theory, or from the "sample".
         The standard errors need normality in neither case.
-    cov_type, cluster
+    cov_type, cluster, unit_weights
         As in `measurement_error`. Methods other than "qml" have only "robust".
     starts, max_steps
         The quasi-likelihood's starts, which are the initial estimate and a grid in γ, and the
@@ -199,7 +200,15 @@ def dynamic_panel(
     settings = Settings(cov_type, starts, max_steps=max_steps)
     if method != "qml":
         check_choice(f'With method="{method}", cov_type', cov_type, ("robust",))
-    data = load(formula, panel, cluster, effects == "fixed", initial == "stationary", time_effects)
+    data = load(
+        formula,
+        panel,
+        cluster,
+        unit_weights,
+        effects == "fixed",
+        initial == "stationary",
+        time_effects,
+    )
     structure, region = data.structure, data.structure.region(admissible)
     _check_defined(structure, method)
     equations = structure.design.shape[1]

@@ -116,6 +116,7 @@ def read_rows(
     mismeasured: str | Sequence[str],
     within: bool,
     cluster: Hashable,
+    unit_weights: Hashable,
     subset: str | None = None,
 ) -> Rows:
     """Evaluate the formula, and keep the complete rows."""
@@ -133,7 +134,9 @@ def read_rows(
         check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
         return (terms, noisy), values
 
-    (terms, noisy), reading = read_variables(data, read, cluster, cross_section=True, subset=subset)
+    (terms, noisy), reading = read_variables(
+        data, read, cluster, cross_section=True, unit_weights=unit_weights, subset=subset
+    )
     if subset is not None:
         terms, reading = without_absent_levels(terms, reading, noisy)
     alerts = [

@@ -120,6 +120,7 @@ def errors_in_variables(
     cov_type: str = "robust",
     subset: str | None = None,
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
@@ -157,6 +158,8 @@ def errors_in_variables(
     cov_type, cluster, starts, seed, max_steps
         Only "robust" is defined. The starts lie between the direct and the reverse regressions.
         By default 8 run, and more if they disagree.
+    unit_weights
+        A column of sampling weights that is constant within units.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -172,7 +175,7 @@ def errors_in_variables(
     check_choice("pooling", pooling, ("distance", "stacked"))
     check_choice("within", within, (False, True))
     settings = Settings(cov_type, starts, seed, max_steps)
-    rows = read_rows(formula, data, mismeasured, within, cluster, subset)
+    rows = read_rows(formula, data, mismeasured, within, cluster, unit_weights, subset)
     linked = rows.mismeasured if correlated_errors is True else ()
     if not isinstance(correlated_errors, bool):
         linked = chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured)

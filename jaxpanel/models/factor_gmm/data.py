@@ -80,12 +80,13 @@ class FactorData:
         pairs = [moment.entries[0] for moment in self.instruments.moments]
         common = sorted(set.intersection(*({s for e, s in pairs if e == row} for row in rows)))
 
-        def sums(block: Block) -> tuple[np.ndarray, np.ndarray]:
-            sources = self.instruments.sources(block)[:, common]
-            counts = block.used[:, rows].T.astype(float) @ ~np.isnan(sources)
+        def sums(weighted: tuple[Block, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            block, weights = weighted
+            sources = self.instruments.sources(block)[:, common] * weights[:, None]
+            counts = block.used[:, rows].T * weights @ ~np.isnan(sources)
             return np.tensordot(block.values[:, rows], zero_filled(sources), (0, 0)), counts
 
-        products, counts = self.blocks.total(sums)
+        products, counts = self.usage.with_weights(self.blocks).total(sums)
         return products.mT / counts[:, :, None]
 
 
@@ -142,6 +143,8 @@ def load(design: Design, lagged: list[Lagged], reading: Reading) -> FactorData:
     for name, empty in zip(proxies, counts.T == 0, strict=True):
         if empty.any():
             raise DataError(f"No unit has the proxy {name!r} in {dates[periods[empty.argmax()]]}.")
+    if usage.weights is not None:
+        means = usage.mean(blocks.map(lambda block: block.terms))
     return FactorData(
         tuple(names[kept].tolist()),
         design.intercept,

@@ -59,7 +59,8 @@ def _choose(
     if not every:
         raise ModelError("Give proxies, or n_factors=0 for a model without unobserved factors.")
 
-    points = with_redundant_proxy(data.blocks.map(lambda block: block.terms), data.means)
+    terms = data.usage.with_weights(data.blocks.map(lambda block: block.terms))
+    points = with_redundant_proxy(terms, data.means)
     tables = {"factor_ratios": ratio_table(np.median(points, axis=0))}
     if select == "all":
         if n_factors not in (None, len(every)):
@@ -100,6 +101,7 @@ def factor_gmm(
     first_step: str = "2sls",
     cov_type: str = "robust",
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     seed: int = 0,
     device: DeviceChoice = None,
 ) -> Fit:
@@ -132,7 +134,7 @@ def factor_gmm(
         The largest subset for "bic".
     steps, first_step
         1, 2 or "iterated"; and the first weight, "2sls" or "identity".
-    cov_type, cluster
+    cov_type, cluster, unit_weights
         As in `arellano_bond`.
     seed
         Has no effect: the ratios take the median over the draws of the redundant proxy.
@@ -161,7 +163,7 @@ def factor_gmm(
         terms, factors = read_proxies(proxies, weights, grid), read_observed(observed_factors, grid)
         return (design, lagged), {**values, **in_gmm, **terms, **factors}
 
-    (design, lagged), reading = read_variables(panel, read, cluster)
+    (design, lagged), reading = read_variables(panel, read, cluster, unit_weights=unit_weights)
     data = load(design, lagged, reading)
     check_count("seed", seed, 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)

@@ -46,12 +46,18 @@ def ratio_table(values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"eigenvalue": values} | columns, index)
 
 
-def with_redundant_proxy(terms: Blocks[np.ndarray], means: np.ndarray) -> np.ndarray:
-    """The eigenvalues of the proxies and the redundant one, with a row for each point."""
+def with_redundant_proxy(
+    terms: Blocks[tuple[np.ndarray, np.ndarray]], means: np.ndarray
+) -> np.ndarray:
+    """The eigenvalues of the proxies and the redundant one, with a row for each point.
 
-    def sums(own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        present = np.nan_to_num(own[:, :, 0])
-        return present.T @ present, (~np.isnan(own[:, :, 0])).sum(axis=0)
+    The `terms` come with their units' sampling weights.
+    """
+
+    def sums(block: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        own, weights = block
+        present = np.nan_to_num(own[:, :, 0]) * weights[:, None]
+        return present.T @ present, weights @ ~np.isnan(own[:, :, 0])
 
     products, counts = terms.total(sums)
     variances, axes = np.linalg.eigh(products / np.outer(counts, counts))

@@ -15,12 +15,12 @@ from jaxpanel.core.summaries.instruments import errors
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.summaries.sums import gram, weighted_mean
-from jaxpanel.data.blocks import select, zero_filled
+from jaxpanel.data.blocks import Blocks, select, zero_filled
 from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Spread
-from jaxpanel.data.usage import has_all, select_units
+from jaxpanel.data.usage import Usage, has_all, select_units
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, listing
 from jaxpanel.models.steps.estimation import Description
 from jaxpanel.models.steps.linear.regressors import (
@@ -71,6 +71,14 @@ def _stack(
     return zero_filled(values)
 
 
+def _means(units: Blocks[np.ndarray], usage: Usage) -> np.ndarray:
+    """Those of the complete rows. R² is taken about the outcome's, so they must be weighted."""
+    if usage.weights is None:
+        return units.total(lambda read: Spread.of(select(read, has_all(read)))).mean
+    totals = usage.mean(units.map(lambda read: read.sum(axis=1, where=has_all(read)[:, :, None])))
+    return totals / usage.mean(units.map(lambda read: has_all(read).sum(axis=1)))
+
+
 def _r_squared(summaries: Steps) -> str:
     cross, total = np.asarray(summaries.products.cross), float(summaries.products.context)
     explained = cross[:, 0] @ np.asarray(summaries.anchor)
@@ -99,6 +107,7 @@ def least_squares(
     small: bool = True,
     subset: str | None = None,
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     device: DeviceChoice = None,
 ) -> Fit:
     """Fit a regression by within or pooled least squares, with errors clustered by unit.
@@ -121,6 +130,8 @@ def least_squares(
         A condition such as ``"sample == 1"`` that picks the rows. Lags still read all rows.
     cluster
         A column that is constant within units.
+    unit_weights
+        A column of sampling weights that is constant within units.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -142,7 +153,9 @@ def least_squares(
         return (design, grid.panel.time if time_effects else None), values
 
     plain = not (within or time_effects)
-    (design, time), reading = read_variables(panel, read, cluster, plain, subset=subset)
+    (design, time), reading = read_variables(
+        panel, read, cluster, plain, unit_weights=unit_weights, subset=subset
+    )
     units, usage = select_units(reading, {"a variable or a lag is missing": has_all})
     if within and usage.nobs == usage.n_units:
         raise ModelError('No unit has two complete periods. Use effects="none", or fewer lags.')
@@ -152,7 +165,7 @@ def least_squares(
     cells = len(periods) * len(names) * (CHUNK_ROWS if units.disk else usage.n_units)
     check_memory(2.0 * cells, f"A regression on {len(names) - 1} columns", "Use fewer dummies.")
     if INTERCEPT in fixed:
-        means = units.total(lambda read: Spread.of(select(read, has_all(read)))).mean
+        means = _means(units, usage)
 
     def squares(values: np.ndarray) -> np.ndarray:
         flat = values.reshape(-1, len(names), order="F")

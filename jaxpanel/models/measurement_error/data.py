@@ -31,6 +31,7 @@ def load(
     mismeasured: str | Sequence[str],
     subset: str | None,
     cluster: Hashable,
+    unit_weights: Hashable,
 ) -> tuple[Wide, list[str], list[str]]:
     """The data with the mismeasured regressors first, their names, and the formula's order."""
     wanted = as_list(mismeasured)
@@ -49,7 +50,9 @@ def load(
         variables = list(dict.fromkeys([design.names[0], *noisy, *design.names]))
         return (design, noisy, variables), design.chosen(values, variables)
 
-    (design, noisy, variables), reading = read_variables(panel, read, cluster, subset=subset)
+    (design, noisy, variables), reading = read_variables(
+        panel, read, cluster, unit_weights=unit_weights, subset=subset
+    )
     if subset is not None:
         design, reading = without_absent_levels(design, reading, noisy)
         variables = [name for name in variables if name in design.names]

@@ -96,6 +96,7 @@ def measurement_error(
     cov_type: str = "robust",
     subset: str | None = None,
     cluster: Hashable = None,
+    unit_weights: Hashable = None,
     starts: int | None = None,
     seed: int = 0,
     max_steps: int = 1000,
@@ -141,6 +142,8 @@ def measurement_error(
         A condition on the rows to use, such as ``"year >= 2009 & size == 1"``.
     cluster
         A column that is constant within units.
+    unit_weights
+        A column of sampling weights that is constant within units.
     starts, seed, max_steps
         The number of starts, the seed that draws them from the data, and the most steps in a run.
         By default 32 starts run, and more until there is evidence that no optimum is lower.
@@ -160,7 +163,7 @@ def measurement_error(
     check_choice("method", method, ("cumd", "ml"))
     check_choice("admissible", admissible, (True, False))
     settings = Settings(cov_type, starts, seed, max_steps)
-    wide, noisy, regressors = load(formula, panel, mismeasured, subset, cluster)
+    wide, noisy, regressors = load(formula, panel, mismeasured, subset, cluster, unit_weights)
     periods = wide.periods or ()
     exact = len(regressors) - len(noisy)
     structures = candidates(error_arma, noise_arma, breaks, noisy, exact, periods, admissible)

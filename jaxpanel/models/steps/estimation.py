@@ -34,6 +34,7 @@ from jaxpanel.models.steps.fit_tests import fit_tests
 from jaxpanel.models.steps.prediction.coefficients import Equation
 from jaxpanel.models.steps.prediction.predictor import FormulaPredictor
 from jaxpanel.models.steps.references import (
+    effective_units,
     size_warnings,
     small_sample_factor,
     wald_reference,
@@ -46,7 +47,7 @@ from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.influences import influences_of
 from jaxpanel.results.long_run import Dynamics
-from jaxpanel.results.record import Account, Record, Roles, Testing
+from jaxpanel.results.record import UNIT_WEIGHTS, Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.solved import Solved
 from jaxpanel.results.tables import Table
@@ -56,6 +57,8 @@ from jaxpanel.runtime.devices import keeping_devices
 from jaxpanel.runtime.trees import take
 
 Result = TypeVar("Result")
+# These tests take the moments' variance from theory, in which every unit counts alike.
+UNWEIGHTED_TESTS = ("overidentification_normal", "sargan")
 
 
 @dataclass(frozen=True)
@@ -130,10 +133,21 @@ def _tests(
         tests = (
             fit_tests(solved, cov_type, description.assumes_normality, description.plain) | tests
         )
+    if description.usage.weights is not None:
+        for key in tests.keys() & UNWEIGHTED_TESTS:
+            reason = "it is not valid with sampling weights"
+            tests = tests | {key: TestResult(tests[key].null, df=tests[key].df, reason=reason)}
     if failed:
         reason = "the fit did not converge"
         tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
     return tests | description.wald_tests(estimates)
+
+
+def _details(description: Description, problem: Problem) -> dict[str, str]:
+    if (weights := description.usage.weights) is None:
+        return description.details
+    effective = f"{effective_units(problem.sample):.0f} effective units"
+    return description.details | {UNIT_WEIGHTS: f"{weights.name}, {effective}"}
 
 
 def _surplus(problem: Problem, inference: Inference, description: Description) -> int:
@@ -220,7 +234,7 @@ def conclude(
             dict if failure else _on_demand(description.later_tests),
         ),
         account=Account(
-            description.details,
+            _details(description, problem),
             usage.n_clusters,
             usage.dropped,
             {Status(code).label: n for code, n in sorted(Counter[int](found.runs.status).items())},

@@ -14,6 +14,8 @@ from jaxpanel.runtime.devices import to_host
 # Beyond this factor, a reader who saw only the standard errors would be misled.
 NOTABLE_STRETCH = 1.25
 FEW_EFFECTIVE = 20
+# Units have no t distribution to allow for their small number, so they must be more.
+FEW_EFFECTIVE_UNITS = 100
 
 
 def moment_reference(sample: Sample) -> Reference:
@@ -49,15 +51,32 @@ def small_sample_factor(usage: Usage, parameters: int) -> float:
     return (usage.nobs - 1) / (usage.nobs - parameters) * groups
 
 
+def _like_equal(sizes: np.ndarray) -> float:
+    """Kish's effective number: that of equal observations whose mean is as precise."""
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def effective_units(sample: Sample) -> float:
+    """That number for the units of a sample with sampling weights."""
+    return _like_equal(to_host(sample.sampling).ravel())
+
+
 def size_warnings(sample: Sample) -> list[JaxpanelWarning]:
-    """Warn if a few large clusters carry the sample. The references treat all clusters alike."""
-    if sample.clusters is None:
+    """Warn if a few large clusters or weights carry the sample. The references treat all alike."""
+    if sample.simple:
         return []
-    sizes = np.bincount(to_host(sample.clusters)[to_host(sample.present) > 0]).astype(float)
-    if (effective := sizes.sum() ** 2 / (sizes @ sizes)) >= min(FEW_EFFECTIVE, sample.groups / 2):
+    if sample.clusters is None:
+        effective, few, kind = effective_units(sample), FEW_EFFECTIVE_UNITS, "units"
+    else:
+        present = to_host(sample.present) > 0
+        weights = None if sample.sampling is None else to_host(sample.sampling)[present]
+        sizes = np.bincount(to_host(sample.clusters)[present], weights).astype(float)
+        effective, few, kind = _like_equal(sizes), FEW_EFFECTIVE, "clusters"
+    if effective >= min(few, sample.groups / 2):
         return []
     text = (
-        f"The {sample.groups} clusters differ so much in size that they count like {effective:.0f} "
+        f"The {sample.groups} {kind} differ so much in "
+        f"{'size' if sample.sampling is None else 'weight'} that they count like {effective:.0f} "
         "equal ones, so the standard errors are likely too small. See whether the results hold "
         "without the largest."
     )

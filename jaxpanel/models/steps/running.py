@@ -127,8 +127,13 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
 
 def load_sample(units: Blocks[PyTree], usage: Usage) -> Sample:
     """Hand the prepared units to the engine: on the devices, or on disk if they came from there."""
+    design = (
+        usage.clusters,
+        usage.n_clusters,
+        None if usage.weights is None else usage.weights.values,
+    )
     if (disk := units.disk) is None:
-        return sample_of_blocks(units, len(usage.ids), usage.clusters, usage.n_clusters)
+        return sample_of_blocks(units, len(usage.ids), *design)
     files: list[Scratch] = []
 
     def write() -> list[int]:
@@ -139,4 +144,4 @@ def load_sample(units: Blocks[PyTree], usage: Usage) -> Sample:
 
     if not all(count for (count,) in gathered(write)):
         raise DataError("One process has no usable units. Share the files out more evenly.")
-    return stored_sample(files[0], usage.clusters, usage.n_clusters)
+    return stored_sample(files[0], *design)

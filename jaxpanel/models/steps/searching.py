@@ -135,6 +135,8 @@ def search(
 
     A first round that agrees on a criterion above `good_fit` magnitudes does not end the search.
     """
+    if settings.cov_type == "unadjusted" and problem.sample.sampling is not None:
+        raise ModelError('cov_type="unadjusted" is not valid with unit_weights. Use "robust".')
     if settings.cov_type == "unadjusted" and (
         problem.sample.clusters is not None or not problem.criterion.efficient
     ):
