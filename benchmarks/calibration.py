@@ -21,8 +21,8 @@ import numpy as np
 import pandas as pd
 
 import jaxpanel as jp
-from benchmarks.calibration_designs import SCENARIOS, Draws, Scenario
-from benchmarks.calibration_studies import FIT, NOISY, STUDIES, Study
+from benchmarks.calibration_designs import SCENARIOS, SURVEYS, Draws, Scenario
+from benchmarks.calibration_studies import FIT, NOISY, STUDIES, SURVEYED, Study
 from benchmarks.replicate_measurement_error import STARTS, TABLE_1
 from benchmarks.report import Row, markdown
 
@@ -53,7 +53,8 @@ class Cell(NamedTuple):
 
 def _fit(study: Study, scenario: Scenario, seed: int) -> jp.Fit:
     data = study.design(Draws(scenario, study.units, seed))
-    return study.estimator(data, cluster="group" if scenario.clusters else None)
+    weights = {"unit_weights": "weight"} if scenario.survey == "used" else {}
+    return study.estimator(data, cluster="group" if scenario.clusters else None, **weights)
 
 
 def _fit_paper(design: jp.simulate.MeasurementErrorDesign, seed: int) -> jp.Fit:
@@ -64,8 +65,8 @@ def _fit_paper(design: jp.simulate.MeasurementErrorDesign, seed: int) -> jp.Fit:
 def cells() -> Iterator[Cell]:
     """Every study under every scenario, and then the cells of Hayakawa and Yamagata's Table 1."""
     for name, study in STUDIES.items():
-        for label, scenario in SCENARIOS.items():
-            tests = study.tests + study.classical * (scenario.clusters is None)
+        for label, scenario in (SCENARIOS | (SURVEYS if name in SURVEYED else {})).items():
+            tests = study.tests + study.classical * (not scenario.clusters and not scenario.survey)
             tests += study.gaussian * (scenario == Scenario())
             fit = partial(_fit, study, scenario)
             yield Cell(name, label, fit, dict(study.truth), tests, study.replications)
@@ -134,8 +135,22 @@ def entries(table: pd.DataFrame) -> dict[str, str]:
     return shown | {"warned / failed": f"{100 * warned:.0f} / {100 * failed:.0f}"}
 
 
+def _rows(studies: dict[str, dict[str, dict[str, str]]], labels: list[str]) -> list[Row]:
+    """A row for each measure of the studies that ran under these scenarios."""
+    rows: list[Row] = []
+    for study, scenarios in studies.items():
+        if own := {label: scenarios[label] for label in labels if label in scenarios}:
+            table = pd.DataFrame(own, columns=labels, dtype=object).fillna("")
+            table = table.loc[[*table.index.drop("warned / failed"), "warned / failed"]]
+            rows += [
+                {"Estimator": study * (at == 0), "Measure": measure, **row}
+                for at, (measure, row) in enumerate(table.iterrows())
+            ]
+    return rows
+
+
 def report(folder: Path) -> Iterator[list[Row]]:
-    """The table of the scenarios, and that of the paper's cells."""
+    """The tables of the scenarios, of the surveys and of the paper's cells."""
     studies: dict[str, dict[str, dict[str, str]]] = {}
     for cell in cells():
         if (path := cell.path(folder)).exists() and path.stat().st_size:
@@ -143,15 +158,8 @@ def report(folder: Path) -> Iterator[list[Row]]:
             if cell.study == PAPER:
                 table["t-test, if not warned"] = table["t-test"].where(table["warned"] == 0)
             studies.setdefault(cell.study, {})[cell.scenario] = entries(table)
-    paper, rows = studies.pop(PAPER, {}), []
-    for study, scenarios in studies.items():
-        table = pd.DataFrame(scenarios, columns=list(SCENARIOS), dtype=object).fillna("")
-        table = table.loc[[*table.index.drop("warned / failed"), "warned / failed"]]
-        rows += [
-            {"Estimator": study * (at == 0), "Measure": measure, **row}
-            for at, (measure, row) in enumerate(table.iterrows())
-        ]
-    yield from filter(None, [rows, [{"T, N, missing": key} | row for key, row in paper.items()]])
+    paper = [{"T, N, missing": key} | row for key, row in studies.pop(PAPER, {}).items()]
+    yield from filter(None, [_rows(studies, list(SCENARIOS)), _rows(studies, list(SURVEYS)), paper])
 
 
 def main() -> None:

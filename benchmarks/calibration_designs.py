@@ -18,11 +18,15 @@ SHARED = 0.1
 
 @dataclass(frozen=True)
 class Scenario:
-    """The shocks' distribution, the share of rows missing at random, and the clusters."""
+    """The shocks' distribution, the share of rows missing at random, and the clusters.
+
+    A `survey` samples the units by their outcome, and its weights are "used" or "ignored".
+    """
 
     heavy: bool = False
     missing: float = 0.0
     clusters: int | None = None
+    survey: str | None = None
 
 
 SCENARIOS = {
@@ -31,12 +35,19 @@ SCENARIOS = {
     "Missing": Scenario(missing=0.1),
     **{f"{count} clusters": Scenario(clusters=count) for count in (30, 50, 200)},
 }
+SURVEYS = {
+    "Weights ignored": Scenario(survey="ignored"),
+    "Weights": Scenario(survey="used"),
+    "Weights, missing": Scenario(missing=0.1, survey="used"),
+    "Weights, 50 clusters": Scenario(clusters=50, survey="used"),
+}
 
 
 class Draws:
     """The shocks of one replication, and its table."""
 
     def __init__(self, scenario: Scenario, units: int, seed: int) -> None:
+        units *= 2 if scenario.survey else 1
         self.scenario, self.units, self.rng = scenario, units, np.random.default_rng(seed)
         # The largest cluster is three times the size of the smallest.
         sizes = np.cumsum(np.linspace(1, 3, scenario.clusters or 1))
@@ -56,19 +67,29 @@ class Draws:
         shared = self.rng.normal(size=(*shape, self.scenario.clusters))[..., self.cluster]
         return np.sqrt(1 - SHARED) * own + np.sqrt(SHARED) * shared
 
+    def _surveyed(self, frame: pd.DataFrame, unit: np.ndarray, outcome: np.ndarray) -> pd.DataFrame:
+        """Keep a unit with a chance from 0.1 to 1 that rises in its outcome: about 40% of them."""
+        if not self.scenario.survey:
+            return frame
+        chance = 0.1 + 0.9 / (1 + np.exp(1 - 2 * (outcome - outcome.mean()) / outcome.std()))
+        sampled = self.rng.random(self.units) < chance
+        return frame.assign(weight=1 / chance[unit])[sampled[unit]]
+
     def panel(self, **columns: np.ndarray) -> jp.Panel:
         """From arrays (periods, units)."""
-        period, unit = np.indices(next(iter(columns.values())).shape).reshape(2, -1)
+        outcome = next(iter(columns.values()))
+        period, unit = np.indices(outcome.shape).reshape(2, -1)
         ids = {"unit": unit, "period": period + 1, "group": self.cluster[unit]}
         frame = pd.DataFrame(ids | {name: values.ravel() for name, values in columns.items()})
         kept = self.rng.random(len(frame)) >= self.scenario.missing
-        return jp.Panel(frame[kept], "unit", "period")
+        return jp.Panel(self._surveyed(frame[kept], unit[kept], outcome[-1]), "unit", "period")
 
     def table(self, **columns: np.ndarray) -> pd.DataFrame:
         """From arrays (units,). Each missing row lacks one of its values."""
         frame = pd.DataFrame(columns)
         lost = self.rng.random(frame.shape) < self.scenario.missing / len(columns)
-        return frame.mask(lost).assign(group=self.cluster)
+        table = frame.mask(lost).assign(group=self.cluster)
+        return self._surveyed(table, np.arange(self.units), frame.iloc[:, 0].to_numpy())
 
 
 def autoregress(shocks: np.ndarray, coefficient: float) -> np.ndarray:

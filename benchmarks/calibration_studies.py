@@ -280,3 +280,11 @@ STUDIES = {
         replications=200,
     ),
 }
+# These also run on a survey that samples the units by their outcome.
+SURVEYED = (
+    "arellano_bond",
+    "dynamic_panel",
+    "errors_in_variables",
+    "fit_covariance",
+    "fit_moments",
+)

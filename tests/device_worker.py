@@ -17,7 +17,7 @@ HEARTBEAT_SECONDS = 10
 
 def fits(data, **options):
     """Estimators on reduced summaries, on linear moments, and with a probe for influences."""
-    yield "qml", jp.dynamic_panel("y ~ L(y) + x", data, **options)
+    yield "qml", jp.dynamic_panel("y ~ L(y) + x", data, unit_weights="weight", **options)
     instruments = {"gmm": {"y": (2, None)}, "iv": ["x"]}
     yield (
         "gmm",

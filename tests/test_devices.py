@@ -16,7 +16,10 @@ from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_ex
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 FRAME = example().assign(
-    industry=lambda f: f.unit % 50, q=skewed_example().x, sales=skewed_example().y
+    industry=lambda f: f.unit % 50,
+    q=skewed_example().x,
+    sales=skewed_example().y,
+    weight=lambda f: f.unit % 7 + f.unit / 500 * (f.unit % 7 > 0),
 )
 # These run for many members at once on an accelerator.
 IN_BATCHES = ("levenberg_marquardt", "closed_form", "_resummarise", "_from_products", "_impose")
