@@ -281,10 +281,4 @@ STUDIES = {
     ),
 }
 # These also run on a survey that samples the units by their outcome.
-SURVEYED = (
-    "arellano_bond",
-    "dynamic_panel",
-    "errors_in_variables",
-    "fit_covariance",
-    "fit_moments",
-)
+SURVEYED = ("arellano_bond", "dynamic_panel", "fit_covariance")

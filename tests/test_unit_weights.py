@@ -128,6 +128,17 @@ def test_a_weighted_mean_and_its_draws_follow_the_survey_formulas(cluster):
     assert_allclose(resampled.conf_int(1 - 2 / 41).iloc[0], ends)
 
 
+def test_least_squares_and_its_r_squared_are_weighted():
+    frame = weighted(example(600)).sample(frac=0.9, random_state=0)
+    panel = jp.Panel(frame, "unit", "period")
+    fit = jp.least_squares("y ~ x + w", panel, effects="none", **BY_WT)
+    root, centred = frame.wt**0.5, frame.y - np.average(frame.y, weights=frame.wt)
+    regressors = frame[["x", "w"]].assign(one=1).mul(root, axis=0)
+    slopes, (squares,), *_ = np.linalg.lstsq(regressors, root * frame.y)
+    assert_allclose(fit.params, slopes)
+    assert f"{1 - squares / (frame.wt @ centred**2):.4f}" in str(fit.summary())
+
+
 def test_a_joint_fit_tests_whether_the_weights_matter():
     both = jp.joint({"with": mean(unit_weights=WEIGHTS), "without": mean()})
     centre = np.average(VALUES, weights=WEIGHTS)
