@@ -74,7 +74,8 @@ class Table:
         """The sampling weights, from a column's name or from one number for each unit."""
         if self.weights_by is not None:
             return self.weights_by(given)
-        name, ids = "as given", self.roster_by(None).ids
+        name: Hashable = "as given"
+        ids = self.roster_by(None).ids
         if np.ndim(given) == 0:
             name = look_alike(check_name(given), self.shapes)
             if name not in self.shapes:

@@ -73,7 +73,7 @@ class Usage(NamedTuple):
 
     def with_weights(self, units: Blocks[PyTree]) -> Blocks[tuple[PyTree, np.ndarray]]:
         """Each block of the used units beside their sampling weights, or beside ones."""
-        sizes = [np.count_nonzero(block.mask().any(axis=1)) for block in self.cells]
+        sizes = [int(block.mask().any(axis=1).sum()) for block in self.cells]
         values = np.broadcast_to(1.0, sum(sizes)) if self.weights is None else self.weights.values
         return units.map(lambda *pair: pair, np.split(values, np.cumsum(sizes)[:-1]))
 

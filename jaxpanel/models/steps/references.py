@@ -58,6 +58,7 @@ def _like_equal(sizes: np.ndarray) -> float:
 
 def effective_units(sample: Sample) -> float:
     """That number for the units of a sample with sampling weights."""
+    assert sample.sampling is not None
     return _like_equal(to_host(sample.sampling).ravel())
 
 
