@@ -2,8 +2,10 @@
 
     python -m benchmarks.weighted_copies [STUDY ...]
 
-The two must agree but for the clusters' factor G/(G - 1). The designs are the calibration's, with
-missing rows. Name studies in full to run only those.
+The two must agree but for the clusters' factor G/(G - 1), with two exceptions. A factor for
+small samples counts the copies, and the first step with Ahn and Schmidt's moments weights its two
+blocks a little differently. The designs are the calibration's, with missing rows. Name studies in
+full to run only those.
 """
 
 import sys
