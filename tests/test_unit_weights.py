@@ -137,6 +137,7 @@ def test_least_squares_and_its_r_squared_are_weighted():
     slopes, (squares,), *_ = np.linalg.lstsq(regressors, root * frame.y)
     assert_allclose(fit.params, slopes)
     assert f"{1 - squares / (frame.wt @ centred**2):.4f}" in str(fit.summary())
+    assert len(fit.residuals()) == (frame.wt > 0).sum()
 
 
 def test_a_joint_fit_tests_whether_the_weights_matter():
@@ -172,9 +173,13 @@ def test_a_large_sample_in_parts_gives_the_same_fit(monkeypatch):
     rows, weights = rng.normal(size=(3000, 3)) + rng.normal(size=(3000, 1)), rng.gamma(2, size=3000)
 
     def estimate():
-        start, options = {"effect": 1.0, "noise": 1.0}, {"starts": 1, "unit_weights": weights}
+        start, options = {"effect": 1.0, "noise": 1.0}, {"method": "ml", "starts": 1}
         return jp.fit_covariance(
-            lambda p: p["effect"] + p["noise"] * jnp.eye(3), rows, start, **options
+            lambda p: p["effect"] + p["noise"] * jnp.eye(3),
+            rows,
+            start,
+            unit_weights=weights,
+            **options,
         )
 
     whole = estimate()
@@ -182,6 +187,7 @@ def test_a_large_sample_in_parts_gives_the_same_fit(monkeypatch):
     assert_same_fit(estimate(), whole)
     assert_allclose(whole.tables["sample_covariance"], np.cov(rows.T, aweights=weights, ddof=0))
     assert "sampling weights" in whole.tests["overidentification_normal"].reason
+    assert (whole.loglik, whole.bic) == (None, None)
 
 
 def test_files_with_whole_blocks_of_weightless_units_give_the_same_fit(gmm, tmp_path, capsys):

@@ -12,7 +12,10 @@ def with_likelihood(fit: Record, per_unit: float, concentrated: int = 0) -> Reco
     """Add the mean log likelihood `per_unit`, with so many parameters that the solver never saw.
 
     A parameter on a bound counts as free. Fixed ones do not, nor do directions that are flat.
+    With sampling weights the criterion is no likelihood of the data, so nothing is added.
     """
+    if fit.solution.problem.sample.sampling is not None:
+        return fit
     region, flat = fit.solution.problem.region, fit.estimates.flat.shape[1]
     count = int(np.count_nonzero(region.lower < region.upper)) - flat + concentrated
     return replace(fit, likelihood=Likelihood(float(per_unit * fit.n_units), count))
