@@ -152,6 +152,20 @@ def factors(draws: Draws) -> jp.Panel:
     return draws.panel(y=autoregress(0.6 * x + own, 0.4), x=x, v=v)
 
 
+def factors_and_time_effects(draws: Draws) -> jp.Panel:
+    """The same with time effects in y and x, and v far from zero.
+
+    v2 is v with time effects too, and ``size`` is a unit's trait that goes with v's loading.
+    """
+    factor, y_effects, x_effects, v_effects = draws.rng.normal(size=(4, 5, 1))
+    loadings = 1 + np.array([[1, 0, 0], [0.6, 0.8, 0], [0.6, 0, 0.8]]) @ draws.shocks(3)
+    own, x, v = loadings[:, None] * factor + draws.shocks(3, 5) * [[[1]], [[2]], [[1]]]
+    x = autoregress(x + 5 + x_effects, 0.6)
+    y = autoregress(0.6 * x + own + 5 + y_effects, 0.4)
+    size = np.broadcast_to(3 + loadings[2] + draws.shocks(), y.shape)
+    return draws.panel(y=y, x=x, v=v + 5, v2=v + 5 + v_effects, size=size)
+
+
 def _noisy(draws: Draws, *shape: int, true: np.ndarray) -> dict[str, np.ndarray]:
     w, noise, errors = draws.shocks(3, *shape)
     true = 1.5 * true + 0.5 * w

@@ -63,6 +63,7 @@ def _resampled(estimator: Callable[..., jp.Fit], data: Any, **options: Any) -> j
 FIT, SLOPES = "overidentification", {"L1.y": 0.5, "x": 1.0}
 NOISY = {"x": 1.0, "w": 0.5}
 arellano_bond = partial(jp.arellano_bond, "y ~ L(y) + x", gmm={"y": (2, None)}, iv=["x"])
+factor_gmm = partial(jp.factor_gmm, "y ~ L(y) + x", gmm={"y": (1, 2), "x": (0, 1)}, n_factors=1)
 dynamic_panel = partial(jp.dynamic_panel, "y ~ L(y) + x", starts=2)
 measurement_error = partial(jp.measurement_error, "y ~ x + w", mismeasured="x", starts=2)
 errors_in_variables = partial(jp.errors_in_variables, "y ~ x + w", mismeasured="x", starts=2)
@@ -127,14 +128,17 @@ STUDIES = {
         designs.static, partial(jp.least_squares, "y ~ x + w", time_effects=True), NOISY
     ),
     "factor_gmm": Study(
-        designs.factors,
-        partial(
-            jp.factor_gmm,
-            "y ~ L(y) + x",
-            gmm={"y": (1, 2), "x": (0, 1)},
-            proxies=["v"],
-            n_factors=1,
-        ),
+        designs.factors, partial(factor_gmm, proxies=["v"]), {"L1.y": 0.4, "x": 0.6}, (FIT,)
+    ),
+    "factor_gmm, time effects": Study(
+        designs.factors_and_time_effects,
+        partial(factor_gmm, gmm={"y": (1, 3), "x": (0, 2)}, proxies=["v"], time_effects=True),
+        {"L1.y": 0.4, "x": 0.6},
+        (FIT,),
+    ),
+    "factor_gmm, time effects and a weight": Study(
+        designs.factors_and_time_effects,
+        partial(factor_gmm, proxies={"v2": ["size"]}, time_effects=True),
         {"L1.y": 0.4, "x": 0.6},
         (FIT,),
     ),

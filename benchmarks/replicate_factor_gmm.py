@@ -1,4 +1,4 @@
-"""Replicate cells of Tables A1 to A3 of Juodis and Sarafidis (2020).
+"""Replicate cells of Tables A1 to A3, S4 and S5 of Juodis and Sarafidis (2020).
 
 Name cells on the command line to run only those.
 """
@@ -10,7 +10,7 @@ import numpy as np
 import jaxpanel as jp
 from benchmarks.report import Row, run_cells
 
-REPLICATIONS = 500
+REPLICATIONS, EXTRA_REPLICATIONS = 500, 200
 EVERY = {"proxies": ["v1", "v2"], "weights": ["1", "initial(y)"]}
 ESTIMATORS = {
     "F1": lambda factors: {"proxies": ["v1"], "select": "all"},
@@ -48,6 +48,22 @@ PAPER = {
 }
 # How often the eigenvalue ratio finds the number of factors.
 RATIO = dict(zip(PAPER, [0.98, 0.99, 1.0, 0.90, 0.99], strict=True))
+# The same for section S3.3, where the outcome has one factor and the proxies have two.
+EXTRA_FACTOR = {
+    (1, 200, 4, 0.4, 0.0): {
+        "F1": (0, 0.02, 0.06, 0, 0.02, 0.07, 0.04),
+        "F2": (0, 0.04, 0.06, 0.01, 0.07, 0.05, 0.04),
+        "Fr": (0, 0.04, 0.06, 0.01, 0.06, 0.05, 0.04),
+        "Fbic": (0, 0.03, 0.07, 0, 0.06, 0.07, 0.97),
+    },
+    (1, 800, 4, 0.8, 0.3): {
+        "F1": (0, 0.01, 0.06, 0, 0.01, 0.05, 0.05),
+        "F2": (0, 0.03, 0.06, 0, 0.02, 0.05, 0.05),
+        "Fr": (0, 0.03, 0.05, 0, 0.02, 0.05, 0.05),
+        "Fbic": (0, 0.02, 0.06, 0, 0.01, 0.06, 0.99),
+    },
+}
+EXTRA_RATIO = dict(zip(EXTRA_FACTOR, [0.75, 0.90], strict=True))
 
 
 def _beside(ours: float, paper: float | None) -> str:
@@ -55,25 +71,33 @@ def _beside(ours: float, paper: float | None) -> str:
 
 
 def cell(
-    factors: int, units: int, periods: int, alpha: float, feedback: float
+    factors: int, units: int, periods: int, alpha: float, feedback: float, extra: bool = False
 ) -> dict[str, list[Row]]:
-    """One design, with the estimators that `PAPER` lists for it."""
+    """One design, with the estimators that `PAPER` lists for it, or `EXTRA_FACTOR` if `extra`."""
     key = factors, units, periods, alpha, feedback
+    published, ratio = (EXTRA_FACTOR, EXTRA_RATIO) if extra else (PAPER, RATIO)
+    in_proxies, count = factors + extra, EXTRA_REPLICATIONS if extra else REPLICATIONS
     design = jp.simulate.FactorDesign(
-        n_factors=factors, n_units=units, n_periods=periods, alpha=alpha, feedback=feedback
+        n_factors=factors,
+        n_proxy_factors=in_proxies,
+        n_units=units,
+        n_periods=periods,
+        alpha=alpha,
+        feedback=feedback,
     )
     place, rows, tests = {"L, N, T, α, δ": ", ".join(map(str, key))}, [], []
-    for name, paper in PAPER[key].items():
+    for name, paper in published[key].items():
         right: dict[float, tuple[bool, bool]] = {}
 
         def estimator(panel: jp.Panel, name: str = name, right: dict = right) -> jp.Fit:
             gmm = {"y": (1, None), "x": (0, None)}
-            fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, **ESTIMATORS[name](factors))
+            fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, **ESTIMATORS[name](in_proxies))
             by_ratio = fit.tables["factor_ratios"].eigenvalue_ratio.idxmax()
-            right[fit.criterion] = fit.tables["proxies"].shape[1] == factors, by_ratio == factors
+            used = fit.tables["proxies"].shape[1]
+            right[fit.criterion] = used == factors, by_ratio == in_proxies
             return fit
 
-        study = jp.monte_carlo(design, estimator, replications=REPLICATIONS, progress=False)
+        study = jp.monte_carlo(design, estimator, replications=count, progress=False)
         ours = study.table[["bias", "rmse", "size"]].to_numpy().ravel()
         labels = [f"{what} {symbol}" for symbol in "αβ" for what in ("Bias", "RMSE", "Size")]
         figures = dict(zip(labels, map(_beside, ours, paper), strict=True))
@@ -85,9 +109,13 @@ def cell(
             rate = study.tests.rejection["overidentification"]
             tests.append(place | {"Event": f"J rejects {name}", "Share": _beside(rate, paper[6])})
         if name == "Fr":
-            tests.append(place | {"Event": "ER is right", "Share": _beside(by_ratio, RATIO[key])})
-    return {"Tables A1 and A2": rows, "Table A3": tests}
+            tests.append(place | {"Event": "ER is right", "Share": _beside(by_ratio, ratio[key])})
+    titles = ("Table S4", "Table S5") if extra else ("Tables A1 and A2", "Table A3")
+    return dict(zip(titles, (rows, tests), strict=True))
 
 
 if __name__ == "__main__":
-    run_cells({"-".join(map(str, key)): partial(cell, *key) for key in PAPER})
+    run_cells(
+        {"-".join(map(str, key)): partial(cell, *key) for key in PAPER}
+        | {"S3.3-" + "-".join(map(str, key)): partial(cell, *key, True) for key in EXTRA_FACTOR}
+    )

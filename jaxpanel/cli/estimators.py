@@ -134,11 +134,13 @@ def factor_gmm(
     observed_factors: Annotated[
         Names, Option(help="A column that varies only by period, or 1.")
     ] = None,
+    time_effects: TimeEffects = False,
     select: Annotated[str, Option(help="regularize, bic or all.")] = "regularize",
     n_factors: Annotated[str | None, Option(help="A number, or er, gr or hybrid.")] = None,
     max_factors: Annotated[int | None, Option(help="The largest subset for bic.")] = None,
     steps: Steps = "2",
     first_step: Annotated[str, Option(help="2sls or identity.")] = "2sls",
+    subset: Subset = None,
 ) -> Changes:
     """GMM with proxies for common factors.
 

@@ -1,4 +1,4 @@
-"""The design of Juodis and Sarafidis (2020, section 4.1)."""
+"""The design of Juodis and Sarafidis (2020, sections 4.1 and S3.3)."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,9 @@ class FactorDesign:
         T. The panel also has the initial period 0.
     n_factors
         1 or 2. The second factor enters only ``y`` and ``v2``. Each seed draws new factors.
+    n_proxy_factors
+        The number of factors in the proxies, by default `n_factors`. With 2 for one factor, the
+        second enters only ``v2``, as in section S3.3.
     alpha
         The coefficient of the lag. That of ``x`` is one minus it.
     feedback
@@ -39,6 +42,7 @@ class FactorDesign:
     n_units: int = 800
     n_periods: int = 4
     n_factors: int = 1
+    n_proxy_factors: int | None = None
     alpha: float = 0.4
     feedback: float = 0.0
     loading_mean: float = 1.0
@@ -47,6 +51,7 @@ class FactorDesign:
         check_count("n_units", self.n_units)
         check_count("n_periods", self.n_periods)
         check_choice("n_factors", self.n_factors, (1, 2))
+        check_choice("n_proxy_factors", self.n_proxy_factors, (None, *range(self.n_factors, 3)))
         if not (abs(self.alpha) < 1 and self._x_variance > 0):
             raise ModelError(
                 "No variance of x gives the signal-to-noise ratio of 5. Lower alpha or feedback."
@@ -80,14 +85,15 @@ class FactorDesign:
     def __call__(self, seed: int = 0) -> Panel:
         """Draw a panel, with the ids ``unit`` and ``period``."""
         rng, shape = np.random.default_rng(seed), (self.n_units, self.n_periods + 1)
-        first, second = rng.normal(size=(2, shape[1])) * [[1], [self.n_factors == 2]]
+        in_proxies = self.n_proxy_factors or self.n_factors
+        first, second = rng.normal(size=(2, shape[1])) * [[1], [in_proxies == 2]]
         draws = rng.normal(size=(6, self.n_units, 1))
         draws[1:4] = (
             LOADING_CORRELATION * draws[0] + np.sqrt(1 - LOADING_CORRELATION**2) * draws[1:4]
         )
         y, x, v1, v2 = (self.loading_mean + draws[:4]) * first
         noise = rng.normal(size=(4, *shape))
-        y += (self.loading_mean + draws[4]) * second + noise[0]
+        y += (self.loading_mean + draws[4]) * second * (self.n_factors == 2) + noise[0]
         y, x = self._recursion(y, x + np.sqrt(self._x_variance) * noise[1])
         v2 += (1 + draws[5]) * second + noise[3]
         return to_panel({"y": y, "x": x, "v1": v1 + noise[2], "v2": v2}, first_period=0)

@@ -10,14 +10,21 @@ import jaxpanel as jp
 
 WEIGHTS = ["1", "initial(lcons)", "initial(lcons) ** 2"]
 PAPER = {"first_step": "identity", "cov_type": "unadjusted"}
+FORMULA = "lcons ~ L(lcons) + price + rain + temp"
+GMM = {"lcons": (1, None), "price": (1, None), "rain": (0, None), "temp": (0, None)}
+
+pytestmark = pytest.mark.filterwarnings("ignore:The estimates depend on the variables' origin")
 
 
 @pytest.fixture(scope="module")
 def water(shared_data):
-    panel = jp.Panel(shared_data("sydney_water"), "id", "year")
-    gmm = {"lcons": (1, None), "price": (1, None), "rain": (0, None), "temp": (0, None)}
-    formula = "lcons ~ L(lcons) + price + rain + temp"
-    return lambda **options: jp.factor_gmm(formula, panel, gmm=gmm, proxies=["smi"], **options)
+    frame = shared_data("sydney_water")
+
+    def fit(litres=False, **options):
+        panel = jp.Panel(frame.assign(lcons=frame.lcons + litres * np.log(1000)), "id", "year")
+        return jp.factor_gmm(FORMULA, panel, gmm=GMM, proxies=["smi"], **options)
+
+    return fit
 
 
 @pytest.mark.parametrize(
@@ -80,3 +87,35 @@ def test_the_long_run_effect_and_the_sign_in_its_published_error(water):
     assert estimate == pytest.approx(-0.310, abs=0.003)
     flipped = gradient * [-1, 1]
     assert np.sqrt(flipped @ cov @ flipped) == pytest.approx(0.078, abs=0.002)
+
+
+def test_the_column_without_factors_is_near_the_papers(water):
+    """The paper has 0.942, 0.170, -0.051 and -0.008, but J = 156.3. We do not know why."""
+    fit = water(n_factors=0, **PAPER)
+    assert fit.params.round(3).tolist()[:4] == [0.937, 0.156, -0.050, -0.009]
+    assert round(fit.tests["overidentification"].stat, 1) == 191.1
+    assert (fit.n_moments, len(fit.params)) == (40, 5)
+
+
+def test_the_column_of_difference_gmm(shared_data):
+    fit = jp.arellano_bond(
+        FORMULA,
+        jp.Panel(shared_data("sydney_water"), "id", "year"),
+        gmm={"lcons": (2, None), "price": (2, None)},
+        iv=["rain", "temp"],
+        time_effects=True,
+        cov_type="unadjusted",
+    )
+    assert fit.params.round(3).tolist() == [0.504, -0.032, -0.001, 0.034]
+    assert fit.std_errors.round(3).tolist() == [0.045, 0.361, 0.008, 0.012]
+    assert (round(fit.tests["overidentification"].stat, 1), fit.n_moments) == (27.6, 17)
+
+
+def test_only_with_time_effects_are_litres_and_kilolitres_the_same(water):
+    for litres, price in [(False, -0.18), (True, 0.30)]:
+        with pytest.warns(jp.DataWarning, match="origin.*time_effects=True"):
+            assert round(water(litres).params["price"], 2) == price
+    one, other = (water(litres, weights=WEIGHTS, time_effects=True) for litres in (False, True))
+    assert_allclose(one.params, other.params, rtol=1e-7)
+    assert_allclose(one.std_errors, other.std_errors, rtol=1e-7)
+    assert not one.notes

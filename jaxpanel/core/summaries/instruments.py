@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, Real
 from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.summaries.pairs import Pairs
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import gram, weighted_mean
+from jaxpanel.core.summaries.sums import View, gram, weighted_mean
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -90,7 +90,7 @@ def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array
 
 
 def instrument_products(
-    sample: Sample, entries: Entries, covariance: Float[Array, "equations equations"]
+    sample: Sample | View, entries: Entries, covariance: Float[Array, "equations equations"]
 ) -> tuple[Float[Array, "conditions _variables"], Float[Array, "conditions conditions"]]:
     """The means of Z'[y X] and of Z'HZ, for the equations' `covariance` H."""
 

@@ -16,8 +16,11 @@ from jaxpanel.core.summaries.instruments import Entries, Equations
 from jaxpanel.data.blocks import zero_filled
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.factor_gmm.data import REMEDY, Block, FactorData
+from jaxpanel.models.factor_gmm.block import Block
+from jaxpanel.models.factor_gmm.centred import CentredExtra, CentredLayout, CentredMoments
+from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
+from jaxpanel.models.factor_gmm.time_effects import TimeEffects
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Instruments
 from jaxpanel.models.steps.running import load_sample
@@ -58,10 +61,13 @@ def _proxies(data: FactorData, choice: Choice) -> pd.DataFrame:
     return pd.DataFrame(vectors, index, [f"factor{at + 1}" for at in range(choice.components)])
 
 
-def _loadings(entries: Entries, factors: np.ndarray) -> np.ndarray:
-    """Each loading's (source, factor): as many as the factors' rank in the source's periods."""
+def _loadings(entries: Entries, factors: np.ndarray, effects: TimeEffects | None) -> np.ndarray:
+    """Each loading's (source, factor): as many as the factors' rank in the source's periods.
+
+    The constant has none, because the time effects take up the loadings' mean.
+    """
     pairs = []
-    for source in np.unique(entries.source):
+    for source in np.setdiff1d(entries.source, [effects.constant] if effects else []):
         rows = factors[entries.equation[entries.source == source]]
         pairs += [
             (source, at) for at in np.flatnonzero(independent_columns(rows.T @ rows))[: len(rows)]
@@ -104,35 +110,44 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
             f"The order condition fails: {factors.columns[kept.argmin()]!r} adds nothing to "
             f"the other factors in {len(factors)} periods. Use fewer proxies, or regularize them."
         )
-    instruments = replace(data.instruments)
+    instruments, effects, columns = replace(data.instruments), data.time_effects, [*choice.columns]
+    names = (*data.names, *(effects.names if effects else ()))
 
-    def layout() -> Layout:
+    def layout() -> Layout | CentredLayout:
         entries = instruments.entries()
-        source, factor = _loadings(entries, factors.to_numpy(float)).T
-        solving.check_size(instruments, len(data.names) + len(source), REMEDY)
+        source, factor = _loadings(entries, factors.to_numpy(float), effects).T
+        solving.check_size(instruments, len(names) + len(source), REMEDY)
         member = (entries.source[:, None] == source).astype(float)
-        return Layout(
+        base = Layout(
             entries,
             data.observed.to_numpy(float),
             proxies.to_numpy(float),
             member,
             np.eye(factors.shape[1])[factor],
         )
+        return CentredLayout.of(base, effects, columns) if effects else base
 
     def equations(block: Block) -> Equations:
         sources = instruments.sources(block)
-        extra = Extra((~np.isnan(sources)).view(np.uint8), block.terms[:, :, list(choice.columns)])
+        seen = (~np.isnan(sources)).view(np.uint8)
+        extra = (
+            CentredExtra(seen, *(part[:, :, columns] for part in block.parts))
+            if effects
+            else Extra(seen, block.terms[:, :, columns])
+        )
         return Equations(block.values, block.used.view(np.uint8), zero_filled(sources), extra)
 
-    gmm = LinearGmm(FactorMoments(choice.components is not None, identity), steps)
+    moments = FactorMoments(choice.components is not None, identity)
+    gmm = LinearGmm(CentredMoments(moments) if effects else moments, steps)
     problem, settled, redundant = solving.prepare(
         gmm, load_sample(data.blocks.map(equations), data.usage), instruments, layout
     )
-    loadings = _loadings(instruments.entries(), factors.to_numpy(float))
-    names = (
-        *data.names,
-        *(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings),
-    )
+    loadings = _loadings(instruments.entries(), factors.to_numpy(float), effects)
+    names += tuple(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings)
+    if effects:
+        problem = problem._replace(affine=effects.restoring(len(names)))
+        context, _ = problem.summaries.products.context
+        proxies = pd.DataFrame(np.array(context.proxies), proxies.index, proxies.columns)
     alerts = [*_absorbed(instruments, loadings), *solving.count_warnings(problem, REMEDY)]
     if "Intercept" in data.names:
         alerts += _weak_intercept(problem, data.names.index("Intercept"))

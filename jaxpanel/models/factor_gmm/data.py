@@ -1,5 +1,6 @@
 """The equations, instruments and proxy terms of the periods that can be estimated."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -7,14 +8,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.blocks import Blocks, zero_filled
+from jaxpanel.data.blocks import Blocks, select, zero_filled
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.formulas.formula import Design
-from jaxpanel.data.reading import Reading
+from jaxpanel.data.reading import CHOSEN, Reading
 from jaxpanel.data.statistics import Spread
-from jaxpanel.data.usage import Usage, has_all, select_units
+from jaxpanel.data.usage import Bits, Usage, has_all, select_units
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, listing
-from jaxpanel.models.factor_gmm.proxies import Proxy, observed_table
+from jaxpanel.models.factor_gmm.block import Block
+from jaxpanel.models.factor_gmm.proxies import Proxy, Weight, observed_table
+from jaxpanel.models.factor_gmm.time_effects import (
+    TimeEffects,
+    centre,
+    effect_names,
+    proxy_basis,
+    with_unit_effect,
+)
 from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
 from jaxpanel.models.steps.linear.solving import check_size
 from jaxpanel.models.steps.linear.validity import lag_warnings
@@ -23,21 +32,12 @@ from jaxpanel.runtime.trees import take
 REMEDY = "Limit the lags in gmm."
 
 
-class Block(NamedTuple):
-    """Some units' variables as they were read; and in the periods in use, the following.
+class Levels(NamedTuple):
+    """By name, the pooled spreads of the equation's variables, the instruments and the proxies."""
 
-    Attributes
-    ----------
-    values, used
-        The outcome and the regressors, (units, periods, 1 + regressors), zero where not used.
-    terms
-        Each unit's terms of the raw proxies, (units, periods, R).
-    """
-
-    read: np.ndarray
-    values: np.ndarray
-    used: np.ndarray
-    terms: np.ndarray
+    equation: dict[str, Spread]
+    instruments: dict[str, Spread]
+    proxies: dict[str, Spread]
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class FactorData:
         The variable and the date of each source of the instruments.
     proxy_names, means
         The raw proxies, and their means in each period.
+    levels
+        The variables' means and variances.
     """
 
     names: tuple[str, ...]
@@ -64,6 +66,8 @@ class FactorData:
     observed: pd.DataFrame
     usage: Usage
     alerts: list[JaxpanelWarning]
+    levels: Levels
+    time_effects: TimeEffects | None
 
     def with_intercept(self) -> "FactorData":
         """Add a constant regressor."""
@@ -78,7 +82,8 @@ class FactorData:
         periods = len(self.observed)
         rows = np.arange((periods - 1) // 2, periods)
         pairs = [moment.entries[0] for moment in self.instruments.moments]
-        common = sorted(set.intersection(*({s for e, s in pairs if e == row} for row in rows)))
+        shared = set.intersection(*({s for e, s in pairs if e == row} for row in rows))
+        common = sorted(shared - {self.time_effects.constant} if self.time_effects else shared)
 
         def sums(weighted: tuple[Block, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
             block, weights = weighted
@@ -97,10 +102,55 @@ def _source(at: int, first: int, block: Block) -> np.ndarray:
     return values
 
 
-def load(design: Design, lagged: list[Lagged], reading: Reading) -> FactorData:
+def _lagged_instruments(
+    lagged: list[Lagged], reading: Reading, periods: np.ndarray, start: int
+) -> Instruments:
+    """The instruments of the equations in `periods`. They go back to `start` less the first lag."""
+    instruments = Instruments(reading.periods or ())
+    equations = {int(t): row for row, t in enumerate(periods)}
+    for each in lagged:
+        first = max(start - max(each.first, 0), 0)
+        source = partial(_source, reading.keys.index(each.variable), first)
+        instruments.add_lags(source, each, equations, False)
+    return instruments
+
+
+def _spreads(design: Design, lagged: list[Lagged], reading: Reading) -> list[dict[str, Spread]]:
+    """By period: those of the outcome and the regressors, and those of the instruments."""
+    spreads = reading.blocks.total(lambda cells: Spread.of(cells.values))
+    own = {name: at for at, name in enumerate(design.names)}
+    sources = {each.variable.name: reading.keys.index(each.variable) for each in lagged}
+    return [
+        {name: take(spreads, np.s_[:, at]) for name, at in places.items()}
+        for places in (own, sources)
+    ]
+
+
+def _statistics(block: Block) -> tuple[np.ndarray, Spread]:
+    flat = block.values[:, :, 1:].reshape(-1, block.values.shape[2] - 1, order="F")
+    return flat.T @ flat, Spread.of(block.terms)
+
+
+def _with_time_effects(
+    data: FactorData, time: Hashable, origins: np.ndarray, plain: np.ndarray, uses_proxies: bool
+) -> FactorData:
+    """Add a constant for each period to the instruments, and the unit effect of a plain mean."""
+    names = effect_names(time, data.observed.index.tolist())
+    columns = {name: [(row, 0)] for row, name in enumerate(names)}
+    data.instruments.add(lambda block: np.ones((len(block.used), 1)), 1, "", "1", columns)
+    observed = with_unit_effect(data.observed) if uses_proxies and plain.any() else data.observed
+    basis = proxy_basis(observed)
+    effects = TimeEffects(names, origins, len(data.source_names), plain, basis)
+    means = basis @ basis.T @ data.means
+    return replace(data, means=means, observed=observed, time_effects=effects)
+
+
+def load(
+    design: Design, lagged: list[Lagged], reading: Reading, time: Hashable, uses_proxies: bool
+) -> FactorData:
     """Keep the complete observations, drop collinear regressors, and lay out the instruments.
 
-    The reading begins with the design's variables.
+    The reading begins with the design's variables. `time` names the time effects, if there are any.
     """
     if (own := len(design.names)) == 1:
         raise ModelError("The formula has no regressor.")
@@ -108,52 +158,54 @@ def load(design: Design, lagged: list[Lagged], reading: Reading) -> FactorData:
     units, usage = select_units(reading, filters)
     dates, periods = reading.periods or (), np.flatnonzero(usage.periods)
     proxies = {key.name: at for at, key in enumerate(reading.keys) if isinstance(key, Proxy)}
+    weights = {key: at for at, key in enumerate(reading.keys) if isinstance(key, Weight)}
 
-    def arrange(read: np.ndarray) -> Block:
-        inside = read[:, periods]
-        used = has_all(inside[:, :, :own])
+    def arrange(read: np.ndarray, cells: Bits) -> Block:
+        inside, used = read[:, periods], cells.mask()[:, periods]
+        used = select(used, used.any(axis=1))
         values = np.where(used[:, :, None], inside[:, :, :own], 0.0)
         return Block(read, values, used, inside[:, :, list(proxies.values())])
 
-    places = {name: at for at, name in enumerate(design.names)}
-    places |= {each.variable.name: reading.keys.index(each.variable) for each in lagged}
-    spreads = reading.blocks.total(lambda cells: Spread.of(cells.values))
-    check_origin({name: take(spreads, np.s_[:, at]) for name, at in places.items()})
+    blocks, spreads = units.map(arrange, usage.cells), _spreads(design, lagged, reading)
+    if time is None:
+        check_origin(spreads[0] | spreads[1])
+    else:
+        blocks, origins = centre(blocks, weights, usage)
     alerts: list[JaxpanelWarning] = [*lag_warnings(design, lagged, oldest_error=0)]
-    instruments, equations = Instruments(dates), {int(t): row for row, t in enumerate(periods)}
-    for each in lagged:
-        first = max(periods[0] - max(each.first, 0), 0)
-        source = partial(_source, reading.keys.index(each.variable), first)
-        instruments.add_lags(source, each, equations, False)
+    start = periods[0]
+    if CHOSEN in reading.keys:
+        start = units.total(lambda read: has_all(read[:, :, :own]).any(axis=0)).argmax()
+    instruments = _lagged_instruments(lagged, reading, periods, start)
 
-    def statistics(block: Block) -> tuple[np.ndarray, Spread]:
-        flat = block.values[:, :, 1:].reshape(-1, own - 1, order="F")
-        return flat.T @ flat, Spread.of(block.terms)
-
-    blocks = units.map(arrange)
-    products, (counts, means, _) = blocks.total(statistics)
+    products, terms = blocks.total(_statistics)
     names, kept = np.array(design.names[1:]), independent_columns(products)
     if not kept.all():
-        alerts.append(
-            DataWarning(f"Dropped {listing(names[~kept], 20)}: collinear with earlier regressors.")
-        )
+        cause = "collinear with earlier regressors" + " or time effects" * (time is not None)
+        if not kept.any():
+            raise ModelError(f"No regressor is left: {listing(names, 20)} is zero, or {cause}.")
+        alerts.append(DataWarning(f"Dropped {listing(names[~kept], 20)}: {cause}."))
         blocks = blocks.map(lambda b: b._replace(values=b.values[:, :, np.append(True, kept)]))
     alerts += instruments.prune(blocks, np.ones(len(periods), bool))
     check_size(instruments, int(kept.sum()), REMEDY)
-    for name, empty in zip(proxies, counts.T == 0, strict=True):
+    for name, empty in zip(proxies, terms.count.T == 0, strict=True):
         if empty.any():
             raise DataError(f"No unit has the proxy {name!r} in {dates[periods[empty.argmax()]]}.")
-    if usage.weights is not None:
-        means = usage.mean(blocks.map(lambda block: block.terms))
-    return FactorData(
+    spreads.append({name: take(terms, np.s_[:, at]) for at, name in enumerate(proxies)})
+    data = FactorData(
         tuple(names[kept].tolist()),
-        design.intercept,
+        design.intercept and time is None,
         blocks,
         instruments,
         [f"{each.variable.name}[{date}]" for each in lagged for date in dates],
         list(proxies),
-        means,
+        terms.mean if usage.weights is None else usage.mean(blocks.map(lambda b: b.terms)),
         observed_table(reading, periods),
         usage,
         alerts,
+        Levels(*({name: each.pooled() for name, each in own.items()} for own in spreads)),
+        None,
     )
+    if time is None:
+        return data
+    plain = np.array([key.plain for key in weights], bool)
+    return _with_time_effects(data, time, origins[:, np.append(True, kept)], plain, uses_proxies)

@@ -13,6 +13,7 @@ from jaxpanel.data.reading import read_variables
 from jaxpanel.errors import JaxpanelWarning, ModelError
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
+from jaxpanel.models.factor_gmm.origin import origin_warnings
 from jaxpanel.models.factor_gmm.proxies import read_observed, read_proxies
 from jaxpanel.models.factor_gmm.ratios import (
     RATIOS,
@@ -60,7 +61,10 @@ def _choose(
         raise ModelError("Give proxies, or n_factors=0 for a model without unobserved factors.")
 
     terms = data.usage.with_weights(data.blocks.map(lambda block: block.terms))
-    points = with_redundant_proxy(terms, data.means)
+    basis = data.time_effects.basis if data.time_effects else None
+    if basis is not None and not basis.size:
+        raise ModelError("The order condition fails: a unit effect absorbs the only period.")
+    points = with_redundant_proxy(terms, data.means, basis)
     tables = {"factor_ratios": ratio_table(np.median(points, axis=0))}
     if select == "all":
         if n_factors not in (None, len(every)):
@@ -85,6 +89,14 @@ def _choose(
     return _Selection(candidates.Choice(every, count), how, tables, alerts)
 
 
+def _effects(data: FactorData) -> dict[str, str]:
+    """The summary's line about time effects, if there are any."""
+    if data.time_effects is None:
+        return {}
+    periods, free = data.time_effects.basis.shape
+    return {"Effects": "time" if free == periods else "time, and unit (an observed factor)"}
+
+
 @public_estimator
 def factor_gmm(
     formula: str,
@@ -94,12 +106,14 @@ def factor_gmm(
     proxies: Sequence[str] | Mapping[str, Sequence[str]] = (),
     weights: Sequence[str] = ("1",),
     observed_factors: Sequence[str] = (),
+    time_effects: bool = False,
     select: str = "regularize",
     n_factors: int | str | None = None,
     max_factors: int | None = None,
     steps: int | str = 2,
     first_step: str = "2sls",
     cov_type: str = "robust",
+    subset: str | None = None,
     cluster: Hashable = None,
     unit_weights: Hashable = None,
     seed: int = 0,
@@ -113,7 +127,7 @@ def factor_gmm(
     Parameters
     ----------
     formula
-        Such as ``"y ~ L(y) + x"``. It has an intercept only if there is no factor at all.
+        Such as ``"y ~ L(y) + x"``. It has an intercept only without any factor or time effect.
     gmm
         ``{term: (first lag, last lag)}``, with None for no limit: (1, None) for the outcome or an
         endogenous regressor, (0, None) for a predetermined one, and (None, None) for a strictly
@@ -124,6 +138,10 @@ def factor_gmm(
         each variable to its own weights.
     observed_factors
         Expressions with one value for each period. ``"1"`` is a unit effect.
+    time_effects
+        Add an effect for each period, so that no variable's origin matters. A proxy is then its
+        variable's covariance with the weight. The weight ``"1"`` gives the plain mean, and adds a
+        unit effect, which absorbs that mean's origin.
     select
         "regularize" takes the proxies' principal components, "bic" their best subset, and "all"
         the proxies as they are.
@@ -134,6 +152,9 @@ def factor_gmm(
         The largest subset for "bic".
     steps, first_step
         1, 2 or "iterated"; and the first weight, "2sls" or "identity".
+    subset
+        A condition such as ``"year >= 2006"``, which picks the rows to explain. Lags, instruments
+        and proxies still read the other rows of those units.
     cov_type, cluster, unit_weights
         As in `arellano_bond`.
     seed
@@ -153,18 +174,24 @@ def factor_gmm(
     settings = solving.read_settings(steps, cov_type)
     check_choice("select", select, ("regularize", "bic", "all"))
     check_choice("first_step", first_step, ("2sls", "identity"))
+    check_choice("time_effects", time_effects, (False, True))
     identity, unused = first_step == "identity", []
     if isinstance(proxies, Mapping) and as_list(weights) != ["1"]:
         unused.append(JaxpanelWarning("weights has no effect, because proxies lists the pairs."))
 
-    def read(grid: Grid) -> tuple[tuple[Design, list[Lagged]], dict[Any, np.ndarray]]:
-        design, values = evaluate_formula(formula, grid, "1" in map(str, as_list(observed_factors)))
-        lagged, in_gmm = read_lags(gmm, grid)
-        terms, factors = read_proxies(proxies, weights, grid), read_observed(observed_factors, grid)
-        return (design, lagged), {**values, **in_gmm, **terms, **factors}
+    absorbed = time_effects or "1" in map(str, as_list(observed_factors))
 
-    (design, lagged), reading = read_variables(panel, read, cluster, unit_weights=unit_weights)
-    data = load(design, lagged, reading)
+    def read(grid: Grid) -> tuple[tuple[Design, list[Lagged], Hashable], dict[Any, np.ndarray]]:
+        design, values = evaluate_formula(formula, grid, absorbed)
+        lagged, in_gmm = read_lags(gmm, grid)
+        terms = read_proxies(proxies, weights, grid, apart=time_effects)
+        factors = read_observed(observed_factors, grid)
+        return (design, lagged, grid.panel.time), {**values, **in_gmm, **terms, **factors}
+
+    (design, lagged, time), reading = read_variables(
+        panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
+    )
+    data = load(design, lagged, reading, time if time_effects else None, n_factors != 0)
     check_count("seed", seed, 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
     products = data.with_intercept().residual_products()
@@ -176,6 +203,7 @@ def factor_gmm(
         "Periods": f"{len(data.observed)}, {data.observed.index[0]} to {data.observed.index[-1]}",
         "Factors": f"{chosen.proxies.shape[1]} unobserved ({how}), "
         f"{data.observed.shape[1]} observed",
+        **_effects(data),
         "Proxies": ", ".join(data.proxy_names[at] for at in choice.columns) or "none",
         "Instruments": solving.describe_count(problem, chosen.redundant),
         "GMM lags": describe_lags(gmm),
@@ -202,4 +230,6 @@ def factor_gmm(
         alerts=[*data.alerts, *doubts, *chosen.alerts, *unused],
     )
     fit: Record = solving.finish(problem, chosen.settled, description, settings)
+    if fit.converged and not time_effects:
+        fit = fit.warned(origin_warnings(chosen, choice, fit.std_errors.to_numpy()))
     return fit_of(fit)

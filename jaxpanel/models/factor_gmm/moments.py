@@ -42,7 +42,9 @@ class Layout(NamedTuple):
     factor: Float[Leaf, "loadings factors"]
 
 
-class _Context(NamedTuple):
+class Context(NamedTuple):
+    """The sample's means that a unit's moments need."""
+
     shares: Array  # of the units that have each moment
     proxy_shares: Array
     raw: Array
@@ -50,7 +52,8 @@ class _Context(NamedTuple):
     eigenvalues: Array
 
 
-def _available(units: Equations, entries: Entries) -> Array:
+def available(units: Equations, entries: Entries) -> Array:
+    """Which moments each unit has, (rows, entries)."""
     return units.extra.seen[:, entries.source] * units.used[:, entries.equation]
 
 
@@ -64,33 +67,49 @@ class FactorMoments(LinearMoments):
     regularized: bool
     identity: bool
 
-    def products(self, sample: Sample, design: Layout) -> Products:
-        """The regressors' columns, then the loadings'."""
-        entries, (periods, count) = design.entries, design.reference.shape
-
-        def sums(units: Equations, weights: Array) -> tuple[Array, ...]:
-            terms = [
-                _available(units, entries),
-                ~jnp.isnan(units.extra.proxies),
-                jnp.nan_to_num(units.extra.proxies),
-            ]
-            return tuple(jnp.tensordot(weights, term, 1) for term in terms)
-
-        shares, proxy_shares, totals = weighted_mean(sums, sample)
-        raw = proxies = totals / proxy_shares
-        eigenvalues = jnp.ones(count)
+    def loading_columns(self, raw: Array, design: Layout) -> tuple[Array, Array, Array]:
+        """The loadings' columns of the Jacobian; the proxies in them, and their eigenvalues."""
+        periods, count = design.reference.shape
+        proxies, eigenvalues = raw, jnp.ones(count)
         if self.regularized:
             vectors, values, _ = jnp.linalg.svd(raw, full_matrices=False)
             signs = jnp.sign((vectors[:, :count] * design.reference).sum(axis=0))
             proxies = periods**0.5 * vectors[:, :count] * signs
             eigenvalues = values[:count] ** 2 / periods
         factors = jnp.hstack([design.observed, proxies])
-        loadings = design.member * (factors[entries.equation] @ design.factor.T)
+        columns = design.member * (factors[design.entries.equation] @ design.factor.T)
+        return columns, proxies, eigenvalues
+
+    def through_proxies(
+        self, psi: Array, loadings: Array, design: Layout, context: Context
+    ) -> Array:
+        """What a unit adds to the factors' part of the moments, if it adds `psi` to raw proxies."""
+        if self.regularized:
+            scaled = context.proxies / context.eigenvalues / len(context.raw)
+            psi = psi @ (context.raw.T @ scaled) + context.raw @ (psi.mT @ scaled)
+        by_proxy = ((design.member * loadings) @ design.factor)[:, design.observed.shape[1] :]
+        return (psi[:, design.entries.equation] * by_proxy).sum(axis=2)
+
+    def products(self, sample: Sample, design: Layout) -> Products:
+        """The regressors' columns, then the loadings'."""
+        entries, periods = design.entries, len(design.reference)
+
+        def sums(units: Equations, weights: Array) -> tuple[Array, ...]:
+            terms = [
+                available(units, entries),
+                ~jnp.isnan(units.extra.proxies),
+                jnp.nan_to_num(units.extra.proxies),
+            ]
+            return tuple(jnp.tensordot(weights, term, 1) for term in terms)
+
+        shares, proxy_shares, totals = weighted_mean(sums, sample)
+        raw = totals / proxy_shares
+        loadings, proxies, eigenvalues = self.loading_columns(raw, design)
         cross, square = instrument_products(sample, entries, jnp.eye(periods))
         return Products(
             jnp.hstack([cross / shares[:, None], loadings]),
             square / jnp.outer(shares, shares),
-            _Context(shares, proxy_shares, raw, proxies, eigenvalues),
+            Context(shares, proxy_shares, raw, proxies, eigenvalues),
         )
 
     def paired(self, design: Layout) -> Layout:
@@ -108,14 +127,10 @@ class FactorMoments(LinearMoments):
         entries, context, size = design.entries, products.context, units.values.shape[-1] - 1
         slopes, loadings = theta[:size], theta[size:]
         mean = products.cross[:, 0] - products.cross[:, 1 : 1 + size] @ slopes
-        own = entries.times(units, errors(slopes, units.values)) - _available(units, entries) * mean
+        own = entries.times(units, errors(slopes, units.values)) - available(units, entries) * mean
 
         psi = jnp.nan_to_num(units.extra.proxies - context.raw) / context.proxy_shares
-        if self.regularized:
-            scaled = context.proxies / context.eigenvalues / len(context.raw)
-            psi = psi @ (context.raw.T @ scaled) + context.raw @ (psi.mT @ scaled)
-        by_proxy = ((design.member * loadings) @ design.factor)[:, design.observed.shape[1] :]
-        through_proxies = (psi[:, entries.equation] * by_proxy).sum(axis=2)
+        through_proxies = self.through_proxies(psi, loadings, design, context)
         return (
             mean - products.cross[:, 1 + size :] @ loadings + own / context.shares - through_proxies
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,19 @@ class Proxy:
     """The key of a raw proxy among the variables that are read."""
 
     name: str
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The same for a proxy's weight, where that is read apart from its variable."""
+
+    variable: str
+    expression: str
+
+    @property
+    def plain(self) -> bool:
+        """Whether the proxy is the variable's plain mean."""
+        return self.expression.strip() == "1"
 
 
 @dataclass(frozen=True)
@@ -81,15 +95,22 @@ def _weight(expression: str, grid: Grid) -> np.ndarray:
 
 
 def read_proxies(
-    proxies: Sequence[str] | Mapping[str, Sequence[str]], weights: Sequence[str], grid: Grid
-) -> dict[Proxy, np.ndarray]:
-    """Each unit's terms v w, (units, periods): all pairs, or those that a dict lists."""
+    proxies: Sequence[str] | Mapping[str, Sequence[str]],
+    weights: Sequence[str],
+    grid: Grid,
+    apart: bool,
+) -> dict[Proxy | Weight, np.ndarray]:
+    """Each unit's terms v w, (units, periods): all pairs, or those that a dict lists.
+
+    If they are read `apart`, each proxy has v, and its `Weight` has w.
+    """
     pairs = proxies if isinstance(proxies, Mapping) else dict.fromkeys(_terms(proxies), weights)
     every = dict.fromkeys(weight for own in pairs.values() for weight in _terms(own))
     values = {weight: _weight(weight, grid)[:, None] for weight in every}
-    return {
-        Proxy(f"{variable.name} * {weight}"): own_values * values[weight]
-        for term, own in pairs.items()
-        for variable, own_values in evaluate_terms(term, grid).items()
-        for weight in _terms(own)
-    }
+    found: dict[Proxy | Weight, np.ndarray] = {}
+    for term, own in pairs.items():
+        for (variable, v), weight in product(evaluate_terms(term, grid).items(), _terms(own)):
+            found[Proxy(f"{variable.name} * {weight}")] = v if apart else v * values[weight]
+            if apart:
+                found[Weight(variable.name, weight)] = np.broadcast_to(values[weight], v.shape)
+    return found

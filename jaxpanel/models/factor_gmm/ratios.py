@@ -47,11 +47,12 @@ def ratio_table(values: np.ndarray) -> pd.DataFrame:
 
 
 def with_redundant_proxy(
-    terms: Blocks[tuple[np.ndarray, np.ndarray]], means: np.ndarray
+    terms: Blocks[tuple[np.ndarray, np.ndarray]], means: np.ndarray, basis: np.ndarray | None = None
 ) -> np.ndarray:
     """The eigenvalues of the proxies and the redundant one, with a row for each point.
 
-    The `terms` come with their units' sampling weights.
+    The `terms` come with their units' sampling weights. With a `basis` of paths over time, only the
+    proxies' coordinates in it count.
     """
 
     def sums(block: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +65,8 @@ def with_redundant_proxy(
     # The symmetric root does not depend on the signs of the axes, which rounding could flip.
     root = axes * np.sqrt(np.where(variances > 1e-14 * variances[-1], variances, 0.0)) @ axes.T
     redundant = np.random.default_rng(0).standard_normal((POINTS, len(root))) @ root
-    return eigenvalues(np.dstack([np.broadcast_to(means, (POINTS, *means.shape)), redundant]))
+    proxies = np.dstack([np.broadcast_to(means, (POINTS, *means.shape)), redundant])
+    return eigenvalues(proxies if basis is None else basis.T @ proxies)
 
 
 def count_factors(points: np.ndarray, rule: str) -> tuple[int, list[IdentificationWarning]]:
