@@ -5,6 +5,7 @@ from .data.files.on_disk import ParquetData as ParquetData
 from .data.files.read import read_panel as read_panel
 from .data.files.scan import scan_parquet as scan_parquet
 from .data.panel import Panel as Panel
+from .data.sample_moments import SampleMoments as SampleMoments
 from .errors import BoundWarning as BoundWarning
 from .errors import CheckpointError as CheckpointError
 from .errors import ConvergenceWarning as ConvergenceWarning
@@ -16,9 +17,9 @@ from .errors import JaxpanelError as JaxpanelError
 from .errors import JaxpanelWarning as JaxpanelWarning
 from .errors import ModelError as ModelError
 from .models.arellano_bond.model import arellano_bond as arellano_bond
+from .models.covariance.model import fit_covariance as fit_covariance
 from .models.custom.characteristic import fit_characteristic as fit_characteristic
 from .models.custom.characteristic import log_cf as log_cf
-from .models.custom.covariance import fit_covariance as fit_covariance
 from .models.custom.identification import identification as identification
 from .models.custom.likelihood import fit_likelihood as fit_likelihood
 from .models.custom.moments import fit_moments as fit_moments
@@ -36,6 +37,7 @@ from .results.fit import load as load
 from .results.hypothesis import TestResult as TestResult
 from .results.identification import Identification as Identification
 from .results.joint import joint as joint
+from .results.nested import nested_test as nested_test
 from .simulate.monte_carlo import monte_carlo as monte_carlo
 from .simulate.study import MonteCarlo as MonteCarlo
 

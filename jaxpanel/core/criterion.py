@@ -40,6 +40,16 @@ class Criterion(ABC):
         return 1.0
 
     @property
+    def observed_information(self) -> bool:
+        """Whether the variance under the model's assumptions comes from the Hessian."""
+        return True
+
+    @property
+    def imposable(self) -> bool:
+        """Whether the bootstrap can make the model hold in its draws, to test it."""
+        return False
+
+    @property
     def quadratic(self) -> bool:
         """Whether the criterion is a quadratic, and so has a `minimiser`."""
         return False
@@ -88,6 +98,16 @@ class Distance(Criterion):
     @property
     def centred(self) -> bool:
         """Whether an efficient weight inverts a variance, and not a second moment about zero."""
+        return True
+
+    @property
+    def observed_information(self) -> bool:
+        """It comes from the residuals' Jacobian, which gives the expected information."""
+        return False
+
+    @property
+    def imposable(self) -> bool:
+        """It can, by `null_shift` and `impose`."""
         return True
 
     @property

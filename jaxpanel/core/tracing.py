@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxpanel.core.objectives.statistic_gmm import Statistic
 from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.characteristic import derivative
+from jaxpanel.core.summaries.coverage import joined
 from jaxpanel.core.summaries.influence import probed
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.user_code import user_errors
@@ -32,19 +34,67 @@ def available(start: Labelled, columns: Collection[object] = ()) -> str:
     )
 
 
+def _real(role: str, result: PyTree) -> Array:
+    if result is None or isinstance(result, Mapping):
+        raise ModelError(f"Your {role} must return real numbers, not {type(result).__name__}.")
+    if jnp.iscomplexobj(jnp.asarray(result)):
+        raise ModelError(f"Your {role} must return real numbers, not complex ones.")
+    return jnp.asarray(result, float)
+
+
 def trace(role: str, function: Callable[..., PyTree], start: Labelled, *unit: PyTree) -> Traced:
     """Run `function` once on abstract values, and freeze it as it is now."""
 
     def flat(theta: Theta, *unit: PyTree) -> Array:
-        result = function(start.layout.unflatten(theta), *unit)
-        if result is None or isinstance(result, Mapping):
-            raise ModelError(f"Your {role} must return real numbers, not {type(result).__name__}.")
-        if jnp.iscomplexobj(jnp.asarray(result)):
-            raise ModelError(f"Your {role} must return real numbers, not complex ones.")
-        return jnp.asarray(result, float)
+        return _real(role, function(start.layout.unflatten(theta), *unit))
 
     with user_errors(role, available(start)):
         return freeze(flat, start.values, *unit)
+
+
+class GroupFunctions(NamedTuple):
+    """A user's covariance and mean. With a number of `groups`, they also take a group's number."""
+
+    structure: Callable[..., PyTree]
+    mean: Callable[..., PyTree] | None
+    groups: int | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GroupTerms:
+    """`stacked` gives each group's mean above its covariance, (groups, 1 + columns, columns)."""
+
+    stacked: Traced
+
+    def __call__(self, theta: Theta) -> Float[Array, "groups terms"]:
+        """The same as `joined` terms."""
+        moments = self.stacked(theta)
+        return joined(moments[:, 0], moments[:, 1:])
+
+
+def trace_groups(
+    model: GroupFunctions,
+    start: Labelled,
+    size: int,
+    check: Callable[[str, tuple[int, ...], int], None],
+) -> GroupTerms:
+    """`check(role, shape, axes)` refuses a result without `size` entries along so many axes."""
+
+    def call(role: str, function: Callable[..., PyTree], *arguments: PyTree) -> Array:
+        with user_errors(role, available(start)):
+            result = _real(role, function(*arguments))
+        result = jnp.broadcast_to(result, size) if role == "mean" and not result.ndim else result
+        check(role, result.shape, 1 + (role == "structure"))
+        return result
+
+    def stacked(params: PyTree) -> Array:
+        every = [(params,)] if model.groups is None else [(params, g) for g in range(model.groups)]
+        mean = model.mean or (lambda *_: 0.0)
+        parts = ([call("mean", mean, *a), call("structure", model.structure, *a)] for a in every)
+        return jnp.stack(list(map(jnp.vstack, parts)))
+
+    return GroupTerms(trace("structure", stacked, start))
 
 
 def check_scalar(loglik: Traced) -> None:

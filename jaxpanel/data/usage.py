@@ -71,11 +71,21 @@ class Usage(NamedTuple):
         used = np.concatenate([block.mask() for block in self.cells])
         return used[used.any(axis=1)]
 
+    def kept(self) -> np.ndarray:
+        """Which of the units that were read are used."""
+        return np.concatenate([block.mask().any(axis=1) for block in self.cells])
+
+    def by_block(self, values: np.ndarray) -> list[np.ndarray]:
+        """Cut one value for each of the `ids` into the blocks of the used units."""
+        sizes = [int(block.mask().any(axis=1).sum()) for block in self.cells]
+        return np.split(values, np.cumsum(sizes)[:-1])
+
     def with_weights(self, units: Blocks[PyTree]) -> Blocks[tuple[PyTree, np.ndarray]]:
         """Each block of the used units beside their sampling weights, or beside ones."""
-        sizes = [int(block.mask().any(axis=1).sum()) for block in self.cells]
-        values = np.broadcast_to(1.0, sum(sizes)) if self.weights is None else self.weights.values
-        return units.map(lambda *pair: pair, np.split(values, np.cumsum(sizes)[:-1]))
+        values = (
+            np.broadcast_to(1.0, len(self.ids)) if self.weights is None else self.weights.values
+        )
+        return units.map(lambda *pair: pair, self.by_block(values))
 
     def mean(self, units: Blocks[np.ndarray]) -> np.ndarray:
         """The weighted mean of each entry, over the units that have it."""

@@ -20,7 +20,8 @@ class Wide(NamedTuple):
     """Rows with all periods of the first variable, then of the second, and so on.
 
     They are NaN where a value is missing. `spread` and `extremes` are those of their columns, and
-    `remedy` is the model's own advice on constant or collinear ones.
+    `remedy` is the model's own advice on constant or collinear ones. `if_apart` is that on
+    columns that too few units have together.
     """
 
     rows: Blocks[np.ndarray]
@@ -30,6 +31,7 @@ class Wide(NamedTuple):
     periods: tuple[str, ...] | None
     usage: Usage
     remedy: str | None = None
+    if_apart: str = "Use a shorter span of periods."
 
     @property
     def width(self) -> int:
@@ -112,18 +114,23 @@ def make_wide(
 
 
 def wide_from_data(
-    data: Any, columns: Any, cluster: Any, unit_weights: Any, complete: bool = False
+    data: Any,
+    columns: Any,
+    cluster: Any,
+    unit_weights: Any,
+    complete: bool = False,
+    groups: Any = None,
 ) -> Wide:
     """The chosen columns of a panel, a table or an array.
 
-    By default they are all but the ids, the clusters and the weights.
+    By default they are all but the ids, the clusters, the weights and the groups.
     """
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:
         ids = [
             *table.keys,
-            *(n for n in (cluster, unit_weights) if n is not None and np.ndim(n) == 0),
+            *(n for n in (cluster, unit_weights, groups) if n is not None and np.ndim(n) == 0),
         ]
         names = [name for name in table.shapes if name not in ids]
     if not names:
@@ -172,7 +179,7 @@ def check_overlap(wide: Wide, counts: np.ndarray) -> None:
         one, other = np.unravel_index(counts.argmin(), counts.shape)
         raise DataError(
             f"Only {counts.min():.0f} units have both {wide.labels[one]} and {wide.labels[other]}, "
-            "so their covariance cannot be estimated. Use a shorter span of periods."
+            f"so their covariance cannot be estimated. {wide.if_apart}"
         )
 
 

@@ -151,7 +151,7 @@ class _Batches:
 def _null_shift(fit: Record) -> PyTree:
     """What imposes the model on a draw. None if there is no test of fit, or nothing can."""
     analytic, solved = fit.testing.own().get("overidentification"), fit.solution
-    if analytic is None or not analytic.df:
+    if analytic is None or not analytic.df or not solved.problem.criterion.imposable:
         return None
     shift = null_shift(solved.problem.criterion, solved.found.best.theta, solved.problem.summaries)
     return shift if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shift)) else None
@@ -164,7 +164,7 @@ def _tests(fit: Record, draws: Draws, under_null: Callable[[PyTree], np.ndarray]
     if (shift := _null_shift(fit)) is not None and analytic is not None:
         values = under_null(shift)
         tests["overidentification"] = _null_test(analytic, fit.criterion, fit.n_units, values)
-    elif analytic is not None and analytic.df:
+    elif analytic is not None and analytic.df and fit.solution.problem.criterion.imposable:
         reason = "the fitted covariance is not positive definite"
         tests["overidentification"] = TestResult(analytic.null, df=analytic.df, reason=reason)
     return tests

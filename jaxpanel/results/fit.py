@@ -272,6 +272,7 @@ class Fit(Facts, MaketablesPlugin):
         if not self.converged:
             raise ModelError("The fit did not converge, so there is no estimate to bootstrap.")
         original = self._record.original
+        original.check_units("The bootstrap")
         with placed(original.solution.devices):
             resampled = bootstrap(original, count, seed, interval, resample, checkpoint, progress)
         return fit_of(

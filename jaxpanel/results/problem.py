@@ -62,6 +62,7 @@ class FitProblem:
         keeps any sampling weight of its own.
         """
         record, solved = self._record, self._solved
+        record.check_units("problem.estimate")
         if not record.converged:
             raise ModelError("The fit did not converge, so there is no estimate to move.")
         weights = np.ones(record.n_units) if weights is None else weights

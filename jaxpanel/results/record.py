@@ -219,9 +219,15 @@ class Record(Facts):
             raise ModelError(f"{what} need a converged fit, and are not defined after derive().")
         return self.solution
 
+    def check_units(self, what: str) -> None:
+        """Refuse `what` for a fit to a published covariance matrix."""
+        if self.solved is not None and self.influences is None:
+            raise ModelError(f"{what} needs the units themselves, and SampleMoments have none.")
+
     @property
     def unit_influences(self) -> Influences:
         """The influences, or an error that says why there are none."""
+        self.check_units("An influence")
         if self.influences is None:
             raise ModelError("A loaded fit has no data, and so no influences. Fit the model again.")
         if not self.converged:

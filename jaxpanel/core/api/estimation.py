@@ -166,12 +166,12 @@ def estimate(
     (3.0, [0.25, 0.25, 0.25, 0.25])
     """
     kind, first = kind_of(objective), read_params(start)
-    region, sample = read_region(bounds, first), kind.sample(data, weights)
+    region, (sample, summary) = read_region(bounds, first), kind.read(data, weights)
     shape = check_count("starts", starts) - 1, len(first.names)
     noise: ArrayLike = np.zeros(shape)
     if starts > 1:
         noise = jax.random.normal(jax.random.key(0) if key is None else key, shape)
-    posed, run = _search(kind, kind.summarise(sample), first, region, noise, solver, max_steps)
+    posed, run = _search(kind, summary, first, region, noise, solver, max_steps)
     jumpy = may_jump(posed.function)
     theta, errors, (cov, identified, status) = programs.conclude(
         posed.summariser, posed.criterion, jumpy, run, sample, posed.summaries, region

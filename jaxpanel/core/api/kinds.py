@@ -102,6 +102,13 @@ class Kind(ABC):
         """What can be summed without the parameters. By default nothing can."""
         return sample
 
+    def read(
+        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
+    ) -> tuple[Sample, PyTree]:
+        """The `sample`, and its summary."""
+        sample = self.sample(data, weights)
+        return sample, self.summarise(sample)
+
     @abstractmethod
     def pose(self, summary: PyTree, start: Labelled, region: Region) -> Posed:
         """Trace the function at parameters like `start`."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Real, Shaped
 
 from jaxpanel.core.api import kinds, programs
+from jaxpanel.core.api.grouped import grouped_kind
 from jaxpanel.core.criterion import Distance
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
@@ -60,7 +61,7 @@ class Objective:
             Two-step and iterated GMM estimate their weight matrix. With a `start`, that is done
             now, once. Otherwise `value`, `residuals` and `solve` do it from their own parameters.
         """
-        summary = self._kind.summarise(self._kind.sample(data, weights))
+        summary = self._kind.read(data, weights)[1]
         if start is None or self._kind.method not in ESTIMATED_WEIGHT:
             return summary
         return self._posed(start, summary, bounds)[1].summaries
@@ -109,11 +110,19 @@ def kind_of(objective: object) -> kinds.Kind:
 
 
 def covariance(
-    structure: Callable[[PyTree], Float[ArrayLike, "columns columns"]], method: str = "cumd"
+    structure: Callable[..., Float[ArrayLike, "columns columns"]],
+    method: str = "cumd",
+    *,
+    mean: Callable[..., ArrayLike] | None = None,
+    groups: int | None = None,
+    missing: str | None = None,
 ) -> Objective:
     """The distance between the sample covariance and `structure(params)`.
 
-    The data are an array (units, columns). `method` is as in `jaxpanel.fit_covariance`.
+    The data are an array (units, columns). `method` and `mean` are as in `jaxpanel.fit_covariance`.
+    With a number of `groups`, the data are a pair of that array and each unit's group, from zero.
+    With `missing`, "pairwise" or "fiml", the array may hold NaN, but must not be traced: its
+    patterns set the shapes. "fiml" needs a `mean`, and is a likelihood whatever the `method`.
 
     Examples
     --------
@@ -125,7 +134,9 @@ def covariance(
     (9.0, -6.0)
     """
     check_choice("method", method, COVARIANCE_METHODS)
-    return Objective(kinds.CovarianceKind(structure, method))
+    if mean is None and groups is None and missing is None:
+        return Objective(kinds.CovarianceKind(structure, method))
+    return Objective(grouped_kind(structure, method, mean, groups, missing))
 
 
 def moments(

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.inference.rank import column_lengths
 from jaxpanel.core.inference.sandwich import Inference, equation_scores
-from jaxpanel.core.objectives.unit_gmm import UnitGmm
+from jaxpanel.core.linalg import jacobian_and_value
+from jaxpanel.core.objectives.unreduced import UnreducedDistance
 from jaxpanel.core.problem import Problem, solve_again
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.influence import sensitivities
-from jaxpanel.core.summaries.moments import MomentSummary, fold
 from jaxpanel.core.summaries.sample import Sample, own_rows
 from jaxpanel.core.summaries.summariser import Reduction, Summariser
 from jaxpanel.runtime.programs import program
@@ -74,16 +74,20 @@ def weight_derivatives(
 
 
 @program(static=2)
-def _residual_slopes(
+def residual_slopes(
     summary: Summariser, criterion: Distance, theta: Theta, summaries: PyTree
-) -> tuple[Float[Array, "conditions params"], Float[Array, "conditions _moments"]]:
-    """The residuals' derivatives in the parameters and in the moments."""
-    if isinstance(criterion, UnitGmm):
-        jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
-        return jacobian, criterion.weight_at(theta, summaries)
+) -> tuple[
+    Float[Array, " conditions"],
+    Float[Array, "conditions params"],
+    Float[Array, "conditions _moments"],
+]:
+    """The residuals, and their derivatives in the parameters and in the moments."""
+    if isinstance(criterion, UnreducedDistance):
+        jacobian, values = jacobian_and_value(criterion.residuals, theta, summaries)
+        return values, jacobian, criterion.weight_at(theta, summaries)
     assert isinstance(summary, Reduction)
-    _, jacobian, slopes = sensitivities(criterion.residuals, summary, theta, summaries)
-    return jacobian, fold(slopes) if isinstance(summary, MomentSummary) else slopes
+    values, jacobian, slopes = sensitivities(criterion.residuals, summary, theta, summaries)
+    return values, jacobian, summary.in_moments(slopes, summaries)
 
 
 def moment_sensitivity(
@@ -94,7 +98,7 @@ def moment_sensitivity(
     Parameters that are fixed or on a bound stay there. By-products follow the parameters.
     """
     summary, criterion, _, summaries, region = problem[:5]
-    jacobian, slopes = jax.device_get(_residual_slopes(summary, criterion, theta, summaries))
+    _, jacobian, slopes = jax.device_get(residual_slopes(summary, criterion, theta, summaries))
     moving = (region.lower < region.upper) & ~inference.on_bound
     moving[inference.rank.pivots] = False
     lengths = column_lengths(jacobian)[moving]

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc
 
 from jaxpanel.core.criterion import Distance
-from jaxpanel.core.objectives.unit_gmm import UnitGmm
+from jaxpanel.core.objectives.unreduced import UnreducedDistance
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.core.solvers.levenberg import WARM
@@ -80,7 +80,7 @@ def _centred_shares(
     summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
 ) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Scores]:
     """The residuals, their Jacobian, and the units' influences on them."""
-    if isinstance(criterion, UnitGmm):
+    if isinstance(criterion, UnreducedDistance):
         jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
         values = criterion.residuals(theta, summaries)
         return values, jacobian, criterion.on_residuals(theta, summaries)

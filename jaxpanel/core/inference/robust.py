@@ -176,7 +176,7 @@ def covariance_of(
     found = _curvature(criterion, theta, slopes[:count], witness, region)
     bread = found.inverse
     if cov_type != "robust":
-        information = 2 * witness.T @ witness if isinstance(criterion, Distance) else found.hessian
+        information = found.hessian if criterion.observed_information else 2 * witness.T @ witness
         expected = _inverse(information, found.keep)
         bread = jnp.where(jnp.isfinite(expected).all(), expected, bread)
     if cov_type == "unadjusted":

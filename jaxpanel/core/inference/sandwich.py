@@ -264,7 +264,7 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
         rank = _embed(information_rank(witness[:count, :count][np.ix_(free, free)]), free)
     keep = free.copy()
     keep[rank.pivots] = False
-    information = 2 * witness.T @ witness if distance else hessian
+    information = hessian if criterion.observed_information else 2 * witness.T @ witness
     df = len(witness) - int(keep.sum()) if distance else None
     misfit = cache(partial(measure_misfit, problem, theta, keep, df or 0))
 

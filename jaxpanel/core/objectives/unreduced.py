@@ -2,7 +2,10 @@
 
 from abc import abstractmethod
 
-from jaxpanel.core.criterion import Criterion
+from jax import Array
+from jaxtyping import Float
+
+from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.core.summaries.sums import Scores
@@ -19,3 +22,15 @@ class Unreduced(Summariser, Criterion):
     @abstractmethod
     def on_equations(self, theta: Theta, summaries: PyTree) -> Scores:
         """The units' influences on the `equations`."""
+
+
+class UnreducedDistance(Distance, Unreduced):
+    """Such an estimator with residuals."""
+
+    @abstractmethod
+    def weight_at(self, theta: Theta, summaries: PyTree) -> Float[Array, "conditions conditions"]:
+        """The root of the weight: the residuals' derivative in the moments."""
+
+    @abstractmethod
+    def on_residuals(self, theta: Theta, summaries: PyTree) -> Scores:
+        """The units' influences on the residuals."""

@@ -63,6 +63,12 @@ class MomentSummary(Reduction):
         """Replace the mean and the covariance."""
         return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
 
+    def in_moments(
+        self, sensitivity: Float[Array, "outputs _ columns"], summaries: Moments
+    ) -> Float[Array, "outputs terms"]:
+        """The means, and then the covariances."""
+        return fold(sensitivity)
+
 
 def _sums_about(
     origin: Float[Array, " columns"],

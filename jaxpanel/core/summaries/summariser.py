@@ -41,6 +41,12 @@ class Reduction(Summariser):
     def moved(self, summaries: PyTree, coordinates: Float[Array, "..."]) -> PyTree:
         """The summaries at nearby coordinates, correct to first order."""
 
+    def in_moments(
+        self, sensitivity: Float[Array, "outputs ..."], summaries: PyTree
+    ) -> Float[Array, "outputs _moments"]:
+        """Restate derivatives in the coordinates as derivatives in each distinct moment."""
+        return sensitivity
+
     @abstractmethod
     def influence(
         self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree

@@ -18,17 +18,22 @@ def _fitted(criterion: MomentDistance, theta: Array, moments: Moments) -> Array:
     return criterion.fitted(theta, moments)
 
 
+def column_index(wide: Wide) -> pd.Index:
+    """The columns, by variable and any period."""
+    index = pd.Index(wide.variables, name="variable")
+    if wide.periods is None:
+        return index
+    return pd.MultiIndex.from_product([index, wide.periods], names=["variable", "period"])
+
+
 def covariance_tables(
     problem: Problem, theta: np.ndarray, wide: Wide, scales: np.ndarray | float = 1.0
 ) -> dict[str, Table]:
     """The sample and the fitted covariance, in the data's units, by variable and period."""
-    variables, periods = wide.variables, wide.periods
-    scale = np.repeat(np.ones(len(variables)) * scales, wide.width)
+    scale = np.repeat(np.ones(len(wide.variables)) * scales, wide.width)
 
     def table(matrix: ArrayLike) -> pd.DataFrame:
-        index = pd.Index(variables, name="variable")
-        if periods is not None:
-            index = pd.MultiIndex.from_product([index, periods], names=["variable", "period"])
+        index = column_index(wide)
         return pd.DataFrame(np.asarray(matrix) * np.outer(scale, scale), index, index)
 
     return {

@@ -96,7 +96,7 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
         if complete <= size:
             cause = (
                 f"Too few units overlap, and only {seen.min()} have {wide.labels[seen.argmin()]}. "
-                "Leave out the thinnest periods or variables."
+                f"Leave out the thinnest periods or variables. {wide.if_apart}"
             )
         else:
             cause = "Most units may share an exact relation. Use fewer periods or variables"

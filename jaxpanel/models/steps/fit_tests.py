@@ -11,6 +11,7 @@ from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.results.solved import Solved
 
 MODEL_HOLDS = "The model's moment conditions hold"
+NORMAL_MODEL_HOLDS = f"{MODEL_HOLDS}, and units are independent normal"
 
 
 def robust_fit_test(misfit: Misfit, df: int | None = None) -> TestResult:
@@ -42,8 +43,7 @@ def fit_tests(solved: Solved, cov_type: str, normal: bool, plain: bool) -> dict[
         test = reference.uncentred_test(MODEL_HOLDS, stat, df)
     tests = {"overidentification": test}
     if normal and plain:
-        null = f"{MODEL_HOLDS}, and units are independent normal"
-        tests["overidentification_normal"] = replace(classical, null=null)
+        tests["overidentification_normal"] = replace(classical, null=NORMAL_MODEL_HOLDS)
     return tests
 
 

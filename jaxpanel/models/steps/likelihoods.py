@@ -21,6 +21,11 @@ def with_likelihood(fit: Record, per_unit: float, concentrated: int = 0) -> Reco
     return replace(fit, likelihood=Likelihood(float(per_unit * fit.n_units), count))
 
 
+def unrestricted_deviance(covariance: np.ndarray) -> float:
+    """Minus twice the mean Gaussian log likelihood of complete rows, at their own moments."""
+    return float(np.linalg.slogdet(covariance)[1] + len(covariance) * (1 + np.log(2 * np.pi)))
+
+
 def with_gaussian_likelihood(
     fit: Record, stage: FirstStage, scales: np.ndarray | float = 1.0, concentrated: int = 0
 ) -> Record:
@@ -31,5 +36,5 @@ def with_gaussian_likelihood(
     if not stage.plain:
         return fit
     covariance = np.asarray(stage.moments.covariance) * np.outer(scales, scales)
-    saturated = np.linalg.slogdet(covariance)[1] + len(covariance) * (1 + np.log(2 * np.pi))
+    saturated = unrestricted_deviance(covariance)
     return with_likelihood(fit, -(fit.criterion + saturated) / 2, concentrated + len(covariance))

@@ -1,0 +1,262 @@
+"""Fit a user's own covariance structure."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.labels import Labelled
+from jaxpanel.core.objectives.covariance import METHODS
+from jaxpanel.core.objectives.grouped import NORMAL_THEORY, FullInformation
+from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.summaries.coverage import MISSING
+from jaxpanel.core.tracing import GroupFunctions
+from jaxpanel.data.groups import Groups, read_groups
+from jaxpanel.data.sample_moments import StandIn, stand_in
+from jaxpanel.data.tables import Cluster, Weights
+from jaxpanel.data.wide import Wide, wide_from_data
+from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
+from jaxpanel.models.covariance import grouped, measures, single
+from jaxpanel.models.covariance.setting import Setting
+from jaxpanel.models.covariance.starts import Square, implied, search_structure
+from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.jumps import jump_failure
+from jaxpanel.models.steps.diagnostics import negative_variances
+from jaxpanel.models.steps.estimation import Description, conclude
+from jaxpanel.models.steps.likelihoods import with_likelihood
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings
+from jaxpanel.options import check_choice
+from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.results.record import Record
+from jaxpanel.runtime.devices import DeviceChoice, keeping_devices
+from jaxpanel.runtime.trees import PyTree
+
+# With fewer clusters, joint tests after equal weights reject over a tenth of true nulls.
+FEW_CLUSTERS_UNWEIGHTED = 40
+# Variances that differ by this factor can be too much for the unweighted criterion.
+UNEQUAL = 1e4
+
+
+def _scale_warnings(method: str, variances: np.ndarray) -> list[JaxpanelWarning]:
+    """Why an unweighted fit may have failed. No other method depends on the columns' units."""
+    ratio = variances.max() / variances.min()
+    if method != "unweighted" or ratio < UNEQUAL:
+        return []
+    text = (
+        f'One variance is {ratio:.1g} times another, so "unweighted" loses the small columns in '
+        'rounding. Put the columns in similar units, or use method="diagonal" or "cumd".'
+    )
+    return [DataWarning(text)]
+
+
+def _is_variance(structure: Square, theta: np.ndarray, position: int) -> bool:
+    """Whether a parameter multiplies a positive semidefinite matrix, as a variance does."""
+    values = (abs(theta[position]) or 1.0) * np.array([[-1], [0], [1]])
+    moved = np.where(np.arange(len(theta)) == position, values, theta)
+    below, zero, above = (np.asarray(implied(structure, point)) for point in moved)
+    size = np.abs(above - zero).max()
+    linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
+    return bool(linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size)
+
+
+def _read_method(method: str | None, missing: str, cov_type: str) -> str:
+    check_choice("missing", missing, MISSING)
+    if missing != "fiml":
+        check_choice("method", method := method or "cumd", METHODS)
+        return method
+    if method not in (None, "ml"):
+        raise ModelError(
+            f'missing="fiml" maximises the likelihood, so it takes no method={method!r}.'
+        )
+    if cov_type == "expected":
+        raise ModelError(
+            "The expected information is wrong if what is missing depends on what is seen. Use "
+            'cov_type="robust", or "unadjusted" for the observed information.'
+        )
+    return "ml"
+
+
+def _check_published(published: StandIn, method: str, mean: object, **unsuited: object) -> None:
+    """Refuse what needs the units themselves."""
+    if given := [name for name, value in unsuited.items() if value is not None]:
+        raise ModelError(f"SampleMoments have no units, so {given[0]}= does not apply.")
+    if method not in NORMAL_THEORY:
+        raise ModelError(
+            f"The standard errors of {method!r} need fourth moments, which SampleMoments lack. "
+            'Use "cumd", "ml" or "gls".'
+        )
+    if mean is not None and not published.has_means:
+        raise ModelError("A model of the means needs them: SampleMoments(covariance, n, mean=...).")
+
+
+def _cluster_warnings(method: str, clusters: int | None) -> list[JaxpanelWarning]:
+    if method != "unweighted" or (clusters or np.inf) >= FEW_CLUSTERS_UNWEIGHTED:
+        return []
+    text = f"With only {clusters} clusters, joint tests after this method reject too often."
+    return [DataWarning(f'{text} Prefer "cumd".')]
+
+
+def _estimate(
+    setting: Setting,
+    wide: Wide,
+    groups: Groups,
+    own: Labelled,
+    method: str,
+    settings: Settings,
+    with_mean: bool,
+) -> Record:
+    """Search, and report. `own` has the user's parameters, which any free means follow."""
+    problem, start, square, variances = (
+        setting.problem,
+        setting.start,
+        setting.square,
+        wide.spread.variance,
+    )
+    functions.check_gradient("structure", problem, start)
+    found = search_structure(square, method, problem, start.values, variances, settings)
+    theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
+    sides = cache(keeping_devices(partial(setting.sides, theta)))
+
+    def floors() -> np.ndarray:
+        return np.where([_is_variance(square, theta, at) for at in range(len(theta))], 0, -np.inf)
+
+    kind = "Mean and covariance" if with_mean else "Covariance"
+    description = Description(
+        f"{kind} structure ({'fiml' if fiml else method})",
+        start.names,
+        wide.usage,
+        setting.details,
+        own.layout,
+        tuple(range(len(own.names))),
+        assumes_normality=method in NORMAL_THEORY,
+        plain=setting.plain,
+        own_tests=partial(measures.likelihood_tests, sides) if fiml else lambda _: {},
+        moments=setting.moments,
+        floors=floors,
+        alerts=setting.alerts + _cluster_warnings(method, wide.usage.n_clusters),
+    )
+    failure = jump_failure("structure", setting.traced, problem, found, start.names)
+    fit = conclude(problem, found, description, settings, failure)
+    tables = measures.moment_tables(sides, fit, wide, groups, with_mean)
+    fit = replace(fit, tables={k: keeping_devices(v) for k, v in tables.items()} | fit.tables)
+    if method == "ml" and setting.plain:
+        constant, free_means = setting.constant()
+        fit = with_likelihood(fit, -(fit.criterion + constant) / 2, free_means)
+    if not fit.converged:
+        fit = fit.warned(_scale_warnings(method, variances))
+    suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)
+    negative = [
+        at for at in suspects.tolist() if at < len(own.names) and _is_variance(square, theta, at)
+    ]
+    return fit.warned(negative_variances([start.names[i] for i in negative], "bounds at zero"))
+
+
+@public_estimator
+def fit_covariance(
+    structure: Callable[..., PyTree],
+    data: Any,
+    start: PyTree,
+    *,
+    columns: Hashable | Sequence[Hashable] = None,
+    mean: Callable[..., PyTree] | None = None,
+    groups: Cluster = None,
+    missing: str = "two-stage",
+    method: str | None = None,
+    downweight: float = 0.0,
+    bounds: Bounds = None,
+    cov_type: str = "robust",
+    cluster: Cluster = None,
+    unit_weights: Weights = None,
+    starts: int | None = None,
+    seed: int = 0,
+    solver: Solver = "lm",
+    max_steps: int = 1000,
+    device: DeviceChoice = None,
+) -> Fit:
+    """Fit a structure of covariances, and perhaps of means. Sample covariances have divisor N.
+
+    Parameters
+    ----------
+    structure
+        Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``.
+    data
+        A Panel, or a table or (N, p) array with one row for each unit; or `SampleMoments`, or a
+        dict of them by group, which give normal-theory inference.
+    start
+        Any pytree of numbers. Its keys label the output. If it implies variances that are far
+        from the data's, it is first moved to their scale.
+    columns
+        The variables to model; by default all but the ids, the cluster and the weights. For a
+        Panel, p runs over all periods of the first variable, then of the second, and so on.
+    mean
+        Maps the parameters to the p means. By default they are free.
+    groups
+        A column that is constant within units. Both functions then take ``(params, group)``, where
+        the groups are numbered from zero in sorted order. A group need not have every column.
+    missing
+        "two-stage" fits the unrestricted moments of the EM algorithm. "fiml" maximises the Gaussian
+        likelihood of all values. "pairwise" takes each covariance from the units that have both
+        columns. The last two also work if no unit has some pairs of columns.
+    method
+        "cumd" (continuously updated minimum distance, the default), "ml" (Gaussian), "gls", or
+        minimum distance that is "unweighted", "diagonal" or "optimal".
+    downweight
+        The share of normal data that would be downweighted as outliers, such as 0.1.
+    bounds
+        ``{name: (lower, upper)}``, with None for no bound. Equal bounds fix a parameter.
+    cov_type
+        "robust" (sandwich with the observed Hessian), "expected" (with the expected information)
+        or "unadjusted" (normal theory).
+    cluster
+        A column that is constant within units, or one label for each row of a table or array.
+    unit_weights
+        Sampling weights, given in the same way. Units with none, or with zero, are left out.
+    starts, seed
+        The number of runs: one from `start`, and the rest from seeded points around it. By
+        default there are 16, and more until there is evidence that the lowest optimum is found.
+    solver, max_steps
+        "lm" (Levenberg-Marquardt), "lbfgs", "adam" or an optax optimiser; and the most steps in a
+        run.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np, jaxpanel as jp
+    >>> rng = np.random.default_rng(0)
+    >>> data = rng.normal(size=(5000, 1)) + 2 * rng.normal(size=(5000, 4))
+    >>> def structure(p):
+    ...     return p["effect"] + p["noise"] * jnp.eye(4)
+    >>> jp.fit_covariance(structure, data, {"effect": 0.5, "noise": 0.5}).params.round().tolist()
+    [1.0, 4.0]
+    """
+    method = _read_method(method, missing, cov_type)
+    settings = Settings(cov_type, starts, seed, max_steps, solver)
+    first = functions.read_start(start)
+    region = functions.read_bounds(bounds, first)
+    if (published := stand_in(data)) is not None:
+        unsuited = {"groups": groups, "cluster": cluster, "unit_weights": unit_weights}
+        _check_published(published, method, mean, downweight=downweight or None, **unsuited)
+        data, groups = published.rows, published.groups
+        settings = replace(settings, cov_type="unadjusted")
+    wide = wide_from_data(data, columns, cluster, unit_weights, groups=groups)
+    found_groups = read_groups(data, groups, unit_weights, wide)
+
+    if published is None and mean is None and groups is None and missing == "two-stage":
+        setting = single.pose(structure, wide, first, region, method, downweight, cov_type)
+    elif downweight:
+        raise ModelError('downweight works only without mean= and groups=, and with "two-stage".')
+    else:
+        counts = None if published is None else published.counts
+        if counts is not None:
+            total = round(counts.sum())
+            wide = wide._replace(usage=wide.usage._replace(nobs=total, n_units=total))
+        model = GroupFunctions(structure, mean, None if groups is None else found_groups.count)
+        choices = grouped.Choices(method, missing, settings.cov_type, counts)
+        setting = grouped.pose(model, wide, found_groups, first, region, choices)
+    fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None)
+    return fit_of(fit if published is None else replace(fit, influences=None))

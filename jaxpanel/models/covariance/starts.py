@@ -1,0 +1,123 @@
+"""Starts for a user's covariance structure that are on the scale of the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.objectives.covariance import STAGE_TOLERANCE, rescale
+from jaxpanel.core.objectives.grouped import GroupFit
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
+from jaxpanel.core.solvers.multistart import Search, scatter
+from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.summaries.coverage import Coverage, joined
+from jaxpanel.core.summaries.grouped import GroupMoments
+from jaxpanel.core.tracing import GroupTerms
+from jaxpanel.models.steps.searching import Settings, around, search, search_around
+from jaxpanel.runtime.programs import program
+
+FIRST_ROUND = 16
+# The user's start is rescaled if one of its variances is off by the first factor. A scattered start
+# may differ from it by the second.
+FAR_OFF, WIDEST = 4.0, 10.0
+MOST_HALVINGS = 20
+MEAN_STEPS = 50
+
+Square = Callable[[Array], Array]
+
+
+@program()
+def implied(structure: Square, theta: Array) -> Array:
+    """The covariance at `theta`."""
+    return structure(theta)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Typical:
+    """The mean of the groups' covariances."""
+
+    terms: GroupTerms
+
+    def __call__(self, theta: Array) -> Array:
+        """At `theta`."""
+        return self.terms.stacked(theta)[:, 1:].mean(axis=0)
+
+
+def near_the_means(
+    terms: GroupTerms, start: np.ndarray, cover: Coverage, variances: np.ndarray, region: Region
+) -> np.ndarray:
+    """The start, moved by least squares if one of its means is over a deviation from the data's.
+
+    From far away, a search would rather inflate the variances than move the means.
+    """
+    gaps = np.asarray(implied(terms.stacked, start))[:, 0] - cover.origin
+    if (np.where(cover.columns, gaps, 0.0) ** 2 <= variances).all():
+        return start
+    squares = np.tile(np.diag(variances), (len(gaps), 1, 1))
+    seen = joined(cover.columns, np.zeros(squares.shape, bool))
+    only_means = Coverage(cover.origin, cover.columns[:, None], seen, np.flatnonzero(seen))
+    target = GroupMoments(only_means, terms=joined(cover.origin, squares))
+    run = levenberg_marquardt(
+        GroupFit(terms, "unweighted"), target, start, region, MEAN_STEPS, WARM, STAGE_TOLERANCE
+    )
+    moved = np.asarray(run.theta)
+    return moved if np.isfinite(moved).all() else start
+
+
+def _within(ratios: np.ndarray, factor: float) -> bool:
+    return bool(((1 / factor <= ratios) & (ratios <= factor)).all())
+
+
+def _in_data_units(
+    structure: Square, start: np.ndarray, problem: Problem, variances: np.ndarray
+) -> np.ndarray:
+    """The start, moved to the sample's variances if it is far from them."""
+    matrix = np.asarray(implied(structure, start))
+    if (np.diag(matrix) <= 0).any():
+        return start
+    ratios = variances / np.diag(matrix)
+    if _within(ratios, FAR_OFF):
+        return start
+    moved = rescale(structure, start, matrix, ratios, problem.region)
+    value, gradient = evaluate(problem.criterion, moved, problem.summaries)
+    return moved if np.isfinite(value) and np.isfinite(gradient).all() else start
+
+
+def _drawn_in(structure: Square, points: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Halve each point's distance from `start` until their variances are of one order."""
+    variances, points = np.diag(implied(structure, start)), points.copy()
+    for point in points:
+        for _ in range(MOST_HALVINGS):
+            if _within(np.diag(np.asarray(implied(structure, point))) / variances, WIDEST):
+                break
+            point[:] = (point + start) / 2
+    return points
+
+
+def search_structure(
+    structure: Square,
+    method: str,
+    problem: Problem,
+    start: np.ndarray,
+    variances: np.ndarray,
+    settings: Settings,
+) -> Search:
+    """Solve from the user's start, moved to the data's `variances`, and from points around it."""
+    start = _in_data_units(structure, start, problem, variances)
+    if method != "cumd":
+        return search_around(problem, start, settings, FIRST_ROUND)
+    # This criterion levels off as a variance grows, and runs from far away end on that plateau.
+    count, more = settings.first_round(FIRST_ROUND), around(problem, start, FIRST_ROUND)
+    criterion, summaries, region = problem.criterion, problem.summaries, problem.region
+    points = scatter(criterion, summaries, start, region, count, settings.seed)
+    return search(
+        problem,
+        _drawn_in(structure, points, start),
+        settings,
+        lambda found, rng: _drawn_in(structure, more(found, rng), start),
+    )
