@@ -126,6 +126,19 @@ def static(draws: Draws) -> jp.Panel:
     return draws.panel(y=x + 0.5 * w + effect + autoregress(errors, 0.8), x=x, w=w)
 
 
+def staggered(draws: Draws) -> jp.Panel:
+    """`dynamic` with time effects and fixed effects, and units that enter and leave at random.
+
+    Each has five to seven of seven periods.
+    """
+    x, errors = draws.shocks(2, BURN_IN + 7)
+    x, effect = autoregress(x, 0.5), draws.shocks()
+    y = autoregress(x + 2 * effect + np.sin(np.arange(len(x)))[:, None] + errors, 0.5)
+    first, last = draws.rng.integers(2, size=(2, draws.units))
+    seen = (np.arange(7)[:, None] >= first) & (np.arange(7)[:, None] <= 6 - last)
+    return draws.panel(y=np.where(seen, y[BURN_IN:], np.nan), x=x[BURN_IN:] + effect)
+
+
 def mismeasured(draws: Draws) -> jp.Panel:
     """y = x + 0.5 w + effect + AR(1), where x has classical ARMA(1, 1) noise; five periods."""
     first, second, noise, errors = draws.shocks(4, 5)

@@ -143,6 +143,16 @@ STUDIES = {
         (FIT,),
     ),
     "dynamic_panel": Study(designs.dynamic, dynamic_panel, SLOPES, (FIT, "random_effects")),
+    "dynamic_panel, serial": Study(
+        designs.dynamic, dynamic_panel, {}, ("serial_correlation",), replications=200
+    ),
+    "dynamic_panel, by unit": Study(
+        designs.staggered,
+        partial(dynamic_panel, align="unit", time_effects=True),
+        SLOPES,
+        ("serial_correlation",),
+        replications=200,
+    ),
     "dynamic_panel, random": Study(
         designs.dynamic, partial(dynamic_panel, effects="random"), SLOPES, (FIT, "stationarity")
     ),

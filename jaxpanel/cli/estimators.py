@@ -160,6 +160,8 @@ def dynamic_panel(
     initial: Annotated[str, Option(help="free or stationary.")] = "free",
     method: Annotated[str, Option(help="qml, gmm, sgmm, root, scoring, md or lsdv.")] = "qml",
     time_effects: TimeEffects = False,
+    align: Annotated[str, Option(help="auto, calendar or unit.")] = "auto",
+    subset: Subset = None,
     admissible: Admissible = True,
     weight: Annotated[str, Option(help="For GMM: normal or sample.")] = "normal",
     starts: Starts = 6,

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
@@ -71,6 +72,14 @@ class Criterion(ABC):
         """The value, the gradient and the curvature."""
         value, gradient = jax.value_and_grad(self.value)(theta, summaries)
         return value, gradient, self.curvature(theta, summaries)
+
+    def known_information(self, theta: Theta) -> Float[np.ndarray, "params params"] | float:
+        """A matrix that spans the directions which the model has itself shown to be identified.
+
+        Without residuals, the rank comes from the variance of the scores. That misses a
+        coefficient which fits one unit exactly, since no unit has a score for it.
+        """
+        return 0.0
 
     def magnitude(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The size of a change in the criterion that one unit can make, for stopping rules."""

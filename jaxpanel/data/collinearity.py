@@ -7,18 +7,18 @@ COLLINEAR = 1e-11
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.diag(covariance))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     scale = np.where(scale > 0, scale, 1.0)
     return covariance / np.outer(scale, scale)
 
 
-def independent_columns(covariance: np.ndarray) -> np.ndarray:
-    """Which columns the earlier ones do not explain."""
+def independent_columns(covariance: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Which columns the earlier ones do not explain, and leave a variance above `least`."""
     correlation = _correlation(covariance)
     root, kept = np.zeros_like(correlation), np.zeros(len(correlation), bool)
     for column in range(len(root)):
         rest = correlation[column:, column] - root[column:, :column] @ root[column, :column]
-        if rest[0] > COLLINEAR:
+        if rest[0] > COLLINEAR and rest[0] * covariance[column, column] > least:
             root[column:, column], kept[column] = rest / np.sqrt(rest[0]), True
     return kept
 

@@ -25,6 +25,8 @@ class DynamicDesign:
         effect is independent of it ("random") or includes its mean over time ("fixed").
     distribution
         Of the errors: "normal", or a centred "exponential".
+    error_correlation
+        The errors' AR(1) coefficient. The model of `dynamic_panel` holds only if it is zero.
 
     Examples
     --------
@@ -38,6 +40,7 @@ class DynamicDesign:
     history: int = 20
     regressor: str | None = None
     distribution: str = "normal"
+    error_correlation: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("n_units", self.n_units)
@@ -63,6 +66,7 @@ class DynamicDesign:
         (y[0], effect), x = rng.normal(size=(2, self.n_units)), rng.normal(size=shape)
         for t in range(1, len(x)):
             x[t] += 0.5 * x[t - 1]
+            y[t] += self.error_correlation * y[t - 1]
         if self.regressor == "fixed":
             effect += x[-self.n_periods :].mean(axis=0)
         for t in range(1, len(y)):

@@ -3,8 +3,10 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 import jaxpanel as jp
+from jaxpanel.results.fit import record_of
 from tests.helpers import panel_to_rows, rows_to_panel, with_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
@@ -79,6 +81,31 @@ def test_time_effects_and_a_lagged_regressor(effects, method):
     )
     assert_allclose(fit.params[:3], [0.4, 1.5, -0.5], atol=1e-6)
     assert fit.long_run().params["x"] == pytest.approx(1 / 0.6)
+    # The lag of x costs period 1, period 2 is the initial one, and period 3 is the base.
+    effects = fit.nuisance.filter(regex=r"^period|^Intercept", axis=0)
+    truth = {"period[4]": 0.6, "period[5]": 1.2} | ({"Intercept": 3.2} if method == "qml" else {})
+    assert effects.estimate.to_dict() == pytest.approx(truth, abs=1e-6)
+    means = fit.residuals().groupby("period").mean()
+    assert (list(means.index), np.ptp(means)) == ([3, 4, 5], pytest.approx(0, abs=1e-6))
+
+
+def test_time_effects_and_the_likelihood_equal_plain_numpy():
+    panel = population("random", "free", 1.5, trend=0.6, lagged=-0.5)
+    fit = jp.dynamic_panel("y ~ L(y) + x + L(x) + z", panel, effects="random", time_effects=True)
+    # The moments are exact, so the model fits as well as a regression of each y on all of x and z.
+    y, x = panel_to_rows(panel, "y")[:, 1:], panel_to_rows(panel, "xz")[:, :6]
+    x = np.column_stack([np.ones(250), x])
+    residuals = y - x @ np.linalg.lstsq(x, y)[0]
+    loglik = multivariate_normal(cov=np.cov(residuals.T, bias=True)).logpdf(residuals).sum()
+    assert record_of(fit).likelihood[:2] == (pytest.approx(loglik), 18)
+
+    # The variance of a change in the mean error, and what the slopes add to it.
+    changes = np.diff(panel_to_rows(panel, "yx").mean(axis=0))[[1, 7, 6]]
+    plain = jp.dynamic_panel(
+        "y ~ L(y) + x + L(x) + z", panel, effects="random", time_effects=True, cov_type="unadjusted"
+    )
+    variance = 2 * 2.25 / 250 + changes @ plain.cov.to_numpy()[:3, :3] @ changes
+    assert plain.nuisance.std_error["period[4]"] == pytest.approx(variance**0.5)
 
 
 @pytest.mark.parametrize(("effects", "slope"), [("fixed", 0.0), ("random", 0.0), ("random", 1.5)])
@@ -99,6 +126,7 @@ def test_the_random_effects_test_is_zero_only_with_random_effects():
     assert tests[0]["random_effects"].stat < 1e-8
     assert tests[1]["random_effects"].pvalue < 1e-4
     assert "restricts nothing" in tests[0]["stationarity"].reason
+    assert abs(tests[1]["serial_correlation"].stat) < 1e-5
 
 
 @pytest.mark.slow
@@ -119,7 +147,33 @@ def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():
     )
     assert_allclose(study.table.coverage, 0.95, atol=0.048)
     assert_allclose(study.tests.rejection, 0.05, atol=0.048)
-    assert list(study.tests.index) == ["overidentification", "random_effects", "stationarity"]
+    assert list(study.tests.index) == [
+        "overidentification",
+        "random_effects",
+        "stationarity",
+        "serial_correlation",
+    ]
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_serial_correlation_is_found_with_its_sign(sign):
+    shocks, x = with_covariance(np.eye(50), 250).T.reshape(2, 25, 250)
+    y = 3 * x + shocks + 0.6 * sign * np.roll(shocks, 1, axis=0)
+    for t in range(1, 25):
+        y[t] += 0.4 * y[t - 1]
+    panel = rows_to_panel(np.vstack([y[-4:], x[-4:], *[x[:1]] * 4]).T, "yxz")
+    test = jp.dynamic_panel("y ~ L(y) + z + x", panel).tests["serial_correlation"]
+    assert (np.sign(test.stat), test.pvalue < 0.05) == (sign, True)
+
+
+def test_a_subset_of_periods_takes_its_initial_value_from_outside():
+    frame = population("fixed", "free", 1.5, lagged=0.5).frame
+    fit = jp.dynamic_panel(
+        "y ~ L(y) + z + x", jp.Panel(frame, "unit", "period"), subset="period > 2"
+    )
+    cut = jp.dynamic_panel("y ~ L(y) + z + x", jp.Panel(frame[frame.period > 1], "unit", "period"))
+    assert_allclose(fit.tidy(), cut.tidy(), rtol=1e-7)
+    assert fit.dropped.rows.sum() == 250
 
 
 def test_both_modes_are_reported_and_the_bound_removes_one():
@@ -175,7 +229,9 @@ def test_the_bootstrap_agrees_with_the_standard_errors_and_the_test(method, weig
     [
         ("y ~ x", {}, r"needs the first lag of the outcome, L\(y\)"),
         ("y ~ L(y) + L(y, 2)", {}, "use arellano_bond"),
-        ("y ~ L(y) + period", {}, "time_effects=True covers it"),
+        ("y ~ L(y)", {"method": "gmm", "align": "unit"}, "align must be one of 'auto', 'calendar'"),
+        ("y ~ L(y)", {"align": "unit", "subset": "period == 3"}, "order condition"),
+        ("y ~ L(y)", {"align": "calendar", "subset": "period > 1 + unit % 2"}, 'align="unit"'),
         ("y ~ L(y)", {"method": "lsdv", "effects": "random"}, "fixed-effects estimator"),
         ("y ~ L(y)", {"method": "md", "cov_type": "expected"}, "one of 'robust'"),
     ],
@@ -202,8 +258,6 @@ def test_a_product_with_one_lagged_factor_is_a_variable_of_its_own():
     [
         ("L(y):x", "not strictly exogenous"),
         ("I(L(y) ** 2)", "not strictly exogenous"),
-        ("I((period > 2) * (unit % 2))", "treatment dummy"),
-        ("I(period + unit % 9)", "or age"),
     ],
 )
 def test_regressors_outside_the_model_are_refused_with_the_remedy(term, message):

@@ -21,6 +21,7 @@ from jaxpanel.core.inference.sandwich import (
     combined_variance,
     differentiate,
     is_resolved,
+    with_by_products,
 )
 from jaxpanel.core.linalg import restrict, whitener
 from jaxpanel.core.shapes import Flag, Theta
@@ -171,7 +172,7 @@ def covariance_of(
     region: Region,
 ) -> Float[Array, "_estimates _estimates"]:
     """The covariance that `infer` gives a fit, by-products included; NaN if this is no minimum."""
-    _, slopes, _, size, witness = differentiate(summary, criterion, theta, sample, summaries)
+    _, slopes, meat, size, witness = differentiate(summary, criterion, theta, sample, summaries)
     count, witness = len(theta), jnp.nan_to_num(witness)
     found = _curvature(criterion, theta, slopes[:count], witness, region)
     bread = found.inverse
@@ -180,11 +181,14 @@ def covariance_of(
         expected = _inverse(information, found.keep)
         bread = jnp.where(jnp.isfinite(expected).all(), expected, bread)
     if cov_type == "unadjusted":
-        covariance = 2 * bread / criterion.deviance
+        covariance = with_by_products(
+            2 * bread / criterion.deviance, bread, slopes[count:], meat, True
+        )
     elif cov_type == "expected":
         mapping = 2 * bread @ witness.T
         spread = residual_variance(summary, criterion, theta, sample, summaries)
-        covariance = mapping @ spread @ mapping.T
+        own = mapping @ spread @ mapping.T
+        covariance = with_by_products(own, bread, slopes[count:], meat, False)
     else:
         moves = -jnp.vstack([bread, slopes[count:] @ bread])
         response = jnp.hstack([moves, jnp.eye(len(moves))[:, count:]])

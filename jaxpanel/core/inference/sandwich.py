@@ -134,10 +134,11 @@ def differentiate(
     values, slopes, scores = equations_and_scores(summary, criterion, theta, sample, summaries)
     meat = witness = second_moment(scores, sample)
     if isinstance(criterion, Distance):
-        witness = jax.jacfwd(criterion.residuals)(theta, summaries)
-    elif sample.clusters is not None:
+        return values, slopes, meat, sample.size, jax.jacfwd(criterion.residuals)(theta, summaries)
+    if sample.clusters is not None:
         witness = second_moment(scores, sample._replace(clusters=None))
-    return values, slopes, meat, sample.size, witness
+    known = witness.at[: len(theta), : len(theta)].add(criterion.known_information(theta))
+    return values, slopes, meat, sample.size, known
 
 
 def _derivatives(problem: Problem, theta: Float[np.ndarray, " params"]) -> list[np.ndarray]:
@@ -229,6 +230,27 @@ def _response(
     return np.hstack([moves, np.eye(len(moves))[:, len(inverse) :]])
 
 
+def with_by_products(
+    covariance: Float[AnyArray, "params params"],
+    bread: Float[AnyArray, "params params"],
+    following: Float[AnyArray, "extras params"],
+    meat: Float[AnyArray, "estimates estimates"],
+    normal: bool,
+) -> Float[AnyArray, "estimates estimates"]:
+    """Extend a covariance that is not the robust one to the by-products.
+
+    `meat` is the variance of the equations. For `normal` data, a by-product's own noise is taken to
+    be independent of the parameters, as a mean is of a covariance.
+    """
+    if not len(following):
+        return covariance
+    count = len(covariance)
+    parameters, own = np.split(np.eye(len(meat)), [count], axis=1)
+    moves = parameters + own @ following
+    cross = -moves @ bread @ meat[:count, count:] @ own.T * (not normal)
+    return moves @ covariance @ moves.T + cross + cross.T + own @ meat[count:, count:] @ own.T
+
+
 def _sandwich(
     problem: Problem,
     theta: Float[np.ndarray, " params"],
@@ -248,7 +270,7 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     """Check the rank and the curvature at `theta`, and estimate its variance.
 
     "robust" is the sandwich with the observed Hessian. "expected" has G'WG in its place, and holds
-    the weight fixed. "unadjusted" is the inverse information alone. By-products need "robust".
+    the weight fixed. "unadjusted" is the inverse information alone.
     """
     summary, criterion, sample, summaries, region = problem[:5]
     values, slopes, meat, size, witness = _derivatives(problem, theta)
@@ -283,12 +305,13 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
             inverse, released = attempt, wider
     bread = inverse if cov_type == "robust" else _inverse(information, keep)
     bread = inverse if bread is None else bread
+    extend = partial(with_by_products, bread=bread, following=following, meat=meat / size)
     if cov_type == "unadjusted":
-        covariance = 2 * bread / (criterion.deviance * size)
+        covariance = extend(2 * bread / (criterion.deviance * size), normal=True)
     elif cov_type == "expected":
         spread = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
         meat, mapping = 4 * witness.T @ spread @ witness, 2 * bread @ witness.T
-        covariance = mapping @ spread @ mapping.T / size
+        covariance = extend(mapping @ spread @ mapping.T / size, normal=False)
     else:
         covariance = _sandwich(problem, theta, _response(bread, following), meat) / size
     if sample.clusters is not None and cov_type != "unadjusted":
@@ -299,7 +322,7 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     furthest = remaining.max(initial=0.0) if is_resolved(hessian, interior) else np.inf
     pressure = _score_tests(gradient, hessian, interior, meat[:count, :count] / size)
     return Inference(
-        covariance,
+        np.asarray(covariance),
         unadjusted,
         rank,
         flat,

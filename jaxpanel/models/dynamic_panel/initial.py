@@ -1,6 +1,6 @@
 """The initial estimates of appendix E, as functions of the moments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,19 @@ def instrumental(structure: Structure, moments: Moments) -> Array:
     return jnp.linalg.solve(weighted.T @ cross[:, 1:], weighted.T @ cross[:, 0])
 
 
+def net_instrumental(structure: Structure, moments: Moments) -> Array:
+    """γ alone, in the same way, from the outcomes less their projection on the exogenous columns.
+
+    Where those are collinear, the changes in x cannot serve as instruments period by period.
+    """
+    second, at = structure.second_moments(moments), structure.exogenous
+    own = np.arange(1, 1 + structure.periods)
+    cross = second[np.ix_(at, own)]
+    net = second[np.ix_(own, own)] - cross.T @ jnp.linalg.solve(second[np.ix_(at, at)], cross)
+    pure = replace(structure, size=1 + structure.periods, varying=(), invariant=(), mundlak=())
+    return instrumental(pure, Moments(None, net))
+
+
 def least_squares(
     structure: Structure, theta: Array, held: int, precision: Array, second: Array
 ) -> Array:
@@ -44,26 +57,20 @@ def least_squares(
 
 
 def _variances(structure: Structure, gamma: Array, square: Array) -> Array:
-    """σ² and the shape of Ω, from E[uu']. Ratios are kept admissible."""
-    if structure.fixed:
-        noise = jnp.diag(square)[1:].mean() / 2
-        return jnp.array(
-            [noise, jnp.maximum(square[0, 0] / noise, 1.0)][: 2 - structure.stationary]
-        )
-    noise = jnp.diag(jnp.diff(jnp.diff(square[1:, 1:], axis=0), axis=1)).mean() / 2
-    initial, effect = square[0, 0] / noise, jnp.diag(square)[1:].mean() / noise - 1
-    if structure.stationary:
-        effect = jnp.maximum(effect, 0.0)
-        rest = jnp.maximum(initial - effect / (1 - gamma) ** 2 - 1 / (1 - gamma**2), 0.0)
-        return jnp.array([noise, effect, rest][: 3 - structure.tied])
-    slope = square[0, 1:].mean() / square[0, 0]
-    return jnp.array([noise, initial, slope, jnp.maximum(effect - slope**2 * initial, 0.0)])
+    """σ² and the shape of Ω, from E[uu']."""
+    later = square[1:, 1:]
+    changes = later if structure.fixed else jnp.diff(jnp.diff(later, axis=0), axis=1)
+    noise = jnp.diag(changes).mean() / 2
+    return structure.variances(
+        gamma, noise, square[0, 0], square[0, 1:].mean(), jnp.diag(later).mean()
+    )
 
 
 @program()
 def complete(structure: Structure, gamma: Array, moments: Moments) -> Array:
     """All parameters, from the instrumental slopes and the given γ, or their γ if that is NaN."""
-    slopes, second = instrumental(structure, moments), structure.second_moments(moments)
+    slopes = (net_instrumental if structure.redundant else instrumental)(structure, moments)
+    second = structure.second_moments(moments)
     gamma = jnp.where(jnp.isnan(gamma), slopes[0], gamma)
     if structure.stationary:
         gamma = jnp.clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,9 +15,10 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import solve_in_rounds
 from jaxpanel.core.summaries.moments import Moments
-from jaxpanel.models.dynamic_panel.initial import complete
+from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import Program
 
 PROFILE_STEPS = 6
 
@@ -43,6 +45,16 @@ class QuasiLikelihood(Distance):
         free = self._unexplained(self.structure.design[0], second)
         spread = log_determinant(covariance) - log_determinant(free @ second @ free.T)
         return spread + (rows @ second * rows).sum() - len(rows)
+
+    def log_likelihood(self, value: float, moments: Moments) -> float:
+        """The mean for a unit, in the solver's units, where the criterion has this `value`."""
+        structure, (mean, covariance) = self.structure, jax.device_get(moments[:2])
+        mean = np.append(1.0, mean * (not structure.time_effects))
+        second = np.pad(covariance, (1, 0)) + np.outer(mean, mean)
+        given = np.eye(structure.size)[structure.exogenous]
+        both, size = np.vstack([given, structure.design[0]]), structure.design.shape[1]
+        joint, marginal = (np.linalg.slogdet(each @ second @ each.T)[1] for each in (both, given))
+        return float(-(value + joint - marginal + size * (1 + np.log(2 * np.pi))) / 2)
 
     def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The whitened misfit of E[uu'], and the products of u with the exogenous columns."""
@@ -71,10 +83,13 @@ class QuasiLikelihood(Distance):
         return Moments(mean, linear @ summaries.covariance @ linear.T), jnp.asarray(True)
 
 
-def starting_points(structure: Structure, problem: Problem, count: int) -> np.ndarray:
+def starting_points(
+    complete: Program, structure: Parameters, problem: Problem, count: int
+) -> np.ndarray:
     """The initial estimate, then a grid in γ that reaches the mode near one too.
 
-    The other parameters are first fitted at each γ, so that a run stays in that γ's basin.
+    `complete` gives all parameters from a γ, or from NaN. They are first fitted at each γ, so that
+    a run stays in that γ's basin.
     """
     grid = np.linspace(-0.5, 0.95 if structure.stationary else 1.5, count - 1)
     points = batched(complete, structure, Each(np.append(np.nan, grid)), problem.summaries)

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.inference.sandwich import Inference, infer
-from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
-from jaxpanel.models.dynamic_panel.structure import Structure
+from jaxpanel.core.problem import Problem
+from jaxpanel.models.dynamic_panel.data import Aligned
+from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.steps.convergence import failure_to_converge
-from jaxpanel.models.steps.first_stage import FirstStage
 from jaxpanel.models.steps.fit_tests import MODEL_HOLDS, robust_fit_test
 from jaxpanel.models.steps.references import sandwich_reference
 from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 
@@ -26,90 +28,129 @@ NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 class Likelihoods:
     """Quasi-likelihood fits of the same data, each made once."""
 
-    stage: FirstStage
+    data: Aligned
     settings: Settings
-    _fits: dict[Structure, tuple[np.ndarray, Inference] | None] = field(default_factory=dict)
+    _fits: dict[Parameters, tuple[np.ndarray, Inference] | None] = field(default_factory=dict)
 
-    def __call__(self, structure: Structure) -> tuple[np.ndarray, Inference] | None:
+    def problem(self, structure: Parameters) -> Problem:
+        """With admissible variances."""
+        return self.data.problem(structure, structure.region(True))
+
+    def __call__(self, structure: Parameters) -> tuple[np.ndarray, Inference] | None:
         """The estimate and its robust inference, or None if the fit does not converge."""
         if structure not in self._fits:
-            problem = self.stage.problem(QuasiLikelihood(structure), structure.region(True))
-            settings = replace(self.settings, cov_type="robust")
-            found = search(
-                problem, starting_points(structure, problem, settings.first_round(6)), settings
-            )
+            problem, settings = self.problem(structure), replace(self.settings, cov_type="robust")
+            points = self.data.starts(structure, problem, settings.first_round(6))
+            found = search(problem, points, settings)
             inference = infer(problem, found.best.theta, "robust")
             failed = failure_to_converge(found, inference, problem)
             self._fits[structure] = None if failed else (found.best.theta, inference)
         return self._fits[structure]
 
 
-def _restrictions(structure: Structure, theta: Array) -> Array:
+def _restrictions(structure: Parameters, theta: Array) -> Array:
     """What stationarity sets to zero when the initial value is free; or Mundlak's slopes."""
     if structure.mundlak:
-        return theta[structure.slopes - len(structure.varying) : structure.slopes]
-    gamma, projection = theta[0], theta[structure.slopes : structure.coefficients]
+        return theta[structure.slopes - len(structure.mundlak) : structure.slopes]
+    gamma = theta[0]
     if structure.fixed:
-        return jnp.append(projection, (1 + gamma) * theta[-1] - 2)
+        return jnp.append(structure.mean_restrictions(theta), (1 + gamma) * theta[-1] - 2)
     initial, slope, rest = theta[-3:]
     covariance = slope * initial
     effect = (1 - gamma) * covariance - rest - slope * covariance
     if structure.varying:
         return effect[None]
-    levels = theta[1 : structure.slopes] @ structure.levels[2:, 0][:, structure.exogenous]
     variance = (1 + gamma) * ((1 - gamma) * initial - covariance) - 1
-    return jnp.append((1 - gamma) * projection - levels, jnp.array([effect, variance]))
+    return jnp.append(structure.mean_restrictions(theta), jnp.array([effect, variance]))
 
 
 @program()
-def _linearised(structure: Structure, theta: Array) -> tuple[Array, Array]:
+def _linearised(structure: Parameters, theta: Array) -> tuple[Array, Array]:
     return _restrictions(structure, theta), jax.jacfwd(_restrictions, 1)(structure, theta)
 
 
-def _wald(null: str, structure: Structure, likelihoods: Likelihoods) -> TestResult:
+def _estimates(values: np.ndarray, inference: Inference, problem: Problem) -> Estimates:
+    """The parameters, and as many by-products as `values` has."""
+    count, reference = len(values), sandwich_reference(problem.sample)
+    covariance, flat = inference.covariance[:count, :count], inference.flat[:count]
+    return Estimates(("",) * count, values, covariance, flat, np.zeros(count, bool), reference)
+
+
+def _wald(null: str, structure: Parameters, likelihoods: Likelihoods) -> TestResult:
     if (fit := likelihoods(structure)) is None:
         return TestResult(null, reason=NOT_CONVERGED)
-    theta, inference = fit
-    values, jacobian = jax.device_get(_linearised(structure, theta))
-    every = Estimates(
-        ("",) * len(theta),
-        theta,
-        inference.covariance,
-        inference.rank.null,
-        np.zeros(len(theta), bool),
-        sandwich_reference(likelihoods.stage.sample),
-    )
+    values, jacobian = jax.device_get(_linearised(structure, fit[0]))
+    every = _estimates(*fit, likelihoods.problem(structure))
     return every.transformed(("its restrictions",) * len(values), values, jacobian).all_zero(
         null, range(len(values))
     )
 
 
-def _fit_test(structure: Structure, likelihoods: Likelihoods) -> TestResult:
-    if (fit := likelihoods(structure)) is None:
+def _fit_test(likelihoods: Likelihoods) -> TestResult:
+    if (fit := likelihoods(likelihoods.data.structure)) is None:
         return TestResult(MODEL_HOLDS, reason=NOT_CONVERGED)
     inference = fit[1]
     return robust_fit_test(inference.misfit()) if inference.df else chi_square(MODEL_HOLDS, 0.0, 0)
 
 
-def specification_tests(
-    structure: Structure, likelihoods: Likelihoods, with_fit: bool
-) -> dict[str, TestResult]:
-    """The tests of random effects and of stationarity, and `with_fit` that of the whole model."""
-    tests, free = {}, replace(structure, stationary=False)
-    if with_fit:
-        tests["overidentification"] = _fit_test(structure, likelihoods)
-    null = "The unit effect is uncorrelated with the regressors' means over time"
-    tests["random_effects"] = TestResult(null, reason="there is no time-varying regressor")
-    if structure.varying:
-        # A fixed effect has a mean of its own, so the random one must have one too.
-        constant = (0,) * (
-            structure.fixed and not structure.time_effects and 0 not in structure.invariant
-        )
-        wider = replace(free, fixed=False, mundlak=True, invariant=structure.invariant + constant)
-        tests["random_effects"] = _wald(null, wider, likelihoods)
+@program()
+def _equations(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
+    return criterion.equations(theta, summaries)
 
-    null = "The process began in the infinite past"
+
+def _serial_test(likelihoods: Likelihoods, theta: np.ndarray | None) -> TestResult:
+    """A unit's T residuals, less their mean, have products with their lags that add to -(T - 1)σ²/T
+    on average, and squares that add to (T - 1)σ². So one moment is zero, whatever the distribution.
+
+    Its variance allows for the estimate `theta`, which is the quasi-likelihood's.
+    """
+    null, data = "The errors are not correlated with their first lag", likelihoods.data
+    if data.longest < 3:
+        return TestResult(null, reason="it takes 4 periods")
+    if theta is None:
+        if (fit := likelihoods(data.structure)) is None:
+            return TestResult(null, reason=NOT_CONVERGED)
+        theta = fit[0]
+    problem = likelihoods.problem(data.structure)._replace(criterion=data.serial())
+    inference = infer(problem, theta, "robust")
+    # The variance lets a parameter leave its bound, so the moment takes that Newton step too.
+    moment = inference.released_response[-1] @ _equations(
+        problem.criterion, theta, problem.summaries
+    )
+    every = _estimates(np.append(theta, moment), inference, problem)
+    test = every.all_zero(null, [len(theta)])
+    if test.reason:
+        return replace(test, df=None)
+    reference = every.reference.name if every.reference.clustered else None
+    return replace(test, stat=float(np.sign(moment) * test.stat**0.5), df=None, reference=reference)
+
+
+def _random_effects_test(likelihoods: Likelihoods) -> TestResult:
+    null = "The unit effect is uncorrelated with the regressors' means over time"
+    if not likelihoods.data.structure.varying:
+        return TestResult(null, reason="there is no time-varying regressor")
+    if not (wider := likelihoods.data.mundlak()).mundlak:
+        return TestResult(null, reason="the regressors' means over time are collinear with them")
+    return _wald(null, wider, likelihoods)
+
+
+def _stationarity_test(likelihoods: Likelihoods) -> TestResult:
+    null, structure = "The process began in the infinite past", likelihoods.data.structure
     if structure.fixed and structure.varying:
         reason = "with fixed effects and time-varying regressors it restricts nothing"
-        return tests | {"stationarity": TestResult(null, reason=reason)}
-    return tests | {"stationarity": _wald(null, free, likelihoods)}
+        return TestResult(null, reason=reason)
+    return _wald(null, likelihoods.data.free(), likelihoods)
+
+
+def specification_tests(
+    likelihoods: Likelihoods, with_fit: bool, theta: np.ndarray | None
+) -> dict[str, TestResult]:
+    """The tests of single assumptions, and `with_fit` that of the whole model.
+
+    `theta` is the quasi-likelihood's estimate, if that is at hand.
+    """
+    return ({"overidentification": _fit_test(likelihoods)} if with_fit else {}) | {
+        "random_effects": _random_effects_test(likelihoods),
+        "stationarity": _stationarity_test(likelihoods),
+        "serial_correlation": _serial_test(likelihoods, theta),
+    }

@@ -50,11 +50,13 @@ def _patterns(rows: np.ndarray) -> np.ndarray:
     return packed.view(f"V{packed.shape[1]}").ravel()
 
 
-def _warn_if_slow(size: int, patterns: int, units: int, downweight: float) -> None:
+def _warn_if_slow(wide: Wide, patterns: int, downweight: float) -> None:
     """Say so now. It is nothing that the fit's notes need to keep."""
+    size, units = len(wide.labels), wide.usage.n_units
     if patterns * size**3 > SLOW_PATTERNS:
         facts = f"{size} columns with {patterns} patterns of missing values"
         remedy = "Fit shorter windows of periods, which take seconds, or keep the complete units."
+        remedy = wide.remedy or remedy
     elif downweight and units * size**2 > SLOW_UNITS:
         facts = f"downweighting among {units} units with {size} columns"
         remedy = "Use fewer periods, or try the model on a subsample or with downweight=0 first."
@@ -86,7 +88,7 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
     share = 1 - seen.mean() / wide.usage.n_units
     guess = Moments(mean, squares / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
-    _warn_if_slow(size, len(distinct), wide.usage.n_units, downweight)
+    _warn_if_slow(wide, len(distinct), downweight)
     numbered = wide.rows.map(lambda rows: Rows(rows, np.searchsorted(distinct, _patterns(rows))))
     sample = load_sample(numbered, wide.usage)
     moments, converged = summarise(summary, sample, guess)
@@ -116,11 +118,17 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
     )
 
 
-def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) -> FirstStage:
-    """Estimate the moments for a model with so many `equations`, and check their rank."""
+def first_stage(
+    wide: Wide, equations: int, downweight: float, cov_type: str, singular: bool = False
+) -> FirstStage:
+    """Estimate the moments for a model with so many `equations`, and check their rank.
+
+    A model that can use `singular` moments of complete rows makes its own checks.
+    """
     if not (isinstance(downweight, Real) and 0 <= downweight < 1):
         raise ModelError(f"downweight must be a share from 0 to below 1, not {downweight!r}.")
-    check_variation(wide)
+    if not singular:
+        check_variation(wide)
     size = len(wide.labels)
     check_memory(
         4.0 * equations * size**2,
@@ -136,5 +144,6 @@ def first_stage(wide: Wide, equations: int, downweight: float, cov_type: str) ->
         return _iterated(wide, float(downweight))
     summary, sample = CompleteMoments(), load_sample(wide.rows, wide.usage)
     moments = summary.on_all_cores(sample)
-    check_rank(wide, np.asarray(moments.covariance))
+    if not singular:
+        check_rank(wide, np.asarray(moments.covariance))
     return FirstStage(summary, sample, moments, True, {}, [])

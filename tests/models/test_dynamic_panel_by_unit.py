@@ -1,0 +1,102 @@
+"""Units at their own starts. All fits have one structure, so they compile once."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
+
+import jaxpanel as jp
+from jaxpanel.results.fit import record_of
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")]
+FORMULA = "y ~ L(y) + x + z + period"
+OPTIONS = {"effects": "random", "time_effects": True, "starts": 1}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Periods 0 to 6. Unit 1 has a gap, unit 2 has two periods, and unit 3 alone starts in 2."""
+    frame = jp.simulate.DynamicDesign(n_units=120, n_periods=6, regressor="random")(0).frame
+    frame = frame.assign(x=10 * frame.x + 50, y=frame.y + frame.period**2, z=frame.unit % 5)
+    lost = (frame.period < frame.unit % 2) | (frame.period > 6 - frame.unit % 3)
+    lost |= (frame.unit == 1) & (frame.period == 2) | (frame.unit == 2) & (frame.period > 1)
+    return frame[~(lost | (frame.unit == 3) & (frame.period < 2))]
+
+
+def fitted(frame, **options):
+    return jp.dynamic_panel(FORMULA, jp.Panel(frame, "unit", "period"), **OPTIONS, **options)
+
+
+@pytest.fixture(scope="module")
+def fit(frame):
+    return fitted(frame)
+
+
+def log_likelihoods(spells, p):
+    """Each unit's normal density, from the reported parameters."""
+    terms = []
+    for period, y, x, z in spells:
+        first = y[0] - p[f"initial.start[{period[0]:.0f}]"] - p["initial.z[+0]"] * z[0]
+        first -= x[:3] @ [p[f"initial.x[+{lead}]"] for lead in range(3)]
+        later = y[1:] - p["L1.y"] * y[:-1] - p["x"] * x[1:] - p["z"] * z[1:] - p["Intercept"]
+        later -= [p.get(f"period[{t:.0f}]", 0.0) for t in period[1:]]
+        after = np.arange(len(y)) > 0
+        loading = np.where(after, p["effect_on_initial"], 1.0)
+        omega = np.diag(after) + p["initial_ratio"] * np.outer(loading, loading)
+        omega += p["effect_ratio"] * np.outer(after, after)
+        terms.append(multivariate_normal.logpdf([first, *later], cov=p["error_variance"] * omega))
+    return np.array(terms)
+
+
+def test_the_estimate_maximises_the_likelihood_of_the_spells(frame, fit):
+    used = frame[(frame.unit != 2) & ((frame.unit != 1) | (frame.period > 2))]
+    spells = [rows[["period", "y", "x", "z"]].to_numpy(float).T for _, rows in used.groupby("unit")]
+    p = pd.concat([fit.params, fit.nuisance.estimate]).to_dict()
+    assert fit.identification.identified
+    assert record_of(fit).likelihood[:2] == (
+        pytest.approx(log_likelihoods(spells, p).sum()),
+        len(p),
+    )
+    for name, value in p.items():
+        up, down = (log_likelihoods(spells, p | {name: value + h}).sum() for h in (1e-6, -1e-6))
+        assert abs(up - down) < 1e-8, name
+
+
+def test_the_summary_counts_what_gaps_cost_and_names_a_collinear_trend(frame, fit):
+    rows = fit.dropped.set_index("reason").rows
+    assert (rows.filter(like="gap").item(), rows.filter(like="3 periods").item()) == (1, 1)
+    assert (fit.n_units, fit.nobs + rows.sum()) == (119, len(frame))
+    assert fit.residuals().count() == fit.nobs
+    assert "unit; the first equation reads 3 periods" in record_of(fit).account.details["Alignment"]
+    assert "No coefficient for period" in " ".join(fit.notes)
+    assert "projected on only 3 periods" in " ".join(fit.notes)
+
+
+def test_the_standard_errors_are_those_of_leaving_units_out(frame, fit):
+    moves = [fit.params - fitted(frame[frame.unit != unit]).params for unit in (10, 11, 12)]
+    gaps = (np.array(moves) - fit.influence().loc[[10, 11, 12]]) / fit.std_errors
+    assert np.abs(gaps).max(axis=None) < 0.03
+    assert_allclose((fit.influence() ** 2).sum() ** 0.5, fit.std_errors)
+
+
+def test_a_subset_reads_its_initial_values_from_the_other_rows(frame, fit):
+    marked = frame.assign(late=(frame.groupby("unit").cumcount() > 0) * 1)
+    earlier = marked[(marked.period == 1) & (marked.late == 0)].assign(period=0, y=99.0)
+    chosen = fitted(pd.concat([earlier, marked]), subset="late == 1")
+    assert_allclose(chosen.tidy(), fit.tidy(), rtol=1e-6)
+
+
+def test_parquet_gives_the_same_fit(frame, fit, tmp_path):
+    frame.to_parquet(tmp_path / "part.parquet", row_group_size=200)
+    files = jp.scan_parquet(tmp_path, "unit", "period", block_rows=200)
+    again = jp.dynamic_panel(FORMULA, files, **OPTIONS)
+    assert_allclose(again.tidy(), fit.tidy(), rtol=1e-6)
+    assert again.dropped.equals(fit.dropped)
+
+
+def test_a_weight_of_two_counts_like_a_copy_of_the_unit(frame):
+    weighted = fitted(frame.assign(weight=1 + (frame.unit > 60)), unit_weights="weight")
+    copies = frame[frame.unit > 60].assign(unit=lambda rows: -rows.unit)
+    assert_allclose(weighted.params, fitted(pd.concat([frame, copies])).params, rtol=1e-6)
+    assert weighted.loglik is None
