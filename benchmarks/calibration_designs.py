@@ -4,7 +4,7 @@ All designs build their data from a `Scenario`'s independent shocks, so that a s
 same for every estimator.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -211,6 +211,24 @@ def indicators(draws: Draws) -> pd.DataFrame:
 def earnings(draws: Draws) -> jp.Panel:
     """An effect of variance 1, plus a stationary AR(1) with coefficient 0.5; five periods."""
     return draws.panel(y=draws.shocks() + autoregress(draws.shocks(BURN_IN + 5), 0.5)[BURN_IN:])
+
+
+def attrition(draws: Draws) -> jp.Panel:
+    """The same, where a unit tends to leave after a low value. That is missing at random."""
+    y = draws.shocks() + autoregress(draws.shocks(BURN_IN + 5), 0.5)[BURN_IN:]
+    leaves = draws.rng.random(y[1:].shape) < 1 / (1 + np.exp(2.5 + y[:-1]))
+    y[1:][leaves.cumsum(axis=0) > 0] = np.nan
+    # A row lost at random could hide the value that made a unit leave, so here it ends the unit.
+    y[1:][(draws.rng.random(y[1:].shape) < draws.scenario.missing).cumsum(axis=0) > 0] = np.nan
+    draws.scenario = replace(draws.scenario, missing=0.0)
+    return draws.panel(y=y)
+
+
+def cohorts(draws: Draws, window: int = 5) -> jp.Panel:
+    """The same in three cohorts. With a `window` of three periods, each begins one period later."""
+    frame = earnings(draws).frame.assign(cohort=lambda rows: rows.unit % 3)
+    age = frame.period - 1 - frame.cohort * (window < 5)
+    return jp.Panel(frame[age.between(0, window - 1)], "unit", "period")
 
 
 def instrumented(draws: Draws) -> pd.DataFrame:

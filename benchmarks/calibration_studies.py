@@ -1,7 +1,7 @@
 """The estimators of the calibration: each with a design, its truth, and the tests that hold."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 import jaxpanel as jp
 from benchmarks import calibration_designs as designs
+from jaxpanel.results.fit import fit_of, record_of
+from jaxpanel.results.hypothesis import standard_normal
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ def _resampled(estimator: Callable[..., jp.Fit], data: Any, **options: Any) -> j
 
 
 FIT, SLOPES = "overidentification", {"L1.y": 0.5, "x": 1.0}
+START = {"effect": 0.5, "variance": 0.5, "rho": 0.2}
 NOISY = {"x": 1.0, "w": 0.5}
 arellano_bond = partial(jp.arellano_bond, "y ~ L(y) + x", gmm={"y": (2, None)}, iv=["x"])
 factor_gmm = partial(jp.factor_gmm, "y ~ L(y) + x", gmm={"y": (1, 2), "x": (0, 1)}, n_factors=1)
@@ -72,8 +75,26 @@ HANSEN = (FIT, r"difference_in_hansen\.iv", "ar2")
 
 def fit_covariance(data: Any, **options: Any) -> jp.Fit:
     """An effect and an AR(1)."""
-    start = {"effect": 0.5, "variance": 0.5, "rho": 0.2}
-    return jp.fit_covariance(_earnings, data, start, columns="y", starts=1, **options)
+    return jp.fit_covariance(_earnings, data, START, columns="y", starts=1, **options)
+
+
+def _by_cohort(data: Any, **options: Any) -> jp.Fit:
+    """Equal cohorts. The tests gain that against their own effects, and those of single moments."""
+    options |= {"columns": "y", "groups": "cohort", "mean": lambda *_: 0.0, "starts": 1}
+
+    def structure(p: dict[str, Any], cohort: int) -> Any:
+        return _earnings(p | {"effect": jnp.broadcast_to(p["effect"], 3)[cohort]})
+
+    fit, larger = (
+        jp.fit_covariance(structure, data, START | {"effect": effect}, **options)
+        for effect in (0.5, [0.5] * 3)
+    )
+    gaps = fit.tables["standardised_residuals"].to_numpy().ravel()
+    tests = {
+        f"residual{at}": standard_normal("", gap) for at, gap in enumerate(gaps[~np.isnan(gaps)])
+    }
+    tests["nested"], record = jp.nested_test(fit, larger), record_of(fit)
+    return fit_of(replace(record, testing=record.testing._replace(later=tests.copy)))
 
 
 def fit_moments(data: Any, **options: Any) -> jp.Fit:
@@ -240,6 +261,37 @@ STUDIES = {
         )
         for method in ("ml", "unweighted", "diagonal", "optimal")
     },
+    "fit_covariance, fiml with attrition": Study(
+        designs.attrition,
+        partial(fit_covariance, missing="fiml"),
+        EARNINGS,
+        (FIT,),
+        gaussian=(f"{FIT}_normal",),
+        replications=300,
+    ),
+    **{
+        f"fit_covariance, rotating, {label}": Study(
+            partial(designs.cohorts, window=3),
+            partial(fit_covariance, **options),
+            EARNINGS,
+            (FIT,),
+            units=2000,
+            replications=300,
+        )
+        for label, options in {
+            "fiml": {"missing": "fiml"},
+            "pairwise": {"missing": "pairwise"},
+            "pairwise, unweighted": {"missing": "pairwise", "method": "unweighted"},
+        }.items()
+    },
+    "fit_covariance, groups and means": Study(
+        designs.cohorts,
+        _by_cohort,
+        EARNINGS,
+        (FIT, "nested", "residual.*"),
+        units=2000,
+        replications=200,
+    ),
     "fit_moments": Study(designs.instrumented, fit_moments, {"a": 1.0, "b": 1.0}, (FIT,)),
     "fit_moments, cue": Study(
         designs.instrumented,

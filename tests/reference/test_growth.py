@@ -1,4 +1,4 @@
-"""Means, groups, missing values and published matrices, beside lavaan. `growth.R` made both files."""
+"""Means, groups, missing values and published matrices, beside lavaan's results from `growth.R`."""
 
 from pathlib import Path
 

@@ -72,7 +72,7 @@ class GroupedKind(Kind):
             census = _census(*map(np.asarray, (rows, group)), count)
             units, origin = census.members(*map(np.asarray, (rows, group))), np.nanmean(rows, 0)
         origins = jnp.tile(held(origin), (count, 1))
-        cover = census.coverage(origins, self.missing or "pairwise", self.mean is not None)
+        cover = census.coverage(origins, self.missing or "two-stage", self.mean is not None)
         sample = self.sample(units, weights)
         if self.missing == "fiml":
             return sample, Patterned(sample, cover, pattern_sums(sample, cover))
