@@ -166,7 +166,7 @@ def _estimable(structure: Structure, stage: FirstStage) -> Structure:
     )
 
 
-def by_calendar(regression: Regression, form: Form) -> ByCalendar:
+def by_calendar(regression: Regression, form: Form, patient: bool = True) -> ByCalendar:
     """Summarise the data. Collinear columns leave the first equation's projection."""
     intercept = regression.design.intercept and not form.time_effects
     columns = arrange(regression, form.fixed or form.time_effects or intercept)
@@ -184,7 +184,7 @@ def by_calendar(regression: Regression, form: Form) -> ByCalendar:
     conditions = equations * (equations // 2 + 1 + len(asked.exogenous))
     whole = bool((wide.spread.count == wide.usage.n_units).all())
     try:
-        stage = first_stage(wide, conditions, 0.0, "robust", singular=whole)
+        stage = first_stage(wide, conditions, 0.0, "robust", singular=whole, patient=patient)
     except ModelError as error:
         if whole:
             raise

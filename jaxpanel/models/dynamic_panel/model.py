@@ -52,7 +52,7 @@ def _aligned(regression: Regression, form: Form, align: str, method: str) -> Ali
     if align == "unit":
         return by_unit(regression, form)
     try:
-        return by_calendar(regression, form)
+        return by_calendar(regression, form, patient=align == "calendar" or method != "qml")
     except DataError as error:
         refusal = str(error)
     if align == "calendar" or method != "qml":

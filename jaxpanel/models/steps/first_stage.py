@@ -65,7 +65,7 @@ def _warn_if_slow(wide: Wide, patterns: int, downweight: float) -> None:
     warn(JaxpanelWarning(f"The first stage may take minutes or more, for {facts}. {remedy}"))
 
 
-def _iterated(wide: Wide, downweight: float) -> FirstStage:
+def _iterated(wide: Wide, downweight: float, patient: bool) -> FirstStage:
     """EM or ER, from the moments of the data with means in place of the missing values."""
     size, (seen, mean, _) = len(wide.labels), wide.spread
 
@@ -88,6 +88,11 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
     share = 1 - seen.mean() / wide.usage.n_units
     guess = Moments(mean, squares / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
+    if not patient and complete <= size and len(distinct) * size**3 > SLOW_PATTERNS:
+        raise DataError(
+            f"Only {complete} units have all {size} columns, so the likelihood of their covariance "
+            "has no top, and the EM algorithm would take minutes to show it."
+        )
     _warn_if_slow(wide, len(distinct), downweight)
     numbered = wide.rows.map(lambda rows: Rows(rows, np.searchsorted(distinct, _patterns(rows))))
     sample = load_sample(numbered, wide.usage)
@@ -119,11 +124,17 @@ def _iterated(wide: Wide, downweight: float) -> FirstStage:
 
 
 def first_stage(
-    wide: Wide, equations: int, downweight: float, cov_type: str, singular: bool = False
+    wide: Wide,
+    equations: int,
+    downweight: float,
+    cov_type: str,
+    singular: bool = False,
+    patient: bool = True,
 ) -> FirstStage:
     """Estimate the moments for a model with so many `equations`, and check their rank.
 
-    A model that can use `singular` moments of complete rows makes its own checks.
+    A model that can use `singular` moments of complete rows makes its own checks. One that has
+    another way need not be `patient` with a slow iteration that is all but sure to fail.
     """
     if not (isinstance(downweight, Real) and 0 <= downweight < 1):
         raise ModelError(f"downweight must be a share from 0 to below 1, not {downweight!r}.")
@@ -141,7 +152,7 @@ def first_stage(
                 'cov_type="unadjusted" ignores the first stage that missing values or '
                 'downweighting need, and would be wrong here. Use "robust".'
             )
-        return _iterated(wide, float(downweight))
+        return _iterated(wide, float(downweight), patient)
     summary, sample = CompleteMoments(), load_sample(wide.rows, wide.usage)
     moments = summary.on_all_cores(sample)
     if not singular:
