@@ -101,11 +101,12 @@ def _store(path: Path, value: object) -> None:
     with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as draft:
         draft.write(hashlib.sha256(payload).digest() + payload)
     os.replace(draft.name, path)
-    files = [(each.stat(), each) for each in path.parent.glob(f"*{SUFFIX}")]
+    with os.scandir(path.parent) as entries:
+        files = [(each.stat(), each) for each in entries if each.name.endswith(SUFFIX)]
     used = 0
     for status, each in sorted(files, key=lambda pair: -pair[0].st_mtime):
         if (used := used + status.st_size) > MAX_BYTES:
-            each.unlink()
+            os.unlink(each)
 
 
 def read(path: Path, device: jax.Device) -> Compiled | None:

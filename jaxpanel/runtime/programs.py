@@ -75,6 +75,18 @@ def inside_trace() -> bool:
     return jax.extend.core.get_opaque_trace_state() != _AT_TOP
 
 
+def _with_room(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that recurses deeply, as tracing does.
+
+    CPython keeps frames in small blocks, and maps a new one each time that the stack crosses an
+    edge. A frame this large gets a large block, and the calls below it use what is left.
+    """
+    return function(*arguments)
+
+
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=1 << 16)
+
+
 class _Slot:
     def __init__(self) -> None:
         self.lock = Lock()
@@ -161,7 +173,8 @@ class Program:
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.
-        lowered = jax.jit(guarded(forwarding(partial(self.function, *static)))).lower(*arguments)
+        jitted = jax.jit(guarded(forwarding(partial(self.function, *static))))
+        lowered = _with_room(jitted.lower, *arguments)
         code = lowered.compile(options)
         if path is not None and "callback" not in lowered.as_text():
             cache.write(path, code)

@@ -23,7 +23,7 @@ LEVELS = np.array([1.0, 10.0, 100.0])
 
 def each_unit(function, data):
     """The function's values at a parameter of two, as an estimator would see them."""
-    traced, sample, usage = trace_units("function", function, read_start(2.0), data, None)
+    traced, sample, usage = trace_units("function", function, read_start(2.0), data, None, None)
     return np.asarray(jax.jit(traced.__call__)(np.array([2.0]), sample.chunk(0)))[: usage.n_units]
 
 
