@@ -211,6 +211,7 @@ class Fit(Facts, MaketablesPlugin):
 
         By default that is the first. "influence" shows the units that move it most.
         Covariance structures also have "covariances": the sample's against the fitted ones.
+        `fit_covariance` adds "residuals", a heat map of their gaps in standard errors.
         Factor models have "proxies", and the model in levels may have "sensitivity".
         Errors in variables have "criterion", and may have "bandwidth" and "periods".
         """

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxpanel.errors import ModelError
 from jaxpanel.figures import literal, new_figure
 from jaxpanel.options import check_choice
+from jaxpanel.results.covariance_plots import plot_covariances, plot_residuals
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Record
 
@@ -74,28 +75,6 @@ def plot_influence(influence: pd.Series, error: float) -> Figure:
     right.semilogx(counts, squares[counts - 1] / squares[-1])
     right.set(
         xlabel="Most influential units", ylabel="Share of the squared influences", ylim=(0, 1)
-    )
-    return figure
-
-
-def plot_covariances(sample: pd.DataFrame, fitted: pd.DataFrame) -> Figure:
-    """Sample and fitted variances and autocovariances, in a panel for each variable."""
-    if sample.index.nlevels == 1:
-        blocks = {"": (sample, fitted)}
-    else:
-        names = sample.index.unique(0)
-        blocks = {name: (sample.loc[name, name], fitted.loc[name, name]) for name in names}
-    figure, grid = new_figure(len(blocks), 1, (7.2, 0.8 + 2.3 * len(blocks)))
-    for axes, (name, (seen, model)) in zip(grid[:, 0], blocks.items(), strict=True):
-        for lag in range(min(len(seen), 5)):
-            at, label = np.arange(lag, len(seen)), f"Lag {lag}" if lag else "Variance"
-            axes.plot(at, np.diagonal(model, lag), "_-", color=f"C{lag}", label=label)
-            axes.plot(at, np.diagonal(seen, lag), "o", color=f"C{lag}", fillstyle="none")
-        axes.set_xticks(range(len(seen)), map(literal, seen.index), rotation=45 * (len(seen) > 10))
-        axes.set_ylabel(literal(name))
-    figure.suptitle("Sample (circles) and fitted (lines) covariances", fontsize="medium")
-    figure.legend(
-        *grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     return figure
 
@@ -176,6 +155,7 @@ def plot_criterion(table: pd.DataFrame) -> Figure:
 # The plots that a fit offers if it has their tables.
 OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "covariances": (plot_covariances, ("sample_covariance", "fitted_covariance")),
+    "residuals": (plot_residuals, ("standardised_residuals",)),
     "sensitivity": (plot_sensitivity, ("sensitivity",)),
     "proxies": (plot_proxies, ("proxies",)),
     "criterion": (plot_criterion, ("criterion",)),
