@@ -1,5 +1,9 @@
 from . import core as core
 from . import simulate as simulate
+from .core.constraints import covariance_matrix as covariance_matrix
+from .core.constraints import positive as positive
+from .core.constraints import simplex as simplex
+from .core.constraints import unit_interval as unit_interval
 from .data.description import PanelDescription as PanelDescription
 from .data.files.on_disk import ParquetData as ParquetData
 from .data.files.read import read_panel as read_panel

@@ -36,8 +36,17 @@ def _with_entries(
     return xp.where(chosen, values[chosen.cumsum() - 1], side)
 
 
+def _within_constraints(region: Region, start: Labelled) -> Region:
+    lower, upper = np.array(region.lower), np.array(region.upper)
+    for offset, leaf in start.constrained:
+        low, high = leaf.box()
+        part = slice(offset, offset + len(low))
+        lower[part], upper[part] = np.maximum(lower[part], low), np.minimum(upper[part], high)
+    return region._replace(lower=lower, upper=upper)
+
+
 def read_region(bounds: object, start: Labelled) -> Region:
-    """Apply ``{name: (lower, upper)}``. None is no bound."""
+    """Apply ``{name: (lower, upper)}``. None is no bound. Constrained leaves keep their own too."""
     if not isinstance(bounds, Mapping | None):
         raise ModelError(
             f'bounds must be a dict such as {{"variance": (0, None)}}, not {bounds!r}.'
@@ -55,4 +64,4 @@ def read_region(bounds: object, start: Labelled) -> Region:
             raise ModelError(
                 f"The bounds of {key!r} must be (lower, upper), not {pair!r}."
             ) from None
-    return region
+    return _within_constraints(region, start) if start.constrained else region

@@ -1,7 +1,8 @@
 """Flatten a user's pytree of numbers, and name each entry."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxpanel.core.charts import Chart, Charts
+from jaxpanel.core.constraints import Constrained
 from jaxpanel.core.layout import Layout
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.errors import ModelError, not_among
@@ -16,21 +19,31 @@ from jaxpanel.runtime.trees import PyTree, any_traced, is_traced
 
 
 class Labelled(NamedTuple):
-    """A pytree as a vector, in the order in which the user wrote it."""
+    """A pytree as a vector, in the order in which the user wrote it.
+
+    The `values` are the solver's. `constrained` has the offset of each leaf with a constraint.
+    """
 
     names: tuple[str, ...]
     values: Float[Leaf, " params"]
     layout: Layout
+    constrained: tuple[tuple[int, Constrained], ...] = ()
 
     def as_pytree(self) -> PyTree:
         """The values in the pytree's shape."""
         return self.layout.unflatten(self.values)
 
-    def entries_of(self, key: str) -> Bool[np.ndarray, " params"]:
-        """Which parameters a name covers: itself, or all entries below it."""
+    def entries_of(self, key: str, option: str = "bounds") -> Bool[np.ndarray, " params"]:
+        """Which parameters a name in an `option` covers: itself, or all entries below it."""
         chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in self.names])
         if not chosen.any():
             raise ModelError(not_among(key, self.names, "parameter"))
+        if (chosen & self.layout.charts.covers(len(chosen))).any():
+            raise ModelError(
+                f"{option}= cannot apply to {key!r}, because the entries of a simplex() or a "
+                "covariance_matrix() are tied together. Give that leaf as plain numbers, or build "
+                "it in your function from positive() and unit_interval() leaves."
+            )
         return chosen
 
 
@@ -67,24 +80,63 @@ def _stem(path: tuple[Any, ...], default: str) -> str:
     return text[1:] if text.startswith(".") else default + text
 
 
-def label(tree: PyTree, default: str) -> Labelled:
+def constrained_leaves(tree: PyTree) -> list[Constrained]:
+    """Those of a start, in the user's order."""
+    leaves = jax.tree.leaves(_normalise(tree, OrderedDict))
+    return [leaf for leaf in leaves if isinstance(leaf, Constrained)]
+
+
+def with_charts(tree: PyTree, charts: Iterable[Chart]) -> PyTree:
+    """The same start with other charts, one for each leaf that has one."""
+    left = iter(charts)
+
+    def swap(leaf: Any) -> Any:
+        charted = isinstance(leaf, Constrained) and leaf.chart
+        return replace(leaf, chart=next(left)) if charted else leaf
+
+    return jax.tree.map(swap, _normalise(tree, OrderedDict))
+
+
+def _shape(leaf: Any) -> tuple[int, ...]:
+    return np.shape(leaf.value if isinstance(leaf, Constrained) else leaf)
+
+
+def _names(stem: str, leaf: Any) -> list[str]:
+    symmetric = isinstance(leaf, Constrained) and leaf.symmetric
+    places = (at for at in np.ndindex(_shape(leaf)) if not symmetric or at[0] >= at[1])
+    return [stem + (f"[{','.join(map(str, at))}]" if at else "") for at in places]
+
+
+def _values(stem: str, leaf: Any, constraints: bool) -> Any:
+    if isinstance(leaf, Constrained):
+        if constraints:
+            return leaf.coordinates()
+        raise ModelError(
+            f"{stem} is given as {leaf.kind}(), which works only in the start of fit_covariance, "
+            "fit_moments, fit_likelihood and fit_characteristic. Here, give plain numbers, with "
+            "bounds= where that is an option."
+        )
+    if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "iufb":
+        raise ModelError(f"{stem} must be a real number or an array of them, not {leaf!r}.")
+    return leaf
+
+
+def label(tree: PyTree, default: str, constraints: bool = False) -> Labelled:
     """Name the entries like ``rho``, ``variance[2]`` or ``group.mean``.
 
-    Entries that have no key take the name `default`. The leaves may be traced.
+    Entries that have no key take the name `default`. The leaves may be traced, and with
+    `constraints` they may be `Constrained`.
     """
     written = jax.tree.flatten_with_path(_normalise(tree, OrderedDict))[0]
     names: list[str] = []
-    offsets, parts = {}, []
+    offsets, parts, constrained = {}, [], []
     for path, leaf in written:
         stem = _stem(path, default)
-        if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "iufb":
-            raise ModelError(f"{stem} must be a real number or an array of them, not {leaf!r}.")
+        parts.append(_values(stem, leaf, constraints))
         offsets[stem] = len(names)
-        names += [
-            stem + (f"[{','.join(map(str, at))}]" if at else "")
-            for at in np.ndindex(np.shape(leaf))
-        ]
-        parts.append(leaf)
+        if isinstance(leaf, Constrained):
+            constrained.append((len(names), leaf))
+        names += _names(stem, leaf)
     if not names or len(set(names)) < len(names):
         raise ModelError(
             f"Expected numbers with distinct names, such as {{'rho': 0.5}}, not {tree!r}."
@@ -94,10 +146,11 @@ def label(tree: PyTree, default: str) -> Labelled:
     leaves, structure = jax.tree.flatten_with_path(_normalise(tree, dict))
     layout = Layout(
         structure,
-        tuple(np.shape(leaf) for _, leaf in leaves),
+        tuple(_shape(leaf) for _, leaf in leaves),
         tuple(offsets[_stem(path, default)] for path, _ in leaves),
+        tuple(offset for offset, leaf in constrained if leaf.symmetric),
+        Charts(tuple((offset, leaf.chart) for offset, leaf in constrained if leaf.chart)),
     )
     xp: Any = jnp if any_traced(parts) else np
-    return Labelled(
-        tuple(names), xp.concatenate([xp.ravel(part) for part in parts]).astype(float), layout
-    )
+    values = xp.concatenate([xp.ravel(part) for part in parts]).astype(float)
+    return Labelled(tuple(names), values, layout, tuple(constrained))

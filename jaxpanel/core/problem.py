@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Real
 
+from jaxpanel.core.charts import Charts
 from jaxpanel.core.criterion import Criterion, unchanged
 from jaxpanel.core.shapes import AnyArray, Count, Theta
 from jaxpanel.core.solvers.levenberg import WARM
@@ -43,6 +44,11 @@ class Problem(NamedTuple):
     report: Callable[[Float[Array, " estimates"]], Float[Array, " estimates"]] = unchanged
     scale: Float[np.ndarray, " estimates"] | float = 1.0
     affine: Float[np.ndarray, "outputs _"] | None = None
+
+    @property
+    def charts(self) -> Charts:
+        """Those of a user's constrained leaves, if `report` applies any."""
+        return self.report if isinstance(self.report, Charts) else Charts()
 
     def estimate(
         self, weights: Real[AnyArray, " units"], start: Float[np.ndarray, " params"], max_steps: int

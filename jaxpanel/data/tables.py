@@ -25,6 +25,7 @@ from jaxpanel.runtime.trees import PyTree
 Cluster = Hashable | ArrayLike
 Weights = Hashable | ArrayLike
 LABELS = "cluster must name a column or, for data that are not a Panel or files, hold one label for"
+TO_KEEP = 'If your function handles NaN, missing="keep" keeps the units that lack values.'
 
 
 @dataclass(frozen=True)
@@ -237,5 +238,42 @@ def complete_units(
 
     reasons = (f"the unit lacks a value{'' if name is None else f' of {name}'}" for name in names)
     filters = {reason: has(at) for at, reason in enumerate(reasons)}
-    units, usage = select_units(read_columns(data, names, cluster, unit_weights, read), filters)
+    reading = read_columns(data, names, cluster, unit_weights, read)
+    units, usage = select_units(reading, filters, remedy=TO_KEEP)
     return units.map(lambda columns: tuple(values for values, _ in columns)), usage
+
+
+def all_units(
+    data: Any,
+    names: Sequence[Hashable],
+    cluster: Cluster,
+    unit_weights: Weights,
+    types: Mapping[Hashable, np.dtype],
+) -> tuple[Blocks[tuple[np.ndarray, ...]], Usage]:
+    """The same for every unit, with NaN for what it lacks. The columns of `types` must be whole.
+
+    A panel's observations are its rows with a value in one of the columns.
+    """
+
+    def read(table: Table) -> tuple[tuple[np.ndarray, ...], np.ndarray, np.ndarray]:
+        floats = {name: table.read(name) for name in names}
+        gaps = [np.isnan(values).reshape(len(values), -1) for values in floats.values()]
+        seen = table.has_row if table.periods is None else table.has_row & ~np.all(gaps, axis=0)
+        columns = tuple(
+            table.exactly(name, values, types[name]) if name in types else values
+            for name, values in floats.items()
+        )
+        return columns, np.column_stack([gap.any(axis=1) for gap in gaps]), seen
+
+    units, usage = select_units(read_columns(data, names, cluster, unit_weights, read), {})
+    lacking, nobs = units.total(lambda block: [block[1].sum(axis=0), block[2].sum()])
+    for name, count in zip(names, lacking, strict=True):
+        if count and name in types:
+            kind = "bool" if types[name].kind == "b" else "int"
+            raise DataError(
+                f"Your function needs {'the data' if name is None else name} as {kind}, which "
+                f"cannot hold NaN, and {count} units lack a value of it. Read it as floats: take "
+                f"seen = ~jnp.isnan(x), use jnp.where(seen, x, 0).astype({kind}) for x, and mask "
+                "the result by seen."
+            )
+    return units.map(lambda block: block[0]), usage._replace(nobs=int(nobs))

@@ -51,7 +51,8 @@ class Usage(NamedTuple):
     `ids` and `clusters` are those of this process, and `cluster_labels` the clusters' own values.
     `periods` marks those with a used row. `alerts` are the warnings about how the data and the
     formula were read. `cells` marks the used rows of each block. Sampling `weights` are those of
-    the `ids`, and have a mean of one over all processes.
+    the `ids`, and have a mean of one over all processes. `remedy` follows a message about units
+    that were left out.
     """
 
     nobs: int
@@ -65,6 +66,7 @@ class Usage(NamedTuple):
     alerts: tuple[JaxpanelWarning, ...]
     cells: tuple[Bits, ...] = ()
     weights: UnitWeights | None = None
+    remedy: str = ""
 
     def rows(self) -> np.ndarray:
         """The periods that are used of each of the `ids`, (units, periods)."""
@@ -113,11 +115,13 @@ def select_units(
     filters: Mapping[str, Filter],
     alerts: Sequence[JaxpanelWarning] = (),
     if_empty: JaxpanelError | None = None,
+    remedy: str = "",
 ) -> tuple[Blocks[PyTree], Usage]:
     """Apply the filters in turn, and count what each removes. Their keys give the reasons.
 
     A subset comes before them all.
     Returns the values of the units that keep a row. `if_empty` is a model's own error for none.
+    `remedy` says how to keep the units that the filters remove.
     """
 
     def account(cells: Cells) -> tuple[PyTree, Bits, PyTree]:
@@ -142,7 +146,8 @@ def select_units(
             if before[1] and not after[1]:
                 raise DataError("No row satisfies the condition in subset.")
         elif not after[1]:
-            raise if_empty or DataError(f"No rows are left after dropping those with: {reason}.")
+            text = f"No rows are left after dropping those with: {reason}. {remedy}"
+            raise if_empty or DataError(text.strip())
 
     units, groups = np.concatenate(kept), None
     if clusters is not None and labels is not None:
@@ -154,7 +159,8 @@ def select_units(
     ids, every = ids if units.all() else ids[units], (*reading.alerts, *alerts)
     counted = nobs, n_units, tuple(dropped), periods
     weights = None if weights is None else _normalised(weights, units, n_units)
-    usage = Usage(*counted, clusters, groups, ids, labels, every, cells, weights)
+    remedy = remedy if any(each.reason in filters for each in dropped) else ""
+    usage = Usage(*counted, clusters, groups, ids, labels, every, cells, weights, remedy)
     return reading.blocks.map(_restricted, kept), usage
 
 

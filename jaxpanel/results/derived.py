@@ -66,9 +66,7 @@ class Derivation:
             if self.layout is None:
                 values = jnp.array([params[name] for name in self.source.names])
             else:
-                parts = zip(self.layout.offsets, jax.tree.leaves(params), strict=True)
-                ordered = sorted(parts, key=lambda part: part[0])
-                values = jnp.concatenate([jnp.ravel(leaf) for _, leaf in ordered])
+                values = self.layout.flatten(params)
             return dict(zip(names, traced(values), strict=True))
 
         return function

@@ -62,4 +62,4 @@ def describe_rank(rank: Rank, names: Sequence[str], flat: np.ndarray) -> Identif
         for direction in flat.T
     )
     values = tuple(rank.singular_values.tolist())
-    return Identification(rank.rank, len(values), values, combinations)
+    return Identification(rank.rank, rank.rank + len(combinations), values, combinations)

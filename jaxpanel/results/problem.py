@@ -22,7 +22,8 @@ class FitProblem:
     def theta(self) -> np.ndarray:
         """The solver's vector at the estimate.
 
-        For a user's own model these are its parameters. A built-in model may solve for them in
+        For a user's own model these are its parameters, but for the coordinates that stand for a
+        `simplex` or a `covariance_matrix`. A built-in model may solve for its parameters in
         centred and standardised data.
         """
         return self._solved.found.best.theta.copy()

@@ -4,13 +4,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
 from jaxpanel.results.record import Record
+from jaxpanel.results.solved import TIED
 
 
 def profile(record: Record, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
     """See `Fit.profile`."""
     solved = record.own_solution("Profiles")
+    if name in record.estimates.names and solved.tied(record.estimates.names.index(name)):
+        raise ModelError(f"{name} has no profile: {TIED}")
     quadratic = solved.problem.criterion.quadratic
     regular = {
         record.estimates.names[index]: index

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel.core.layout import Layout
-from jaxpanel.errors import JaxpanelWarning, ModelError, warn
+from jaxpanel.errors import JaxpanelWarning, ModelError, listing, warn
 from jaxpanel.options import check_choice, check_level
 from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates, unbounded_warnings
@@ -17,7 +17,7 @@ from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.influences import Influences
 from jaxpanel.results.long_run import Dynamics
-from jaxpanel.results.solved import Solved
+from jaxpanel.results.solved import TIED, Solved
 from jaxpanel.results.tables import Table
 
 Tests = dict[str, TestResult]
@@ -291,6 +291,10 @@ class Record(Facts):
     def conf_int(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals, with a warning if one is unbounded."""
         limits = self.limits(level, method)
+        if method == "criterion" and self.solved is not None:
+            tied = [self.estimates.names[at] for at in filter(self.solved.tied, self.regular)]
+            if tied:
+                warn(JaxpanelWarning(f"There is no criterion interval for {listing(tied)}: {TIED}"))
         for alert in unbounded_warnings(limits, level):
             warn(alert)
         return limits

@@ -16,6 +16,10 @@ from jaxpanel.runtime.devices import Devices, chosen, placed
 # Another optimum is a rival if a 5% test would not reject it.
 RIVAL = 3.84
 MAX_RIVALS = 3
+TIED = (
+    "the solver cannot hold one entry of a simplex() or a covariance_matrix() fixed. Use the "
+    "bootstrap, or give that leaf as plain numbers."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,9 @@ class Solved:
     def unrejected(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
         """The runs at the other optima that a test on one of the parameters does not reject."""
         runs, others = self.found.runs, self.found.optima[1:]
-        factor = min(map(self.factor, filter(self.solves_for, indices)), default=np.inf)
+        # The last share of a simplex is reported, but the solver holds its coordinate fixed.
+        moving = (index for index in filter(self.solves_for, indices) if self.error(index))
+        factor = min(map(self.factor, moving), default=np.inf)
         return others[runs.value[others] - self.found.best.value < level / factor]
 
     def rivals(self, indices: list[int], level: float = RIVAL) -> np.ndarray:
@@ -115,8 +121,13 @@ class Solved:
 
     def direct(self, index: int) -> bool:
         """Whether a reported parameter is a multiple of the solver's. An intercept is not."""
-        affine = self.problem.affine
-        return self.solves_for(index) and (affine is None or np.count_nonzero(affine[index]) == 1)
+        if not self.solves_for(index) or self.tied(index):
+            return False
+        return self.problem.affine is None or np.count_nonzero(self.problem.affine[index]) == 1
+
+    def tied(self, index: int) -> bool:
+        """Whether a reported parameter is an entry of a simplex or of a covariance matrix."""
+        return bool(self.problem.charts.covers(index + 1)[index])
 
     def scale(self, index: int) -> float:
         """The factor from the solver's units to the user's."""

@@ -68,7 +68,8 @@ def _layout(layout: Layout | None) -> dict[str, Any] | None:
     tree = jax.tree.unflatten(layout.tree, range(len(layout.shapes)))
     if jax.tree.structure(decode(encode(tree))) != layout.tree:
         return None
-    return {"tree": tree, "shapes": layout.shapes, "offsets": layout.offsets}
+    stored = {"tree": tree, "shapes": layout.shapes, "offsets": layout.offsets}
+    return stored | ({"symmetric": layout.symmetric} if layout.symmetric else {})
 
 
 def _draws(draws: Draws) -> dict[str, Any]:
@@ -140,7 +141,8 @@ def _build(document: dict[str, Any]) -> Record:
     state = {name: decode(part) for name, part in document["state"].items()}
     layout, dynamics = state["layout"], state.get("dynamics")
     if layout:
-        layout = Layout(jax.tree.structure(layout["tree"]), layout["shapes"], layout["offsets"])
+        places = layout["shapes"], layout["offsets"], layout.get("symmetric", ())
+        layout = Layout(jax.tree.structure(layout["tree"]), *places)
     if state["outcome"] is not None:
         dynamics = dynamics_from_labels(document["params"], state["outcome"])
     fit = Record(

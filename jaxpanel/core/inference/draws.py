@@ -276,6 +276,8 @@ class Resampler:
             (runs.theta, runs.status, drawn.ready, unscaled, inner)
         )
         values, jacobians = problem.rescaled(*unscaled)
+        cornered = (status == Status.CONVERGED) & problem.charts.cornered(theta, region.lower)
+        status = np.where(cornered, Status.NOT_A_MINIMUM, status)
         status = np.where(ready, status, Status.FIRST_STAGE_FAILED)
         touching = (theta <= region.lower) | (theta >= region.upper)
         result = {

@@ -283,7 +283,10 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     if distance := isinstance(criterion, Distance):
         rank = _embed(jacobian_rank(witness[:, free]), free)
     else:
-        rank = _embed(information_rank(witness[:count, :count][np.ix_(free, free)]), free)
+        # Every unit may have the same score in an empty share. That slope holds it on its bound.
+        pressed = np.where(on_bound & problem.charts.covers(count), gradient, 0.0)
+        scores = witness[:count, :count] + np.diag(np.nan_to_num(pressed) ** 2)
+        rank = _embed(information_rank(scores[np.ix_(free, free)]), free)
     keep = free.copy()
     keep[rank.pivots] = False
     information = hessian if criterion.observed_information else 2 * witness.T @ witness

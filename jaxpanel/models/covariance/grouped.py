@@ -61,7 +61,7 @@ def _with_free_means(
     values = np.append(start.values, cover.origin.ravel()[cover.free_means])
     more = Region.unbounded(len(cover.free_means))
     return (
-        Labelled((*start.names, *names[cover.free_means].tolist()), values, start.layout),
+        start._replace(names=(*start.names, *names[cover.free_means].tolist()), values=values),
         Region(*map(np.append, region, more)),
     )
 

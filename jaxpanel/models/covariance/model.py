@@ -23,6 +23,7 @@ from jaxpanel.models.covariance import grouped, measures, single
 from jaxpanel.models.covariance.setting import Setting
 from jaxpanel.models.covariance.starts import Square, implied, search_structure
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
@@ -117,6 +118,7 @@ def _estimate(
         wide.spread.variance,
     )
     functions.check_gradient("structure", problem, start)
+    problem = problem._replace(region=usable_region(problem, start))
     found = search_structure(square, method, problem, start.values, variances, settings)
     theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
     sides = cache(keeping_devices(partial(setting.sides, theta)))
@@ -156,6 +158,7 @@ def _estimate(
 
 
 @public_estimator
+@in_suitable_order
 def fit_covariance(
     structure: Callable[..., PyTree],
     data: Any,
@@ -188,7 +191,8 @@ def fit_covariance(
         dict of them by group, which give normal-theory inference.
     start
         Any pytree of numbers. Its keys label the output. If it implies variances that are far
-        from the data's, it is first moved to their scale.
+        from the data's, it is first moved to their scale. A leaf may be constrained by `positive`,
+        `unit_interval`, `simplex` or `covariance_matrix`.
     columns
         The variables to model; by default all but the ids, the cluster and the weights. For a
         Panel, p runs over all periods of the first variable, then of the second, and so on.

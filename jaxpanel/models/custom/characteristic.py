@@ -22,6 +22,7 @@ from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import ModelError
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
 from jaxpanel.models.steps.estimation import Description, conclude
@@ -70,6 +71,7 @@ def log_cf(
 
 
 @public_estimator
+@in_suitable_order
 def fit_characteristic(
     conditions: Callable[[PyTree, Callable[..., Array]], PyTree],
     data: Any,
@@ -134,6 +136,9 @@ def fit_characteristic(
     spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
     problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
     functions.check_gradient("conditions", problem, first)
+    region = usable_region(problem, first)
+    summaries = summaries._replace(region=region)
+    problem = problem._replace(summaries=summaries._replace(spread=spread), region=region)
     usual = USUAL_STARTS
     runs = settings.first_round(usual)
     points = scatter(estimator, problem.summaries, first.values, region, runs, seed)

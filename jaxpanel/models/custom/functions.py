@@ -15,9 +15,9 @@ from jaxpanel.runtime.trees import PyTree
 SQUARES = 40.0
 
 
-def read_start(start: PyTree) -> Labelled:
+def read_start(start: PyTree, constraints: bool = True) -> Labelled:
     """Label the start, and refuse entries that are not finite."""
-    labelled = label(start, "theta")
+    labelled = label(start, "theta", constraints)
     size = len(labelled.names)
     check_memory(SQUARES * size**2, f"A model with {size} parameters", "Use fewer.")
     if (bad := ~np.isfinite(labelled.values)).any():

@@ -39,7 +39,7 @@ def identification(function: Callable[[PyTree], PyTree], params: PyTree) -> Iden
     >>> result.rank, result.unidentified
     (2, ('a', 'b'))
     """
-    point = functions.read_start(params)
+    point = functions.read_start(params, constraints=False)
 
     def outputs(params: PyTree) -> Array:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(function(params))])

@@ -10,6 +10,7 @@ from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.tracing import check_scalar
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
 from jaxpanel.models.steps.estimation import Description, conclude
@@ -23,11 +24,13 @@ from jaxpanel.runtime.trees import PyTree
 
 
 @public_estimator
+@in_suitable_order
 def fit_likelihood(
     loglik: Callable[[PyTree, PyTree], PyTree],
     data: Any,
     start: PyTree,
     *,
+    missing: str = "drop",
     bounds: Bounds = None,
     cov_type: str = "robust",
     cluster: Cluster = None,
@@ -44,7 +47,7 @@ def fit_likelihood(
     ----------
     loglik
         ``loglik(params, unit)`` returns one unit's log-likelihood, a scalar.
-    data
+    data, missing
         As in `fit_moments`.
     cov_type
         "robust" (the sandwich) or "unadjusted" (the inverse Hessian).
@@ -67,12 +70,13 @@ def fit_likelihood(
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
     traced, sample, usage = trace_units(
-        "log-likelihood", loglik, first, data, cluster, unit_weights
+        "log-likelihood", loglik, first, data, cluster, unit_weights, missing
     )
     check_scalar(traced.function)
     estimator = Likelihood(traced)
     problem = Problem(estimator, estimator, sample, sample, region)
     functions.check_gradient("log-likelihood", problem, first)
+    problem = problem._replace(region=usable_region(problem, first))
     found = search_around(problem, first.values, settings, USUAL_STARTS)
     failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
     description = Description("Maximum likelihood", first.names, usage, layout=first.layout)

@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.mean_gmm import MeanGmm
 from jaxpanel.core.objectives.unit_gmm import METHODS, Staged
+from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.tracing import as_vector
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.errors import DataWarning
 from jaxpanel.models.custom import functions
+from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
 from jaxpanel.models.custom.sequential import project_out
 from jaxpanel.models.custom.units import trace_units
@@ -32,11 +34,13 @@ SQUARES = 16.0
 
 
 @public_estimator
+@in_suitable_order
 def fit_moments(
     moments: Callable[[PyTree, PyTree], PyTree],
     data: Any,
     start: PyTree,
     *,
+    missing: str = "drop",
     method: str = "iterated",
     weight: ArrayLike | None = None,
     center: bool = False,
@@ -60,8 +64,10 @@ def fit_moments(
         the parameters, as the moment of a quantile does. A complex moment counts as two.
     data
         A Panel (``unit[name]`` holds all periods), a table with one row for each unit, a dict of
-        arrays, or an array (`unit` is a row). Units that lack a value which `moments` reads are
-        left out, with a warning.
+        arrays, or an array (`unit` is a row).
+    missing
+        "drop" leaves out the units that lack a value which `moments` reads, with a warning. "keep"
+        hands them over with NaN, which the function must fill and then mask.
     method
         "iterated", "two-step", "one-step" or "cue" (continuously updated). The first and the last
         do not depend on the scale of the moments or on `weight`.
@@ -96,7 +102,7 @@ def fit_moments(
     region = functions.read_bounds(bounds, first)
 
     traced, sample, usage = trace_units(
-        "moment function", as_vector(moments), first, data, cluster, unit_weights
+        "moment function", as_vector(moments), first, data, cluster, unit_weights, missing
     )
     count, groups = int(np.prod(traced.function.shape)), sample.groups
     functions.check_order(count, region)
@@ -107,12 +113,16 @@ def fit_moments(
     )
 
     summaries = Staged(sample, None, first.values, region, np.zeros(count))
-    held = np.zeros(len(first.names), bool)
+    gmm, held = MeanGmm(traced, center), np.zeros(len(first.names), bool)
+    if first.constrained:
+        unweighted = summaries._replace(weight=np.eye(count), first_weight=np.eye(count))
+        region = usable_region(Problem(gmm, gmm, sample, unweighted, region), first)
+        summaries = summaries._replace(region=region)
     if nuisance:
         summaries, held = project_out(nuisance, first, traced, summaries)
         count = len(summaries.offset)
     plan = Plan(method, read_weight(weight, count), settings, first, held)
-    outcome = estimate(MeanGmm(traced, center), traced.function, summaries, plan)
+    outcome = estimate(gmm, traced.function, summaries, plan)
     description = Description(
         f"GMM ({method})",
         first.names,

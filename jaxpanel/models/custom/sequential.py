@@ -36,7 +36,7 @@ def project_out(
         raise ModelError(f'nuisance must be a dict such as {{"scale": 2}}, not {nuisance!r}.')
     held, own = np.zeros(len(start.names), bool), np.zeros(len(summaries.offset), bool)
     for key, positions in nuisance.items():
-        held |= start.entries_of(key)
+        held |= start.entries_of(key, "nuisance")
         if not np.isin(positions, range(len(own))).all():
             raise ModelError(f"The moments of {key!r} must be positions below {len(own)}.")
         own[np.asarray(positions, int)] = True

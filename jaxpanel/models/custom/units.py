@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, combinations, islice
 from math import comb
 from typing import Any
@@ -18,13 +19,14 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpy.typing import DTypeLike
 
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.sample import Sample, own_rows
 from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
-from jaxpanel.data.tables import Cluster, Table, Weights, as_table, complete_units
+from jaxpanel.data.tables import Cluster, Table, Weights, all_units, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
 from jaxpanel.models.steps.running import load_sample
+from jaxpanel.options import check_choice
 from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import is_key
 from jaxpanel.runtime.jaxprs import opened
@@ -157,9 +159,11 @@ def trace_units(
     start: Labelled,
     data: Any,
     cluster: Cluster,
-    unit_weights: Weights,
+    unit_weights: Weights = None,
+    missing: str = "drop",
 ) -> tuple[ForEachUnit, Sample, Usage]:
     """Trace `function(params, unit)`, and load the columns that it reads."""
+    check_choice("missing", missing, ("drop", "keep"))
     data, keys = _without_keys(data)
     table = as_table(data)
     reader, bare = _Reader(function, start, table, keys), None in table.shapes
@@ -167,7 +171,8 @@ def trace_units(
         names, types = reader.columns()
     if not (names := [None] if bare else names):
         raise ModelError(f"Your {role} reads no column of the unit.")
-    units, usage = complete_units(data, names, cluster, unit_weights, types)
+    select = all_units if missing == "keep" else complete_units
+    units, usage = select(data, names, cluster, unit_weights, types)
 
     def on_tuple(params: PyTree, unit: tuple[Array, ...]) -> PyTree:
         return reader.call(params, dict(zip(names, unit, strict=True)))
@@ -175,6 +180,8 @@ def trace_units(
     example = tuple(np.zeros(table.shapes[name], types.get(name, float)) for name in names)
     sample = load_sample(units, usage)
     traced = ForEachUnit(trace(role, on_tuple, start, example))
+    if missing == "keep":
+        _check_gaps(role, traced, start, sample, usage)
     undefined = to_host(_undefined_units(traced, start.values, sample)).ravel()
     if undefined.any():
         raise ModelError(
@@ -183,6 +190,40 @@ def trace_units(
             "or root of a value that is not positive, or a division by zero, and change the start."
         )
     return traced, sample, usage
+
+
+def _check_gaps(
+    role: str, function: ForEachUnit, start: Labelled, sample: Sample, usage: Usage
+) -> None:
+    """Refuse a function that lets a missing value reach its result or its gradient."""
+    spoiled = _spoiled_units(function, start.values, sample)
+    counts, own = to_host(spoiled).sum(axis=(0, 1)), own_rows(spoiled, sample)
+    for part, count, flags in zip(["value", "gradient"], counts, own.T, strict=True):
+        if count:
+            example = f", such as unit {usage.ids[flags.argmax()]}" if flags.any() else ""
+            raise ModelError(
+                f"The {part} of your {role} is not finite at the start for {count} units that lack "
+                f"values{example}. Fill the gaps before any arithmetic, and then mask the terms: "
+                "seen = ~jnp.isnan(y); y = jnp.where(seen, y, 1.0); jnp.where(seen, term, 0.0). "
+                "A mask alone leaves NaN in the gradient."
+            )
+
+
+@program()
+def _spoiled_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array:
+    """Whether a unit has NaN and a value that is not finite; and the same for its gradient."""
+
+    def spoiled(theta: Array, unit: tuple[Array, ...]) -> Array:
+        # Only the reverse mode, which the solvers use, carries NaN out of a masked branch.
+        value, slope = jax.value_and_grad(lambda at: function.function(at, unit).sum())(theta)
+        lacks = jnp.array([jnp.isnan(column).any() for column in unit]).any()
+        return lacks & ~jnp.array([jnp.isfinite(value), jnp.isfinite(slope).all()])
+
+    def in_chunk(index: Array) -> Array:
+        found = jax.vmap(partial(spoiled, theta))(sample.chunk(index))
+        return found & (sample.present[index] > 0)[:, None]
+
+    return jax.lax.map(in_chunk, jnp.arange(len(sample.present)))
 
 
 @program()

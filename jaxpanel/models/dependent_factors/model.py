@@ -126,7 +126,7 @@ def dependent_factors(
     factors = getattr(loadings, "columns", None)
     if is_pattern:
         loadings, start = matrices.read_pattern(loadings, names)
-    first = functions.read_start(start)
+    first = functions.read_start(start, constraints=False)
     region = functions.read_bounds(bounds, first, inside=not is_pattern)
     traced = trace("loadings", loadings, first)
     if len(traced.shape) != 2 or traced.shape[0] != len(names):

@@ -12,11 +12,13 @@ from jaxpanel.errors import BoundWarning, JaxpanelWarning, listing
 LEVEL = 0.01
 
 
-def bound_warnings(inference: Inference, names: Sequence[str]) -> Iterator[JaxpanelWarning]:
-    """Name them, and say if the data would rather have one beyond its bound."""
+def bound_warnings(
+    inference: Inference, names: Sequence[str], on_bound: Sequence[str]
+) -> Iterator[JaxpanelWarning]:
+    """Name those `on_bound`, and say if the data would rather have one beyond its bound."""
     if not (count := int(inference.on_bound.sum())):
         return
-    bounded = listing(compress(names, inference.on_bound), 12)
+    bounded = listing(on_bound, 12)
     text = f"On a bound, and so without a standard error: {bounded}."
     if (pressing := inference.pressure > -ndtri(LEVEL / count)).any():
         text += (

@@ -22,6 +22,11 @@ def failure_to_converge(
     """Why the estimate is not a minimum, if it is not. Finding a plateau needs the `problem`."""
     if not len(found.optima):
         return f"No start converged. The best run {ENDINGS[Status(found.best.status)]}."
+    if problem is not None and problem.charts.cornered(found.best.theta, problem.region.lower):
+        return (
+            "The solver stopped at a singular covariance_matrix(), which it cannot leave in every "
+            "direction. Try more starts, or another start."
+        )
     if problem is not None and on_plateau(problem, found.best, inference):
         return (
             "The solver stopped on a plateau, where parameters that matter at other values have "

@@ -28,7 +28,7 @@ def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
     yield from usage.alerts
     unasked = (each for each in usage.dropped if each.units and each.reason != OUTSIDE)
     if lost := [f"{each.units} because {each.reason}" for each in unasked]:
-        yield DataWarning(f"Units were left out: {'; '.join(lost)}.")
+        yield DataWarning(f"Units were left out: {'; '.join(lost)}. {usage.remedy}".strip())
     groups = usage.n_clusters or usage.n_units
     if groups < FEW_CLUSTERS:
         kind = "units" if usage.clusters is None else "clusters"

@@ -181,7 +181,9 @@ def conclude(
 ) -> Record:
     """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
     best, names, usage = found.best, description.names, description.usage
-    cov_type = settings.cov_type
+    cov_type, layout = settings.cov_type, description.layout
+    if layout is not None and layout.charts.placed:
+        problem, layout = problem._replace(report=layout.charts), layout.natural
     tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
     inference, *checked = in_threads(call, filter(None, tasks))
     failure = failure or failure_to_converge(found, inference, problem)
@@ -190,10 +192,15 @@ def conclude(
     values, jacobian = take(problem.reported(best.theta[None]), 0)
     covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
     flat = push_forward(jacobian, inference.flat)
-    held = inference.on_bound | (problem.region.lower == problem.region.upper)
-    held = np.pad(held, (0, len(names) - len(held)))
+    touching, fixed = inference.on_bound, problem.region.lower == problem.region.upper
+    if problem.charts.placed:
+        touching = problem.charts.on_edge(best.theta, *problem.region[:2])
+        fixed &= ~problem.charts.covers(len(fixed))
+        # At an edge, some coordinates of a chart may move no reported value.
+        flat = flat[:, flat.any(axis=0)]
+    held = np.pad(touching | fixed, (0, len(names) - len(fixed)))
     identification = describe_rank(inference.rank, names, flat)
-    on_bound = tuple(np.array(names)[np.flatnonzero(inference.on_bound)].tolist())
+    on_bound = tuple(np.array(names)[np.flatnonzero(touching)].tolist())
 
     steps, floors = int(settings.max_steps), description.floors
     solved = Solved(problem, found, inference, usage.n_units, steps, floors, cov_type, inflation)
@@ -205,7 +212,7 @@ def conclude(
     if not identification.identified:
         advice = "" if failure else " Fix or remove such parameters."
         alerts.append(IdentificationWarning(f"{identification}{advice}"))
-    alerts += bound_warnings(inference, names)
+    alerts += bound_warnings(inference, names, on_bound)
     reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
     if description.small and usage.clusters is None:
         reference = Reference.of_sandwich(usage.n_units, True)
@@ -227,7 +234,7 @@ def conclude(
         on_bound=on_bound,
         notes=(),
         estimates=estimates,
-        roles=Roles(primary, description.layout, description.dynamics),
+        roles=Roles(primary, layout, description.dynamics),
         testing=Testing(
             _on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
             description.wald_tests,
