@@ -162,11 +162,11 @@ class Charts:
             theta = jnp.asarray(theta).at[part].set(chart.natural(theta[part]))
         return theta
 
-    def covers(self, size: int) -> np.ndarray:
-        """Which of so many entries are not the solver's own."""
+    def covers(self, size: int, kind: type = object) -> np.ndarray:
+        """Which of so many entries are not the solver's own, but in a chart of that kind."""
         covered = np.zeros(size, bool)
-        for part, _ in self.each():
-            covered[part] = True
+        for part, chart in self.each():
+            covered[part] = isinstance(chart, kind)
         return covered
 
     def on_edge(self, theta: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxpanel.core.charts import Shares
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.inference import low_rank
 from jaxpanel.core.inference.misfit import Misfit, measure_misfit, residual_variance
@@ -279,12 +280,15 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
     hessian, witness = (slopes[:count] + slopes[:count].T) / 2, np.nan_to_num(witness)
     free = region.lower < region.upper
     on_bound = free & ((theta <= region.lower) | (theta >= region.upper))
+    distance = isinstance(criterion, Distance)
+    # In a likelihood, every unit may have the same score in an empty share. That slope holds the
+    # share on its bound, and is no sign of a wrong model.
+    empty = on_bound & problem.charts.covers(count, Shares) & (not distance)
 
-    if distance := isinstance(criterion, Distance):
+    if distance:
         rank = _embed(jacobian_rank(witness[:, free]), free)
     else:
-        # Every unit may have the same score in an empty share. That slope holds it on its bound.
-        pressed = np.where(on_bound & problem.charts.covers(count), gradient, 0.0)
+        pressed = np.where(empty, gradient, 0.0)
         scores = witness[:count, :count] + np.diag(np.nan_to_num(pressed) ** 2)
         rank = _embed(information_rank(scores[np.ix_(free, free)]), free)
     keep = free.copy()
@@ -334,7 +338,7 @@ def infer(problem: Problem, theta: Float[np.ndarray, " params"], cov_type: str) 
         furthest,
         df,
         misfit,
-        np.where(keep & on_bound, pressure, 0.0),
+        np.where(keep & on_bound & ~empty, pressure, 0.0),
         following,
         _response(interior, following),
         _response(inverse, following),

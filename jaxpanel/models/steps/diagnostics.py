@@ -46,7 +46,7 @@ def negative_variances(names: Iterable[str], remedy: str) -> list[JaxpanelWarnin
 def rival_warnings(fit: Record) -> Iterable[JaxpanelWarning]:
     """Warn of another optimum that fits about as well, with clearly different estimates."""
     solved, regular = fit.solution, fit.regular
-    if not len(rivals := solved.rivals(regular)):
+    if not regular or not len(rivals := solved.rivals(regular)):
         return
     every = fit.estimates
     values = solved.problem.reported(solved.found.runs.theta[rivals])[0][:, regular]
