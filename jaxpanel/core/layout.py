@@ -43,7 +43,7 @@ class Layout:
         values = self.charts(theta)
         leaves = [
             values[offset + packed(shape[0])]
-            if offset in self.symmetric and prod(shape)
+            if offset in self.symmetric and 0 not in shape
             else values[offset : offset + prod(shape)].reshape(shape)
             for offset, shape in zip(self.offsets, self.shapes, strict=True)
         ]
