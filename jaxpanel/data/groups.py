@@ -19,7 +19,7 @@ class Groups(NamedTuple):
     numbers: np.ndarray
 
     @property
-    def count(self) -> int:
+    def n_groups(self) -> int:
         """How many there are."""
         return 1 if self.labels is None else len(self.labels)
 

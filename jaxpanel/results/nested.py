@@ -31,9 +31,9 @@ def _check_alike(one: Record, other: Record) -> None:
         "sample": lambda fit: (fit.n_units, fit.nobs, fit.account.clusters),
     }
     differing = [name for name, fact in facts.items() if fact(one) != fact(other)]
-    samples = [fit.tables["sample_covariance"]().to_numpy() for fit in (one, other)]
+    first, second = (fit.tables["sample_covariance"]().to_numpy() for fit in (one, other))
     if not differing and not (
-        samples[0].shape == samples[1].shape and np.allclose(*samples, atol=0, equal_nan=True)
+        first.shape == second.shape and np.allclose(first, second, atol=0, equal_nan=True)
     ):
         differing = ["sample"]
     if differing:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Shaped
 
 from jaxpanel.core.api.kinds import STATIC, Kind, Posed
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.grouped import FullInformation, GroupFit, Patterned
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import Census, Members, pattern_keys
 from jaxpanel.core.summaries.grouped import GroupMoments, PairwiseMoments
@@ -47,7 +47,7 @@ class GroupedKind(Kind):
         """Complete rows are a special case of pairwise ones."""
         return PairwiseMoments(self.method if self.method in ("diagonal", "optimal") else None)
 
-    def _arrays(self, data: PyTree) -> tuple[Array, Array]:
+    def _arrays(self, data: PyTree) -> tuple[Leaf, Leaf]:
         if self.groups is not None and not (isinstance(data, tuple) and len(data) == 2):
             raise DataError("With groups, the data are a pair: the rows, and each row's group.")
         rows, group = data if self.groups is not None else (data, np.zeros(len(data), int))
@@ -69,8 +69,8 @@ class GroupedKind(Kind):
         elif any_traced(data):
             raise DataError("With missing=, the data cannot be traced. Their weights can.")
         else:
-            census = _census(*map(np.asarray, (rows, group)), count)
-            units, origin = census.members(*map(np.asarray, (rows, group))), np.nanmean(rows, 0)
+            census = _census(rows, group, count)
+            units, origin = census.members(rows, group), np.nanmean(rows, 0)
         origins = jnp.tile(held(origin), (count, 1))
         cover = census.coverage(origins, self.missing or "two-stage", self.mean is not None)
         sample = self.sample(units, weights)

@@ -49,9 +49,9 @@ class Geometry(NamedTuple):
         inside = self.basis.T @ (self.weight / lengths) @ smaller.in_moments(smaller.basis)
         added = self.basis @ np.linalg.svd(inside)[0][:, inside.shape[1] :]
         weights = np.linalg.eigvalsh(added.T @ self.variance @ added)
-        traces = [float((weights**power).sum()) for power in (1, 2, 3)]
-        excess = difference - traces[0]
-        return Misfit(difference, len(weights), *traces[:2], excess, 2 * traces[1], 8 * traces[2])
+        trace, squares, cubes = (float((weights**power).sum()) for power in (1, 2, 3))
+        cumulants = difference - trace, 2 * squares, 8 * cubes
+        return Misfit(difference, len(weights), trace, squares, *cumulants)
 
 
 def geometry(

@@ -60,7 +60,7 @@ class Coverage(NamedTuple):
 
 def joined(
     mean: Shaped[AnyArray, "*batch columns"], square: Shaped[AnyArray, "*batch columns columns"]
-) -> Shaped[AnyArray, "*batch terms"]:
+) -> Shaped[Leaf, "*batch terms"]:
     """Means and covariances as one vector."""
     xp = np if isinstance(mean, np.ndarray) and isinstance(square, np.ndarray) else jnp
     return xp.concatenate([mean, vech(square)], axis=-1)  # type: ignore[arg-type]
@@ -68,7 +68,7 @@ def joined(
 
 def parted(
     terms: Shaped[AnyArray, "*batch terms"],
-) -> tuple[Shaped[AnyArray, "*batch columns"], Shaped[AnyArray, "*batch columns columns"]]:
+) -> tuple[Shaped[Leaf, "*batch columns"], Shaped[Leaf, "*batch columns columns"]]:
     """The way back."""
     size = int(np.sqrt(2 * terms.shape[-1] + 2.25) - 1)
     return terms[..., :size], unvech(terms[..., size:])  # type: ignore[arg-type]

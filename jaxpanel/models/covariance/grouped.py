@@ -190,9 +190,9 @@ def pose(
         survey.check_pairs(found, wide, groups)
     terms, cells = size * (size + 3) // 2, 0 if missing == "pairwise" else len(census.keys)
     check_memory(
-        groups.count * terms * (8.0 * groups.count * terms + 2 * CHUNK_ROWS)
+        groups.n_groups * terms * (8.0 * groups.n_groups * terms + 2 * CHUNK_ROWS)
         + 8.0 * cells * size**2 * (len(start.names) + size),
-        f"A fit of {size} columns in {groups.count} groups with {len(census.keys)} patterns",
+        f"A fit of {size} columns in {groups.n_groups} groups with {len(census.keys)} patterns",
         'Use fewer periods or groups, or missing="pairwise".',
     )
     cover = census.coverage(found.means, missing, model.mean is not None)

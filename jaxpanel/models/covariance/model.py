@@ -259,7 +259,7 @@ def fit_covariance(
         if counts is not None:
             total = round(counts.sum())
             wide = wide._replace(usage=wide.usage._replace(nobs=total, n_units=total))
-        model = GroupFunctions(structure, mean, None if groups is None else found_groups.count)
+        model = GroupFunctions(structure, mean, None if groups is None else found_groups.n_groups)
         choices = grouped.Choices(method, missing, settings.cov_type, counts)
         setting = grouped.pose(model, wide, found_groups, first, region, choices)
     fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None)

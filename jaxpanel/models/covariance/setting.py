@@ -37,7 +37,7 @@ class Sides(NamedTuple):
     sample: np.ndarray
     fitted: np.ndarray
     seen: np.ndarray
-    deviances: tuple[float, float, float] | None
+    deviances: tuple[float, ...] | None
 
 
 class Setting(NamedTuple):

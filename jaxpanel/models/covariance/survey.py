@@ -33,7 +33,7 @@ def survey(wide: Wide, groups: Groups) -> Survey:
     (keys,) = blocks.total(lambda block: Distinct(np.unique(pattern_keys(*block))))
 
     def sums(block: tuple[np.ndarray, np.ndarray]) -> tuple[Any, ...]:
-        rows, own = block[0], (block[1] == np.arange(groups.count)[:, None]) * 1.0
+        rows, own = block[0], (block[1] == np.arange(groups.n_groups)[:, None]) * 1.0
         counts = np.bincount(np.searchsorted(keys, pattern_keys(*block)), minlength=len(keys))
         return counts, own @ np.nan_to_num(rows), own @ ~np.isnan(rows)
 
@@ -67,10 +67,10 @@ def coverage_warnings(
 ) -> list[JaxpanelWarning]:
     """Warn of small groups, and of the pairwise `counts` that are too small to use."""
     texts = []
-    if (small := sizes < SMALL_GROUP).any() and groups.count > 1:
+    if (small := sizes < SMALL_GROUP).any() and groups.n_groups > 1:
         texts.append(
-            f"{small.sum()} of the {groups.count} groups have fewer than {SMALL_GROUP} units, the "
-            f"smallest {sizes.min()}{groups.place(sizes.argmin())}. Their own means bias the "
+            f"{small.sum()} of the {groups.n_groups} groups have fewer than {SMALL_GROUP} units, "
+            f"the smallest {sizes.min()}{groups.place(sizes.argmin())}. Their own means bias the "
             "variances downward, and the standard errors do not show that. Merge small groups."
         )
     thin = np.count_nonzero(np.tril((counts > 0) & (counts < FEWEST_IN_PAIR)))
@@ -86,7 +86,7 @@ def describe(found: Survey, sizes: np.ndarray, groups: Groups, missing: str) -> 
     details, census = {}, found.census
     if groups.labels is not None:
         details["Groups"] = (
-            f"{groups.count} by {groups.labels.name}, of {sizes.min()} to {sizes.max()} units"
+            f"{groups.n_groups} by {groups.labels.name}, of {sizes.min()} to {sizes.max()} units"
         )
     if not census.complete:
         counts = census.pair_counts

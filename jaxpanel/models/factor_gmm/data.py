@@ -162,7 +162,7 @@ def load(
 
     def arrange(read: np.ndarray, cells: Bits) -> Block:
         inside, used = read[:, periods], cells.mask()[:, periods]
-        used = select(used, used.any(axis=1))
+        used = select(used, np.asarray(used.any(axis=1)))
         values = np.where(used[:, :, None], inside[:, :, :own], 0.0)
         return Block(read, values, used, inside[:, :, list(proxies.values())])
 

@@ -53,7 +53,7 @@ def _moved(
     equation, source = map(np.asarray, chosen.problem.summaries.design.entries[:2])
     groups = [source[equation == row] for row in range(len(data.observed))]
 
-    def sums(weighted: tuple[Block, np.ndarray]) -> list[tuple[np.ndarray, ...]]:
+    def sums(weighted: tuple[Block, np.ndarray]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         block, weights = weighted
         every, found = data.instruments.sources(block) - sources, []
         for row, group in enumerate(groups):
