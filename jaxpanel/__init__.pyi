@@ -1,5 +1,6 @@
 from . import core as core
 from . import simulate as simulate
+from . import structures as structures
 from .core.constraints import covariance_matrix as covariance_matrix
 from .core.constraints import positive as positive
 from .core.constraints import simplex as simplex

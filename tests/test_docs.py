@@ -58,8 +58,8 @@ def test_every_call_in_the_table_from_stata_and_r_runs_on_real_data(shared_data)
 
 def test_the_reference_has_every_public_name_with_its_current_options():
     text = (ROOT / "docs" / "api.md").read_text("utf-8").replace('"', "'")
-    for module in (jp, jp.core, jp.simulate):
-        for name in set(module.__all__) - {"core", "simulate"}:
+    for module in (jp, jp.core, jp.simulate, jp.structures):
+        for name in set(module.__all__) - {"core", "simulate", "structures"}:
             listed = re.search(rf"`{name}(\(.*\))?`", text)
             assert listed, name
             for each in signature(getattr(module, name)).parameters.values() if listed[1] else ():

@@ -214,6 +214,7 @@ class Fit(Facts, MaketablesPlugin):
         `fit_covariance` adds "residuals", a heat map of their gaps in standard errors.
         Factor models have "proxies", and the model in levels may have "sensitivity".
         Errors in variables have "criterion", and may have "bandwidth" and "periods".
+        A sum of blocks from `structures` has the "decomposition" of its variance.
         """
         from jaxpanel.results.plots import plot  # matplotlib is slow to import.
 

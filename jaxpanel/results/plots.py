@@ -11,6 +11,7 @@ from jaxpanel.errors import ModelError
 from jaxpanel.figures import literal, new_figure
 from jaxpanel.options import check_choice
 from jaxpanel.results.covariance_plots import plot_covariances, plot_residuals
+from jaxpanel.results.decomposition import plot_decomposition
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Record
 
@@ -161,6 +162,7 @@ OF_TABLES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "criterion": (plot_criterion, ("criterion",)),
     "bandwidth": (plot_bandwidth, ("bandwidth",)),
     "periods": (plot_periods, ("periods",)),
+    "decomposition": (plot_decomposition, ("decomposition",)),
 }
 
 

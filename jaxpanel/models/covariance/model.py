@@ -19,7 +19,7 @@ from jaxpanel.data.sample_moments import StandIn, stand_in
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
-from jaxpanel.models.covariance import grouped, measures, single
+from jaxpanel.models.covariance import blocks, grouped, measures, single
 from jaxpanel.models.covariance.setting import Setting
 from jaxpanel.models.covariance.starts import Square, implied, search_structure
 from jaxpanel.models.custom import functions
@@ -35,6 +35,7 @@ from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice, keeping_devices
 from jaxpanel.runtime.trees import PyTree
+from jaxpanel.structures.structure import Structure
 
 # With fewer clusters, joint tests after equal weights reject over a tenth of true nulls.
 FEW_CLUSTERS_UNWEIGHTED = 40
@@ -160,9 +161,9 @@ def _estimate(
 @public_estimator
 @in_suitable_order
 def fit_covariance(
-    structure: Callable[..., PyTree],
+    structure: Structure | Callable[..., PyTree],
     data: Any,
-    start: PyTree,
+    start: PyTree = None,
     *,
     columns: Hashable | Sequence[Hashable] = None,
     mean: Callable[..., PyTree] | None = None,
@@ -185,14 +186,16 @@ def fit_covariance(
     Parameters
     ----------
     structure
-        Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``.
+        Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``. Or a sum of blocks from
+        `jaxpanel.structures`, for the periods of one variable.
     data
         A Panel, or a table or (N, p) array with one row for each unit; or `SampleMoments`, or a
         dict of them by group, which give normal-theory inference.
     start
         Any pytree of numbers. Its keys label the output. If it implies variances that are far
         from the data's, it is first moved to their scale. A leaf may be constrained by `positive`,
-        `unit_interval`, `simplex` or `covariance_matrix`.
+        `unit_interval`, `simplex` or `covariance_matrix`. Blocks need no start: a dict replaces
+        some of their own, and adds the parameters of `mean`.
     columns
         The variables to model; by default all but the ids, the cluster and the weights. For a
         Panel, p runs over all periods of the first variable, then of the second, and so on.
@@ -211,7 +214,8 @@ def fit_covariance(
     downweight
         The share of normal data that would be downweighted as outliers, such as 0.1.
     bounds
-        ``{name: (lower, upper)}``, with None for no bound. Equal bounds fix a parameter.
+        ``{name: (lower, upper)}``, with None for no bound. Equal bounds fix a parameter. They
+        replace a block's own.
     cov_type
         "robust" (sandwich with the observed Hessian), "expected" (with the expected information)
         or "unadjusted" (normal theory).
@@ -240,8 +244,14 @@ def fit_covariance(
     """
     method = _read_method(method, missing, cov_type)
     settings = Settings(cov_type, starts, seed, max_steps, solver)
-    first = functions.read_start(start)
-    region = functions.read_bounds(bounds, first)
+    if not isinstance(structure, Structure):
+        if start is None:
+            raise ModelError(
+                "A function needs a start. Only a sum of blocks from jaxpanel.structures, without "
+                "over(), brings its own."
+            )
+        first = functions.read_start(start)
+        region = functions.read_bounds(bounds, first)
     if (published := stand_in(data)) is not None:
         unsuited = {"groups": groups, "cluster": cluster, "unit_weights": unit_weights}
         _check_published(published, method, mean, downweight=downweight or None, **unsuited)
@@ -249,6 +259,10 @@ def fit_covariance(
         settings = replace(settings, cov_type="unadjusted")
     wide = wide_from_data(data, columns, cluster, unit_weights, groups=groups)
     found_groups = read_groups(data, groups, unit_weights, wide)
+    built = None
+    if isinstance(structure, Structure):
+        built = blocks.assemble(structure, wide, found_groups, start, bounds, mean is not None)
+        structure, first, region = built.process, built.start, built.region
 
     if published is None and mean is None and groups is None and missing == "two-stage":
         setting = single.pose(structure, wide, first, region, method, downweight, cov_type)
@@ -263,4 +277,5 @@ def fit_covariance(
         choices = grouped.Choices(method, missing, settings.cov_type, counts)
         setting = grouped.pose(model, wide, found_groups, first, region, choices)
     fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None)
+    fit = fit if built is None else blocks.with_decomposition(built, fit)
     return fit_of(fit if published is None else replace(fit, influences=None))

@@ -1,0 +1,171 @@
+"""Fit a sum of blocks: its periods, starts and bounds come from the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpanel.core.inputs import Bounds, read_region
+from jaxpanel.core.labels import Labelled, label
+from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.summaries.coverage import FEWEST_IN_PAIR
+from jaxpanel.core.tracing import trace
+from jaxpanel.data.groups import Groups
+from jaxpanel.data.wide import Wide
+from jaxpanel.errors import BoundWarning, DataError, ModelError, listing
+from jaxpanel.models.custom import functions
+from jaxpanel.results.record import Record
+from jaxpanel.runtime.devices import keeping_devices
+from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.programs import program
+from jaxpanel.structures.process import Process
+from jaxpanel.structures.simulation import is_covariance
+from jaxpanel.structures.structure import Structure
+
+
+class Assembled(NamedTuple):
+    """A structure over the data's periods. `seen` says which of them each group has."""
+
+    process: Process
+    start: Labelled
+    region: Region
+    periods: pd.Index
+    groups: pd.Index | None
+    seen: np.ndarray
+
+
+def _pairwise(wide: Wide, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's unweighted covariances, NaN for rare pairs; and the columns that it has."""
+
+    def sums(block: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+        each = []
+        for number in range(groups.count):
+            rows = block[0][block[1] == number] - wide.spread.mean
+            has, rows = 1.0 * ~np.isnan(rows), np.nan_to_num(rows)
+            each.append([has.T @ has, rows.T @ has, rows.T @ rows])
+        return tuple(np.swapaxes(each, 0, 1))
+
+    counts, totals, products = groups.beside(wide).total(sums)
+    enough = np.where(counts >= FEWEST_IN_PAIR, counts, np.nan)
+    covariances = (products - totals * totals.mT / enough) / enough
+    return covariances, counts.diagonal(axis1=1, axis2=2) > 0
+
+
+def _is_known(start: Labelled, key: object) -> bool:
+    return any(name.split(".")[0] == str(key).split(".")[0] for name in start.names)
+
+
+def _overridden(own: Labelled, given: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The values with the user's in place, and which those are."""
+    values, chosen = np.array(own.values), np.zeros(len(own.names), bool)
+    for key, value in given.items():
+        entries = own.entries_of(key, "start")
+        numbers = functions.read_start({key: value}, constraints=False).values
+        if len(numbers) not in (1, entries.sum()):
+            names = listing(np.array(own.names)[entries])
+            raise ModelError(f"The start of {key} takes one number, or one for each of {names}.")
+        values[entries], chosen[entries] = numbers, True
+    return values, chosen
+
+
+def _start_and_region(
+    process: Process, covariances: np.ndarray, start: Any, bounds: Bounds, with_mean: bool
+) -> tuple[Labelled, Region]:
+    """The user's starts and bounds replace the blocks'. Other starts are the mean's parameters."""
+    if not isinstance(start, Mapping | pd.Series | None):
+        raise ModelError(f'For blocks, start is a dict such as {{"arma.ar": 0.9}}, not {start!r}.')
+    guess, given = process.start(covariances), {} if start is None else dict(start.items())
+    own = label(guess, "theta")._replace(names=process.names)
+    more = {key: given.pop(key) for key in list(given) if with_mean and not _is_known(own, key)}
+    every = functions.read_start(guess | more)
+    every = every._replace(names=own.names + every.names[len(own.names) :])
+    values, chosen = _overridden(every, {str(key): value for key, value in given.items()})
+    chosen[len(own.names) :] = True
+
+    read_region(bounds, every)  # Refuses what is no dict of bounds.
+    limits = {key: pair for key, pair in process.bounds.items() if key not in (bounds or {})}
+    limits |= bounds or {}
+    values = np.where(chosen, values, np.clip(values, *read_region(limits, every)))
+    every = every._replace(values=values)
+    return every, functions.read_bounds(limits, every)
+
+
+def assemble(
+    structure: Structure, wide: Wide, groups: Groups, start: Any, bounds: Bounds, with_mean: bool
+) -> Assembled:
+    """A table's columns count as consecutive periods."""
+    if wide.periods is not None and len(wide.variables) > 1:
+        raise ModelError(
+            f"Blocks describe one variable over time, but there are {listing(wide.variables)}. "
+            f"Choose one, as in columns={wide.variables[0]!r}."
+        )
+    periods = pd.Index(wide.periods or wide.variables, name="period")
+    covariances, seen = _pairwise(wide, groups)
+    if (empty := ~seen.any(axis=1)).any():
+        raise DataError(f"No unit{groups.place(empty.argmax())} has a value. Leave that group out.")
+    spans = None
+    if groups.labels is not None:
+        spans = {name: periods[own] for name, own in zip(groups.labels, seen, strict=True)}
+    process = structure.over(periods, spans)
+    first, region = _start_and_region(process, covariances, start, bounds, with_mean)
+    return Assembled(process, first, region, periods, groups.labels, seen)
+
+
+@program()
+def _with_jacobian(function: Traced, theta: Array) -> tuple[Array, Array]:
+    return function(theta), jax.jacfwd(function)(theta)
+
+
+def _decomposition(model: Assembled, fit: Record, names: list[str]) -> pd.DataFrame:
+    """Each block's variance and share in each period. What is not identified is NaN."""
+
+    def quantities(params: Any) -> Array:
+        parts = [model.process.parts(params, group) for group in range(len(model.seen))]
+        own = jnp.array([[jnp.diag(part) for part in each.values()] for each in parts])
+        own = own.mT[model.seen]
+        every = jnp.hstack([own, own.sum(axis=1, keepdims=True)])
+        return jnp.stack([every, every / every[:, -1:]]).ravel()
+
+    estimates, count = fit.estimates, len(model.start.names)
+    traced = trace("structure", quantities, model.start)
+    values, jacobian = map(np.asarray, _with_jacobian(traced, estimates.values[:count]))
+    jacobian = np.pad(jacobian, ((0, 0), (0, len(estimates.names) - count)))
+    found = estimates.transformed(("",) * len(values), values, jacobian)
+    variance, share = np.where(found.unidentified, np.nan, values).reshape(2, -1)
+    error, share_error = found.std_errors.reshape(2, -1)
+
+    groups = pd.Index([0]) if model.groups is None else model.groups
+    levels = [groups, model.periods, [*names, "total"]]
+    index = pd.MultiIndex.from_product(levels, names=["group", "period", "part"])
+    index = index[model.seen.ravel().repeat(len(names) + 1)]
+    whole = index.get_level_values("part") == "total"
+    columns = {"variance": variance, "std_error": error, "share": np.where(whole, 1.0, share)}
+    table = pd.DataFrame(columns | {"share_std_error": np.where(whole, np.nan, share_error)}, index)
+    return table.droplevel("group") if model.groups is None else table
+
+
+def with_decomposition(model: Assembled, fit: Record) -> Record:
+    """Add the table, and warn of a block that no process could have produced."""
+    if not fit.converged:
+        return fit
+    parts = [model.process.parts(fit.params, group) for group in range(len(model.seen))]
+    improper = {
+        name: None
+        for own, seen in zip(parts, model.seen, strict=True)
+        for name, part in own.items()
+        if not is_covariance(part[np.ix_(seen, seen)])
+    }
+    table = keeping_devices(partial(_decomposition, model, fit, list(parts[0])))
+    text = (
+        f"The estimates of {listing(improper)} imply a correlation beyond one or a negative "
+        "variance, so the decomposition has no meaning. The model may be misspecified or weakly "
+        "identified."
+    )
+    fit = replace(fit, tables=fit.tables | {"decomposition": table})
+    return fit.warned([BoundWarning(text)] if improper else [])

@@ -1,0 +1,9 @@
+from .blocks import arma as arma
+from .blocks import factors as factors
+from .blocks import growth as growth
+from .blocks import noise as noise
+from .blocks import permanent as permanent
+from .blocks import profile as profile
+from .blocks import random_walk as random_walk
+from .process import Process as Process
+from .structure import Structure as Structure

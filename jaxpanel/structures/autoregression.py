@@ -1,0 +1,129 @@
+"""The covariance of an ARMA process.
+
+With m = max(p, q), the process is the response to its shocks from the first period on, plus what
+its past carries into the first m periods. From there, that follows the autoregression alone. The
+start, stationary or free, is the covariance of what is carried in.
+"""
+
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from jaxpanel.structures.calendar import Calendar
+from jaxpanel.structures.nodes import Block
+from jaxpanel.structures.parameters import Parameter, library
+
+# A stationary variance is infinite at a unit root.
+LARGEST_ROOT = 0.999
+AR_GUESSES, MA_GUESSES = (0.5, 0.2, 0.75, 0.9, -0.4), (0.2, -0.3)
+NO_LAGS = np.zeros(0)
+
+
+def _continued(ar: Any, order: int, size: int) -> Any:
+    """Row t gives y[t] from the first `order` values, if no shock arrives."""
+    xp = library(ar)
+    step = xp.vstack([np.eye(order)[1:], xp.concatenate([np.zeros(order - len(ar)), ar[::-1]])])
+    rows = np.eye(order)[:1]
+    while len(rows) < size:
+        rows, step = xp.vstack([rows, rows @ step]), step @ step
+    return rows[:size]
+
+
+def _lagged(values: Any, rows: int, columns: int) -> Any:
+    """The matrix of `values[row - column]`, and zero above the diagonal."""
+    lags = np.subtract.outer(np.arange(rows), np.arange(columns))
+    return values[np.maximum(lags, 0)] * (lags >= 0)
+
+
+def _stationary(ar: Any, moving: Any, response: Any, order: int) -> Any:
+    """The covariance of `order` periods for shocks of variance one, by Yule and Walker.
+
+    ``γ[k] - Σ ar[j] γ[|k - j|] = Σ moving[j] response[j - k]``.
+    """
+    xp, lags = library(ar, moving), np.arange(order + 1)
+    picks = np.abs(np.subtract.outer(lags, lags[1 : len(ar) + 1]))[:, None] == lags[:, None]
+    right = moving @ _lagged(response, len(moving), order + 1)
+    gamma = xp.linalg.solve(np.eye(order + 1) - (picks * 1.0) @ ar, right) if len(ar) else right
+    return gamma[np.abs(np.subtract.outer(lags[:-1], lags[:-1]))]
+
+
+def _if_stable(coefficients: Any) -> Any:
+    """One if 1 + c[0] z + c[1] z² + ... has no root inside the unit circle, and otherwise NaN.
+
+    A solver rejects a step to NaN. For a single coefficient, its bounds do this.
+    """
+    if len(coefficients) < 2:
+        return 1.0
+    xp, stable = library(coefficients), True
+    while len(coefficients):
+        rest, last = coefficients[:-1], coefficients[-1]
+        stable = stable & (abs(last) < 1)
+        coefficients = (rest - last * rest[::-1]) / xp.where(stable, 1 - last**2, 1.0)
+    return xp.where(stable, 1.0, np.nan)
+
+
+@dataclass(frozen=True)
+class Arma(Block):
+    """``y[t] = Σ ar[j] y[t-j] + shock[t] + Σ ma[j] shock[t-j]``."""
+
+    p: int
+    q: int
+    free: bool
+
+    def _lags(
+        self, calendar: Calendar, key: str, count: int, guesses: tuple[float, ...], root: float
+    ) -> list[Parameter]:
+        """Coefficients, within the bounds that follow from that on their roots."""
+        lags = range(1, count + 1)
+        limits = np.array([comb(count, lag) * root**lag for lag in lags])
+        starts = [guess * 0.1 ** np.arange(count) for guess in guesses]
+        entries = list(map(str, lags)) if count > 1 else [""]
+        own = Parameter(f"{self.name}.{key}", calendar, starts, -limits, limits, entries=entries)
+        return [own] if count else []
+
+    def _initial(self, calendar: Calendar, order: int) -> Parameter:
+        """The first values' covariance, as a triangle. Its guess exceeds the shocks' part."""
+        pairs = list(zip(*np.tril_indices(order), strict=True))
+        own = np.array([row == column for row, column in pairs])
+        return self.variance(
+            calendar,
+            "initial",
+            guesses=[2.0 * order**2 * own],
+            lower=np.where(own, 0.0, -np.inf),
+            entries=[f"{row},{column}" for row, column in pairs] if order > 1 else [""],
+        )
+
+    def parameters(self, calendar: Calendar) -> list[Parameter]:
+        """The coefficients, the shocks' variance, and any free start."""
+        order = max(self.p, self.q)
+        return [
+            *self._lags(calendar, "ar", self.p, AR_GUESSES, np.inf if self.free else LARGEST_ROOT),
+            *self._lags(calendar, "ma", self.q, MA_GUESSES, 1.0),
+            self.shocks(calendar, order if self.free else -np.inf),
+            *([self._initial(calendar, order)] if self.free else []),
+        ]
+
+    def covariance(
+        self, age: np.ndarray, variance: Any, ar: Any = NO_LAGS, ma: Any = NO_LAGS, initial: Any = 0
+    ) -> Any:
+        """A free start is at age zero. Shocks before the first period have its variance."""
+        xp, order = library(variance, ar, ma, initial), max(self.p, self.q)
+        age = age if self.free else age - age[0]
+        size, rows = max(age[-1], order) + 1, np.maximum(age, 0)
+        variance = variance[np.clip(np.arange(size) - age[0], 0, len(age) - 1)]
+
+        moving, onward = xp.concatenate([np.ones(1), ma]), _continued(ar, order, size + order - 1)
+        response = _lagged(onward[order - 1 :, -1], size, len(moving)) @ moving
+        responses = _lagged(response, size, size)
+        first, shown = responses[:order], responses[rows]
+        if self.free:
+            places = np.zeros((order, order), int)
+            places[np.tril_indices(order)] = range(len(initial))
+            carried = initial[np.maximum(places, places.T)] - (first * variance) @ first.T
+        else:
+            carried = variance[0] * (_stationary(ar, moving, response, order) - first @ first.T)
+            carried = carried * _if_stable(-ar)
+        total = (shown * variance) @ shown.T + onward[rows] @ carried @ onward[rows].T
+        return total * _if_stable(ma)

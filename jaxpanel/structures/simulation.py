@@ -1,0 +1,44 @@
+"""Gaussian panels with given covariances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxpanel.data.panel import Panel
+from jaxpanel.structures.calendar import Calendar
+
+ROUNDING = 1e-9
+
+
+def is_covariance(matrix: np.ndarray) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, but for rounding."""
+    if not np.isfinite(matrix).all():
+        return False
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -ROUNDING * np.abs(matrix).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A design for `monte_carlo`. Each group has the covariance of its own periods."""
+
+    calendar: Calendar
+    covariances: Sequence[np.ndarray]
+    n_units: int
+    truth: pd.Series
+
+    def __call__(self, seed: int = 0) -> Panel:
+        """Draw a panel of ``y``, with the ids ``unit`` and ``period``, and any ``group``."""
+        rng, (periods, groups, seen, *_) = np.random.default_rng(seed), self.calendar
+        group = np.arange(self.n_units) % len(seen)
+        y = rng.normal(size=(self.n_units, len(periods)))
+        for number, covariance in enumerate(self.covariances):
+            values, vectors = np.linalg.eigh(covariance)
+            own = np.ix_(group == number, seen[number])
+            y[own] = y[own] @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        unit, at = np.nonzero(seen[group])
+        frame = pd.DataFrame({"unit": unit + 1, "period": pd.Index(periods)[at], "y": y[unit, at]})
+        if groups is not None:
+            frame["group"] = pd.Index(groups)[group[unit]]
+        return Panel(frame, unit="unit", time="period")
