@@ -28,6 +28,9 @@ from jaxpanel.structures.process import Process
 from jaxpanel.structures.simulation import is_covariance
 from jaxpanel.structures.structure import Structure
 
+# Coefficients are at a unit root if they pass it when they grow by this share.
+NEAR_UNIT_ROOT = 0.01
+
 
 class Assembled(NamedTuple):
     """A structure over the data's periods. `seen` says which of them each group has."""
@@ -150,10 +153,28 @@ def _decomposition(model: Assembled, fit: Record, names: list[str]) -> pd.DataFr
     return table.droplevel("group") if model.groups is None else table
 
 
+def _unit_roots(model: Assembled, fit: Record) -> list[BoundWarning]:
+    """Why a fit may have failed. With two lags or more, the solver cannot rest on a unit root."""
+
+    def at_the_edge(key: str) -> bool:
+        moved = fit.params * np.where(model.start.entries_of(key), 1 + NEAR_UNIT_ROOT, 1.0)
+        return any(np.isnan(model.process(moved, group)).any() for group in range(len(model.seen)))
+
+    keys = [key for key in model.process.bounds if key.endswith((".ar", ".ma"))]
+    return [
+        BoundWarning(
+            f"The search ended at a unit root of {key}, which is why it failed. For an "
+            'autoregression, use start="free". For a moving average, use fewer lags; or, if the '
+            "data are differences, model the levels and use differenced()."
+        )
+        for key in filter(at_the_edge, keys)
+    ]
+
+
 def with_decomposition(model: Assembled, fit: Record) -> Record:
     """Add the table, and warn of a block that no process could have produced."""
     if not fit.converged:
-        return fit
+        return fit.warned(_unit_roots(model, fit))
     parts = [model.process.parts(fit.params, group) for group in range(len(model.seen))]
     improper = {
         name: None
