@@ -92,8 +92,8 @@ def _start_and_region(
     chosen[len(own.names) :] = True
 
     read_region(bounds, every)  # Refuses what is no dict of bounds.
-    limits = {key: pair for key, pair in process.bounds.items() if key not in (bounds or {})}
-    limits |= bounds or {}
+    kept = {key: pair for key, pair in process.bounds.items() if key not in (bounds or {})}
+    limits = {**kept, **(bounds or {})}
     values = np.where(chosen, values, np.clip(values, *read_region(limits, every)))
     every = every._replace(values=values)
     return every, functions.read_bounds(limits, every)
