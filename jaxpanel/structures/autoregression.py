@@ -45,6 +45,8 @@ def _stationary(ar: Any, moving: Any, response: Any, order: int) -> Any:
     xp, lags = library(ar, moving), np.arange(order + 1)
     picks = np.abs(np.subtract.outer(lags, lags[1 : len(ar) + 1]))[:, None] == lags[:, None]
     right = moving @ _lagged(response, len(moving), order + 1)
+    if order == len(ar) == 1:  # The usual case compiles faster in closed form.
+        return ((right[0] + ar * right[1]) / (1 - ar**2))[:, None]
     gamma = xp.linalg.solve(np.eye(order + 1) - (picks * 1.0) @ ar, right) if len(ar) else right
     return gamma[np.abs(np.subtract.outer(lags[:-1], lags[:-1]))]
 
