@@ -48,7 +48,7 @@ def _pairwise(wide: Wide, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
 
     def sums(block: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
         each = []
-        for number in range(groups.count):
+        for number in range(groups.n_groups):
             rows = block[0][block[1] == number] - wide.spread.mean
             has, rows = 1.0 * ~np.isnan(rows), np.nan_to_num(rows)
             each.append([has.T @ has, rows.T @ has, rows.T @ rows])
