@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from tests.helpers import assert_round_trip
 
+# w hardly varies, so the instruments cannot tell its products apart.
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments are not shown")
+
 FRAME = jp.simulate.AutoregressiveDesign(n_units=1000, n_periods=6)(0).frame
 FRAME = FRAME.assign(w=1 + np.sin(FRAME.index) / 10, sales=np.exp(FRAME.y))
 
