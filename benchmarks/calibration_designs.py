@@ -111,6 +111,19 @@ def dynamic(draws: Draws, walk: bool = False, periods: int = 5) -> jp.Panel:
     return draws.panel(y=y[BURN_IN:], x=x[BURN_IN:])
 
 
+def feedback(draws: Draws, periods: int = 5) -> jp.Panel:
+    """y = 0.5 L(y) + x + effect + error, where x responds to the effect and to the last error.
+
+    The error's deviation grows by half over the periods.
+    """
+    (x, errors), effect = draws.shocks(2, BURN_IN + periods), draws.shocks()
+    errors[BURN_IN:] *= np.linspace(1, 1.5, periods)[:, None]
+    x[1:] += 0.4 * errors[:-1]
+    x = autoregress(x + 0.3 * effect, 0.5)
+    y = autoregress(x + effect + errors, 0.5)
+    return draws.panel(y=y[BURN_IN:], x=x[BURN_IN:])
+
+
 def with_noise(draws: Draws) -> jp.Panel:
     """The same, and a persistent variable that has nothing to do with either."""
     x, errors, noise = draws.shocks(3, BURN_IN + 5)

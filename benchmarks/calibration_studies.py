@@ -186,6 +186,13 @@ STUDIES = {
         )
         for method in ("gmm", "sgmm", "root", "scoring", "md")
     },
+    "predetermined_panel": Study(
+        designs.feedback,
+        partial(jp.predetermined_panel, "y ~ L(y) + x", predetermined="x"),
+        SLOPES,
+        (FIT,),
+        gaussian=(f"{FIT}_normal",),
+    ),
     "dynamic_levels": Study(
         designs.levels,
         partial(jp.dynamic_levels, "y ~ p", effect_covariance=0.2, starts=2),

@@ -15,24 +15,26 @@ _SCRIPT = """
 suppressMessages(library(lavaan))
 data <- read.csv("data.csv")
 model <- readLines("model.txt")
-seconds <- numeric(0)
+seconds <- cpu <- numeric(0)
 for (run in seq_len({repeats})) {{
   clock <- system.time(fit <- suppressWarnings(lavaan(model, data, {options})))
   seconds <- c(seconds, clock[["elapsed"]])
+  cpu <- c(cpu, clock[["user.self"]] + clock[["sys.self"]])
 }}
 stopifnot(lavInspect(fit, "converged"))
 table <- parTable(fit)
 write.csv(table[table$label != "", c("label", "est", "se")], "estimates.csv", row.names = FALSE)
-cat(median(seconds), format(lavInspect(fit, "test")[[1]]$stat, digits = 15))
+cat(median(seconds), median(cpu), format(lavInspect(fit, "test")[[1]]$stat, digits = 15))
 """
 
 
 class Result(NamedTuple):
-    """The median seconds of a fit, its chi-square, and `est` and `se` by label."""
+    """The median seconds of a fit, its chi-square, `est` and `se` by label, and its CPU time."""
 
     seconds: float
     chi_square: float
     estimates: pd.DataFrame
+    cpu_seconds: float
 
 
 def run(model: str, data: pd.DataFrame, options: str, repeats: int = 1) -> Result:
@@ -44,8 +46,8 @@ def run(model: str, data: pd.DataFrame, options: str, repeats: int = 1) -> Resul
         (folder / "fit.R").write_text(_SCRIPT.format(options=options, repeats=repeats))
         output = subprocess.check_output(["Rscript", "fit.R"], cwd=folder, text=True)
         estimates = pd.read_csv(folder / "estimates.csv").groupby("label").first()
-    seconds, statistic = map(float, output.split())
-    return Result(seconds, statistic, estimates)
+    seconds, cpu, statistic = map(float, output.split())
+    return Result(seconds, statistic, estimates, cpu)
 
 
 def wide(panel: jp.Panel) -> pd.DataFrame:

@@ -35,6 +35,7 @@ from .models.errors_in_variables.model import errors_in_variables as errors_in_v
 from .models.factor_gmm.model import factor_gmm as factor_gmm
 from .models.least_squares.model import least_squares as least_squares
 from .models.measurement_error.model import measurement_error as measurement_error
+from .models.predetermined_panel.model import predetermined_panel as predetermined_panel
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit

@@ -174,6 +174,22 @@ def dynamic_panel(
     return {}
 
 
+def predetermined_panel(
+    predetermined: Annotated[
+        Names, Option(help="A regressor that may respond to earlier errors. Repeatable.")
+    ] = None,
+    equal_variances: Annotated[bool, Option(help="One error variance for all periods.")] = False,
+    subset: Subset = None,
+    starts: Starts = None,
+    max_steps: MaxSteps = 1000,
+) -> Changes:
+    """Dynamic panels with predetermined regressors, by likelihood.
+
+    Example: jaxpanel predetermined-panel d.csv "y ~ L(y) + x" -u id -t year --predetermined x
+    """
+    return {"predetermined": predetermined or ()}
+
+
 def dynamic_levels(
     effect_covariance: Annotated[
         Names,
@@ -245,6 +261,7 @@ ALL: tuple[Callable[..., Changes], ...] = (
     arellano_bond,
     factor_gmm,
     dynamic_panel,
+    predetermined_panel,
     dynamic_levels,
     errors_in_variables,
     dependent_factors,

@@ -1,9 +1,9 @@
 """Turn a user's function into what a criterion calls. `core` and the estimators share these."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +73,22 @@ class GroupTerms:
         return joined(moments[:, 0], moments[:, 1:])
 
 
+class Unchanging:
+    """A model of the package's own, whose methods read only its attributes, which are arrays.
+
+    A user's function may read anything, so it is traced in every fit. These are traced once.
+    """
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for models that compute the same."""
+        return tuple((each.shape, each.tobytes()) for each in vars(self).values())
+
+
+_traces: dict[Hashable, GroupTerms] = {}
+MOST_TRACES = 32
+
+
 def trace_groups(
     model: GroupFunctions,
     start: Labelled,
@@ -94,7 +110,15 @@ def trace_groups(
         parts = ([call("mean", mean, *a), call("structure", model.structure, *a)] for a in every)
         return jnp.stack(list(map(jnp.vstack, parts)))
 
-    return GroupTerms(trace("structure", stacked, start))
+    methods: Any = model[:2]
+    if not all(isinstance(getattr(each, "__self__", None), Unchanging) for each in methods):
+        return GroupTerms(trace("structure", stacked, start))
+    key = (*((each.__self__.key, each.__func__) for each in methods), model.groups, start.layout)
+    if (found := _traces.get(key)) is None:
+        if len(_traces) >= MOST_TRACES:
+            _traces.clear()
+        found = _traces[key] = GroupTerms(trace("structure", stacked, start))
+    return found
 
 
 def check_scalar(loglik: Traced) -> None:

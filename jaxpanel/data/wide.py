@@ -123,8 +123,11 @@ def wide_from_data(
 ) -> Wide:
     """The chosen columns of a panel, a table or an array.
 
-    By default they are all but the ids, the clusters, the weights and the groups.
+    By default they are all but the ids, the clusters, the weights and the groups. Rows that a
+    model has arranged itself stay as they are.
     """
+    if isinstance(data, Wide):
+        return data
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:

@@ -79,8 +79,9 @@ def jacobian_rank(jacobian: Float[AnyArray, "conditions params"]) -> Rank:
     """The rank of a Jacobian, whatever the units of its rows and columns."""
     size, (scaled, lengths) = jacobian.shape[1], equilibrated(np.asarray(jacobian))
     scaled = np.vstack([scaled, np.zeros((max(size - len(scaled), 0), size))])
-    _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
+    values = np.linalg.svd(root := np.linalg.qr(scaled, mode="r"), compute_uv=False)
     flat = values <= TOLERANCE * values.max(initial=0.0)
+    vectors = np.linalg.svd(root)[2] if flat.any() else root
     return _reduce(values, vectors[flat].T, lengths)
 
 

@@ -180,9 +180,23 @@ class FullInformation(UnreducedDistance):
 
     def curvature(self, theta: Theta, summaries: Patterned) -> Float[Array, "params params"]:
         """Twice the information, which makes the solver Fisher's scoring."""
-        jacobian = jax.jacfwd(self.fitted)(theta, summaries)
-        information = self._information(self.fitted(theta, summaries), summaries)
-        return 2 * jnp.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1)))
+        return self.expansion(theta, summaries)[2]
+
+    def expansion(
+        self, theta: Theta, summaries: Patterned
+    ) -> tuple[Scalar, Theta, Float[Array, "params params"]]:
+        """Those in the moments, through the structure's Jacobian."""
+        jacobian, terms = jax.jacfwd(lambda at: (self.fitted(at, summaries),) * 2, has_aux=True)(
+            theta
+        )
+        value, score, information = patterns.expansion(terms, summaries.sums, summaries.cover)
+        curvature = jnp.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1)))
+        return value, -2 * jnp.tensordot(score, jacobian, 2), 2 * curvature
+
+    def equations(self, theta: Theta, summaries: Patterned) -> Theta:
+        """The gradient, by way of the score, whose derivative is quick."""
+        terms, pull = jax.vjp(lambda at: self.fitted(at, summaries), theta)
+        return pull(-2 * patterns.score(terms, summaries.sums, summaries.cover))[0]
 
     def _information(self, terms: Array, summaries: Patterned) -> Array:
         return patterns.information(terms, summaries.sums, summaries.cover)

@@ -142,6 +142,7 @@ def run_starts(
     region: Region,
     max_steps: int,
     solver: Solver = "lm",
+    damping: float = COLD,
 ) -> Run:
     """Run `solver` from each row of `starts`.
 
@@ -149,7 +150,9 @@ def run_starts(
     exactly on its bounds and has passed the same test of convergence.
     """
     if solver == "lm":
-        return solve_in_rounds(criterion, summaries, starts, region, max_steps, race=True)
+        return solve_in_rounds(
+            criterion, summaries, starts, region, max_steps, damping=damping, race=True
+        )
     rough = batched(descend, (criterion, solver), summaries, Each(starts), region, max_steps)
     runs = solve_in_rounds(
         criterion,

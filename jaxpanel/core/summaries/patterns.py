@@ -5,6 +5,8 @@ its deviance is d'Pd - log|P|. Units of one pattern share P, so their number, su
 all that the likelihood needs, however many they are.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,18 +97,82 @@ def _halved(size: int) -> np.ndarray:
     return 1 - np.eye(size) / 2
 
 
-def _slopes(terms: Terms, sums: PatternSums, cover: Coverage) -> tuple[Array, Array]:
+def _slopes(
+    terms: Terms, sums: PatternSums, cover: Coverage, inverse: Array | None = None
+) -> tuple[Array, Array]:
     """Each group's sums of u = Pd, and of uu' - P."""
     shares, totals, squares = _about(parted(terms)[0], sums, cover)
-    inverse = precisions(terms, cover)
-    spread = inverse @ squares @ inverse - shares[..., None, None] * inverse
-    return jnp.einsum("gcab,gcb->ga", inverse, totals), spread.sum(axis=1)
+    inverse = precisions(terms, cover) if inverse is None else inverse
+    spread = jnp.einsum("gcab,gcbd->gad", inverse, squares @ inverse)
+    return (inverse * totals[:, :, None]).sum(axis=(1, 3)), spread - _mixed(shares, inverse)
 
 
+def _mixed(shares: Array, matrices: Array) -> Float[Array, "groups columns columns"]:
+    return jnp.einsum("gc,gcab->gab", shares, matrices)
+
+
+def _as_terms(location: Array, spread: Array) -> Terms:
+    return joined(location, spread * _halved(location.shape[1]))
+
+
+@jax.custom_jvp
 def score(terms: Terms, sums: PatternSums, cover: Coverage) -> Terms:
     """The mean of `unit_scores`."""
-    location, spread = _slopes(terms, sums, cover)
-    return joined(location, spread * _halved(location.shape[1]))
+    return _as_terms(*_slopes(terms, sums, cover))
+
+
+@score.defjvp
+def _score_jvp(point: tuple[Any, ...], change: tuple[Any, ...]) -> tuple[Terms, Terms]:
+    """From dP = -P dS P. The patterns are added up once, and not for each direction."""
+    (terms, sums, cover), (d_mean, d_covariance) = point, parted(change[0])
+    inverse, (shares, totals, squares) = (
+        precisions(terms, cover),
+        _about(parted(terms)[0], sums, cover),
+    )
+    middle = inverse @ squares @ inverse - shares[..., None, None] * inverse / 2
+    third = jnp.einsum("gcab,gcd->gabd", inverse, (inverse * totals[:, :, None]).sum(axis=3))
+    fourth = jnp.einsum("gcab,gcde->gadbe", inverse, middle)
+    location = jnp.einsum("gab,gb->ga", _mixed(shares, inverse), d_mean)
+    location += jnp.einsum("gabd,gbd->ga", third, d_covariance)
+    half = jnp.einsum("gadbe,gbe->gad", fourth, d_covariance)
+    half += jnp.einsum("gabd,gb->gad", third, d_mean)
+    # The score is linear in the sums, and their origin is held.
+    value, moved = (_as_terms(*_slopes(terms, each, cover, inverse)) for each in (sums, change[1]))
+    return value, moved - _as_terms(location, half + half.mT)
+
+
+def _swept(covariances: Array, observed: Array) -> tuple[Array, Array]:
+    """`precisions`, and minus their log determinants; NaN unless they are positive definite.
+
+    Gauss-Jordan elimination of all patterns at once is quicker than a LAPACK call for each.
+    """
+    pairs, columns = outer(observed), jnp.arange(observed.shape[2])
+    blocks = jnp.where(pairs, covariances[:, None], np.eye(len(columns)))
+
+    def eliminate(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, volume), own = state, (columns == at)[:, None]
+        pivot = matrix[at, at]
+        row, rest = jnp.where(own, -1.0, matrix[at]), jnp.where(own | own[:, None], 0.0, matrix)
+        return rest - row[:, None] * (row / pivot), volume + jnp.log(pivot)
+
+    # With the patterns last, each operation runs over all of them.
+    matrix = blocks.reshape(-1, *blocks.shape[2:]).T
+    matrix, volume = jax.lax.fori_loop(0, len(columns), eliminate, (matrix, 0 * matrix[0, 0]))
+    return -matrix.T.reshape(blocks.shape) * pairs, volume.reshape(blocks.shape[:2])
+
+
+def expansion(
+    terms: Terms, sums: PatternSums, cover: Coverage
+) -> tuple[Scalar, Terms, Float[Array, "groups terms terms"]]:
+    """The `deviance`, the `score` and the `information`, from one inverse of each pattern."""
+    mean, covariance = parted(terms)
+    (shares, _, squares), (inverse, volumes) = (
+        _about(mean, sums, cover),
+        _swept(covariance, cover.observed),
+    )
+    value = (inverse * squares).sum() + (shares * volumes).sum()
+    slopes = _as_terms(*_slopes(terms, sums, cover, inverse))
+    return value, slopes, information(terms, sums, cover, inverse)
 
 
 def unit_scores(units: Members, terms: Terms, inverse: Array) -> Float[Array, "rows terms"]:
@@ -125,18 +191,23 @@ def normal_products(
 ) -> Float[Array, "terms terms"]:
     """For one covariance, the variance of a normal unit's values and products; or a mix of such."""
     low, high = np.tril_indices(matrices.shape[1])
-    products = jnp.einsum("c,cjl,ckm->jklm", shares, matrices, matrices)[low, high]
-    second = products[:, low, high] + products[:, high, low]
+    if len(matrices) == 1:
+        one, other = shares * matrices[0, low], matrices[0, high]
+        second = one[:, low] * other[:, high] + one[:, high] * other[:, low]
+    else:
+        products = jnp.einsum("c,cjl,ckm->jklm", shares, matrices, matrices)[low, high]
+        second = products[:, low, high] + products[:, high, low]
     return block_diag(jnp.tensordot(shares, matrices, 1), second)
 
 
 def information(
-    terms: Terms, sums: PatternSums, cover: Coverage
+    terms: Terms, sums: PatternSums, cover: Coverage, inverse: Array | None = None
 ) -> Float[Array, "groups terms terms"]:
     """Fisher's information on each group's moments, given the patterns."""
     size = cover.origin.shape[1]
     factors = outer(joined(np.ones(size), _halved(size)))
-    return jax.vmap(normal_products)(precisions(terms, cover), sums[..., 0, 0]) * factors
+    inverse = precisions(terms, cover) if inverse is None else inverse
+    return jax.vmap(normal_products)(inverse, sums[..., 0, 0]) * factors
 
 
 def separate_moments(sums: PatternSums, cover: Coverage) -> Terms:
@@ -168,7 +239,7 @@ def unrestricted(sums: PatternSums, cover: Coverage) -> tuple[Terms, Flag]:
             jnp.einsum("gab,gb->ga", covariance, location), covariance @ spread @ covariance
         )
         step = (step / shares[:, None] / scale).ravel()
-        ascent = joined(location, spread * _halved(location.shape[1])) * scale
+        ascent = _as_terms(location, spread) * scale
         return Move(state + step, jnp.abs(step).max(), ascent.ravel())
 
     state, converged = fixed_point(update, jnp.zeros(start.size), MAX_STEPS)

@@ -21,7 +21,7 @@ from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError
 from jaxpanel.models.covariance import blocks, grouped, measures, single
 from jaxpanel.models.covariance.setting import Setting
-from jaxpanel.models.covariance.starts import Square, implied, search_structure
+from jaxpanel.models.covariance.starts import Square, implied, read_others, search_structure
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
@@ -63,6 +63,19 @@ def _is_variance(structure: Square, theta: np.ndarray, position: int) -> bool:
     size = np.abs(above - zero).max()
     linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
     return bool(linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size)
+
+
+def _negative_variances(structure: Square, theta: np.ndarray, suspects: np.ndarray) -> list[int]:
+    """The suspects that are variances. Most are covariances, which one evaluation shows."""
+    fitted = np.asarray(implied(structure, theta)) if len(suspects) else np.zeros(0)
+
+    def may_be(position: int) -> bool:
+        zero = np.where(np.arange(len(theta)) == position, 0.0, theta)
+        change = np.asarray(implied(structure, zero)) - fitted
+        own = np.maximum(np.diag(change), 0.0) + 1e-8 * np.abs(change).max()
+        return bool((change**2 <= 2 * np.outer(own, own)).all())
+
+    return [at for at in suspects.tolist() if may_be(at) and _is_variance(structure, theta, at)]
 
 
 def _read_method(method: str | None, missing: str, cov_type: str) -> str:
@@ -110,6 +123,7 @@ def _estimate(
     method: str,
     settings: Settings,
     with_mean: bool,
+    others: np.ndarray | None,
 ) -> Record:
     """Search, and report. `own` has the user's parameters, which any free means follow."""
     problem, start, square, variances = (
@@ -120,7 +134,7 @@ def _estimate(
     )
     functions.check_gradient("structure", problem, start)
     problem = problem._replace(region=usable_region(problem, start))
-    found = search_structure(square, method, problem, start.values, variances, settings)
+    found = search_structure(square, method, problem, start.values, variances, settings, others)
     theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
     sides = cache(keeping_devices(partial(setting.sides, theta)))
 
@@ -152,9 +166,7 @@ def _estimate(
     if not fit.converged:
         fit = fit.warned(_scale_warnings(method, variances))
     suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)
-    negative = [
-        at for at in suspects.tolist() if at < len(own.names) and _is_variance(square, theta, at)
-    ]
+    negative = _negative_variances(square, theta, suspects[suspects < len(own.names)])
     return fit.warned(negative_variances([start.names[i] for i in negative], "bounds at zero"))
 
 
@@ -175,7 +187,7 @@ def fit_covariance(
     cov_type: str = "robust",
     cluster: Cluster = None,
     unit_weights: Weights = None,
-    starts: int | None = None,
+    starts: int | Sequence[PyTree] | None = None,
     seed: int = 0,
     solver: Solver = "lm",
     max_steps: int = 1000,
@@ -226,6 +238,7 @@ def fit_covariance(
     starts, seed
         The number of runs: one from `start`, and the rest from seeded points around it. By
         default there are 16, and more until there is evidence that the lowest optimum is found.
+        Or a list of further starts like `start`, which then are the only other runs.
     solver, max_steps
         "lm" (Levenberg-Marquardt), "lbfgs", "adam" or an optax optimiser; and the most steps in a
         run.
@@ -243,7 +256,8 @@ def fit_covariance(
     [1.0, 4.0]
     """
     method = _read_method(method, missing, cov_type)
-    settings = Settings(cov_type, starts, seed, max_steps, solver)
+    count: Any = 1 + len(starts) if isinstance(starts, list | tuple) else starts
+    settings = Settings(cov_type, count, seed, max_steps, solver)
     if not isinstance(structure, Structure):
         if start is None:
             raise ModelError(
@@ -276,6 +290,7 @@ def fit_covariance(
         model = GroupFunctions(structure, mean, None if groups is None else found_groups.n_groups)
         choices = grouped.Choices(method, missing, settings.cov_type, counts)
         setting = grouped.pose(model, wide, found_groups, first, region, choices)
-    fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None)
+    others = read_others(starts, first) if isinstance(starts, list | tuple) else None
+    fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None, others)
     fit = fit if built is None else blocks.with_decomposition(built, fit)
     return fit_of(fit if published is None else replace(fit, influences=None))

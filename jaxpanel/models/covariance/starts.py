@@ -1,13 +1,14 @@
 """Starts for a user's covariance structure that are on the scale of the data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.covariance import STAGE_TOLERANCE, rescale
 from jaxpanel.core.objectives.grouped import GroupFit
 from jaxpanel.core.problem import Problem
@@ -17,8 +18,11 @@ from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import Coverage, joined
 from jaxpanel.core.summaries.grouped import GroupMoments
 from jaxpanel.core.tracing import GroupTerms
+from jaxpanel.errors import ModelError, listing
+from jaxpanel.models.custom import functions
 from jaxpanel.models.steps.searching import Settings, around, search, search_around
 from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 FIRST_ROUND = 16
 # The user's start is rescaled if one of its variances is off by the first factor. A scattered start
@@ -99,6 +103,19 @@ def _drawn_in(structure: Square, points: np.ndarray, start: np.ndarray) -> np.nd
     return points
 
 
+def read_others(starts: Sequence[PyTree], first: Labelled) -> np.ndarray:
+    """Further starts as rows, in the order of the first."""
+    rows = np.zeros((len(starts), len(first.names)))
+    for row, start in zip(rows, starts, strict=True):
+        own = dict(zip(*functions.read_start(start)[:2], strict=True))
+        if odd := sorted(own.keys() ^ set(first.names)):
+            raise ModelError(
+                f"Each of starts must be like start, but one differs in {listing(odd)}."
+            )
+        row[:] = [own[name] for name in first.names]
+    return rows
+
+
 def search_structure(
     structure: Square,
     method: str,
@@ -106,9 +123,17 @@ def search_structure(
     start: np.ndarray,
     variances: np.ndarray,
     settings: Settings,
+    others: np.ndarray | None = None,
 ) -> Search:
-    """Solve from the user's start, moved to the data's `variances`, and from points around it."""
+    """Solve from the user's start, moved to the data's `variances`, and from points around it.
+
+    If the user gave `others`, those take the place of the points, and all count as near.
+    """
     start = _in_data_units(structure, start, problem, variances)
+    if others is not None:
+        points = np.tile(start, (1 + len(others), 1))
+        points[1:, : others.shape[1]] = others
+        return search(problem, points, replace(settings, damping=WARM))
     if method != "cumd":
         return search_around(problem, start, settings, FIRST_ROUND)
     # This criterion levels off as a variance grows, and runs from far away end on that plateau.

@@ -178,13 +178,17 @@ def conclude(
     description: Description,
     settings: Settings,
     failure: str | None = None,
+    known: Inference | None = None,
 ) -> Record:
-    """Run the checks and the inference at the best optimum. `failure` is an earlier stage's."""
+    """Run the checks and the inference at the best optimum. `failure` is an earlier stage's.
+
+    A model that only presents another's fit in its own terms passes the inference that is `known`.
+    """
     best, names, usage = found.best, description.names, description.usage
     cov_type, layout = settings.cov_type, description.layout
     if layout is not None and layout.charts.placed:
         problem, layout = problem._replace(report=layout.charts), layout.natural
-    tasks: list[Any] = [partial(infer, problem, best.theta, cov_type), description.checks]
+    tasks: list[Any] = [lambda: known or infer(problem, best.theta, cov_type), description.checks]
     inference, *checked = in_threads(call, filter(None, tasks))
     failure = failure or failure_to_converge(found, inference, problem)
     inflation = small_sample_factor(usage, inference.rank.rank) if description.small else 1.0

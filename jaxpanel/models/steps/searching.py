@@ -22,6 +22,7 @@ from jaxpanel.core.inference.sandwich import COV_TYPES
 from jaxpanel.core.inputs import check_solver
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.solvers.levenberg import COLD
 from jaxpanel.core.solvers.multistart import (
     SAME_VALUE,
     Search,
@@ -56,6 +57,7 @@ class Settings:
     seed: int = 0
     max_steps: int = 1000
     solver: Solver = "lm"
+    damping: float = COLD
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.cov_type, COV_TYPES)
@@ -120,7 +122,13 @@ def _surveyed(found: Search) -> bool:
 def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Run:
     criterion, summaries, region = problem.criterion, problem.summaries, problem.region
     return run_starts(
-        criterion, summaries, starts, region, int(settings.max_steps), settings.solver
+        criterion,
+        summaries,
+        starts,
+        region,
+        int(settings.max_steps),
+        settings.solver,
+        settings.damping,
     )
 
 

@@ -1,0 +1,1 @@
+"""The likelihood of Moral-Benito: a dynamic panel with predetermined regressors."""

@@ -1,0 +1,91 @@
+"""The public estimator."""
+
+from collections.abc import Hashable, Sequence
+
+from jaxpanel.data.panel import Panel
+from jaxpanel.errors import silenced
+from jaxpanel.models.covariance.model import fit_covariance
+from jaxpanel.models.predetermined_panel.data import load
+from jaxpanel.models.predetermined_panel.labels import as_regression
+from jaxpanel.models.predetermined_panel.starts import starting_values
+from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.steps.searching import Settings
+from jaxpanel.options import check_choice
+from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.runtime.devices import DeviceChoice
+
+# The runs of a default search, and their number if those do not end at one optimum.
+STARTS, MORE_STARTS = 2, 16
+
+
+@public_estimator
+def predetermined_panel(
+    formula: str,
+    panel: Panel,
+    *,
+    predetermined: str | Sequence[str] = (),
+    equal_variances: bool = False,
+    cov_type: str = "robust",
+    subset: str | None = None,
+    cluster: Hashable = None,
+    unit_weights: Hashable = None,
+    starts: int | None = None,
+    seed: int = 0,
+    max_steps: int = 1000,
+    device: DeviceChoice = None,
+) -> Fit:
+    """Fit a panel with predetermined regressors by the likelihood of Moral-Benito::
+
+        y[i,t] = intercept[t] + γ y[i,t-1] + β'x[i,t] + b'z[i] + effect[i] + error[i,t]
+
+    The errors are serially uncorrelated. The effect may be correlated with the initial outcomes and
+    with x, but not with the time-invariant z. This is Stata's xtdpdml and R's dpm.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"wks ~ L(wks) + L(union) + ed"``, with any lags of the outcome, or none. Units
+        with missing values count with the values that they have (FIML).
+    predetermined
+        The regressors that may respond to earlier errors, as the formula spells them. The others
+        are strictly exogenous.
+    equal_variances
+        Whether the error has one variance in all periods.
+    cov_type
+        "robust" (sandwich), or "unadjusted" (the observed information, for normal data).
+    subset
+        A condition on the rows to explain, such as ``"year >= 1979"``. Lags still read all rows.
+    cluster, unit_weights
+        Columns that are constant within units: the clusters, and sampling weights.
+    starts, seed
+        The number of runs: from two-stage least squares, from pooled least squares, and from
+        seeded slopes around those. By default the first two, and more unless they agree.
+    max_steps
+        The most steps in a run.
+    device
+        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
+    """
+    check_choice("equal_variances", equal_variances, (False, True))
+    check_choice("cov_type", cov_type, ("robust", "unadjusted"))
+    settings = Settings(cov_type, starts, seed, max_steps)
+    terms = predetermined if isinstance(predetermined, list | tuple) else [predetermined]
+    data = load(formula, panel, [t for t in terms if t is not None], subset, cluster, unit_weights)
+
+    def fit_from(count: int) -> Fit:
+        first, *others = starting_values(data.model, data.wide, equal_variances, count, seed)
+        return fit_covariance(
+            data.model.structure,
+            data.wide,
+            first,
+            mean=data.model.mean,
+            missing="fiml",
+            cov_type=cov_type,
+            starts=others,
+            max_steps=max_steps,
+        )
+
+    with silenced():  # The warnings come with the regression's labels.
+        fit = record_of(fit_from(settings.first_round(STARTS)))
+        if starts is None and fit.solution.found.counts[:1].sum() < STARTS:
+            fit = record_of(fit_from(MORE_STARTS))
+    return fit_of(as_regression(fit, data, formula, equal_variances, settings))
