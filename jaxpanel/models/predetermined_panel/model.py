@@ -2,6 +2,9 @@
 
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
+from jaxpanel.data.formulas.formula import Design
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import silenced
 from jaxpanel.models.covariance.model import fit_covariance
@@ -12,10 +15,22 @@ from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice
 
-# The runs of a default search, and their number if those do not end at one optimum.
+# The runs of a default search, and their number if those leave a doubt.
 STARTS, MORE_STARTS = 2, 16
+# Within so many standard errors of a unit root, the likelihood often has a second maximum.
+NEAR_UNIT_ROOT = 5.0
+
+
+def _doubtful(fit: Record, design: Design) -> bool:
+    """Whether the first runs disagree, or ended where they may have missed another maximum."""
+    if not fit.converged or fit.solution.found.counts[0] < STARTS:
+        return True
+    lags, every = np.flatnonzero(np.isin(design.names[1:], list(design.feedback))), fit.estimates
+    error = np.sqrt(every.covariance[np.ix_(lags, lags)].sum())
+    return bool(every.values[lags].sum() + NEAR_UNIT_ROOT * error > 1)
 
 
 @public_estimator
@@ -59,7 +74,8 @@ def predetermined_panel(
         Columns that are constant within units: the clusters, and sampling weights.
     starts, seed
         The number of runs: from two-stage least squares, from pooled least squares, and from
-        seeded slopes around those. By default the first two, and more unless they agree.
+        seeded slopes around those. By default the first two, and more if they disagree, or if the
+        outcome is near a unit root.
     max_steps
         The most steps in a run.
     device
@@ -86,6 +102,6 @@ def predetermined_panel(
 
     with silenced():  # The warnings come with the regression's labels.
         fit = record_of(fit_from(settings.first_round(STARTS)))
-        if starts is None and fit.solution.found.counts[:1].sum() < STARTS:
+        if starts is None and _doubtful(fit, data.design):
             fit = record_of(fit_from(MORE_STARTS))
     return fit_of(as_regression(fit, data, formula, equal_variances, settings))
