@@ -119,5 +119,5 @@ def test_columns_that_others_determine_leave_the_model():
     """A treatment that is zero at first, and that nobody changes in the last period."""
     frame = simulated().assign(d=lambda f: 1.0 * (f.t >= 3) * (f.unit % 2))
     data = load("y ~ L(y) + d", jp.Panel(frame, "unit", "t"), [], None, None, None)
-    assert data.wide.labels == ["d[3]", "y[1]", "y[2]", "y[3]", "y[4]"]
-    assert_allclose(data.model.design[1, :, 0], [0, 1, 1])
+    assert data.wide.labels == ["y[1]", "d[3]", "y[2]", "y[3]", "y[4]"]
+    assert_allclose(data.model.design[1, :, 1], [0, 1, 1])
