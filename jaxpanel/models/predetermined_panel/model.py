@@ -1,6 +1,7 @@
 """The public estimator."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def predetermined_panel(
     check_choice("equal_variances", equal_variances, (False, True))
     check_choice("cov_type", cov_type, ("robust", "unadjusted"))
     settings = Settings(cov_type, starts, seed, max_steps)
-    terms = predetermined if isinstance(predetermined, list | tuple) else [predetermined]
+    terms: Any = predetermined if isinstance(predetermined, list | tuple) else [predetermined]
     data = load(formula, panel, [t for t in terms if t is not None], subset, cluster, unit_weights)
 
     def fit_from(count: int) -> Fit:

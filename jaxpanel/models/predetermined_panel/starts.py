@@ -62,7 +62,7 @@ def _guesses(model: Model, covariance: np.ndarray, seed: int) -> Iterator[np.nda
     """Two-stage least squares, pooled least squares, and then seeded points around those."""
     periods, given = model.feedback.shape
     terms = np.concatenate([model.design, np.eye(len(covariance))[None, given:]])
-    deviations, projected = _forward(np.ones(periods)) @ terms, 0.0
+    deviations, projected = _forward(np.ones(periods)) @ terms, np.zeros((len(terms),) * 2)
     for t in range(periods - 1):
         # The outcomes before this period are instruments too.
         known = np.flatnonzero(np.append(~model.feedback[t], np.arange(periods) < t))
