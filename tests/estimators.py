@@ -32,6 +32,7 @@ class Case(NamedTuple):
     uses_origin: bool = False  # whether the estimator itself depends on where zero lies
     example: Callable = example
     needs_panel: bool = True
+    ignores_order: bool = False  # whether it treats a unit's periods alike
 
 
 def formula(regressors):
@@ -43,7 +44,8 @@ def measurement_error(panel, regressors, **options):
 
 
 def least_squares(panel, regressors, **options):
-    return jp.least_squares(formula(regressors), panel, **options)
+    """Without the small-sample factor, which counts copies of a unit as further rows."""
+    return jp.least_squares(formula(regressors), panel, small=False, **options)
 
 
 def arellano_bond(panel, regressors, **options):
@@ -140,7 +142,7 @@ def likelihood(panel, regressors, **options):
 
 CASES = [
     Case("measurement_error", measurement_error, fewest_periods=3),
-    Case("least_squares", least_squares, any_length=True),
+    Case("least_squares", least_squares, any_length=True, ignores_order=True),
     Case("arellano_bond", arellano_bond, fewest_periods=3),
     Case("system_gmm", system_gmm, fewest_periods=3, has_levels=True),
     Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),
@@ -153,6 +155,7 @@ CASES = [
         any_length=True,
         example=skewed_example,
         needs_panel=False,
+        ignores_order=True,
     ),
     Case("fit_covariance", covariance, has_formula=False),
     Case("fit_moments", moments, has_formula=False),

@@ -77,7 +77,7 @@ def test_a_period_that_no_unit_has_is_not_bridged(case):
         assert re.search("gap|lacks a value", str(error))  # noqa: PT017
     else:
         # An estimator that uses no lags must not notice.
-        assert ((fit.params - baseline(case).params).abs().max() > 1e-4) == case.needs_panel
+        assert ((fit.params - baseline(case).params).abs().max() > 1e-4) != case.ignores_order
 
 
 def test_a_period_that_some_units_skip_is_a_missing_value(case):

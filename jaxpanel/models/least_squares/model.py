@@ -158,7 +158,10 @@ def least_squares(
     )
     units, usage = select_units(reading, {"a variable or a lag is missing": has_all})
     if within and usage.nobs == usage.n_units:
-        raise ModelError('No unit has two complete periods. Use effects="none", or fewer lags.')
+        raise ModelError(
+            "The order condition fails: no unit has two complete periods. "
+            'Use effects="none", or fewer lags.'
+        )
     periods, own = reading.periods or ("",), len(design.names)
     fixed = fixed_terms(design.intercept and not within, time_effects, time, periods)
     names, means = np.array([*design.names, *fixed]), np.zeros(own)
