@@ -127,6 +127,7 @@ def entries(table: pd.DataFrame) -> dict[str, str]:
         name = (
             re.sub(r"(?<=\\\.)\.", "x", measure)
             .replace(r"\[.\]", "[t]")
+            .replace(r"\d", "")
             .replace("residual.*", "standardised residuals")
             .replace(".*", "t")
             .replace("\\", "")

@@ -78,6 +78,15 @@ def fit_covariance(data: Any, **options: Any) -> jp.Fit:
     return jp.fit_covariance(_earnings, data, START, columns="y", starts=1, **options)
 
 
+def _z_tests(stem: str, statistics: Any) -> dict[str, jp.TestResult]:
+    return {f"{stem}{at}": standard_normal("", stat) for at, stat in enumerate(statistics)}
+
+
+def _with_tests(fit: jp.Fit, tests: dict[str, jp.TestResult]) -> jp.Fit:
+    record = record_of(fit)
+    return fit_of(replace(record, testing=record.testing._replace(later=tests.copy)))
+
+
 def _by_cohort(data: Any, **options: Any) -> jp.Fit:
     """Equal cohorts. The tests gain that against their own effects, and those of single moments."""
     options |= {"columns": "y", "groups": "cohort", "mean": lambda *_: 0.0, "starts": 1}
@@ -90,11 +99,18 @@ def _by_cohort(data: Any, **options: Any) -> jp.Fit:
         for effect in (0.5, [0.5] * 3)
     )
     gaps = fit.tables["standardised_residuals"].to_numpy().ravel()
-    tests = {
-        f"residual{at}": standard_normal("", gap) for at, gap in enumerate(gaps[~np.isnan(gaps)])
-    }
-    tests["nested"], record = jp.nested_test(fit, larger), record_of(fit)
-    return fit_of(replace(record, testing=record.testing._replace(later=tests.copy)))
+    tests = _z_tests("residual", gaps[~np.isnan(gaps)])
+    return _with_tests(fit, tests | {"nested": jp.nested_test(fit, larger)})
+
+
+def _blocks(data: Any, **options: Any) -> jp.Fit:
+    """The same model from blocks. The tests gain those of the true variances and shares."""
+    blocks = jp.structures.permanent() + jp.structures.arma(1)
+    fit = jp.fit_covariance(blocks, data, columns="y", starts=1, **options)
+    table, variances = fit.tables["decomposition"].iloc[:3], np.array([1, 4 / 3, 7 / 3])
+    shares = (table.share - variances / variances[2]) / table.share_std_error
+    gaps = [*(table.variance - variances) / table.std_error, shares.iloc[0]]
+    return _with_tests(fit, _z_tests("decomposition", gaps))
 
 
 def fit_moments(data: Any, **options: Any) -> jp.Fit:
@@ -297,6 +313,13 @@ STUDIES = {
         EARNINGS,
         (FIT, "nested", "residual.*"),
         units=2000,
+        replications=200,
+    ),
+    "fit_covariance, blocks": Study(
+        designs.earnings,
+        _blocks,
+        {"permanent.variance": 1.0, "arma.ar": 0.5, "arma.variance": 1.0},
+        (r"decomposition\d",),
         replications=200,
     ),
     "fit_moments": Study(designs.instrumented, fit_moments, {"a": 1.0, "b": 1.0}, (FIT,)),

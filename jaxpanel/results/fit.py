@@ -166,7 +166,7 @@ class Fit(Facts, MaketablesPlugin):
     def residuals(self) -> pd.Series:
         """The outcome less `predict()`, in levels, so with the unit effect.
 
-        There is one for each of the `nobs` rows used, by unit and period. It is NaN in a row that
+        There is one for each row that the fit explains, by unit and period. It is NaN in a row that
         the estimator uses although a variable or a lag is missing.
         """
         return self._record.regression.residuals()
