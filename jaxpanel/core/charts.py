@@ -6,7 +6,7 @@ both.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ class Shares:
         """See `Pivots.cornered`."""
         return np.zeros(low.shape[:-1], bool)
 
-    def suited(self, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> Self:
+    def suited(self, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> "Shares":
         """The chart for an estimate. Once nothing is left, the later fractions have no effect."""
         if self.size == 2 or values[self.order[-1]] > 1e-6:
             return self
@@ -118,7 +118,7 @@ class Pivots:
         zero = low[..., np.diag(self._places)]
         return np.asarray((zero[..., :-1] & ~zero[..., 1:]).any(axis=-1))
 
-    def suited(self, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> Self:
+    def suited(self, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> "Pivots":
         """The chart for an estimate: the pivots that may be zero come last."""
         places = packed(len(self.order))
         variances = np.diag(places)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int, Shaped
 
-from jaxpanel.core.shapes import AnyArray, Scalar, Theta
+from jaxpanel.core.shapes import AnyArray, Leaf, Scalar, Theta
 from jaxpanel.runtime.lapack import guarded
 from jaxpanel.runtime.trees import PyTree
 
@@ -32,13 +32,13 @@ def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
 
-def vech(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch pairs"]:
+def vech(matrix: Shaped[Leaf, "*batch size size"]) -> Shaped[Leaf, "*batch pairs"]:
     """The lower triangle of the last two axes, row by row."""
     rows, columns = np.tril_indices(matrix.shape[-1])
     return matrix[..., rows, columns]
 
 
-def unvech(vector: Float[Array, "*batch pairs"]) -> Float[Array, "*batch size size"]:
+def unvech(vector: Shaped[Leaf, "*batch pairs"]) -> Shaped[Leaf, "*batch size size"]:
     """The symmetric matrix whose lower triangle is `vector`."""
     size = int(np.sqrt(2 * vector.shape[-1]))
     rows, columns = np.tril_indices(size)

@@ -147,6 +147,16 @@ def estimators():
             jax.eval_shape(fit.problem.estimate, np.ones(200))
 
 
+def grouped_moments():
+    rows = np.where(np.arange(ROWS.size).reshape(ROWS.shape) % 17 == 0, np.nan, ROWS)
+    options = {"groups": np.arange(90) % 2, "mean": lambda *_: 0.0, "starts": 1}
+    for missing in ("fiml", "pairwise"):
+        fit = jp.fit_covariance(
+            lambda p, _: structure(p), rows, VARIANCES, missing=missing, **options
+        )
+        assert fit.converged
+
+
 def other_methods():
     rows = np.where(np.arange(ROWS.size).reshape(ROWS.shape) % 17 == 0, np.nan, ROWS)
     assert jp.fit_covariance(structure, 100 * rows, VARIANCES, starts=1).tests

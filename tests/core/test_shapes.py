@@ -47,4 +47,4 @@ def test_an_ordinary_import_checks_nothing():
 
 @pytest.mark.slow
 def test_every_estimator_keeps_to_the_shapes():
-    checked("public_estimates", "estimators", "other_methods")
+    checked("public_estimates", "estimators", "other_methods", "grouped_moments")

@@ -63,7 +63,7 @@ def joined(
 ) -> Shaped[Leaf, "*batch terms"]:
     """Means and covariances as one vector."""
     xp = np if isinstance(mean, np.ndarray) and isinstance(square, np.ndarray) else jnp
-    return xp.concatenate([mean, vech(square)], axis=-1)  # type: ignore[arg-type]
+    return xp.concatenate([mean, vech(square)], axis=-1)
 
 
 def parted(
@@ -71,7 +71,7 @@ def parted(
 ) -> tuple[Shaped[Leaf, "*batch columns"], Shaped[Leaf, "*batch columns columns"]]:
     """The way back."""
     size = int(np.sqrt(2 * terms.shape[-1] + 2.25) - 1)
-    return terms[..., :size], unvech(terms[..., size:])  # type: ignore[arg-type]
+    return terms[..., :size], unvech(terms[..., size:])
 
 
 def outer(rows: Shaped[AnyArray, "*batch columns"]) -> Shaped[AnyArray, "*batch columns columns"]:
@@ -128,7 +128,7 @@ class Census(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether all units of a group have the same columns."""
-        return len(self.keys) == self.group.max() + 1
+        return len(self.keys) == int(self.group.max()) + 1
 
     def members(
         self, values: Float[np.ndarray, "units columns"], group: Int[np.ndarray, " units"]

@@ -28,7 +28,7 @@ FEW_CELLS = 64
 
 Terms = Float[Array, "groups terms"]
 # The means over all units of [1, d][1, d]' within each pattern, for deviations from the origin.
-PatternSums = Float[Array, "groups patterns columns+1 columns+1"]
+PatternSums = Float[Array, "groups patterns _ _"]
 
 
 def squares_by_cell(
