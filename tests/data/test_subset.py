@@ -71,6 +71,7 @@ def classical(formula, data, **options):
     "ignore::jaxpanel.BoundWarning", "ignore::jaxpanel.IdentificationWarning"
 )
 @pytest.mark.parametrize("estimator", [noisy, levels, classical])
+@pytest.mark.slow
 def test_a_subset_equals_the_cut_table(estimator, tmp_path):
     frame = (skewed_example if estimator is classical else example)(1100, 7).assign(
         k=lambda f: np.exp(f.w)

@@ -28,6 +28,7 @@ def test_population_data_return_the_loadings():
     assert_allclose(fit.tables["null_space"].T @ LOADINGS, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_errors_in_units_of_their_standard_errors_have_a_spread_of_one():
     with quietly():
         fits = [jp.dependent_factors(DESIGN(seed), PATTERN, starts=2) for seed in range(40)]
@@ -36,6 +37,7 @@ def test_errors_in_units_of_their_standard_errors_have_a_spread_of_one():
     assert np.sqrt(np.mean(np.square(scaled))) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_function_and_a_named_pattern_agree_and_restrictions_are_tested():
     def loadings(p):
         return jnp.array([[1, 0], [0, 1], [0.8, p["b"]], [0.4, p["a"]], [p["a"], -0.6]])

@@ -74,6 +74,7 @@ def test_population_moments_return_the_truth_or_the_method_is_refused(
 
 
 @pytest.mark.parametrize(("effects", "method"), [("fixed", "gmm"), ("random", "qml")])
+@pytest.mark.slow
 def test_time_effects_and_a_lagged_regressor(effects, method):
     panel = population(effects, "free", 1.5, trend=0.6, lagged=-0.5)
     fit = jp.dynamic_panel(
@@ -186,6 +187,7 @@ def test_both_modes_are_reported_and_the_bound_removes_one():
     assert (jp.dynamic_panel("y ~ L(y)", panel).optima["initial_ratio"] >= 1).all()
 
 
+@pytest.mark.slow
 def test_a_quadratic_without_a_real_root_says_what_stands_in():
     panels = (Design(n_units=50, n_periods=3, gamma=0.5)(seed) for seed in range(200))
     panel = next(

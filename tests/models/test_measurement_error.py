@@ -138,6 +138,7 @@ def test_population_covariances_return_every_true_parameter(method, kappa):
 
 
 @pytest.mark.parametrize(("kappa", "covariance"), [(0.3, 0.0), (0.0, 0.2)])
+@pytest.mark.slow
 def test_population_covariances_return_the_truth_with_two_mismeasured(kappa, covariance):
     design = Design(design=2, n_periods=6, kappa=kappa, noise_covariance=covariance)
     with quietly():
@@ -163,6 +164,7 @@ def test_a_model_needs_no_exact_regressor():
     assert fit.params["x"] == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_white_noise_leaves_the_variances_unidentified_and_says_so():
     guess = rough_guess(Design(n_periods=4).covariance.values) | {
         "rho_y": 0,

@@ -27,6 +27,7 @@ def test_profiles_and_an_autoregression(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_rotating_panel(seed):
     waves = MEN.year - 1980 - MEN.nr.rank(method="dense") % 4
     panel = jp.Panel(MEN[waves.between(0, 4)], "nr", "year")
@@ -47,6 +48,7 @@ def walk_and_ma(changes, noise=(0, 0), **options):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_random_walk_and_a_moving_average_in_differences(changes, seed):
     fit = walk_and_ma(changes, seed=seed)
     assert_allclose(fit.tidy().loc["arma.ma"][:2], [0.111, 0.040], atol=5e-4)

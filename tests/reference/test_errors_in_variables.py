@@ -98,6 +98,7 @@ def test_the_other_published_errors_follow_from_a_reversed_sign(block):
     assert_allclose(np.array(reversed_sign)[..., :-1], np.array(published)[..., :-1], atol=5.1e-4)
 
 
+@pytest.mark.slow
 def test_log_cf_estimates_on_real_data_do_not_depend_on_the_units(shared_data):
     frame = shared_data("ew2000_investment")
     rescaled = frame.assign(ik=100 * frame.ik, q=frame.q / 1e3 + 5, cf=frame.cf * 1e4)

@@ -55,6 +55,7 @@ def test_a_growth_curve(complete):
     assert_as_lavaan(complete, "growth")
 
 
+@pytest.mark.slow
 def test_a_nested_growth_curve(complete):
     smaller = growth(FRAME[FULL], START | {"noise": 1.0}, method="ml")
     test = jp.nested_test(complete, smaller)

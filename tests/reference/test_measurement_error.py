@@ -38,6 +38,7 @@ def test_investment_data_reach_the_reference_optimum_for_any_seed(investment, se
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_unconstrained_optimum_is_lower_and_inadmissible(investment, seed):
     fit = jp.measurement_error(
         "ik ~ q + cf", investment, mismeasured="q", admissible=False, starts=256, seed=seed
@@ -58,6 +59,7 @@ def test_ml_on_simulated_data_equals_lavaans(simulated):
 
 
 @pytest.mark.parametrize(("periods", "noise", "df"), [(6, (1, 2), 57), (8, (1, 1), 119)])
+@pytest.mark.slow
 def test_degrees_of_freedom_are_the_papers(periods, noise, df):
     panel = jp.simulate.MeasurementErrorDesign(n_units=5000, n_periods=periods)(seed=0)
     fit = jp.measurement_error("y ~ x + w", panel, mismeasured="x", noise_arma=noise, starts=8)
@@ -79,6 +81,7 @@ def unbalanced(shared_data):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_unbalanced_downweighted_investment_data(unbalanced, seed):
     fit = jp.measurement_error(
         "ik ~ q + cfk", unbalanced, mismeasured="q", downweight=0.15, seed=seed

@@ -66,6 +66,7 @@ def test_clusters_are_drawn_whole():
 
 
 @pytest.mark.parametrize("method", ["two-step", "iterated"])
+@pytest.mark.slow
 def test_a_gmm_draw_redoes_the_first_step_and_the_test_recentres(method):
     data = np.random.default_rng(0).negative_binomial(30, 0.94, 800).astype(float)
     options = {"start": {"log_rate": 0.0}, "method": method, "starts": 1}

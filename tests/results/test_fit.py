@@ -81,7 +81,7 @@ def test_any_pytree_is_labelled_in_the_order_written():
         high: float
 
     tree = {"z": [[1, 2]], "a": {"pair": Pair(3, 4), "b": (5, np.array([6]))}}
-    names, values, layout = label(tree, "theta")
+    names, values, layout = label(tree, "theta")[:3]
     assert names == ("z[0,0]", "z[0,1]", "a.pair.low", "a.pair.high", "a.b[0]", "a.b[1][0]")
     assert values.tolist() == [1, 2, 3, 4, 5, 6]
     assert layout.unflatten(values)["a"]["pair"] == Pair(3, 4)

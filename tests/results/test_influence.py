@@ -128,7 +128,7 @@ ESTIMATORS = [
         id="errors_in_variables, pooled",
     ),
     slow(outcomes, dependent_factors, TO_FIRST_ORDER, id="dependent_factors"),
-    pytest.param(example, own("moments"), EXACT, id="fit_moments"),
+    slow(example, own("moments"), EXACT, id="fit_moments"),
     slow(example, own("likelihood"), EXACT, id="fit_likelihood"),
     slow(example, own("covariance"), EXACT, id="fit_covariance"),
 ]
