@@ -17,6 +17,9 @@ from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from tests.helpers import assert_round_trip, assert_same_fit, evaluated, quietly
 
+# Forty units are too few to show that the lagged levels are relevant.
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments are not shown")
+
 REFERENCE, USUAL = [0.30052, 0.98512], "y ~ L(y) + x"
 
 
@@ -210,12 +213,12 @@ def test_a_term_that_reads_a_mismeasured_column_is_never_exact(
 def test_mismeasured_terms_are_warned_of_only_if_their_noise_biases(
     formula, mismeasured, within, message
 ):
-    alerts = read_rows(formula, SMALL, mismeasured, within, None).usage.alerts
+    alerts = read_rows(formula, SMALL, mismeasured, within, None, None).usage.alerts
     assert [message in str(alert) for alert in alerts] == [True] * bool(message)
 
 
 def test_only_third_cumulants_take_an_interaction():
-    products = read_rows("y ~ q*d", SMALL, ["q", "q:d"], False, None).products
+    products = read_rows("y ~ q*d", SMALL, ["q", "q:d"], False, None, None).products
     assert not method_warnings(products, "cumulant", None)
     for method, order in [("logcf", None), ("logcf", 3), ("cumulant", 4)]:
         assert "q:d is not independent" in str(*method_warnings(products, method, order))
