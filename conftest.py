@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -24,6 +25,7 @@ os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS.get(jax.__version_info__[:2], 
 gc.set_threshold(100_000)
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+getattr(getattr(jaxlib, "_jax", None), "set_tracebacks_enabled", bool)(False)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
