@@ -13,7 +13,7 @@ DRAWS, ROUNDS = 999, 5
 
 
 def fit(frame: pd.DataFrame) -> jp.Fit:
-    """From the table to the result with all its tests, which gretl computes too."""
+    """From the table to the result with all its tests. gretl has all but underidentification."""
     panel = jp.Panel(frame, "unit", "period")
     result = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (2, None), "x": (1, None)})
     assert result.tests
