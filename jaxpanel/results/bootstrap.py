@@ -19,7 +19,7 @@ from jaxpanel.errors import (
     ModelError,
 )
 from jaxpanel.output import FilePath
-from jaxpanel.results.checkpoint import Results, run_batches
+from jaxpanel.results.checkpoint import PARAMETERS, Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record, Tests
@@ -192,7 +192,7 @@ def bootstrap(
     identity = {
         "task": "bootstrap",
         "seed": seed,
-        "list of parameters": list(fit.estimates.names),
+        PARAMETERS: list(fit.estimates.names),
         "sample size": [fit.n_units, fit.nobs],
         "studentising": cov_type,
         # A file without this entry holds multinomial draws.

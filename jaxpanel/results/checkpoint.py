@@ -9,6 +9,7 @@ import shutil
 import time
 import zipfile
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,8 @@ from jaxpanel.runtime.trees import join, take
 FORMAT, VERSION = "jaxpanel checkpoint", 1
 # Rises when a correction changes the results of some runs. A file without the key has the first.
 REVISION = 2
+# Stands for the revision of a file that lacks some estimates, which a later release added.
+NARROWER, PARAMETERS = 0, "list of parameters"
 SECONDS_BETWEEN_WRITES = 2.0
 # A replayed task must agree with the stored one to this share of the results' spread.
 REPLAY_TOLERANCE = 1e-5
@@ -52,12 +55,18 @@ def _read(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
         raise CheckpointError(f"{path} is not a checkpoint, or is damaged. Choose another path.")
     if version > VERSION:
         raise CheckpointError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
+    names, theirs = identity.get(PARAMETERS, []), stored.get(PARAMETERS, [])
+    narrower = bool(theirs) and set(theirs) < set(names)
     for key, value in identity.items():
-        if stored.get(key) != value:
+        if stored.get(key) != value and not (narrower and key == PARAMETERS):
             raise CheckpointError(
                 f"{path} belongs to another run: its {key} differs. Choose another path."
             )
-    return results, header.get("revision", 1)
+    if not (narrower and results):
+        return results, header.get("revision", 1)
+    values = np.full((len(results["values"]), len(names)), np.nan)
+    values[:, list(map(names.index, theirs))] = results["values"]
+    return results | {"values": values}, NARROWER
 
 
 def _replays(stored: Results, compute: Compute, keys: Sequence[str] = ()) -> bool:
@@ -79,8 +88,14 @@ def _replays(stored: Results, compute: Compute, keys: Sequence[str] = ()) -> boo
     return bool(same)
 
 
-def _set_aside(path: Path) -> None:
-    """Keep a file of results that have since been corrected, under a name that is free."""
+def _only_stored(compute: Compute, stored: Results, tasks: Sequence[int]) -> Results:
+    """The results, with NaN for the estimates that the file lacks."""
+    again, lacking = compute(tasks), np.isnan(stored["values"]).all(axis=0)
+    return again | {"values": np.where(lacking, np.nan, again["values"])}
+
+
+def _set_aside(path: Path, change: str = "corrected") -> None:
+    """Keep a file of results that have since changed, under a name that is free."""
     names = (path.with_name(f"{path.name}.old{number or ''}") for number in count())
     spare = next(name for name in names if not name.exists())
     try:
@@ -88,7 +103,7 @@ def _set_aside(path: Path) -> None:
             shutil.copy2(path, spare)
     except OSError as error:
         raise CheckpointError(f"Cannot write {spare}: {error.strerror}.") from None
-    text = f"{path} holds results of an earlier release that have since been corrected."
+    text = f"{path} holds results of an earlier release that have since been {change}."
     warn(JaxpanelWarning(f"{text} They are computed again, and the old file is kept as {spare}."))
 
 
@@ -97,6 +112,11 @@ def _usable(
 ) -> Results:
     """The stored results, if they are this run's and still right."""
     stored, revision = _resume(path, identity)
+    if revision == NARROWER and _replays(
+        stored, partial(_only_stored, compute, stored), ["values"]
+    ):
+        _set_aside(path, "extended by further estimates")
+        return {}
     old = revision < REVISION
     if not stored or (not (old and outdated) and _replays(stored, compute)):
         return stored

@@ -150,6 +150,22 @@ def test_stored_draws_that_may_have_flipped_are_redone(tmp_path, monkeypatch):
         assert (fit.bootstrap(40, checkpoint=path).draws > 0).all().all()
 
 
+def test_draws_that_lack_an_estimate_of_a_later_release_are_extended(tmp_path):
+    def two(values):
+        return jp.fit_moments(lambda p, y: [y - p[0], y**2 - p[1]], values, np.ones(2), starts=1)
+
+    expected = two(VALUES).bootstrap(40, checkpoint=(path := tmp_path / "draws.npz"))
+    with np.load(path) as archive:
+        header, values = json.loads(str(archive["header"])), archive["values"][:, 1:]
+        header["identity"]["list of parameters"] = ["theta[1]"]
+        arrays = dict(archive) | {"header": json.dumps(header), "values": values}
+    np.savez(path, **arrays)
+    with pytest.raises(jp.CheckpointError, match="another model or data set"):
+        two(VALUES + 0.01).bootstrap(40, checkpoint=path)
+    with pytest.warns(jp.JaxpanelWarning, match="extended by further estimates"):
+        assert two(VALUES).bootstrap(40, checkpoint=path).draws.equals(expected.draws)
+
+
 def test_a_run_that_lasts_shows_progress(capsys, monkeypatch):
     bar = checkpoint.tqdm
     monkeypatch.setattr(checkpoint, "tqdm", lambda **options: bar(**options | {"delay": 0}))
