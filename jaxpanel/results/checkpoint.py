@@ -56,7 +56,7 @@ def _read(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
     if version > VERSION:
         raise CheckpointError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
     names, theirs = identity.get(PARAMETERS, []), stored.get(PARAMETERS, [])
-    narrower = bool(theirs) and set(theirs) < set(names)
+    narrower = identity["task"] == "bootstrap" and set() < set(theirs) < set(names)
     for key, value in identity.items():
         if stored.get(key) != value and not (narrower and key == PARAMETERS):
             raise CheckpointError(
