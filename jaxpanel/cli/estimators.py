@@ -21,6 +21,7 @@ Starts = Annotated[int | None, Option(help="The number of starts; by default as 
 MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
 Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
 TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
+EqualVariances = Annotated[bool, Option(help="One error variance for all periods.")]
 Small = Annotated[bool, Option(help="Stata's small-sample factor, and Student's t.")]
 Subset = Annotated[
     str | None, Option(help='The rows to explain, as "year >= 1970 & sample == 1". Run as code.')
@@ -160,7 +161,11 @@ def dynamic_panel(
     initial: Annotated[str, Option(help="free or stationary.")] = "free",
     method: Annotated[str, Option(help="qml, gmm, sgmm, root, scoring, md or lsdv.")] = "qml",
     time_effects: TimeEffects = False,
+    equal_variances: EqualVariances = False,
     align: Annotated[str, Option(help="auto, calendar or unit.")] = "auto",
+    projection: Annotated[
+        str, Option(help="Aligned by unit: 'by length', or shortest as in xtdpdqml.")
+    ] = "by length",
     subset: Subset = None,
     admissible: Admissible = True,
     weight: Annotated[str, Option(help="For GMM: normal or sample.")] = "normal",
@@ -178,7 +183,7 @@ def predetermined_panel(
     predetermined: Annotated[
         Names, Option(help="A regressor that may respond to earlier errors. Repeatable.")
     ] = None,
-    equal_variances: Annotated[bool, Option(help="One error variance for all periods.")] = False,
+    equal_variances: EqualVariances = False,
     subset: Subset = None,
     starts: Starts = None,
     max_steps: MaxSteps = 1000,
