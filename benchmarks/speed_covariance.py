@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from benchmarks import lavaan
-from benchmarks.calibration_designs import Draws, Scenario, feedback
+from benchmarks.calibration.predetermined import feedback
+from benchmarks.calibration.scenarios import Draws, Scenario
 from benchmarks.timing import machine, timed
 
 PERIODS, UNITS, ROUNDS, REPEATS = 10, 1000, 3, 5

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpanel as jp
-from benchmarks.calibration_designs import Draws, Scenario, autoregress
+from benchmarks.calibration.scenarios import Draws, Scenario, autoregress
 from benchmarks.report import Row, percent, run_cells
 
 UNITS, REPLICATIONS = 1000, 300

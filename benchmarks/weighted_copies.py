@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 import jaxpanel as jp
-from benchmarks.calibration_designs import SCENARIOS, Draws
-from benchmarks.calibration_studies import FIT, STUDIES, Study
+from benchmarks.calibration.cells import STUDIES
+from benchmarks.calibration.scenarios import SCENARIOS, Draws
+from benchmarks.calibration.study import FIT, Study
 from benchmarks.report import Row, markdown
 
 MOST_COPIES = 3
