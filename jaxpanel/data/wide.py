@@ -22,7 +22,8 @@ class Wide(NamedTuple):
 
     They are NaN where a value is missing. `spread` and `extremes` are those of their columns, and
     `remedy` is the model's own advice on constant or collinear ones. `if_apart` is that on
-    columns that too few units have together.
+    columns that too few units have together. If the rows have only some of all those columns, or
+    have them in another order, `chosen` has their positions.
     """
 
     rows: Blocks[np.ndarray]
@@ -33,6 +34,7 @@ class Wide(NamedTuple):
     usage: Usage
     remedy: str | None = None
     if_apart: str = "Use a shorter span of periods."
+    chosen: np.ndarray | None = None
 
     @property
     def width(self) -> int:
@@ -40,11 +42,34 @@ class Wide(NamedTuple):
         return 1 if self.periods is None else len(self.periods)
 
     @property
-    def labels(self) -> list[str]:
-        """The names of the columns."""
+    def all_labels(self) -> list[str]:
+        """The names of the columns, with those that are not chosen."""
         if self.periods is None:
             return list(self.variables)
         return [f"{name}[{period}]" for name in self.variables for period in self.periods]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where the rows' columns stand among all."""
+        return np.arange(len(self.variables) * self.width) if self.chosen is None else self.chosen
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the rows' columns."""
+        every = self.all_labels
+        return [every[at] for at in self.positions]
+
+    def take(self, columns: np.ndarray) -> "Wide":
+        """With these of the rows' columns, in this order."""
+        if np.array_equal(columns, np.arange(len(self.positions))):
+            return self
+        spread, extremes = jax.tree.map(lambda each: each[columns], (self.spread, self.extremes))
+        return self._replace(
+            rows=self.rows.map(lambda rows: rows[:, columns]),
+            spread=spread,
+            extremes=extremes,
+            chosen=self.positions[columns],
+        )
 
     def standardised(self, scales: np.ndarray, origins: np.ndarray | None = None) -> "Wide":
         """With each column less its origin, if any, and divided by its scale."""
@@ -75,18 +100,22 @@ def make_wide(
     variables: Sequence[str],
     complete: bool = False,
     alerts: Sequence[JaxpanelWarning] = (),
+    gaps: bool = False,
 ) -> Wide:
     """Arrange a reading of these variables, without the ends that one of them never has.
 
-    If `complete`, leave out the units that lack a value.
+    If `complete`, leave out the units that lack a value. A model that allows `gaps` loses only the
+    ends that have no variable, and the single columns that have no value.
     """
     described = describe_columns(reading.blocks.map(lambda cells: cells.values))
     covered, periods = described[0].count > 0, reading.periods
-    if not covered.any(axis=0).all():
+    # A table's columns may be the waves of one variable.
+    enough = np.any if gaps and periods is None else np.all
+    if not enough(covered.any(axis=0)):
         select_units(reading, {})  # An empty subset has its own message.
         check_spacing(reading)
         raise DataError(f"{variables[covered.any(axis=0).argmin()]!r} is missing in every row.")
-    full = covered.all(axis=1)
+    full = covered.any(axis=1) if gaps else covered.all(axis=1)
     span = np.maximum.accumulate(full) & np.maximum.accumulate(full[::-1])[::-1]
     filters: dict[str, Filter] = {
         "a variable is missing for all units in this period": lambda *_: span[None],
@@ -99,7 +128,7 @@ def make_wide(
     units, usage = select_units(reading, filters, alerts)
     inside = slice(span.argmax(), span.argmax() + span.sum())
     if periods is not None:
-        if (span & ~full).any():
+        if (span & ~full).any() and not gaps:
             check_spacing(reading)
             period = (span & ~full).argmax()
             raise DataError(
@@ -114,7 +143,8 @@ def make_wide(
         spread, extremes = describe_columns(rows)
     else:
         spread, extremes = jax.tree.map(lambda each: _flattened(each[inside]), described)
-    return Wide(rows, spread, extremes, tuple(variables), periods, usage)
+    wide = Wide(rows, spread, extremes, tuple(variables), periods, usage)
+    return wide.take(np.flatnonzero(spread.count)) if gaps else wide
 
 
 def wide_from_data(
@@ -127,8 +157,9 @@ def wide_from_data(
 ) -> Wide:
     """The chosen columns of a panel, a table or an array.
 
-    By default they are all but the ids, the clusters, the weights and the groups. Rows that a
-    model has arranged itself stay as they are.
+    By default they are all but the ids, the clusters, the weights and the groups. Unless units
+    must be `complete`, a column without any value is left out. Rows that a model has arranged
+    itself stay as they are.
     """
     if isinstance(data, Wide):
         return data
@@ -158,7 +189,7 @@ def wide_from_data(
         for index in np.ndindex(table.shapes[name] if table.periods is None else ())
     ]
     reading = read_columns(data, names, cluster, unit_weights, read, side_by_side)
-    return make_wide(reading, labels, complete)
+    return make_wide(reading, labels, complete, gaps=not complete)
 
 
 def check_variation(wide: Wide) -> None:
@@ -195,10 +226,11 @@ def check_rank(wide: Wide, covariance: np.ndarray) -> None:
     if (found := first_dependent(covariance)) is None:
         return
     column, causes = found
-    labels, width = wide.labels, wide.width
-    if width > 1 and (causes // width == column // width).all():
+    labels = wide.labels
+    variable = wide.positions // wide.width
+    if wide.width > 1 and (variable[causes] == variable[column]).all():
         raise DataError(
-            f"{wide.variables[column // width]!r} is time-invariant, or its periods repeat each "
+            f"{wide.variables[variable[column]]!r} is time-invariant, or its periods repeat each "
             f"other: {labels[column]} follows from {listing(labels[i] for i in causes)}. Remove it."
         )
     raise DataError(

@@ -31,9 +31,9 @@ def _continued(ar: Any, order: int, size: int) -> Any:
     return rows[:size]
 
 
-def _lagged(values: Any, rows: int, columns: int) -> Any:
-    """The matrix of `values[row - column]`, and zero above the diagonal."""
-    lags = np.subtract.outer(np.arange(rows), np.arange(columns))
+def _lagged(values: Any, rows: np.ndarray, columns: int) -> Any:
+    """The matrix of `values[row - column]`, and zero where the column is the larger."""
+    lags = np.subtract.outer(rows, np.arange(columns))
     return values[np.maximum(lags, 0)] * (lags >= 0)
 
 
@@ -44,7 +44,7 @@ def _stationary(ar: Any, moving: Any, response: Any, order: int) -> Any:
     """
     xp, lags = library(ar, moving), np.arange(order + 1)
     picks = np.abs(np.subtract.outer(lags, lags[1 : len(ar) + 1]))[:, None] == lags[:, None]
-    right = moving @ _lagged(response, len(moving), order + 1)
+    right = moving @ _lagged(response, np.arange(len(moving)), order + 1)
     if order == len(ar) == 1:  # The usual case compiles faster in closed form.
         return ((right[0] + ar * right[1]) / (1 - ar**2))[:, None]
     gamma = xp.linalg.solve(np.eye(order + 1) - (picks * 1.0) @ ar, right) if len(ar) else right
@@ -80,9 +80,18 @@ class Arma(Block):
         """Coefficients, within the bounds that follow from that on their roots."""
         lags = range(1, count + 1)
         limits = np.array([comb(count, lag) * root**lag for lag in lags])
-        starts = [guess * 0.1 ** np.arange(count) for guess in guesses]
+        starts = np.outer(guesses, 0.1 ** np.arange(count))
         entries = list(map(str, lags)) if count > 1 else [""]
-        own = Parameter(f"{self.name}.{key}", calendar, starts, -limits, limits, entries=entries)
+        lower = -limits
+        if key == "ar" and count == 1 and len(calendar.offsets) > 1:
+            # The guesses are correlations between the nearest waves.
+            starts = np.sign(starts) * np.abs(starts) ** (1 / np.diff(calendar.offsets).min())
+            if not (calendar.offsets % 2).any():  # At even lags, both signs are the same model.
+                lower = np.zeros(1)
+                starts = np.abs(starts)
+        own = Parameter(
+            f"{self.name}.{key}", calendar, list(starts), lower, limits, entries=entries
+        )
         return [own] if count else []
 
     def _initial(self, calendar: Calendar, order: int) -> Parameter:
@@ -110,16 +119,16 @@ class Arma(Block):
     def covariance(
         self, age: np.ndarray, variance: Any, ar: Any = NO_LAGS, ma: Any = NO_LAGS, initial: Any = 0
     ) -> Any:
-        """A free start is at age zero. Shocks before the first period have its variance."""
+        """A free start is at age zero. A period without a wave has the next wave's variance."""
         xp, order = library(variance, ar, ma, initial), max(self.p, self.q)
         age = age if self.free else age - age[0]
         size, rows = max(age[-1], order) + 1, np.maximum(age, 0)
-        variance = variance[np.clip(np.arange(size) - age[0], 0, len(age) - 1)]
+        variance = variance[np.minimum(np.searchsorted(age, np.arange(size)), len(age) - 1)]
 
         moving, onward = xp.concatenate([np.ones(1), ma]), _continued(ar, order, size + order - 1)
-        response = _lagged(onward[order - 1 :, -1], size, len(moving)) @ moving
-        responses = _lagged(response, size, size)
-        first, shown = responses[:order], responses[rows]
+        response = _lagged(onward[order - 1 :, -1], np.arange(size), len(moving)) @ moving
+        first = _lagged(response, np.arange(order), size)
+        shown = _lagged(response, rows, size)
         if self.free:
             places = np.zeros((order, order), int)
             places[np.tril_indices(order)] = range(len(initial))

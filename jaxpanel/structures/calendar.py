@@ -1,12 +1,14 @@
 """The periods and the groups that a structure covers."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxpanel.data.timeline import period_name
-from jaxpanel.errors import ModelError, listing, not_among
+from jaxpanel.data.waves import Waves, read_waves
+from jaxpanel.errors import DataError, ModelError, listing, not_among
 from jaxpanel.options import check_count
 
 Periods = int | Iterable[Any]
@@ -14,12 +16,14 @@ Cohorts = Iterable[Hashable] | Mapping[Any, Iterable[Any]] | None
 
 
 class Calendar(NamedTuple):
-    """Consecutive periods, and for each group those in which it is seen.
+    """The periods that have a wave, in the order of time, and those in which each group is seen.
 
     Attributes
     ----------
+    offsets
+        How many periods each lies after the first. They skip those without a wave.
     groups
-        Their labels, in sorted order; None if all units are one group.
+        Their labels, in the order of their numbers; None if all units are one group.
     ages
         Each group's age in the first period, if the user gave ages.
     covariance
@@ -27,6 +31,7 @@ class Calendar(NamedTuple):
     """
 
     periods: tuple[Any, ...]
+    offsets: np.ndarray
     groups: tuple[Any, ...] | None
     seen: np.ndarray
     ages: tuple[int, ...] | None = None
@@ -39,7 +44,7 @@ class Calendar(NamedTuple):
 
     def age(self, group: int) -> np.ndarray:
         """The group's age in each period. By default it is zero in the first."""
-        return np.arange(len(self.periods)) + (self.ages[group] if self.ages else 0)
+        return self.offsets + (self.ages[group] if self.ages else 0)
 
     def position(self, period: object) -> int:
         """That of a period, or an error."""
@@ -47,37 +52,73 @@ class Calendar(NamedTuple):
             raise ModelError(not_among(label, self.labels, "period"))
         return self.labels.index(label)
 
-    def earlier(self) -> "Calendar":
-        """The calendar of the levels behind first differences, which begins a period sooner."""
+    def _period_at(self, offset: int) -> Any:
+        """A label, also for a period that has no wave."""
+        following = int(np.searchsorted(self.offsets, offset))
+        distance = int(self.offsets[following] - offset)
         labels = self.labels
-        before = f"before {labels[0]}"
-        if len(labels) > 1 and all(label.isdecimal() for label in labels[:2]):
-            before = str(2 * int(labels[0]) - int(labels[1]))
-        return Calendar(
-            (before, *self.periods),
+        if not distance:
+            return self.periods[following]
+        if len(labels) > 1 and all(label.isdecimal() for label in labels):
+            step = (int(labels[1]) - int(labels[0])) // int(self.offsets[1])
+            return str(int(labels[following]) - distance * step)
+        return f"{distance} before {labels[following]}".removeprefix("1 ")
+
+    def of_levels(self, spans: np.ndarray) -> tuple["Calendar", np.ndarray]:
+        """The calendar behind differences over so many periods, and the matrix that takes them."""
+        begins = self.offsets - spans
+        offsets = np.union1d(begins, self.offsets)
+        change = 1.0 * (self.offsets[:, None] == offsets) - (begins[:, None] == offsets)
+        covariance = self.covariance
+        if covariance is not None:
+            nearest = np.searchsorted(self.offsets, offsets)
+            covariance = covariance[np.ix_(nearest, nearest)]
+        levels = Calendar(
+            tuple(map(self._period_at, offsets)),
+            offsets - offsets[0],
             self.groups,
-            np.pad(self.seen, ((0, 0), (1, 0))) | np.pad(self.seen, ((0, 0), (0, 1))),
-            self.ages and tuple(age - 1 for age in self.ages),
-            None if self.covariance is None else np.pad(self.covariance, (1, 0), "edge"),
+            self.seen @ (change != 0),
+            self.ages and tuple(age + int(offsets[0]) for age in self.ages),
+            covariance,
         )
+        return levels, change
 
 
-def make_calendar(periods: Periods, groups: Cohorts) -> Calendar:
-    """See `Structure.over`."""
+def waves_of(periods: Sequence[Any], timed: bool) -> Waves:
+    """The labels' times. A structure that is not `timed` can do without them."""
+    try:
+        return read_waves(periods)
+    except DataError:
+        if timed:
+            raise
+        return Waves.in_order(len(periods))
+
+
+def read_periods(periods: Periods) -> tuple[Any, ...]:
+    """The labels, from themselves or from their number."""
     if not isinstance(periods, Iterable) or isinstance(periods, str):
         periods = range(1, check_count("periods", periods) + 1)
     periods = tuple(periods)
     if not periods or len(set(periods)) < len(periods):
         raise ModelError(f"periods must be distinct, and at least one, not [{listing(periods)}].")
+    return periods
+
+
+def make_calendar(periods: Sequence[Any], offsets: np.ndarray, groups: Cohorts) -> Calendar:
+    """For periods in any order. See `Structure.over`."""
+    periods = tuple(periods[at] for at in np.argsort(offsets))
+    calendar = Calendar(periods, np.sort(offsets), None, np.ones((1, len(periods)), bool))
     if groups is None:
-        return Calendar(periods, None, np.ones((1, len(periods)), bool))
+        return calendar
     if not isinstance(groups, Iterable) or isinstance(groups, str):
         raise ModelError(f"groups must list the groups' labels, such as [1950, 1960]: {groups!r}.")
     spans: Any = groups if isinstance(groups, Mapping) else dict.fromkeys(groups, periods)
     labels = tuple(sorted(spans))
-    calendar = Calendar(periods, labels, np.zeros((len(labels), len(periods)), bool))
-    for seen, label in zip(calendar.seen, labels, strict=True):
-        seen[[calendar.position(period) for period in spans[label]]] = True
-    if not labels or not calendar.seen.any(axis=1).all():
+    if isinstance(getattr(groups, "dtype", None), pd.CategoricalDtype):
+        labels = tuple(pd.CategoricalIndex(groups).unique().sort_values())
+    seen = np.zeros((len(labels), len(periods)), bool)
+    for own, label in zip(seen, labels, strict=True):
+        own[[calendar.position(period) for period in spans[label]]] = True
+    if not labels or not seen.any(axis=1).all():
         raise ModelError("There must be a group, and each must be seen in some period.")
-    return calendar
+    return calendar._replace(groups=labels, seen=seen)

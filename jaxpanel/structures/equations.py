@@ -18,6 +18,8 @@ LEAST_PIVOT = 0.05
 class Permanent(Block):
     """``y[t] = effect``."""
 
+    timed = False
+
     def parameters(self, calendar: Calendar) -> list[Parameter]:
         """The effect's variance."""
         return [self.variance(calendar)]
@@ -46,7 +48,7 @@ class Profile(Block):
 
     def parameters(self, calendar: Calendar) -> list[Parameter]:
         """The variances of the level and the slope, and their covariance."""
-        oldest = max(calendar.ages or [0]) + len(calendar.periods)
+        oldest = max(calendar.ages or [0]) + calendar.offsets[-1] + 1
         return [
             self.variance(calendar, "level"),
             self.variance(calendar, "covariance", guesses=[0.0], lower=-np.inf),
@@ -68,7 +70,7 @@ class RandomWalk(Block):
 
     def covariance(self, age: np.ndarray, variance: Any) -> Any:
         """Two periods share the shocks up to the earlier one."""
-        shocks = np.diff(np.maximum(age, 0), prepend=0)  # The first period has all earlier ones.
+        shocks = np.diff(np.maximum(age, 0), prepend=0)  # A wave has all since the one before.
         so_far = np.tri(len(age))
         return (so_far * shocks * variance) @ so_far.T
 
@@ -76,6 +78,8 @@ class RandomWalk(Block):
 @dataclass(frozen=True)
 class Noise(Block):
     """``y[t] = shock[t]``."""
+
+    timed = False
 
     def parameters(self, calendar: Calendar) -> list[Parameter]:
         """The shocks' variance."""
@@ -91,6 +95,8 @@ class Factors(Block):
     """``y[t] = loading[1, t] * factor[1] + ... + loading[count, t] * factor[count]``."""
 
     count: int
+
+    timed = False
 
     def _principal(self, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
         """The variances and the loadings of the data's principal components, as normalised."""

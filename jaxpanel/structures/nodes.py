@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpanel.errors import ModelError, not_among
+from jaxpanel.errors import ModelError, listing, not_among
 from jaxpanel.structures.calendar import Calendar
 from jaxpanel.structures.parameters import GroupLoading, Parameter, PeriodLoading, ShockVariance
 
@@ -19,6 +19,11 @@ Ages = int | Mapping[Any, int] | Callable[[Any], int]
 
 class Node(ABC):
     """Parameters, and the covariances that they imply."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether the covariances depend on the periods' order and distances."""
+        return True
 
     @abstractmethod
     def parameters(self, calendar: Calendar) -> list[Parameter]:
@@ -61,6 +66,11 @@ class Sum(Node):
 
     terms: tuple[Node, ...]
 
+    @property
+    def timed(self) -> bool:
+        """If one of the terms is."""
+        return any(term.timed for term in self.terms)
+
     def parameters(self, calendar: Calendar) -> list[Parameter]:
         """Those of all terms."""
         return [each for term in self.terms for each in term.parameters(calendar)]
@@ -75,6 +85,11 @@ class Wrapper(Node):
     """A node that changes something about another."""
 
     inner: Node
+
+    @property
+    def timed(self) -> bool:
+        """If the inner node is."""
+        return self.inner.timed
 
     def inside(self, calendar: Calendar) -> Calendar:
         """The calendar of the inner node."""
@@ -97,15 +112,34 @@ def _need_groups(calendar: Calendar, what: str) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class Differenced(Wrapper):
-    """``y[t] - y[t-1]``."""
+    """``y[t] - y[t - span]``, with one span or one for each period."""
+
+    spans: tuple[int, ...] | None
+
+    timed = True
+
+    def _spans(self, calendar: Calendar) -> np.ndarray:
+        gaps = np.diff(calendar.offsets)
+        if self.spans is None and (gaps > 1).any():
+            raise ModelError(
+                f"The waves are uneven, so the difference in {calendar.labels[gaps.argmax() + 1]} "
+                "may span one period or several. Give differenced(spans=1) for changes since the "
+                f"period before, or one span for each wave, such as spans={[1, *gaps.tolist()]} "
+                "for changes since the wave before."
+            )
+        if self.spans is not None and len(self.spans) not in (1, len(calendar.periods)):
+            raise ModelError(
+                f"spans takes one number, or one for each of {listing(calendar.labels, 12)}."
+            )
+        return np.array(self.spans or 1)
 
     def inside(self, calendar: Calendar) -> Calendar:
-        """The levels have one more period."""
-        return calendar.earlier()
+        """The levels also have the periods in which the differences begin."""
+        return calendar.of_levels(self._spans(calendar))[0]
 
     def parts(self, cells: Arrays, calendar: Calendar, group: int) -> Arrays:
         """D Σ D'."""
-        change = np.diff(np.eye(len(calendar.periods) + 1), axis=0)
+        change = calendar.of_levels(self._spans(calendar))[1]
         levels = super().parts(cells, calendar, group)
         return {name: change @ part @ change.T for name, part in levels.items()}
 

@@ -97,7 +97,7 @@ class ShockVariance(Parameter):
     ----------
     first_age
         That of the first shock which the data can tell from the process's start. Earlier periods,
-        and those before a group is seen, share the first free variance.
+        and those in which a group is not seen, share the next free variance.
     by_period
         None for one variance. Otherwise it maps periods to others whose variance they share.
     """
@@ -111,9 +111,9 @@ class ShockVariance(Parameter):
         if self.by_period is None:
             return [""] * len(labels)
         shown = [calendar.seen[g] & (calendar.age(g) >= self.first_age) for g in groups]
-        shown = np.flatnonzero(np.any(shown, axis=0)).tolist() or [0]
+        free = np.flatnonzero(np.any(shown, axis=0)).tolist() or [0]
         same = {calendar.position(a): calendar.position(b) for a, b in self.by_period.items()}
-        own = np.clip(range(len(labels)), shown[0], shown[-1]).tolist()
+        own = np.take(free, np.searchsorted(free, range(len(labels))), mode="clip").tolist()
         return [labels[same.get(at, at)] for at in own]
 
 

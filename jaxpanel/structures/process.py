@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpanel.data.panel import Panel
+from jaxpanel.data.waves import Waves
 from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.options import check_count
 from jaxpanel.structures.calendar import Calendar
@@ -46,7 +47,8 @@ class Process:
     """What `Structure.over` returns. ``process(params, group)`` is the covariance matrix.
 
     `params` maps a key such as ``"noise.variance"`` to a number or an array. It may instead have
-    the single `names`, as ``fit.params`` does. Groups are numbered from zero in sorted order.
+    the single `names`, as ``fit.params`` does. Groups are numbered from zero in sorted order,
+    which for a `pandas.Categorical` is that of its categories.
 
     Examples
     --------
@@ -59,8 +61,9 @@ class Process:
            [1., 4.]])
     """
 
-    def __init__(self, node: Node, calendar: Calendar) -> None:
+    def __init__(self, node: Node, calendar: Calendar, waves: Waves) -> None:
         self._node, self._calendar = node, calendar
+        self._waves = waves
         self._parameters = node.parameters(calendar)
         check_distinct(each.key for each in self._parameters)
 
@@ -75,14 +78,21 @@ class Process:
         free = (each for each in self._parameters if each.names)
         return {each.key: (each.free(each.lower), each.free(each.upper)) for each in free}
 
-    def parts(self, params: Any, group: int | None = None) -> Arrays:
-        """The covariance of each block. They add up to the whole."""
+    def _parts_by_time(self, params: Any, group: int | None) -> Arrays:
         count = len(self._calendar.seen)
         if (group := 0 if group is None and count == 1 else group) not in range(count):
             raise ModelError(f"group must be a number from 0 to {count - 1}, not {group!r}.")
         assert group is not None
         cells = {each.key: each.spread(_read(each, params), group) for each in self._parameters}
         return self._node.parts(cells, self._calendar, group)
+
+    def parts(self, params: Any, group: int | None = None) -> Arrays:
+        """The covariance of each block. They add up to the whole."""
+        parts = self._parts_by_time(params, group)
+        places = np.searchsorted(self._calendar.offsets, self._waves.offsets)
+        if (np.diff(places) > 0).all():
+            return parts
+        return {name: part[np.ix_(places, places)] for name, part in parts.items()}
 
     def __call__(self, params: Any, group: int | None = None) -> Any:
         """The covariance matrix of the periods."""
@@ -94,13 +104,14 @@ class Process:
         sample = np.asarray(covariance, float)
         if sample.shape not in ((size, size), (groups, size, size)):
             raise DataError(f"The covariance must be {size} by {size}, not {sample.shape}.")
-        sample = np.broadcast_to(sample, (groups, size, size))
+        order = np.argsort(self._waves.offsets)
+        sample = np.broadcast_to(sample, (groups, size, size))[:, order[:, None], order]
         if not (sample.diagonal(axis1=1, axis2=2) > 0).any():
             raise DataError("There is no variation across units in any period.")
         parameters = self._node.parameters(self._calendar._replace(covariance=pooled(sample)))
         return best_guess(
             [each for each in parameters if each.names],
-            lambda params: [self.parts(params, group) for group in range(groups)],
+            lambda params: [self._parts_by_time(params, group) for group in range(groups)],
             sample,
         )
 
@@ -108,7 +119,7 @@ class Process:
         """A design for `monte_carlo`: a function from a seed to a Panel, with its `truth`."""
         check_count("n_units", n_units, len(self._calendar.seen))
         covariances = [
-            np.asarray(self(params, group))[np.ix_(seen, seen)]
+            np.asarray(sum(self._parts_by_time(params, group).values()))[np.ix_(seen, seen)]
             for group, seen in enumerate(self._calendar.seen)
         ]
         if not all(map(is_covariance, covariances)):
@@ -118,7 +129,7 @@ class Process:
             )
         values = [np.broadcast_to(_read(p, params), len(p.names)) for p in self._parameters]
         truth = pd.Series(np.concatenate(values), list(self.names), name="truth")
-        return Design(self._calendar, covariances, n_units, truth)
+        return Design(self._calendar, self._waves, covariances, n_units, truth)
 
     def simulate(self, params: Any, n_units: int = 1000, seed: int = 0) -> Panel:
         """A Gaussian panel of ``y`` with mean zero. The units are split evenly among groups."""

@@ -1,12 +1,14 @@
 """A sum of blocks, before it meets any periods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxpanel.errors import ModelError
-from jaxpanel.options import check_choice
+from jaxpanel.options import check_choice, check_count
 from jaxpanel.structures import nodes
-from jaxpanel.structures.calendar import Cohorts, Periods, make_calendar
+from jaxpanel.structures.calendar import Cohorts, Periods, make_calendar, read_periods, waves_of
 from jaxpanel.structures.process import Process, check_distinct
 
 
@@ -55,7 +57,10 @@ class Structure:
         return self._wrapped(nodes.Loaded(self._node, key, by), f"with_loadings({by!r})")
 
     def by_period(self, same: Mapping[Any, Any] | None = None) -> "Structure":
-        """Give the shocks a variance for each period. ``same={1987: 1986}`` ties two of them."""
+        """Give the shocks a variance for each period. ``same={1987: 1986}`` ties two of them.
+
+        A period without a wave shares the variance of the next wave.
+        """
         if not isinstance(same, Mapping | None):
             raise ModelError(f"same must be a dict such as {{1987: 1986}}, not {same!r}.")
         same = dict(same or {})
@@ -79,17 +84,32 @@ class Structure:
         ages = dict(ages.items()) if hasattr(ages, "items") else ages
         return self._wrapped(nodes.Aged(self._node, ages), "with_ages(...)")
 
-    def differenced(self) -> "Structure":
-        """The structure of ``y[t] - y[t-1]``, for data that are such differences."""
-        return self._wrapped(nodes.Differenced(self._node), "differenced()")
+    def differenced(self, spans: int | Sequence[int] | None = None) -> "Structure":
+        """The structure of ``y[t] - y[t-1]``, for data that are such differences.
+
+        Uneven waves need `spans`: the number of periods that each difference spans. It is one
+        number, or one for each wave in the order of time.
+        """
+        if spans is None:
+            return self._wrapped(nodes.Differenced(self._node, None), "differenced()")
+        counts = tuple(check_count("spans", span) for span in np.ravel(spans).tolist())
+        return self._wrapped(nodes.Differenced(self._node, counts), f"differenced({spans})")
 
     def over(self, periods: Periods, groups: Cohorts = None) -> Process:
         """Fix the periods and the groups, which `fit_covariance` takes from the data.
 
-        `periods` is their number, or their labels in order. `groups` lists the groups' labels, or
-        maps each to the periods in which it is seen.
+        `periods` is their number, or their labels, which give their times as a table's columns do.
+        The matrices follow the order of those labels. `groups` lists the groups' labels, or maps
+        each to the periods in which it is seen.
         """
-        return Process(self._node, make_calendar(periods, groups))
+        labels = read_periods(periods)
+        waves = waves_of(labels, self._node.timed)
+        return Process(self._node, make_calendar(labels, waves.offsets, groups), waves)
 
     def __repr__(self) -> str:
         return self._text
+
+
+def node_of(structure: Structure) -> nodes.Node:
+    """What the package reads of a structure."""
+    return structure._node  # noqa: SLF001

@@ -11,7 +11,7 @@ import jaxpanel as jp
 from jaxpanel import structures as st
 from jaxpanel.data.groups import read_groups
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.models.covariance.blocks import assemble
+from jaxpanel.models.covariance.blocks import assemble, in_order_of_time
 
 YEARS = range(1990, 1996)
 WAGES = st.permanent() + st.arma(1)
@@ -28,8 +28,9 @@ def filtered(ar, ma, variances):
 
 def assembled(structure, data=PANEL, start=None, bounds=None, groups=None, with_mean=False):
     wide = wide_from_data(data, "y", None, None, groups=groups)
+    wide, waves = in_order_of_time(structure, wide)
     return assemble(
-        structure, wide, read_groups(data, groups, None, wide), start, bounds, with_mean
+        structure, wide, waves, read_groups(data, groups, None, wide), start, bounds, with_mean
     )
 
 
@@ -80,6 +81,82 @@ def test_differences_of_a_walk_and_noise_with_variances_by_period():
     assert process.names == tuple(values)
     expected = [[1.3, -0.2, 0], [-0.2, 2.5, -0.3], [0, -0.3, 2.6]]
     assert_allclose(process(pd.Series(values)), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        st.profile() + st.growth() + st.random_walk() + st.noise(),
+        st.arma(2, 1),
+        (st.arma(1, 2, start="free") + st.random_walk()).with_ages(3),
+        (st.arma(1, 1) + st.random_walk()).differenced(1),
+    ],
+    ids=str,
+)
+def test_uneven_waves_in_any_order_are_part_of_all_periods(structure):
+    every, waves = structure.over(12), np.array([10, 1, 2, 12, 5])
+    params = pd.Series(np.linspace(0.4, 0.2, len(every.names)), every.names)
+    found = structure.over([f"w{wave}" for wave in waves])(params)
+    assert_allclose(found, every(params)[np.ix_(waves - 1, waves - 1)])
+
+
+def test_periods_without_a_wave_have_the_shocks_of_the_next():
+    process = (st.arma(1) + st.random_walk()).by_period().over([1990, 1991, 1994])
+    found = process({"arma.ar": 0.7, "arma.variance": [1, 2, 3], "walk.variance": [4, 5]})
+    passing = filtered([0.7], [], [1] * 200 + [2, 3, 3, 3])[-5:, -5:]
+    lasting = filtered([1.0], [], [0, 4, 5, 5, 5])
+    assert_allclose(found, (passing + lasting)[np.ix_([0, 1, 4], [0, 1, 4])])
+
+
+def test_differences_between_uneven_waves():
+    levels = st.profile() + st.arma(1)
+    params = dict(zip(levels.over(2).names, [1.0, -0.1, 0.2, 0.6, 0.3], strict=True))
+    change = np.diff(np.eye(4), axis=0)
+    expected = change @ levels.over([1990, 1992, 1993, 1996])(params) @ change.T
+    assert_allclose(levels.differenced([2, 1, 3]).over([1992, 1993, 1996])(params), expected)
+
+
+@pytest.mark.parametrize(
+    ("labels", "ages"),
+    [
+        (["wage_1995", "wage_1990", "wage_2005"], [1, 0, 3]),
+        ([1990, 1992, 2005], [0, 2, 15]),
+        ([("y", 1990), ("y", 1991), ("y", 1993)], [0, 1, 3]),
+        (["x1.1990", "x1.1991", "x1.1993"], [0, 1, 3]),
+        (["y2001Q4", "y2002Q1", "y2003Q1"], [0, 1, 5]),
+        ([200111, 200112, 200202], [0, 1, 3]),
+        (pd.to_datetime(["2010-12-31", "2001-12-31", "2003-12-31"]), [9, 0, 2]),
+        (pd.to_datetime(["2001-01-03", "2001-01-17", "2001-03-07"]), [0, 2, 9]),
+        (["t0", "t0.5", "t1.5"], [0, 1, 3]),
+        ([-2, 1, -1], [0, 3, 1]),
+        (["spring", "summer", "autumn"], [0, 1, 2]),
+    ],
+    ids=str,
+)
+def test_the_labels_give_the_times(labels, ages):
+    process, params = st.growth().over(labels), {"growth.variance": 1.0}
+    assert_allclose(process(params), np.outer(ages, ages))
+    panel = process.simulate(params, 3)
+    assert len(panel.periods) == max(ages) + 1
+    values = panel.frame.pivot(index="unit", columns="period", values="y").to_numpy()
+    assert_allclose(values / values[:, -1:] * max(ages), [sorted(ages)] * 3, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        (["y1990", "y1991", "educ"], "'y1990' and 'educ' differ in more than a time"),
+        (["y98", "y99", "y00"], "two digits"),
+        (["w1_1990", "w2_1991", "w3_1994"], "one time each"),
+        (["w1", "w01", "w2"], "the same time"),
+        (["V81", "V2205", "V7000"], "6920 periods"),
+        ([200103, 200104, 200201, 200202], "not whole periods apart"),
+    ],
+)
+def test_doubtful_labels_are_refused_only_if_time_matters(labels, cause):
+    with pytest.raises(jp.DataError, match=cause):
+        WAGES.over(labels)
+    assert len((st.factors() + st.noise().by_period()).over(labels).names) == 2 * len(labels)
 
 
 def test_loadings_by_period_and_cohort_multiply():
@@ -166,6 +243,8 @@ def test_own_starts_and_bounds_replace_those_of_the_blocks():
         (lambda: WAGES.by_group("rho").over(4, [1, 2]), "no parameter 'rho'"),
         (lambda: WAGES.with_ages({1: 3}).over(4, [1, 2]), "no age for the group 2"),
         (lambda: WAGES.with_ages(-1).over(YEARS), "in 1990, at the age -1"),
+        (lambda: WAGES.differenced().over([1, 2, 4]), r"uneven.*spans=\[1, 1, 2\]"),
+        (lambda: WAGES.differenced([1, 2]).over([1, 2, 4]), "one for each of 1, 2, 4"),
         (lambda: WAGES.over(4)({"arma.ar": 0.5}), "lack permanent.variance"),
         (lambda: WAGES.over(4, [1, 2])(TRUTH), "from 0 to 1"),
         (lambda: WAGES.over(4).simulate(TRUTH | {"arma.ar": 1.1}), "not stationary"),

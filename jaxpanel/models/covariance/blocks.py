@@ -17,23 +17,29 @@ from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import FEWEST_IN_PAIR
 from jaxpanel.core.tracing import trace
 from jaxpanel.data.groups import Groups
+from jaxpanel.data.waves import Waves
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, DataError, ModelError, Use, listing
+from jaxpanel.models.covariance.setting import MOST_SHOWN
 from jaxpanel.models.custom import functions
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import keeping_devices
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.programs import program
+from jaxpanel.structures.calendar import Calendar, waves_of
 from jaxpanel.structures.process import Process
 from jaxpanel.structures.simulation import is_covariance
-from jaxpanel.structures.structure import Structure
+from jaxpanel.structures.structure import Structure, node_of
 
 # Coefficients are at a unit root if they pass it when they grow by this share.
 NEAR_UNIT_ROOT = 0.01
 
 
 class Assembled(NamedTuple):
-    """A structure over the data's periods. `seen` says which of them each group has."""
+    """A structure over the data's periods. `seen` says which of them each group has.
+
+    `details` tell the summary how waves were read that are uneven or out of order.
+    """
 
     process: Process
     start: Labelled
@@ -41,6 +47,7 @@ class Assembled(NamedTuple):
     periods: pd.Index
     groups: pd.Index | None
     seen: np.ndarray
+    details: dict[str, str]
 
 
 def _pairwise(wide: Wide, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -99,25 +106,43 @@ def _start_and_region(
     return every, functions.read_bounds(limits, every)
 
 
-def assemble(
-    structure: Structure, wide: Wide, groups: Groups, start: Any, bounds: Bounds, with_mean: bool
-) -> Assembled:
-    """A table's columns count as consecutive periods."""
-    if wide.periods is not None and len(wide.variables) > 1:
+def in_order_of_time(structure: Structure, wide: Wide) -> tuple[Wide, Waves]:
+    """The data's columns by their times, which a Panel knows and a table's labels give."""
+    if wide.periods is None:
+        waves = waves_of(wide.labels, node_of(structure).timed)
+        order = np.argsort(waves.offsets)
+        return wide.take(order), Waves(waves.times[order], waves.offsets[order], waves.step)
+    if len(wide.variables) > 1:
         raise ModelError(
             f"Blocks describe one variable over time, but there are {listing(wide.variables)}. "
             f"Choose one, as in columns={wide.variables[0]!r}."
         )
-    periods = pd.Index(wide.periods or wide.variables, name="period")
+    return wide, Waves(pd.Index(wide.periods)[wide.positions], wide.positions)
+
+
+def assemble(
+    structure: Structure,
+    wide: Wide,
+    waves: Waves,
+    groups: Groups,
+    start: Any,
+    bounds: Bounds,
+    with_mean: bool,
+) -> Assembled:
+    """For data that are `in_order_of_time`."""
+    periods = pd.Index(wide.periods or wide.variables, name="period")[wide.positions]
     covariances, seen = _pairwise(wide, groups)
     if (empty := ~seen.any(axis=1)).any():
         raise DataError(f"No unit{groups.place(empty.argmax())} has a value. Leave that group out.")
-    spans = None
-    if groups.labels is not None:
-        spans = {name: periods[own] for name, own in zip(groups.labels, seen, strict=True)}
-    process = structure.over(periods, spans)
+    labels = None if groups.labels is None else tuple(groups.labels)
+    calendar = Calendar(tuple(periods), waves.offsets, labels, seen)
+    process = Process(node_of(structure), calendar, waves)
     first, region = _start_and_region(process, covariances, start, bounds, with_mean)
-    return Assembled(process, first, region, periods, groups.labels, seen)
+    details = {}
+    if node_of(structure).timed and (wide.chosen is not None or waves.offsets[-1] >= len(periods)):
+        ages = (f"{period} = {age}" for period, age in zip(periods, waves.offsets, strict=True))
+        details["Times of waves"] = listing(ages, MOST_SHOWN)
+    return Assembled(process, first, region, periods, groups.labels, seen, details)
 
 
 @program()

@@ -197,7 +197,7 @@ def pose(
     )
     cover = census.coverage(found.means, missing, model.mean is not None)
     start, region = _with_free_means(start, region, cover, wide, groups)
-    traced = trace_groups(model, start, size, partial(check_shape, wide.labels))
+    traced = trace_groups(model, start, size, partial(check_shape, wide))
     _check_start(np.asarray(implied(traced.stacked, start.values)), cover, wide, groups, method)
     functions.check_order(len(cover.chosen), region)
 
@@ -230,6 +230,7 @@ def pose(
         start,
         traced.stacked,
         Typical(traced),
+        np.asarray(cover.columns),
         plain,
         sides,
         partial(_constant, problem),

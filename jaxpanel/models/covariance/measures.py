@@ -97,6 +97,9 @@ def moment_tables(
         "sample_covariance": partial(square, sample),
         "fitted_covariance": partial(square, lambda: sides().fitted),
     }
+    if groups.labels is not None:
+        numbers = pd.RangeIndex(groups.n_groups, name="group")
+        tables["groups"] = partial(pd.DataFrame, {groups.labels.name: groups.labels}, numbers)
     if not fit.converged:
         return tables
     tables["standardised_residuals"] = partial(square, residuals)

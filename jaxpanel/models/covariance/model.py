@@ -18,9 +18,9 @@ from jaxpanel.data.groups import Groups, read_groups
 from jaxpanel.data.sample_moments import StandIn, stand_in
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import Wide, wide_from_data
-from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
+from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use, listing
 from jaxpanel.models.covariance import blocks, grouped, measures, single
-from jaxpanel.models.covariance.setting import Setting
+from jaxpanel.models.covariance.setting import MOST_SHOWN, Setting, check_symmetry, on_columns
 from jaxpanel.models.covariance.starts import Square, implied, read_others, search_structure
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
@@ -115,6 +115,11 @@ def _cluster_warnings(method: str, clusters: int | None) -> list[JaxpanelWarning
     return [DataWarning(f'{text} Prefer "cumd".', use=Use.EACH_ESTIMATE)]
 
 
+def _empty_columns(wide: Wide) -> dict[str, str]:
+    empty = np.delete(wide.all_labels, wide.positions)
+    return {"Columns left out": f"{listing(empty, MOST_SHOWN)}: no values"} if len(empty) else {}
+
+
 def _estimate(
     setting: Setting,
     wide: Wide,
@@ -136,6 +141,7 @@ def _estimate(
     problem = problem._replace(region=usable_region(problem, start))
     found = search_structure(square, method, problem, start.values, variances, settings, others)
     theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
+    check_symmetry(setting, theta, wide, groups)
     sides = cache(keeping_devices(partial(setting.sides, theta)))
 
     def floors() -> np.ndarray:
@@ -146,7 +152,7 @@ def _estimate(
         f"{kind} structure ({'fiml' if fiml else method})",
         start.names,
         wide.usage,
-        setting.details,
+        setting.details | _empty_columns(wide),
         own.layout,
         tuple(range(len(own.names))),
         assumes_normality=method in NORMAL_THEORY,
@@ -199,7 +205,8 @@ def fit_covariance(
     ----------
     structure
         Maps parameters to a (p, p) covariance matrix, using ``jax.numpy``. Or a sum of blocks from
-        `jaxpanel.structures`, for the periods of one variable.
+        `jaxpanel.structures`, for the periods of one variable. Blocks read the times from a
+        table's labels, such as 1990 or w12, in any order, and the waves may be uneven.
     data
         A Panel, or a table or (N, p) array with one row for each unit; or `SampleMoments`, or a
         dict of them by group, which give normal-theory inference.
@@ -210,12 +217,14 @@ def fit_covariance(
         some of their own, and adds the parameters of `mean`.
     columns
         The variables to model; by default all but the ids, the cluster and the weights. For a
-        Panel, p runs over all periods of the first variable, then of the second, and so on.
+        Panel, p runs over all periods of the first variable, then of the second, and so on. A
+        column without any value is left out, also of what `structure` and `mean` return.
     mean
         Maps the parameters to the p means. By default they are free.
     groups
         A column that is constant within units. Both functions then take ``(params, group)``, where
-        the groups are numbered from zero in sorted order. A group need not have every column.
+        the groups are numbered from zero in the order of their categories, or else in sorted
+        order. A group need not have every column.
     missing
         "two-stage" fits the unrestricted moments of the EM algorithm. "fiml" maximises the Gaussian
         likelihood of all values. "pairwise" takes each covariance from the units that have both
@@ -237,7 +246,8 @@ def fit_covariance(
         "robust" (sandwich with the observed Hessian), "expected" (with the expected information)
         or "unadjusted" (normal theory).
     cluster
-        A column that is constant within units, or one label for each row of a table or array.
+        A column that is constant within units, or one label for each row of a table or array. A
+        Series is matched to a table by its index, here and for `groups` and `unit_weights`.
     unit_weights
         Sampling weights, given in the same way. Units with none, or with zero, are left out.
     starts, seed
@@ -280,8 +290,14 @@ def fit_covariance(
     found_groups = read_groups(data, groups, unit_weights, wide)
     built = None
     if isinstance(structure, Structure):
-        built = blocks.assemble(structure, wide, found_groups, start, bounds, mean is not None)
+        wide, waves = blocks.in_order_of_time(structure, wide)
+        with_mean = mean is not None
+        built = blocks.assemble(structure, wide, waves, found_groups, start, bounds, with_mean)
         structure, first, region = built.process, built.start, built.region
+    else:
+        structure = on_columns(structure, wide)
+    if mean is not None:
+        mean = on_columns(mean, wide)
 
     if published is None and mean is None and groups is None and missing == "two-stage":
         setting = single.pose(structure, wide, first, region, method, downweight, cov_type)
@@ -295,6 +311,8 @@ def fit_covariance(
         model = GroupFunctions(structure, mean, None if groups is None else found_groups.n_groups)
         choices = grouped.Choices(method, missing, settings.cov_type, counts)
         setting = grouped.pose(model, wide, found_groups, first, region, choices)
+    if built is not None:
+        setting = setting._replace(details=setting.details | built.details)
     others = read_others(starts, first) if isinstance(starts, list | tuple) else None
     fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None, others)
     fit = fit if built is None else blocks.with_decomposition(built, fit)

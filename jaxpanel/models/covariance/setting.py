@@ -3,21 +3,29 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.coverage import parted
 from jaxpanel.data.collinearity import first_dependent
+from jaxpanel.data.groups import Groups
+from jaxpanel.data.wide import Wide
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, Use, listing
-from jaxpanel.models.covariance.starts import Square
+from jaxpanel.models.covariance.starts import Square, implied
 from jaxpanel.models.steps.sensitivity import MomentUnits
 from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.trees import PyTree
 
 # Below so many observations for each moment, an estimated weight biases the estimates visibly.
 OBSERVATIONS_PER_MOMENT = 200
 # The same for each column, for a diagonal weight.
 OBSERVATIONS_PER_COLUMN = 50
+# The summary lists at most so many groups, waves or columns.
+MOST_SHOWN = 12
+# Rounding leaves the two triangles of a product or an inverse closer than this.
+ASYMMETRY = 1e-8
 IF_APART = 'Use missing="fiml" or "pairwise", which need no unrestricted covariance.'
 
 
@@ -49,6 +57,8 @@ class Setting(NamedTuple):
         The user's, and then any free means.
     traced, square
         The user's functions; and a covariance matrix that is typical of the groups.
+    columns
+        Those that each group has.
     plain
         Whether normal theory holds for normal data.
     sides
@@ -62,6 +72,7 @@ class Setting(NamedTuple):
     start: Labelled
     traced: Traced
     square: Square
+    columns: np.ndarray
     plain: bool
     sides: Callable[[np.ndarray], Sides]
     constant: Callable[[], tuple[float, int]]
@@ -70,31 +81,78 @@ class Setting(NamedTuple):
     alerts: list[JaxpanelWarning]
 
 
-def check_shape(labels: Sequence[str], role: str, shape: tuple[int, ...], axes: int) -> None:
+def on_columns(function: Callable[..., PyTree], wide: Wide) -> Callable[..., PyTree]:
+    """A user's structure or mean, for the columns that the data keep and in their order.
+
+    It may return all columns, or only those that have values.
+    """
+    if wide.chosen is None:
+        return function
+    ranks = np.argsort(np.argsort(wide.chosen))
+    places = {len(ranks): ranks, len(wide.all_labels): wide.chosen}
+
+    def chosen(*arguments: PyTree) -> PyTree:
+        result = function(*arguments)
+        if isinstance(result, list | tuple):
+            result = jnp.asarray(result)
+        shape = getattr(result, "shape", ())
+        if len(set(shape)) != 1 or shape[0] not in places:
+            return result  # One mean for all columns, or a shape that is refused later.
+        return result[np.ix_(*(places[size] for size in shape))]
+
+    return chosen
+
+
+def check_shape(wide: Wide, role: str, shape: tuple[int, ...], axes: int) -> None:
     """Refuse a function that does not return one entry for each column, along so many `axes`."""
-    if shape != (len(labels),) * axes:
-        needed = " by ".join([str(len(labels))] * axes) if axes > 1 else f"{len(labels)} numbers"
+    if shape == (len(wide.labels),) * axes:
+        return
+    labels = wide.all_labels
+    needed = " by ".join([str(len(labels))] * axes) if axes > 1 else f"{len(labels)} numbers"
+    if len(wide.labels) < len(labels):
+        needed += f", or have only the {len(wide.labels)} columns that have values"
+    raise ModelError(
+        f"Your {role} returns shape {shape}, but the data have {len(labels)} "
+        f"columns ({listing(labels)}), so it must be {needed}. Choose the data with columns=."
+    )
+
+
+def _refuse(cells: np.ndarray, labels: Sequence[str], fault: str, advice: str = "") -> None:
+    if cells.any():
+        row, column = np.argwhere(cells)[0]
         raise ModelError(
-            f"Your {role} returns shape {shape}, but the data have {len(labels)} "
-            f"columns ({listing(labels)}), so it must be {needed}. Choose the data with columns=."
+            f"Your structure is {fault}, first in the covariance of {labels[row]} and "
+            f"{labels[column]}.{advice}"
         )
+
+
+def _check_triangles(matrix: np.ndarray, labels: Sequence[str], where: str) -> None:
+    sizes = np.sqrt(np.abs(matrix).max(axis=1))
+    with np.errstate(invalid="ignore", over="ignore"):
+        unequal = np.abs(matrix - matrix.T) > ASYMMETRY * np.outer(sizes, sizes)
+    _refuse(unequal, labels, f"not symmetric {where}", " Fill both triangles alike.")
+
+
+def check_symmetry(setting: Setting, theta: np.ndarray, wide: Wide, groups: Groups) -> None:
+    """Refuse a structure whose triangles differ at the estimate, or beside it.
+
+    A criterion may read one triangle only. A parameter of the other then stays at its start.
+    """
+    size = len(wide.labels)
+    moves = np.linspace(0.005, 0.01, len(theta)) * (np.abs(theta) + np.abs(theta).mean())
+    for point in (theta, np.clip(theta + moves, *setting.problem.region[:2])):
+        stacked = np.asarray(implied(setting.traced, point))
+        matrices = stacked[..., -size:, :].reshape(-1, size, size)
+        for number, (matrix, own) in enumerate(zip(matrices, setting.columns, strict=True)):
+            labels = np.array(wide.labels)[own].tolist()
+            where = f"near the estimate{groups.place(number)}"
+            _check_triangles(matrix[np.ix_(own, own)], labels, where)
 
 
 def check_start(matrix: np.ndarray, labels: Sequence[str], method: str, place: str = "") -> None:
     """Refuse a structure that is no covariance at the start."""
-    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    with np.errstate(invalid="ignore"):
-        faults = {
-            "NaN or infinite": ~np.isfinite(matrix),
-            "not symmetric": np.abs(matrix - matrix.T) > 1e-10 * scale,
-        }
-    for fault, cells in faults.items():
-        if cells.any():
-            row, column = np.argwhere(cells)[0]
-            raise ModelError(
-                f"Your structure is {fault} at the start{place}, first in the covariance of "
-                f"{labels[row]} and {labels[column]}."
-            )
+    _refuse(~np.isfinite(matrix), labels, f"NaN or infinite at the start{place}")
+    _check_triangles(matrix, labels, f"at the start{place}")
     if method in ("cumd", "ml") and ((np.diag(matrix) <= 0).any() or first_dependent(matrix)):
         raise ModelError(
             f"Your structure is not positive definite at the start{place}, as {method!r} needs. "

@@ -50,7 +50,7 @@ def pose(
 ) -> Setting:
     """Check the structure, and take the first stage."""
     traced, size = trace("structure", structure, start), len(wide.labels)
-    check_shape(wide.labels, "structure", traced.shape, 2)
+    check_shape(wide, "structure", traced.shape, 2)
     check_start(np.asarray(implied(traced, start.values)), wide.labels, method)
     count = size * (size + 1) // 2
     functions.check_order(count, region)
@@ -69,6 +69,17 @@ def pose(
     def constant() -> tuple[float, int]:
         return unrestricted_deviance(np.asarray(stage.moments.covariance)), size
 
+    columns = np.ones((1, size), bool)
     return Setting(
-        problem, start, traced, traced, stage.plain, sides, constant, units, details, alerts
+        problem,
+        start,
+        traced,
+        traced,
+        columns,
+        stage.plain,
+        sides,
+        constant,
+        units,
+        details,
+        alerts,
     )

@@ -8,8 +8,8 @@ from jaxpanel.core.summaries.coverage import FEWEST_IN_PAIR, Census, pattern_key
 from jaxpanel.data.groups import Groups
 from jaxpanel.data.statistics import Distinct
 from jaxpanel.data.wide import Wide
-from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, Use
-from jaxpanel.models.covariance.setting import IF_APART
+from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, Use, listing
+from jaxpanel.models.covariance.setting import IF_APART, MOST_SHOWN
 from jaxpanel.results.record import MISSING
 
 # With fewer units, a group's own moments are far from normal, and the divisor N biases them.
@@ -88,9 +88,8 @@ def describe(found: Survey, sizes: np.ndarray, groups: Groups, missing: str) -> 
     """Lines for the summary."""
     details, census = {}, found.census
     if groups.labels is not None:
-        details["Groups"] = (
-            f"{groups.n_groups} by {groups.labels.name}, of {sizes.min()} to {sizes.max()} units"
-        )
+        named = (f"{at} = {label} ({sizes[at]} units)" for at, label in enumerate(groups.labels))
+        details["Groups"] = f"by {groups.labels.name}: {listing(named, MOST_SHOWN)}"
     if not census.complete:
         counts = census.pair_counts
         columns = counts.diagonal(axis1=1, axis2=2)

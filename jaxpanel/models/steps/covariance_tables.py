@@ -21,9 +21,9 @@ def _fitted(criterion: MomentDistance, theta: Array, moments: Moments) -> Array:
 def column_index(wide: Wide) -> pd.Index:
     """The columns, by variable and any period."""
     index = pd.Index(wide.variables, name="variable")
-    if wide.periods is None:
-        return index
-    return pd.MultiIndex.from_product([index, wide.periods], names=["variable", "period"])
+    if wide.periods is not None:
+        index = pd.MultiIndex.from_product([index, wide.periods], names=["variable", "period"])
+    return index[wide.positions]
 
 
 def covariance_tables(

@@ -1,0 +1,95 @@
+"""What the data's labels mean to `fit_covariance`: times, empty columns, and groups."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpanel as jp
+from jaxpanel import structures as st
+
+WAGES = st.permanent() + st.arma(1)
+WAVES = ["1990", "1991", "1992", "1993", "1995", "1997", "1999"]
+ML = {"method": "ml", "starts": 1}
+
+
+@pytest.fixture(scope="module")
+def earnings(shared):
+    return pd.read_csv(shared("cases/earnings_wide.csv"))
+
+
+def test_uneven_waves_give_nlmes_estimate_from_every_kind_of_data(earnings):
+    table = earnings[WAVES]
+    fit = jp.fit_covariance(WAGES, table, **ML)
+    assert fit.params["arma.ar"] == pytest.approx(0.717, abs=5e-4)
+    assert "1993 = 3, 1995 = 5" in str(fit)
+
+    long = table.reset_index().melt("index", var_name="year")
+    published = jp.SampleMoments(table.cov(), len(table))
+    for data in (table[WAVES[::-1]], jp.Panel(long, "index", "year"), published):
+        other = jp.fit_covariance(WAGES, data, **ML)
+        assert_allclose(other.params, fit.params, rtol=1e-6)
+        assert other.tables["decomposition"].index.unique("period").tolist() == WAVES
+
+
+def test_waves_sorted_as_text_give_nlmes_estimate(earnings):
+    table = earnings.set_axis([f"w{wave}" for wave in range(1, 13)], axis=1).sort_index(axis=1)
+    fit = jp.fit_covariance(WAGES, table, **ML)
+    assert fit.params["arma.ar"] == pytest.approx(0.720, abs=5e-4)
+
+
+def test_a_mean_beside_blocks_follows_the_columns_as_given(earnings):
+    means = np.array([20.0, 0.0, 10.0])
+    table = earnings[["1992", "1990", "1991"]] + means
+    fit = jp.fit_covariance(
+        st.noise(), table, {"size": 1.0}, mean=lambda p: p["size"] * means, **ML
+    )
+    assert fit.params["size"] == pytest.approx(1, abs=0.01)
+
+
+def two_variables():
+    """y and x in three years, of which the second lacks x."""
+    rng = np.random.default_rng(0)
+    values = np.repeat([1.0, 0.5], 3) * rng.normal(size=(400, 1)) + rng.normal(size=(400, 6))
+    values[:, 4] = np.nan
+    long = {"y": values[:, :3].ravel(), "x": values[:, 3:].ravel()}
+    index = pd.MultiIndex.from_product([range(400), range(2001, 2004)], names=["id", "year"])
+    return values, jp.Panel(pd.DataFrame(long, index), "id", "year")
+
+
+def one_factor(p):
+    loadings = jnp.repeat(jnp.stack([1.0, p["loading"]]), 3)
+    return p["factor"] * jnp.outer(loadings, loadings) + p["noise"] * jnp.eye(6)
+
+
+@pytest.mark.parametrize(
+    "missing",
+    ["two-stage", *(pytest.param(m, marks=pytest.mark.slow) for m in ("fiml", "pairwise"))],
+)
+def test_a_column_without_values_leaves_the_data_and_the_structure(missing):
+    values, panel = two_variables()
+    start, kept = {"factor": 1.0, "loading": 1.0, "noise": 1.0}, np.array([0, 1, 2, 3, 5])
+
+    def smaller(p):
+        return one_factor(p)[np.ix_(kept, kept)]
+
+    options = {"missing": missing, "starts": 1}
+    expected = jp.fit_covariance(smaller, values[:, kept], start, **options)
+    for data in (values, panel):
+        fit = jp.fit_covariance(one_factor, data, start, **options)
+        assert_allclose(fit.tidy(), expected.tidy(), rtol=1e-6)
+    assert "x[2002]: no values" in str(fit)
+    assert fit.tables["sample_covariance"].loc["x"].index.tolist() == ["2001", "2003"]
+    with pytest.raises(jp.ModelError, match="6 by 6, or have only the 5 columns"):
+        jp.fit_covariance(lambda p: one_factor(p)[:4, :4], panel, start, **options)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_structure_with_one_triangle_is_refused(earnings, side):
+    def moving_average(p):
+        return p["variance"] * jnp.eye(4) + p["covariance"] * jnp.eye(4, k=side)
+
+    start = {"variance": 1.0, "covariance": 0.0}
+    with pytest.raises(jp.ModelError, match=r"not symmetric near the estimate.*1990 and 1991"):
+        jp.fit_covariance(moving_average, earnings.iloc[:, :4], start, starts=1)
