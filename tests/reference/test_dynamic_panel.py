@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.results.fit import record_of
 
+XTDPDQML = {"equal_variances": True, "projection": "shortest", "cov_type": "unadjusted"}
+
 
 @pytest.mark.parametrize(
     ("effects", "expected"),
@@ -16,7 +18,9 @@ from jaxpanel.results.fit import record_of
 )
 def test_qml_equals_lavaans(shared_data, effects, expected):
     panel = jp.Panel(shared_data("blundell_bond_production"), "id", "year")
-    fit = jp.dynamic_panel("n ~ L(n) + k", panel, effects=effects, time_effects=True)
+    fit = jp.dynamic_panel(
+        "n ~ L(n) + k", panel, effects=effects, time_effects=True, equal_variances=True
+    )
     assert_allclose(fit.tidy().iloc[:, :2], expected, atol=1e-5, rtol=0)
 
 
@@ -44,7 +48,7 @@ def test_firms_that_start_in_different_years_are_fitted_as_by_xtdpdqml(
     shared_data, formula, time_effects, expected, omega
 ):
     panel = jp.Panel(shared_data("abdata"), "id", "year")
-    fit = jp.dynamic_panel(formula, panel, time_effects=time_effects, cov_type="unadjusted")
+    fit = jp.dynamic_panel(formula, panel, time_effects=time_effects, **XTDPDQML)
     assert_allclose(fit.tidy().iloc[:, :2], expected, atol=1e-7, rtol=0)
     assert fit.nuisance.estimate["initial_ratio"] == pytest.approx(omega, abs=1e-5)
     assert (fit.nobs, fit.n_units, fit.notes) == (891, 140, ())
@@ -55,7 +59,7 @@ def test_firms_that_start_in_different_years_are_fitted_as_by_xtdpdqml(
 @pytest.mark.slow
 def test_experience_and_its_square_are_ordinary_regressors(shared_data):
     panel = jp.Panel(shared_data("cornwell_rupert_wages"), "id", "year")
-    fit = jp.dynamic_panel("lwage ~ L(lwage) + wks + exp + I(exp**2)", panel)
+    fit = jp.dynamic_panel("lwage ~ L(lwage) + wks + exp + I(exp**2)", panel, equal_variances=True)
     assert_allclose(fit.params, [0.4071009, 0.0003400, 0.0600485, -0.0001461], atol=2e-7, rtol=0)
     assert fit.nuisance.estimate["initial_ratio"] == pytest.approx(1.42275, abs=1e-5)
     observed = record_of(fit).solution.inference.unadjusted

@@ -69,7 +69,10 @@ class ByCalendar:
         slopes += [labels[at] for at in structure.invariant if not structure.fixed]
         projection = [f"initial.{labels[at]}" for at in structure.exogenous if not structure.tied]
         effects = [f"{self.regression.time}[{period}]" for period in columns.periods[2:]]
-        variances = "error_variance", *structure.shape_names
+        noises = ["error_variance"]
+        if structure.noises > 1:
+            noises = [f"error_variance[{period}]" for period in columns.periods[1:]]
+        variances = *noises, *structure.shape_names
         later = [*effects, "Intercept"][: structure.effects]
         return self.regression.lag, *slopes, *projection, *variances, *later
 
@@ -80,7 +83,7 @@ class ByCalendar:
         design = structure.design[1:]
         column = np.abs(design).reshape(count, -1).argmax(axis=1) % structure.size
         rest = [
-            scales[1] ** 2,
+            *[scales[1] ** 2] * structure.noises,
             *[1.0] * len(structure.shape_names),
             *[scales[1]] * structure.effects,
         ]
@@ -166,6 +169,17 @@ def _estimable(structure: Structure, stage: FirstStage) -> Structure:
     )
 
 
+def _tells_variances_apart(structure: Structure) -> bool:
+    """Whether γ is identified without equal variances.
+
+    With fixed effects in 3 periods, the covariance of the two changes is then free. Only a
+    regressor with independent values in all periods is left to serve as an instrument.
+    """
+    if structure.periods > 3 or not structure.fixed:
+        return True
+    return any(set(at).isdisjoint(structure.redundant) for at in structure.varying)
+
+
 def by_calendar(regression: Regression, form: Form, patient: bool = True) -> ByCalendar:
     """Summarise the data. Collinear columns leave the first equation's projection."""
     intercept = regression.design.intercept and not form.time_effects
@@ -193,4 +207,6 @@ def by_calendar(regression: Regression, form: Form, patient: bool = True) -> ByC
     if whole:
         covariance = jax.device_get(stage.moments.covariance)
         asked = replace(asked, redundant=_redundant(wide, covariance, periods))
+    if not form.equal_variances and _tells_variances_apart(asked):
+        asked = replace(asked, noises=periods - 1)
     return ByCalendar(regression, columns, stage, asked, _estimable(asked, stage))

@@ -10,6 +10,7 @@ from jaxpanel.core.objectives.closed_form import ClosedForm
 from jaxpanel.core.objectives.summary_gmm import SummaryGmm
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood
+from jaxpanel.models.dynamic_panel.parameters import serial_mean
 from jaxpanel.models.dynamic_panel.structure import Structure
 
 
@@ -57,9 +58,11 @@ class SerialLikelihood(QuasiLikelihood):
         return True
 
     def by_products(self, theta: Array, summaries: Moments) -> Array:
-        """Σ dₜdₜ₋₁ + Σ dₜ²/T, where d is a unit's residuals in levels less their mean."""
+        """Σ dₜdₜ₋₁ + Σ dₜ²/T less its mean, where d is a unit's residuals less their mean."""
         structure = self.structure
         levels = structure.levels - structure.levels.mean(axis=1, keepdims=True)
         rows = levels[0] - jnp.tensordot(theta[: structure.slopes], levels[1:], 1)
         square = rows @ structure.second_moments(summaries) @ rows.T
-        return (jnp.trace(square, 1) + jnp.trace(square) / len(square))[None]
+        moment = jnp.trace(square, 1) + jnp.trace(square) / len(square)
+        variances = jnp.broadcast_to(structure.noise(theta), len(square))
+        return (moment - serial_mean(variances, len(square)))[None]

@@ -1,41 +1,50 @@
-"""Units aligned at their own first periods, with the projection of Stata's xtdpdqml."""
+"""Units aligned at their own first periods."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from functools import cached_property
+from itertools import chain, compress
 
-import jax
 import numpy as np
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
-from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.usage import Usage
-from jaxpanel.errors import (
-    DataError,
-    DataWarning,
-    IdentificationWarning,
-    JaxpanelWarning,
-    Use,
-    listing,
-)
-from jaxpanel.models.dynamic_panel.data import ROUNDING, Form, Regression, omission_warnings
+from jaxpanel.errors import DataError, IdentificationWarning, JaxpanelWarning, Use, listing
+from jaxpanel.models.dynamic_panel.data import Form, Regression, omission_warnings
 from jaxpanel.models.dynamic_panel.likelihood import starting_points
+from jaxpanel.models.dynamic_panel.pooling import UNITS_PER_VARIANCE, pool
 from jaxpanel.models.dynamic_panel.spell_likelihood import (
     SpellLikelihood,
     Sums,
     complete,
     spell_sums,
 )
+from jaxpanel.models.dynamic_panel.spell_selection import estimable, within_estimate
 from jaxpanel.models.dynamic_panel.spell_structure import Layout, SpellStructure
 from jaxpanel.models.dynamic_panel.spells import Spells, load_spells
 from jaxpanel.models.steps.likelihoods import with_likelihood
 from jaxpanel.models.steps.running import check_memory
 from jaxpanel.results.record import Record
 
-# In simulations, intervals held with a fifth of the rows beyond the projection, and not with half.
-MOST_BEYOND_REACH = 0.25
+# The likelihood divides by each period's variance, which so stays above this share of the usual.
+LEAST_VARIANCE = 1e-4
+
+
+def _spans(groups: Sequence[int], keys: np.ndarray, labels: Sequence[object]) -> list[str]:
+    """For each group, the labels of its lowest and its highest key."""
+    spans = []
+    for group in np.unique(groups):
+        own = keys[np.equal(groups, group)]
+        spans.append(" to ".join(str(labels[at]) for at in np.unique([own.min(), own.max()])))
+    return spans
+
+
+def _labelled(name: str, groups: Sequence[str]) -> list[str]:
+    """A label for each group, or the bare name for the only one."""
+    return [f"{name}[{group}]" for group in groups] if len(groups) > 1 else [name]
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,7 @@ class ByUnit:
     sums: Sums
     asked: SpellStructure
     structure: SpellStructure
+    shortest: bool
 
     @property
     def usage(self) -> Usage:
@@ -56,7 +66,7 @@ class ByUnit:
     @property
     def longest(self) -> int:
         """The most periods that are explained for one unit."""
-        return int(self.spells.lengths[-1])
+        return self.structure.layout.longest
 
     @property
     def _dates(self) -> tuple[str, ...]:
@@ -69,20 +79,33 @@ class ByUnit:
         dummies = [f"{self.regression.time}[{date}]" for date in self._dates]
         return [outcome, self.regression.lag, *regressors, "Intercept", *dummies]
 
+    def _lengths(self, groups: Sequence[int]) -> list[str]:
+        """For each group of patterns, the periods that its spells have."""
+        return _spans(groups, self.structure.layout.lengths, range(1, self.longest + 2))
+
     @property
     def details(self) -> dict[str, str]:
-        """The spells' lengths, and how far the projection reaches."""
-        used, lengths = np.flatnonzero(self.usage.periods), 1 + self.spells.lengths
-        count = " to ".join(map(str, np.unique(lengths[[0, -1]])))
-        span = (
-            f"{count} for each unit, within {self._dates[used[0] - 1]} to {self._dates[used[-1]]}"
-        )
-        reach = f"; the first equation reads {lengths[0]} periods" * bool(self.structure.varying)
-        return {"Periods": span, "Alignment": f"unit by unit, from its first period{reach}"}
+        """The spells' lengths, and which of them share a projection."""
+        structure, pools = self.structure, self.structure.pools
+        used = np.flatnonzero(self.usage.periods)
+        (count,) = self._lengths([0] * len(pools.projection))
+        span = f"within {self._dates[used[0] - 1]} to {self._dates[used[-1]]}"
+        details = {
+            "Periods": f"{count} for each unit, {span}",
+            "Alignment": "unit by unit, from its first period",
+        }
+        if not structure.varying:
+            return details
+        if self.shortest:
+            return details | {"Projection": f"on {pools.reach[0] + 1} periods, the shortest run"}
+        units = np.bincount(pools.projection, self.spells.units).astype(int)
+        groups = zip(self._lengths(pools.projection), units, strict=True)
+        listed = ", ".join(f"{periods} ({number})" for periods, number in groups)
+        return details | {"Projection": f"by periods in the run (units): {listed}"}
 
     @property
     def alerts(self) -> list[JaxpanelWarning]:
-        """Those of regressors and periods without a coefficient, and of a short projection."""
+        """Those of regressors and periods without a coefficient."""
         structure, labels, constant = self.structure, self._labels, self.structure.layout.constant
         lost = [at for at in range(2, constant) if at not in structure.columns]
         absorbed = [at for at in lost if structure.fixed and at not in self.asked.varying]
@@ -93,60 +116,93 @@ class ByUnit:
         if structure.time_effects and len(bases) > 1:
             text = f"No unit links some periods, so each of {listing(bases)} is a base period."
             alerts.append(IdentificationWarning(text, use=Use.ALL))
-        return alerts + _reach_warnings(structure, self.usage)
+        return alerts
+
+    def _projection_names(self) -> list[str]:
+        """``x[+2]`` is x two periods into the spell, and ``initial[5]`` is for spells of five."""
+        structure, variables = self.structure, self.regression.variables
+        candidates = ["Intercept"]
+        if structure.time_effects:
+            candidates = [f"start[{date}]" for date in self._dates]
+        for variable, period in structure.leads:
+            if period is None:
+                candidates.append(f"{variables[variable]}[mean]")
+            else:
+                candidates.append(f"{'D.' * structure.fixed}{variables[variable]}[+{period}]")
+        owners = _labelled("initial", self._lengths(structure.pools.projection))
+        return [f"{owners[owner]}.{candidates[place]}" for owner, place in structure.projection]
+
+    def _variance_names(self) -> list[str]:
+        """The error's by period, and then each cohort's by its lengths and its starts."""
+        structure, pools = self.structure, self.structure.pools
+        used = np.flatnonzero(self.usage.periods)
+        periods = _spans(np.array(pools.variance)[used].tolist(), used, self._dates)
+        cohorts = self._lengths(pools.cohort)
+        if structure.cohorts > len(pools.reach):
+            starts = _spans(pools.cohort, structure.layout.starts, self._dates)
+            cohorts = [f"{each} from {start}" for each, start in zip(cohorts, starts, strict=True)]
+        shapes = [_labelled(name, cohorts) for name in structure.shape_names]
+        return [*_labelled("error_variance", periods), *chain(*zip(*shapes, strict=True))]
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The labels of the structure's parameters. ``x[+2]`` is x two periods into the spell."""
-        structure, labels = self.structure, self._labels
-        starts = [f"start[{date}]" for date in self._dates]
-        candidates = starts if structure.time_effects else ["Intercept"]
-        candidates += [
-            f"{'D.' * structure.fixed}{name}[+{lead}]"
-            for name in self.regression.variables[1:]
-            for lead in range(structure.fixed, structure.layout.reach + 1)
-        ]
-        slopes = [labels[at] for at in structure.columns[1:]]
-        projection = [f"initial.{candidates[at]}" for at in structure.projection]
-        return *slopes, *projection, "error_variance", *structure.shape_names
+        """The labels of the structure's parameters."""
+        slopes = [self._labels[at] for at in self.structure.columns[1:]]
+        return *slopes, *self._projection_names(), *self._variance_names()
 
     def restoring(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors, and then the affine map, that give those in the data's units."""
-        structure, layout, count = (
-            self.structure,
-            self.structure.layout,
-            self.structure.coefficients,
-        )
+        structure, layout = self.structure, self.structure.layout
+        owners, places = np.array(structure.projection, int).reshape(-1, 2).T
+        # Each coefficient's variable. A constant or a dummy has the last, which is a one.
+        of_column = np.r_[0, : layout.variables, [-1] * (1 + layout.dummies)].astype(int)
+        of_place = np.array([-1] * structure.constants + [each for each, _ in structure.leads])
+        variables = np.append(of_column[structure.columns[1:]], of_place[places])
+        scales = np.append(self.spells.scales, 1.0)
+        origins = np.append(self.spells.origins, 0.0)
 
-        def by_entry(own: np.ndarray, rest: float) -> np.ndarray:
-            """From a number for each variable, one for each entry of b."""
-            dummies = np.full(layout.dummies, rest)
-            return np.r_[own[0], own, rest, dummies, np.tile(own, layout.reach + 1), dummies]
-
-        scales, origins = by_entry(self.spells.scales, 1.0), by_entry(self.spells.origins, 0.0)
-        entry = np.abs(structure.design[1:]).sum(axis=1).argmax(axis=1)
-        scale = np.r_[scales[0] / scales[entry], scales[0] ** 2, [1.0] * len(structure.shape_names)]
+        scale = np.ones(structure.count)
+        scale[: structure.coefficients] = scales[0] / scales[variables]
+        scale[structure.coefficients :][: structure.noises] = scales[0] ** 2
         affine = np.eye(len(scale), 1 + len(scale), 1)
-        shifts = (structure.design @ origins).T * np.r_[1, -np.ones(count)]
+        if structure.fixed:
+            return scale, affine
+
+        def absorb_origins(constant: int, terms: np.ndarray) -> None:
+            affine[constant, 0] += origins[0]
+            affine[constant, 1 + terms] -= origins[variables[terms]]
+
         if layout.constant in structure.invariant:
-            affine[structure.columns.index(layout.constant) - 1, : 1 + count] += shifts[1]
-        constants = np.flatnonzero(np.array(structure.projection) < structure.constants)
-        affine[structure.slopes + constants, : 1 + count] += shifts[0]
+            intercept = structure.columns.index(layout.constant) - 1
+            absorb_origins(intercept, np.arange(structure.slopes))
+        # The means are measured from x₀, and so have no origin.
+        levels = places < len(of_place) - (layout.variables - 1)
+        for constant in np.flatnonzero(places < structure.constants):
+            terms = np.flatnonzero(levels & (owners == owners[constant]))
+            absorb_origins(structure.slopes + constant, structure.slopes + terms)
         return scale, affine
 
     def problem(self, structure: SpellStructure, region: Region) -> Problem:
         """The quasi-likelihood of a model for these data."""
+        if structure.noises > 1:
+            lower = region.lower.copy()
+            lower[structure.coefficients :][: structure.noises] = LEAST_VARIANCE * self._within[1]
+            region = region._replace(lower=lower)
         criterion = SpellLikelihood(structure)
         return Problem(criterion, criterion, self.spells.sample, self.sums, region)
 
+    @cached_property
+    def _within(self) -> tuple[float, float]:
+        return within_estimate(self.structure, self.sums)
+
     def starts(self, structure: SpellStructure, problem: Problem, count: int) -> np.ndarray:
         """The points from which to search it."""
-        return starting_points(complete, structure, problem, count)
+        return starting_points(complete, structure, problem, count, self._within[0])
 
     def with_likelihood(self, fit: Record) -> Record:
         """That of the changes, or with random effects of the levels, initial values included."""
         structure = self.structure
-        equations = np.asarray(self.sums.shares) @ structure.layout.sizes + (not structure.fixed)
+        equations = np.asarray(self.sums.shares) @ structure.layout.lengths + (not structure.fixed)
         constant = equations * np.log(2 * np.pi * self.spells.scales[0] ** 2)
         return with_likelihood(fit, -(fit.criterion + constant) / 2)
 
@@ -156,7 +212,7 @@ class ByUnit:
 
     def free(self) -> SpellStructure:
         """The model with a free initial value."""
-        return _estimable(replace(self.asked, stationary=False), self.sums)
+        return estimable(replace(self.asked, stationary=False), self.sums)
 
     def mundlak(self) -> SpellStructure:
         """That with random effects, and the regressors' means over time as regressors too."""
@@ -170,85 +226,41 @@ class ByUnit:
             mundlak=asked.varying,
             invariant=tuple(sorted(invariant)),
         )
-        return _estimable(wider, self.sums)
+        return estimable(wider, self.sums)
 
 
-def _reach_warnings(structure: SpellStructure, usage: Usage) -> list[JaxpanelWarning]:
-    """Later regressors predict the first residual too, so leaving many out biases the slopes."""
-    reach = structure.layout.reach
-    beyond = 1 - reach * usage.n_units / usage.nobs
-    if not structure.varying or beyond <= MOST_BEYOND_REACH:
-        return []
-    text = (
-        f"The first equation is projected on only {reach + 1} periods, those of the shortest unit, "
-        f"and {beyond:.0%} of the explained rows lie beyond them. That can bias the slopes by "
-        "several standard errors. Leave out the units with short runs of periods, or use "
-        'align="calendar" on periods that many units span.'
-    )
-    return [DataWarning(text, use=Use.IF_STABLE)]
-
-
-def _slope_products(structure: SpellStructure, sums: Sums) -> np.ndarray:
-    """The products that identify the slopes: of the outcome, then of each slope's regressor."""
-    within, between = jax.device_get(sums[:2])
-    products, means = structure.levels @ within @ structure.levels.T, structure.design[:, -1]
-    means = means[: len(products)] * (not structure.fixed)
-    return products + means @ between.sum(axis=0) @ means.T
-
-
-def _estimable(asked: SpellStructure, sums: Sums) -> SpellStructure:
-    """Without collinear slopes, and with the independent candidates as the projection."""
-    columns, constant = (
-        np.array([*asked.columns, *[-1] * len(asked.mundlak)]),
-        asked.layout.constant,
-    )
-    # The constant goes first, and the dummies from the last one back: the earliest is the base.
-    rank = np.select([columns == constant, columns > constant], [-np.inf, -columns], 0)
-    order = np.append(1 + np.argsort(rank[1:], kind="stable"), 0)
-    products = _slope_products(asked, sums)[np.ix_(order, order)]
-    independent = independent_columns(products, ROUNDING)[order.argsort()]
-    if not independent[:2].all():
-        raise DataError(
-            "The effects and the regressors explain the outcome or its lag exactly, so nothing is "
-            "left to estimate from. The outcome must vary over time, in more than a few units."
-        )
-    kept = iter(independent[2:])
-    structure = replace(
-        asked,
-        varying=tuple(each for each in asked.varying if next(kept)),
-        invariant=tuple(each for each in asked.invariant if not asked.fixed and next(kept)),
-        effects=tuple(each for each in asked.effects if next(kept)),
-        mundlak=tuple(each for each in asked.mundlak if next(kept)),
-    )
-    candidates = structure.candidates[: structure.layout.dummies if structure.tied else None]
-    products = candidates @ np.asarray(sums.between).sum(axis=0) @ candidates.T
-    projection = compress(range(len(candidates)), independent_columns(products, ROUNDING))
-    return replace(structure, projection=tuple(projection))
-
-
-def _check_room(layout: Layout, periods: int) -> None:
-    size = layout.width + (layout.reach + 1) * layout.variables + layout.dummies
+def _check_room(layout: Layout) -> None:
+    # The sums, the products of one chunk, and the derivatives in about `size` directions.
     check_memory(
-        4.0 * layout.lengths * size**2
-        + CHUNK_ROWS * (layout.lengths * size + 4 * periods * layout.width),
-        f"The likelihood of {layout.width} columns in {periods} periods",
+        (16.0 * len(layout.patterns) + 2 * CHUNK_ROWS) * layout.size**2,
+        f"The likelihood of {layout.variables} variables in {layout.longest + 1} periods",
         "Use fewer periods or variables.",
     )
 
 
-def by_unit(regression: Regression, form: Form) -> ByUnit:
-    """Summarise the spells. Collinear columns leave the first equation's projection."""
-    spells, periods = load_spells(regression, form), len(regression.reading.periods or ())
-    shortest, longest = spells.lengths[[0, -1]].tolist()
-    layout = Layout(
-        len(spells.scales), periods * form.time_effects, shortest, longest - shortest + 1
-    )
-    _check_room(layout, periods)
+def _tells_variances_apart(structure: SpellStructure, spells: Spells) -> bool:
+    """Whether γ is identified without equal variances.
+
+    With fixed effects, spells of 3 periods need a regressor whose two changes are independent.
+    """
+    if (
+        not structure.fixed
+        or spells.units[structure.layout.lengths > 2].sum() >= UNITS_PER_VARIANCE
+    ):
+        return True
+    places = [place - structure.constants for owner, place in structure.projection if not owner]
+    read = {structure.leads[place] for place in places if place >= 0}
+    return any({(column - 1, 1), (column - 1, 2)} <= read for column in structure.varying)
+
+
+def _asked(layout: Layout, spells: Spells, form: Form, intercept: bool) -> SpellStructure:
     regressors = range(2, layout.constant)
     varying = tuple(compress(regressors, spells.varying[1:]))
-    constant = [layout.constant] * (regression.design.intercept or form.time_effects)
-    asked = SpellStructure(
+    constant = [layout.constant] * (intercept or form.time_effects)
+    pools = pool(spells.patterns, spells.units, len(varying), form)
+    return SpellStructure(
         layout=layout,
+        pools=pools,
         varying=varying,
         invariant=(*(at for at in regressors if at not in varying), *constant),
         effects=tuple(range(layout.constant + 1, layout.width)),
@@ -256,12 +268,26 @@ def by_unit(regression: Regression, form: Form) -> ByUnit:
         fixed=form.fixed,
         stationary=form.stationary and not (form.fixed and bool(varying)),
         time_effects=form.time_effects,
+        noises=max(pools.variance) + 1,
+        cohorts=max(pools.cohort) + 1,
     )
+
+
+def by_unit(regression: Regression, form: Form) -> ByUnit:
+    """Summarise the spells. Collinear columns leave the first equation's projection."""
+    spells, intercept = load_spells(regression, form), regression.design.intercept
+    dummies = len(regression.reading.periods or ()) * form.time_effects
+    layout = Layout(len(spells.scales), dummies, tuple(map(tuple, spells.patterns.tolist())))
+    _check_room(layout)
     sums = spell_sums(layout, spells.sample)
-    structure = _estimable(asked, sums)
+    asked = _asked(layout, spells, form, intercept)
+    structure = estimable(asked, sums)
+    if not _tells_variances_apart(structure, spells):
+        asked = _asked(layout, spells, form._replace(equal_variances=True), intercept)
+        structure = estimable(asked, sums)
     if (units := spells.usage.n_units) <= len(structure.projection) + 2:
         raise DataError(
             f"{units} units are too few for the first equation, which is projected on each "
-            f"regressor in {shortest + 1} periods. Use fewer periods or variables."
+            f"regressor in {structure.pools.reach[0] + 1} periods. Use fewer periods or variables."
         )
-    return ByUnit(regression, spells, sums, asked, structure)
+    return ByUnit(regression, spells, sums, asked, structure, form.shortest)

@@ -41,6 +41,8 @@ class Form(NamedTuple):
     fixed: bool
     stationary: bool
     time_effects: bool
+    equal_variances: bool
+    shortest: bool
 
 
 class Aligned(Protocol):

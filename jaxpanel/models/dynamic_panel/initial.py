@@ -1,6 +1,6 @@
 """The initial estimates of appendix E, as functions of the moments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -13,34 +13,34 @@ from jaxpanel.runtime.programs import program
 
 # Where γ enters Ω, an initial estimate is kept this far inside the unit circle.
 LARGEST_GAMMA = 0.99
+RIDGE = 1e-10
 
 
-def instrumental(structure: Structure, moments: Moments) -> Array:
-    """γ and β by one-step GMM on differences, with two lags of y and the changes in x (E.2)."""
-    changes = np.diff(structure.levels[: 2 + len(structure.varying)], axis=1)[:, :, 1:]
-    lags, count = np.eye(structure.size - 1), changes.shape[1]
-    blocks = [np.vstack([lags[max(t - 1, 0) : t + 1], changes[2:, t]]) for t in range(count)]
-    instruments, equation = np.vstack(blocks), np.repeat(range(count), list(map(len, blocks)))
-    band = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
-    with_all = instruments @ moments.covariance
-    cross = (with_all * changes[:, equation]).sum(axis=2).T
-    weighted = jnp.linalg.solve(
-        with_all @ instruments.T * band[equation][:, equation], cross[:, 1:]
-    )
-    return jnp.linalg.solve(weighted.T @ cross[:, 1:], weighted.T @ cross[:, 0])
+def instrumental(structure: Structure, second: Array) -> Array:
+    """γ and β by one-step GMM on differences (E.2), with two lags of y and x in all periods.
 
-
-def net_instrumental(structure: Structure, moments: Moments) -> Array:
-    """γ alone, in the same way, from the outcomes less their projection on the exogenous columns.
-
-    Where those are collinear, the changes in x cannot serve as instruments period by period.
+    Where the outcome is persistent, the earlier x are what predict its lag. All equations share
+    those instruments, so their part of the criterion is a GLS. The rest is GMM on what they leave.
     """
-    second, at = structure.second_moments(moments), structure.exogenous
-    own = np.arange(1, 1 + structure.periods)
-    cross = second[np.ix_(at, own)]
-    net = second[np.ix_(own, own)] - cross.T @ jnp.linalg.solve(second[np.ix_(at, at)], cross)
-    pure = replace(structure, size=1 + structure.periods, varying=(), invariant=(), mundlak=())
-    return instrumental(pure, Moments(None, net))
+    changes = np.diff(structure.levels[: 2 + len(structure.varying)], axis=1)
+    count, at = changes.shape[1], structure.exogenous
+    band = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+    explained = second[:, at] @ jnp.linalg.solve(second[np.ix_(at, at)], second[at])
+
+    outcomes = np.eye(structure.size)[1:]
+    blocks = [outcomes[max(t - 1, 0) : t + 1] for t in range(count)]
+    lags, equation = np.vstack(blocks), np.repeat(range(count), list(map(len, blocks)))
+    with_all = lags @ (second - explained)
+    cross = (with_all * changes[:, equation]).sum(axis=2).T
+    products = cross.T @ jnp.linalg.solve(with_all @ lags.T * band[equation][:, equation], cross)
+    if structure.varying:
+        weighted = np.linalg.inv(band) @ changes
+        products += jnp.tensordot(weighted @ explained, changes, ([1, 2], [1, 2]))
+    if structure.fixed or not structure.redundant:
+        return jnp.linalg.solve(products[1:, 1:], products[1:, 0])
+    # Only the levels may tell some β apart, as those of experience and of a trend. γ is still here.
+    ridge = RIDGE * np.diag(np.arange(len(products) - 1) > 0)
+    return jnp.linalg.solve(products[1:, 1:] + ridge, products[1:, 0])[:1]
 
 
 def least_squares(
@@ -69,8 +69,8 @@ def _variances(structure: Structure, gamma: Array, square: Array) -> Array:
 @program()
 def complete(structure: Structure, gamma: Array, moments: Moments) -> Array:
     """All parameters, from the instrumental slopes and the given γ, or their γ if that is NaN."""
-    slopes = (net_instrumental if structure.redundant else instrumental)(structure, moments)
     second = structure.second_moments(moments)
+    slopes = instrumental(structure, second)
     gamma = jnp.where(jnp.isnan(gamma), slopes[0], gamma)
     if structure.stationary:
         gamma = jnp.clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)

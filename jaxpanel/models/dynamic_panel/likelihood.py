@@ -30,7 +30,7 @@ class QuasiLikelihood(Distance):
     structure: Structure
 
     def _covariance(self, theta: Array) -> Array:
-        return theta[self.structure.coefficients] * self.structure.omega(theta)
+        return self.structure.noise(theta).mean() * self.structure.omega(theta)
 
     def _unexplained(self, rows: Array, second: Array) -> Array:
         """`rows` less their projection on the exogenous columns."""
@@ -84,15 +84,15 @@ class QuasiLikelihood(Distance):
 
 
 def starting_points(
-    complete: Program, structure: Parameters, problem: Problem, count: int
+    complete: Program, structure: Parameters, problem: Problem, count: int, first: float = np.nan
 ) -> np.ndarray:
-    """The initial estimate, then a grid in γ that reaches the mode near one too.
+    """The `first` γ, then a grid in γ that reaches the mode near one too.
 
-    `complete` gives all parameters from a γ, or from NaN. They are first fitted at each γ, so that
-    a run stays in that γ's basin.
+    `complete` gives all parameters from a γ, or from NaN for its own initial estimate. They are
+    first fitted at each γ of the grid, so that a run stays in that γ's basin.
     """
     grid = np.linspace(-0.5, 0.95 if structure.stationary else 1.5, count - 1)
-    points = batched(complete, structure, Each(np.append(np.nan, grid)), problem.summaries)
+    points = batched(complete, structure, Each(np.append(first, grid)), problem.summaries)
     if count > 1:
         lower, upper = (np.tile(bound, (count - 1, 1)) for bound in problem.region[:2])
         lower[:, 0] = upper[:, 0] = grid

@@ -109,7 +109,7 @@ def disagreement(
         return []
     text = (
         f'method="{method}" gives {lag} = {fit.params[lag]:.3g}, but "qml" gives {gamma:.3g} '
-        f"({error:.2g}). Either the initial estimate that this method builds on is poor, or the "
-        'model does not hold. Take method="qml", and read its test of fit.'
+        f"({error:.2g}) with equal variances. Either the initial estimate that this method builds "
+        'on is poor, or the model does not hold. Take method="qml", and read its test of fit.'
     )
     return [IdentificationWarning(text, use=Use.NOTHING)]

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxpanel.core.problem import Problem
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.spacing import NoLags
 from jaxpanel.errors import (
@@ -25,6 +26,7 @@ from jaxpanel.models.dynamic_panel.methods import (
     efficient_gmm,
     explicit,
 )
+from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.dynamic_panel.specification_tests import Likelihoods, specification_tests
 from jaxpanel.models.steps.diagnostics import negative_variances
 from jaxpanel.models.steps.estimation import Description, conclude
@@ -103,6 +105,20 @@ def _setup(
     return problem._replace(scale=scale[at], affine=affine), points, at
 
 
+def _with_mean_variance(problem: Problem, structure: Parameters) -> Problem:
+    """Also report σ², the mean of the periods' variances, to which the ratios refer."""
+    assert problem.affine is not None
+    variances = problem.affine[structure.coefficients :][: structure.noises]
+    return problem._replace(affine=np.vstack([problem.affine, variances.mean(axis=0)]))
+
+
+def _variances(structure: Parameters, form: Form) -> str:
+    """The summary's line on them."""
+    if structure.noises > 1:
+        return "by period"
+    return "equal" if form.equal_variances else "equal: these data cannot tell them apart"
+
+
 def _presented(data: Aligned, description: Description) -> Description:
     """Add what only one of the alignments has."""
     if not isinstance(data, ByCalendar):
@@ -121,7 +137,9 @@ def dynamic_panel(
     initial: str = "free",
     method: str = "qml",
     time_effects: bool = False,
+    equal_variances: bool = False,
     align: str = "auto",
+    projection: str = "by length",
     admissible: bool = True,
     weight: str = "normal",
     cov_type: str = "robust",
@@ -138,7 +156,7 @@ def dynamic_panel(
 
         y[i,t] = γ y[i,t-1] + β'x[i,t] + b'z[i] + c[i] + v[i,t]
 
-    with strictly exogenous regressors, and errors v that are uncorrelated and of one variance.
+    with strictly exogenous regressors, and errors v that are uncorrelated.
 
     Parameters
     ----------
@@ -150,7 +168,8 @@ def dynamic_panel(
         "fixed" lets c be correlated with the regressors. "random" does not, and also estimates b.
     initial
         "free" leaves the first observation's mean and variance free. "stationary" assumes that the
-        process began in the infinite past.
+        process began in the infinite past. That restricts the variance only if it is equal in all
+        periods.
     method
         "qml" maximises the Gaussian likelihood, and needs no normality. "gmm" is two-step GMM on
         the parts of its scores, and "sgmm" (sequential GMM) the same for the slopes alone. From an
@@ -159,10 +178,18 @@ def dynamic_panel(
         baseline.
     time_effects
         Whether each period has a mean of its own. The estimates are in ``fit.nuisance``.
+    equal_variances
+        Whether v has one variance, as in the paper, and not one for each period. Methods other than
+        "qml" imply it. So do fixed effects in 3 periods, unless a regressor identifies γ.
     align
         For unbalanced panels. "calendar" gives all units one initial period, and fills gaps by the
         EM algorithm. "unit" starts each at its own, as Stata's xtdpdqml does, and has only "qml".
         "auto" is "calendar" where the data allow it, and else "unit".
+    projection
+        Aligned by unit, what the first equation is projected on. "by length" gives each length of
+        run its own projection, on all its periods, and pools lengths that have few units.
+        "shortest" is xtdpdqml's: one for all, as far as the shortest run reaches. That biases the
+        slopes if most runs are much longer.
     subset
         A condition, such as ``"year >= 1980"``, on the rows to explain. Lags and the initial value
         still read all rows.
@@ -200,12 +227,20 @@ def dynamic_panel(
     check_choice("weight", weight, ("normal", "sample"))
     check_choice("time_effects", time_effects, (False, True))
     check_choice("align", align, ("auto", "calendar", "unit"))
+    check_choice("equal_variances", equal_variances, (False, True))
+    check_choice("projection", projection, ("by length", "shortest"))
     check_choice("admissible", admissible, (True, False))
     settings = Settings(cov_type, starts, max_steps=max_steps)
     if method != "qml":
         check_choice(f'With method="{method}", cov_type', cov_type, ("robust",))
         check_choice(f'With method="{method}", align', align, ("auto", "calendar"))
-    form = Form(effects == "fixed", initial == "stationary", time_effects)
+    form = Form(
+        fixed=effects == "fixed",
+        stationary=initial == "stationary",
+        time_effects=time_effects,
+        equal_variances=equal_variances or method != "qml",
+        shortest=projection == "shortest",
+    )
     regression = read(formula, panel, cluster, unit_weights, subset, form)
     data = _aligned(regression, form, align, method)
     structure, alerts = data.structure, list(data.alerts)
@@ -217,6 +252,15 @@ def dynamic_panel(
     found, likelihoods = search(problem, points, settings), Likelihoods(data, settings)
 
     names = tuple(np.array(data.names)[at].tolist())
+    # The variances and the ratios follow the coefficients. Their bounds hold in any units.
+    floors = np.full(len(data.names), -np.inf)
+    bounds = structure.region(True).lower
+    floors[structure.coefficients : structure.count] = bounds[structure.coefficients :]
+    floors = floors[at]
+    if structure.noises > 1:
+        problem = _with_mean_variance(problem, structure)
+        names = (*names, "error_variance")
+        floors = np.append(floors, 0.0)
     # With time effects, the intercept is the base period's, and is reported with them.
     slopes = (*regression.design.names[1:], *["Intercept"] * (not time_effects))
     details = {
@@ -226,10 +270,8 @@ def dynamic_panel(
         "Initial value": initial
         if structure.stationary == form.stationary
         else "free: stationarity adds nothing here",
+        "Error variances": _variances(structure, form),
     }
-    # The ratios follow the coefficients and the error's variance, and have the data's own units.
-    floors, ratios = np.full(len(data.names), -np.inf), structure.region(True).lower
-    floors[structure.coefficients + 1 : len(ratios)] = ratios[structure.coefficients + 1 :]
     own = found.best.theta if method == "qml" else None
     description = Description(
         f"Dynamic panel ({METHODS[method]})",
@@ -240,7 +282,7 @@ def dynamic_panel(
         assumes_normality=method == "qml",
         dynamics=regression.design.dynamics,
         later_tests=partial(specification_tests, likelihoods, method in formulas.FORMULAS, own),
-        floors=lambda: floors[at],
+        floors=lambda: floors,
         alerts=alerts,
     )
     fit = conclude(problem, found, _presented(data, description), settings)
@@ -248,7 +290,7 @@ def dynamic_panel(
         fit = data.with_likelihood(fit)
     if method not in ("qml", "lsdv") and fit.converged:
         fit = fit.warned(disagreement(fit, regression.lag, method, likelihoods(structure)))
-    below = fit.estimates.values < floors[at]
     # With fixed effects, the initial ratio is one plus that of a variance.
-    negative = [name + " - 1" * structure.fixed for name in np.array(names)[below]]
+    below = np.flatnonzero(fit.estimates.values < floors)
+    negative = [names[index] + " - 1" * bool(floors[index]) for index in below]
     return fit_of(fit.warned(negative_variances(negative, "admissible=True")))

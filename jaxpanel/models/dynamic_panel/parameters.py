@@ -1,4 +1,4 @@
-"""The parameters of the four models and their covariance Ω, however the units are aligned."""
+"""The parameters of the four models and their errors' covariance, however the units are aligned."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ HORIZON = 1e6
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters(ABC):
-    """They are γ, the other slopes, the first equation's projection, σ², and the shape of Ω.
+    """They are γ, the other slopes, the first equation's projection, the error's variances, and
+    the shape of Ω. σ² is the mean of those variances.
 
     Attributes
     ----------
@@ -24,6 +25,10 @@ class Parameters(ABC):
         An entry for each regressor that varies over time, and for each that does not.
     mundlak
         The entries of `varying` whose means over time are the last slopes, to test random effects.
+    noises
+        The number of the error's variances: one, or one for each period.
+    cohorts
+        The number of groups of units that have a shape of their own.
     """
 
     varying: tuple
@@ -32,6 +37,8 @@ class Parameters(ABC):
     stationary: bool
     time_effects: bool
     mundlak: tuple = ()
+    noises: int = 1
+    cohorts: int = 1
 
     @property
     @abstractmethod
@@ -40,85 +47,111 @@ class Parameters(ABC):
 
     @property
     @abstractmethod
-    def design(self) -> np.ndarray:
-        """Selectors of the left side, then of each coefficient's regressor, in each equation."""
-
-    @property
-    @abstractmethod
-    def steady(self) -> np.ndarray:
-        """Selectors of what each coefficient after γ adds to (1 - γ) times a stationary mean."""
+    def coefficients(self) -> int:
+        """The number of slopes and of coefficients in the first equation's projection."""
 
     @abstractmethod
     def mean_restrictions(self, theta: Array) -> Array:
         """Without a time-varying regressor: what stationarity sets to zero in the projection."""
 
     @property
-    def coefficients(self) -> int:
-        """The number of slopes and of coefficients in the first equation's projection."""
-        return len(self.design) - 1
+    def count(self) -> int:
+        """The number of parameters."""
+        return self.coefficients + self.noises + self.cohorts * len(self.shape_names)
 
     @property
     def tied(self) -> bool:
-        """Whether γ and the slopes determine the initial value's mean and variance."""
+        """Whether γ and the slopes determine the initial value's mean."""
         return self.stationary and not self.varying
 
     @property
+    def known_past(self) -> bool:
+        """Whether the shocks before the sample have the variance σ² too."""
+        return self.stationary and self.noises == 1
+
+    @property
     def shape_names(self) -> tuple[str, ...]:
-        """The parameters of Ω. Each ratio is a variance over σ²."""
+        """The parameters of one cohort's Ω. Each ratio is a variance over σ²."""
         if self.fixed:
-            return () if self.stationary else ("initial_ratio",)
-        if self.stationary:
-            return ("effect_ratio",) if self.tied else ("effect_ratio", "prediction_ratio")
-        return "initial_ratio", "effect_on_initial", "effect_ratio"
+            return () if self.known_past else ("initial_ratio",)
+        if not self.stationary:
+            return "initial_ratio", "effect_on_initial", "effect_ratio"
+        if self.tied and self.known_past:
+            return ("effect_ratio",)
+        return "effect_ratio", "prediction_ratio"
 
     def region(self, admissible: bool) -> Region:
         """With `admissible`, no part of the error has a negative variance; so ω ≥ 1."""
-        lower, upper, _ = Region.unbounded(self.coefficients + 1 + len(self.shape_names))
+        lower, upper, _ = Region.unbounded(self.count)
         if self.stationary:
             lower[0], upper[0] = MARGIN - 1, 1 - MARGIN
-        for at, name in enumerate(self.shape_names, self.coefficients + 1):
+        first_shape = self.coefficients + self.noises
+        if admissible and self.noises > 1:
+            lower[self.coefficients : first_shape] = 0.0
+        for at, name in enumerate(self.shape_names * self.cohorts, first_shape):
             if admissible and name.endswith("ratio"):
                 lower[at] = float(self.fixed)
         return Region(lower, upper, np.full(len(lower), HORIZON))
 
-    def rows(self, theta: Array) -> Array:
-        """The matrix R with u = Ra. Only the coefficients of `theta` are read."""
-        coefficients = theta[: self.coefficients]
-        rows = self.design[0] - jnp.tensordot(coefficients, self.design[1:], 1)
-        if self.tied and not self.fixed:
-            rows = rows.at[0].add(-coefficients[1:] @ self.steady / (1 - theta[0]))
-        return rows
+    def noise(self, theta: Array) -> Array:
+        """The error's variances."""
+        return theta[self.coefficients : self.coefficients + self.noises]
 
-    def omega(self, theta: Array) -> Array:
-        """Ω, which is H_T(ω) for fixed effects, and A.1 or A.3 for random ones."""
-        gamma, shape, size = theta[0], theta[self.coefficients + 1 :], self.design.shape[1]
-        first = np.arange(size) == 0
-        corner = np.outer(first, first)
+    def shapes(self, theta: Array) -> Array:
+        """A row for each cohort."""
+        return theta[self.coefficients + self.noises :].reshape(self.cohorts, len(self.shape_names))
+
+    def _past(self, gamma: Array) -> Array | float:
+        """The part of the variance of y₀, over σ², that is known to come from earlier shocks."""
+        return 1 / (1 - gamma**2) if self.known_past else 0.0
+
+    def lasting(self, gamma: Array, shape: Array) -> Array:
+        """The covariance, over σ², of the parts of a unit's errors that are not a period's shock.
+
+        With fixed effects that is the part that all the cumulated u share. With random effects
+        they are the first residual and the effect.
+        """
         if self.fixed:
-            omega = 2 / (1 + gamma) if self.stationary else shape[0]
-            return 2 * jnp.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1) + (omega - 2) * corner
-        noise = np.eye(size) - corner
+            omega = 2 / (1 + gamma) if self.known_past else shape[0]
+            return jnp.reshape(omega - 1, (1, 1))
         if self.stationary:
-            effect = jnp.where(first, 1 / (1 - gamma), 1.0)
-            own = 1 / (1 - gamma**2) + shape[1:].sum()
-            return noise + shape[0] * jnp.outer(effect, effect) + own * corner
-        initial = jnp.where(first, 1.0, shape[1])
-        return noise + shape[0] * jnp.outer(initial, initial) + shape[2] * np.outer(~first, ~first)
+            effect = shape[0]
+            cross = effect / (1 - gamma)
+            initial = cross / (1 - gamma) + self._past(gamma) + shape[1:].sum()
+        else:
+            initial = shape[0]
+            cross = shape[1] * initial
+            effect = shape[1] * cross + shape[2]
+        return jnp.array([[initial, cross], [cross, effect]])
 
     def variances(
         self, gamma: Array, noise: Array, first: Array, cross: Array, later: Array
     ) -> Array:
-        """σ² and the shape of Ω, with admissible ratios, to start from.
+        """The variances and the shapes to start from: all alike, and with admissible ratios.
 
         The arguments estimate σ², the variance of the first residual, its covariance with a later
         one, and the variance of that.
         """
+        initial = first / noise
+        effect = later / noise - 1
         if self.fixed:
-            return jnp.array([noise, jnp.maximum(first / noise, 1.0)][: 2 - self.stationary])
-        initial, effect = first / noise, later / noise - 1
-        if self.stationary:
+            shape = [jnp.maximum(initial, 1.0)]
+        elif self.stationary:
             effect = jnp.maximum(effect, 0.0)
-            rest = jnp.maximum(initial - effect / (1 - gamma) ** 2 - 1 / (1 - gamma**2), 0.0)
-            return jnp.array([noise, effect, rest][: 3 - self.tied])
-        slope = cross / first
-        return jnp.array([noise, initial, slope, jnp.maximum(effect - slope**2 * initial, 0.0)])
+            rest = initial - effect / (1 - gamma) ** 2 - self._past(gamma)
+            shape = [effect, jnp.maximum(rest, 0.0 if self.known_past else 1.0)]
+        else:
+            slope = cross / first
+            shape = [initial, slope, jnp.maximum(effect - slope**2 * initial, 0.0)]
+        shapes = jnp.tile(jnp.array(shape)[: len(self.shape_names)], self.cohorts)
+        return jnp.append(jnp.full(self.noises, noise), shapes)
+
+
+def serial_mean(variances: Array, length: Array | int) -> Array:
+    """The mean of Σ dₜdₜ₋₁ + Σ dₜ²/T, where d is T = `length` uncorrelated errors less their mean.
+
+    It is zero if their `variances` are equal. Those after the first T are not read.
+    """
+    ends = variances[0] + variances[length - 1]
+    total = variances @ (jnp.arange(len(variances)) < length)
+    return (ends - 2 * total / length) / length

@@ -1,6 +1,7 @@
 """Robust tests of the model. Each comes from a quasi-likelihood fit, whatever the method."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -52,16 +53,21 @@ def _restrictions(structure: Parameters, theta: Array) -> Array:
     """What stationarity sets to zero when the initial value is free; or Mundlak's slopes."""
     if structure.mundlak:
         return theta[structure.slopes - len(structure.mundlak) : structure.slopes]
-    gamma = theta[0]
+    gamma, shapes = theta[0], structure.shapes(theta)
     if structure.fixed:
-        return jnp.append(structure.mean_restrictions(theta), (1 + gamma) * theta[-1] - 2)
-    initial, slope, rest = theta[-3:]
-    covariance = slope * initial
-    effect = (1 - gamma) * covariance - rest - slope * covariance
-    if structure.varying:
-        return effect[None]
-    variance = (1 + gamma) * ((1 - gamma) * initial - covariance) - 1
-    return jnp.append(structure.mean_restrictions(theta), jnp.array([effect, variance]))
+        restrictions = []
+        variance = (1 + gamma) * shapes[:, 0] - 2
+    else:
+        initial, slope, rest = shapes.T
+        covariance = slope * initial
+        restrictions = [(1 - gamma) * covariance - rest - slope * covariance]
+        variance = (1 + gamma) * ((1 - gamma) * initial - covariance) - 1
+    if not structure.varying:
+        restrictions.append(structure.mean_restrictions(theta))
+        # If the variance differs by period, the sample does not tell what it was before.
+        if structure.noises == 1:
+            restrictions.append(variance)
+    return jnp.concatenate(restrictions)
 
 
 @program()
@@ -101,12 +107,16 @@ def _equations(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
 def _serial_test(likelihoods: Likelihoods, theta: np.ndarray | None) -> TestResult:
     """A unit's T residuals, less their mean, have products with their lags that add to -(T - 1)σ²/T
     on average, and squares that add to (T - 1)σ². So one moment is zero, whatever the distribution.
+    With a variance for each period, its mean follows from those.
 
     Its variance allows for the estimate `theta`, which is the quasi-likelihood's.
     """
     null, data = "The errors are not correlated with their first lag", likelihoods.data
     if data.longest < 3:
         return TestResult(null, reason="it takes 4 periods")
+    if data.longest == 3 and data.structure.noises > 1:
+        # Three variances fit any covariance of two changes.
+        return TestResult(null, reason="it takes 5 periods, or equal_variances=True")
     if theta is None:
         if (fit := likelihoods(data.structure)) is None:
             return TestResult(null, reason=NOT_CONVERGED)
@@ -139,7 +149,10 @@ def _stationarity_test(likelihoods: Likelihoods) -> TestResult:
     if structure.fixed and structure.varying:
         reason = "with fixed effects and time-varying regressors it restricts nothing"
         return TestResult(null, reason=reason)
-    return _wald(null, likelihoods.data.free(), likelihoods)
+    free = likelihoods.data.free()
+    if not jax.eval_shape(partial(_restrictions, free), np.zeros(free.count)).size:
+        return TestResult(null, reason="it restricts nothing here, unless equal_variances=True")
+    return _wald(null, free, likelihoods)
 
 
 def specification_tests(

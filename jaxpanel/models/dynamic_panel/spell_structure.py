@@ -1,19 +1,22 @@
 """The residuals of spells that differ in their start and in their length T.
 
-A spell's residuals e in levels split into their deviations from their mean ē, which have the
-variance σ² alone, and a part *between* units. With random effects that is the pair (u₀, ē). With
-fixed effects it is Δy₁'s residual plus ē - e₁, the mean of the cumulated u. Its covariance is σ²
-times the corner of Ω, less 1 - 1/T in the last place. It is linear in a vector b of the unit.
+Weight a spell's residuals e in levels by one over their periods' variances, and call the weights'
+sum s. The deviations from the weighted mean ē depend on the shocks alone. The rest is a part
+*between* units. With random effects that is the pair (u₀, ē). With fixed effects it is Δy₁'s
+residual plus ē - e₁, the mean of the cumulated u. Its covariance is that of the lasting parts, plus
+1/s in the last place. All of them are linear in a vector b of the unit.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpanel.models.dynamic_panel.parameters import Parameters
+from jaxpanel.models.dynamic_panel.pooling import Pools
 from jaxpanel.models.dynamic_panel.spells import Spell
 
 
@@ -21,19 +24,18 @@ from jaxpanel.models.dynamic_panel.spells import Spell
 class Layout:
     """The columns of a spell, and the entries of b.
 
-    The columns are y, its lag, the regressors, a constant, and the `dummies` of the calendar. b has
-    their means, the variables in the spell's periods 0 to `reach`, and dummies of its start.
-    `lengths` counts the T that may occur, from `reach` on.
+    The columns are y, its lag, the regressors, a constant, and the `dummies` of the calendar. b is
+    a one, the variables in the spell's period 0, and their changes since then in each later period.
+    After a spell's end they stay as they were. `patterns` has each (length, start) that occurs.
     """
 
     variables: int
     dummies: int
-    reach: int
-    lengths: int
+    patterns: tuple[tuple[int, int], ...]
 
     @property
     def constant(self) -> int:
-        """The position of the constant, among the columns and in b."""
+        """The position of the constant among the columns."""
         return self.variables + 1
 
     @property
@@ -41,37 +43,86 @@ class Layout:
         """The number of columns."""
         return self.constant + 1 + self.dummies
 
-    @cached_property
-    def selectors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From b: the means, the leading values (periods, variables), and the start's dummies."""
-        leading = (self.reach + 1) * self.variables
-        eye = np.eye(self.width + leading + self.dummies)
-        means, head, starts = np.split(eye, [self.width, self.width + leading])
-        return means, head.reshape(self.reach + 1, self.variables, -1), starts
-
-    @cached_property
-    def first(self) -> np.ndarray:
-        """From b: the columns in the spell's period 1."""
-        means, head, starts = self.selectors
-        constant, dummies = means[self.constant], np.roll(starts, 1, axis=0)
-        return np.vstack([head[1, 0], head[0, 0], head[1, 1:], constant, dummies])
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each pattern's T, in order."""
+        return np.array(self.patterns)[:, 0]
 
     @property
-    def sizes(self) -> np.ndarray:
-        """The T that may occur."""
-        return self.reach + np.arange(self.lengths)
+    def starts(self) -> np.ndarray:
+        """Each pattern's initial period."""
+        return np.array(self.patterns)[:, 1]
 
-    def split(self, spell: Spell) -> tuple[Array, Array]:
-        """One unit's deviations (periods, columns), zero where it is not explained, and its b."""
-        values, periods = spell.values, len(spell.values)
-        since = jnp.arange(periods) - spell.start
-        explained = ((since > 0) & (since <= spell.length))[:, None]
-        lag, dummies = jnp.roll(values[:, :1], 1, axis=0), np.eye(periods, self.dummies)
-        columns = jnp.hstack([values[:, :1], lag, values[:, 1:], np.ones((periods, 1)), dummies])
-        means = (columns * explained).sum(axis=0) / spell.length
-        head = (since == np.arange(self.reach + 1)[:, None]) @ values
-        between = jnp.concatenate([means, head.ravel(), (since == 0) @ dummies])
-        return (columns - means) * explained, between
+    @property
+    def longest(self) -> int:
+        """The largest T."""
+        return self.patterns[-1][0]
+
+    @property
+    def size(self) -> int:
+        """The length of b."""
+        return 1 + (self.longest + 1) * self.variables
+
+    @property
+    def one(self) -> np.ndarray:
+        """From b: its one."""
+        return np.eye(1, self.size)[0]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """From b: the variables in the spell's periods, (periods, variables)."""
+        values = np.eye(self.size)[1:].reshape(-1, self.variables, self.size)
+        values[1:] += values[0]
+        return values
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """From b: the columns up to the constant, in the spell's periods from 1 on."""
+        now, before = self.values[1:], self.values[:-1]
+        ones = np.broadcast_to(self.one, now[:, :1].shape)
+        return np.concatenate([now[:, :1], before[:, :1], now[:, 1:], ones], axis=1)
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        """The same less their values in period 1. The constant stays, for the time effects."""
+        changes = self.columns - self.columns[0]
+        changes[:, -1] = self.one
+        return changes
+
+    def means(self, length: Any) -> Any:
+        """From b: the columns' means over the explained periods."""
+        weights = (length > np.arange(self.longest)) / length
+        return (weights @ self.columns.reshape(self.longest, -1)).reshape(-1, self.size)
+
+    def read(self, spell: Spell) -> tuple[Array, Array]:
+        """One unit's pattern, and its b."""
+        numbers = np.zeros((self.longest + 1, len(spell.values)), int)
+        numbers[self.lengths, self.starts] = range(len(self.patterns))
+        values = spell.values[spell.start + jnp.minimum(np.arange(self.longest + 1), spell.length)]
+        vector = jnp.concatenate([jnp.ones(1), values[0], (values[1:] - values[0]).ravel()])
+        return jnp.asarray(numbers)[spell.length, spell.start], vector
+
+
+class Residuals(NamedTuple):
+    """One pattern's residuals at given parameters.
+
+    Attributes
+    ----------
+    variances, weights
+        For each period of the longest spell. The weights are zero after this spell's end.
+    steps
+        For each of those, the vector that gives eₜ - e₁ from the layout's `changes`.
+    rows
+        From b: ē - e₁, and then the part between units.
+    between
+        The covariance of that part.
+    """
+
+    variances: Array
+    weights: Array
+    steps: Array
+    rows: Array
+    between: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +134,13 @@ class SpellStructure(Parameters):
     varying, invariant, effects, mundlak
         The columns that have a slope, unless fixed effects absorb them. `effects` are the dummies.
     projection
-        The positions among the `candidates` of the first equation's regressors.
+        For each coefficient of a first equation: its pool, and its place among the `candidates`.
     """
 
     layout: Layout
+    pools: Pools
     effects: tuple[int, ...]
-    projection: tuple[int, ...]
+    projection: tuple[tuple[int, int], ...]
 
     @property
     def columns(self) -> list[int]:
@@ -101,61 +153,86 @@ class SpellStructure(Parameters):
         return len(self.columns) - 1 + len(self.mundlak)
 
     @property
+    def coefficients(self) -> int:
+        """The number of slopes and of coefficients in the projections."""
+        return self.slopes + len(self.projection)
+
+    @property
     def constants(self) -> int:
         """The number of `candidates` that are a constant or the dummy of a start."""
         return self.layout.dummies or 1
 
-    @cached_property
-    def candidates(self) -> np.ndarray:
-        """From b: those, then each regressor's changes or levels as far as the shortest spell."""
-        means, head, starts = self.layout.selectors
-        values = (np.diff(head, axis=0) if self.fixed else head)[:, 1:].swapaxes(0, 1)
-        constants = starts if self.time_effects else means[self.layout.constant]
-        return np.vstack([constants, values.reshape(-1, head.shape[2])])
-
-    @cached_property
-    def levels(self) -> np.ndarray:
-        """From the deviations: the outcome, and each slope's regressor."""
-        return np.pad(np.eye(self.layout.width)[self.columns], ((0, len(self.mundlak)), (0, 0)))
-
-    @cached_property
-    def design(self) -> np.ndarray:
-        """From b: the left side, then each coefficient's regressor, in the part between units."""
-        (means, head, _), first = self.layout.selectors, self.layout.first
-        design = np.zeros((1 + self.slopes + len(self.projection), 2 - self.fixed, means.shape[1]))
-        design[: 1 + self.slopes, -1] = (means - self.fixed * first)[[*self.columns, *self.mundlak]]
-        design[0, 0] += head[1, 0] - head[0, 0] if self.fixed else head[0, 0]
-        design[1 + self.slopes :, 0] = self.candidates[list(self.projection)]
-        return design
-
     @property
-    def steady(self) -> np.ndarray:
-        """The time-invariant regressors. With time effects, each start has its own constant."""
-        steady = np.zeros_like(self.design[2:, 0])
-        steady[: len(self.invariant)] = self.layout.selectors[0][list(self.invariant)]
-        steady[:, self.layout.constant] *= not self.time_effects
-        return steady
+    def leads(self) -> list[tuple[int, int | None]]:
+        """The variable and the spell's period of each of the other candidates; None for a mean."""
+        regressors = range(1, self.layout.variables)
+        periods = range(self.fixed, self.layout.longest + 1)
+        single = [(variable, period) for variable in regressors for period in periods]
+        return [*single, *((variable, None) for variable in regressors)]
+
+    def candidates(self, length: Any, start: Any, xp: Any = jnp) -> Any:
+        """From b: the constants, each regressor's changes or levels, and its mean less x₀."""
+        layout = self.layout
+        constants = start == np.arange(layout.dummies) if self.time_effects else np.ones(1)
+        values = np.diff(layout.values, axis=0) if self.fixed else layout.values
+        leading = values[:, 1:].swapaxes(0, 1).reshape(-1, layout.size)
+        means = layout.means(length)[2:-1] - layout.values[0, 1:]
+        return xp.vstack([constants[:, None] * layout.one, leading, means])
 
     def mean_restrictions(self, theta: Array) -> Array:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ), apart from time effects."""
-        tested = np.flatnonzero(np.array(self.projection) >= self.layout.dummies)
+        places = np.array([place for _, place in self.projection], int)
+        tested = np.flatnonzero(places >= self.layout.dummies)
         projection = theta[self.slopes + tested]
         if self.fixed:
             return projection
-        means, head, _ = self.layout.selectors
-        initial = np.vstack([head[0, :1], head[0], means[self.layout.constant]])
-        same = initial[list(self.invariant)] @ self.design[1 + self.slopes + tested, 0].T
+        candidates = self.candidates(*self.layout.patterns[0], np)[places[tested]]
+        same = self.layout.columns[0, list(self.invariant)] @ candidates.T
         return (1 - theta[0]) * projection - theta[1 : 1 + len(self.invariant)] @ same
 
-    def within(self, theta: Array) -> Array:
-        """The vector that gives the residuals' deviations from those of the columns."""
-        return self.levels[0] - theta[: self.slopes] @ self.levels[1:]
+    def _first(self, theta: Array, pattern: Array, length: Array, start: Array) -> Array:
+        """From b: the first equation's residual."""
+        layout = self.layout
+        outcome = layout.values[1, 0] - layout.values[0, 0] if self.fixed else layout.values[0, 0]
+        candidates = self.candidates(length, start)
+        pools, places = np.array(self.projection, int).reshape(-1, 2).T
+        table = jnp.zeros((len(self.pools.reach), len(candidates)))
+        table = table.at[pools, places].set(theta[self.slopes : self.coefficients])
+        row = outcome - table[jnp.array(self.pools.projection)[pattern]] @ candidates
+        if self.tied and not self.fixed:
+            steady = layout.columns[0, list(self.invariant)]
+            # With time effects, each start has its own constant.
+            steady[:, 0] *= not self.time_effects
+            row -= theta[1 : 1 + len(steady)] @ steady / (1 - theta[0])
+        return row
 
-    def between(self, theta: Array) -> tuple[Array, Array]:
-        """Rows that give uncorrelated parts from b, and their variances over σ² if T were one."""
-        rows, omega = self.rows(theta), self.omega(theta)
+    def residuals(self, theta: Array, pattern: Array) -> Residuals:
+        """Those of the spells that have this `pattern`."""
+        layout, own = self.layout, len(self.columns) - 1
+        length, start = jnp.array(layout.patterns)[pattern]
+        periods = np.arange(1, layout.longest + 1)
+        dates = start + jnp.minimum(periods, length)
+        variances = self.noise(theta)[np.array(self.pools.variance)][dates]
+        weights = (periods <= length) / variances
+        shares = weights / weights.sum()
+
+        signed = jnp.append(1.0, -theta[:own]) @ np.eye(layout.width)[self.columns]
+        slopes = signed[: layout.constant]
+        intercepts = jnp.full(layout.longest, signed[layout.constant])
+        if self.time_effects:
+            intercepts += signed[layout.constant + 1 + dates]
+        shifts = intercepts - intercepts[0]
+        steps = jnp.column_stack([jnp.tile(slopes, (layout.longest, 1)), shifts])
+        mean = shares @ (slopes @ layout.changes[:, :-1]) + (shares @ shifts) * layout.one
+
+        first = self._first(theta, pattern, length, start)
         if self.fixed:
-            return rows, omega[0]
-        slope = omega[0, 1] / omega[0, 0]
-        variances = jnp.array([omega[0, 0], omega[1, 1] - slope * omega[0, 1]])
-        return jnp.array([rows[0], rows[1] - slope * rows[0]]), variances
+            rows = [mean, first + mean]
+        else:
+            level = jnp.append(slopes, intercepts[0]) @ layout.columns[0]
+            level -= theta[own : self.slopes] @ layout.means(length)[np.array(self.mundlak, int)]
+            rows = [mean, first, level + mean]
+        shape = self.shapes(theta)[jnp.array(self.pools.cohort)[pattern]]
+        lasting = self.noise(theta).mean() * self.lasting(theta[0], shape)
+        between = lasting + np.diag(np.eye(len(lasting))[-1]) / weights.sum()
+        return Residuals(variances, weights, steps, jnp.array(rows), between)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.data.reading import CHOSEN
-from jaxpanel.data.statistics import Distinct, Extremes, Spread
+from jaxpanel.data.statistics import Extremes, Spread
 from jaxpanel.data.usage import Bits, Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError
 from jaxpanel.models.dynamic_panel.data import Form, Regression
@@ -27,8 +27,8 @@ class Spells(NamedTuple):
 
     Attributes
     ----------
-    lengths
-        The distinct T, in order.
+    patterns, units
+        The distinct rows of (T, start) in order, and the number of units that have each.
     varying
         Which variables change within some spell.
     origins, scales
@@ -37,7 +37,8 @@ class Spells(NamedTuple):
 
     sample: Sample
     usage: Usage
-    lengths: np.ndarray
+    patterns: np.ndarray
+    units: np.ndarray
     varying: np.ndarray
     origins: np.ndarray
     scales: np.ndarray
@@ -77,10 +78,12 @@ def _cut(count: int, values: np.ndarray, cells: Bits) -> Spell:
     return Spell(values, inside.argmax(axis=1), explained.sum(axis=1))
 
 
-def _statistics(spell: Spell) -> tuple[Spread, Extremes, np.ndarray, Distinct]:
+def _statistics(spell: Spell) -> tuple[Spread, Extremes, np.ndarray, np.ndarray]:
     flat = spell.values.reshape(-1, spell.values.shape[2])
     varying = np.less(*Extremes.of(spell.values, axis=1)).any(axis=0)
-    return Spread.of(flat), Extremes.of(flat), varying, Distinct(np.unique(spell.length))
+    periods = spell.values.shape[1]
+    counts = np.bincount(spell.length * periods + spell.start, minlength=periods**2)
+    return Spread.of(flat), Extremes.of(flat), varying, counts.reshape(periods, periods)
 
 
 def load_spells(regression: Regression, form: Form) -> Spells:
@@ -90,7 +93,7 @@ def load_spells(regression: Regression, form: Form) -> Spells:
     none = DataError("The order condition fails: no unit has all variables in 3 periods in a row.")
     units, usage = select_units(reading, _filters(count), if_empty=none)
     spells = units.map(partial(_cut, count), usage.cells)
-    spread, extremes, varying, (lengths,) = spells.total(_statistics)
+    spread, extremes, varying, counts = spells.total(_statistics)
     scales = np.where(np.less(*extremes), np.sqrt(spread.variance), 1.0)
     origins = spread.mean * (form.fixed or form.time_effects or regression.design.intercept)
     if form.stationary and form.time_effects and not form.fixed:
@@ -101,4 +104,4 @@ def load_spells(regression: Regression, form: Form) -> Spells:
         return spell._replace(values=np.nan_to_num((spell.values - origins) / scales))
 
     sample = load_sample(spells.map(standardised), usage)
-    return Spells(sample, usage, lengths, varying, origins, scales)
+    return Spells(sample, usage, np.argwhere(counts), counts[counts > 0], varying, origins, scales)

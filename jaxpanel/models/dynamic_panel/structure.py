@@ -78,9 +78,34 @@ class Structure(Parameters):
         return design
 
     @property
-    def steady(self) -> np.ndarray:
-        """The regressors of the second equation."""
-        return self.design[2:, 1]
+    def coefficients(self) -> int:
+        """The number of slopes and of coefficients in the first equation's projection."""
+        return len(self.design) - 1
+
+    def rows(self, theta: Array) -> Array:
+        """The matrix R with u = Ra. Only the coefficients of `theta` are read."""
+        coefficients = theta[: self.coefficients]
+        rows = self.design[0] - jnp.tensordot(coefficients, self.design[1:], 1)
+        if self.tied and not self.fixed:
+            rows = rows.at[0].add(-coefficients[1:] @ self.design[2:, 1] / (1 - theta[0]))
+        return rows
+
+    def omega(self, theta: Array) -> Array:
+        """Ω. With one variance it is H_T(ω) for fixed effects, and A.1 or A.3 for random ones."""
+        later = self.periods - 1
+        eye = np.eye(self.design.shape[1])
+        if self.fixed:
+            # The cumulated u all have the lasting part, so u has it only in its first equation.
+            lasting = eye[:, :1]
+            shocks = eye - np.eye(later, k=-1)
+        else:
+            lasting = np.column_stack([eye[0], 1 - eye[0]])
+            shocks = eye[:, 1:]
+        relative = jnp.ones(later)
+        if self.noises > 1:
+            relative = self.noise(theta) / self.noise(theta).mean()
+        covariance = self.lasting(theta[0], self.shapes(theta)[0])
+        return lasting @ covariance @ lasting.T + (shocks * relative) @ shocks.T
 
     def mean_restrictions(self, theta: Array) -> Array:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ)."""

@@ -1,0 +1,93 @@
+"""The coefficients that the spells can estimate, found from their sums on the host."""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.errors import DataError
+from jaxpanel.models.dynamic_panel.data import ROUNDING
+from jaxpanel.models.dynamic_panel.spell_likelihood import Sums
+from jaxpanel.models.dynamic_panel.spell_structure import SpellStructure
+
+
+def _slope_products(structure: SpellStructure, sums: Sums, within: bool) -> np.ndarray:
+    """Those of the outcome and of each slope's regressor, in levels or `within` units."""
+    layout = structure.layout
+    total = np.zeros((1 + structure.slopes, 1 + structure.slopes))
+    for (length, start), products in zip(layout.patterns, np.asarray(sums.products), strict=True):
+        dummies = np.eye(length, layout.dummies, start + 1)[:, :, None] * layout.one
+        columns = np.concatenate([layout.columns[:length], dummies], axis=1)
+        means = columns.mean(axis=0)
+        chosen = [*structure.columns, *structure.mundlak]
+        rows = columns[:, chosen]
+        rows[:, len(structure.columns) :] = means[list(structure.mundlak)]
+        rows -= within * means[chosen]
+        total += np.tensordot(rows @ products, rows, ([0, 2], [0, 2]))
+    return total
+
+
+def within_estimate(structure: SpellStructure, sums: Sums) -> tuple[float, float]:
+    """γ less its bias of order 1/T, and the error's variance, by least squares within units."""
+    products = _slope_products(structure, sums, within=True)
+    kept = 1 + np.flatnonzero(independent_columns(products[1:, 1:], ROUNDING))
+    slopes = np.zeros(len(products))
+    slopes[kept] = np.linalg.solve(products[np.ix_(kept, kept)], products[kept, 0])
+    length = np.asarray(sums.shares) @ structure.layout.lengths
+    noise = (products[0, 0] - products[0] @ slopes) / (length - 1)
+    return slopes[1] + (1 + slopes[1]) / length, noise
+
+
+def _independent_slopes(asked: SpellStructure, sums: Sums) -> SpellStructure:
+    columns = np.array([*asked.columns, *[-1] * len(asked.mundlak)])
+    constant = asked.layout.constant
+    # The constant goes first, and the dummies from the last one back: the earliest is the base.
+    rank = np.select([columns == constant, columns > constant], [-np.inf, -columns], 0)
+    order = np.append(1 + np.argsort(rank[1:], kind="stable"), 0)
+    products = _slope_products(asked, sums, asked.fixed)[np.ix_(order, order)]
+    independent = independent_columns(products, ROUNDING)[order.argsort()]
+    if not independent[:2].all():
+        raise DataError(
+            "The effects and the regressors explain the outcome or its lag exactly, so nothing is "
+            "left to estimate from. The outcome must vary over time, in more than a few units."
+        )
+    kept = iter(independent[2:])
+    return replace(
+        asked,
+        varying=tuple(each for each in asked.varying if next(kept)),
+        invariant=tuple(each for each in asked.invariant if not asked.fixed and next(kept)),
+        effects=tuple(each for each in asked.effects if next(kept)),
+        mundlak=tuple(each for each in asked.mundlak if next(kept)),
+    )
+
+
+def _projection(structure: SpellStructure, sums: Sums, pool: int) -> list[int]:
+    """The places of the independent candidates that one pool reads."""
+    layout, constants = structure.layout, structure.constants
+    reach, mixed = structure.pools.reach[pool], structure.pools.mixed[pool]
+    read = [mixed if period is None else period <= reach for _, period in structure.leads]
+    starts = layout.starts[np.equal(structure.pools.projection, pool)]
+    dummies = np.unique(starts).tolist() if structure.time_effects else []
+    if structure.tied:
+        return dummies
+    places = np.flatnonzero([True] * constants + read)
+    total = np.zeros((len(places), len(places)))
+    patterns = zip(layout.patterns, np.asarray(sums.products), strict=True)
+    for (length, start), products in compress(patterns, np.equal(structure.pools.projection, pool)):
+        # A few short spells must not make the periods of a trend look independent.
+        if mixed or length >= reach:
+            rows = structure.candidates(length, start, np)[places]
+            total += rows @ products @ rows.T
+    return sorted({*dummies, *places[independent_columns(total, ROUNDING)].tolist()})
+
+
+def estimable(asked: SpellStructure, sums: Sums) -> SpellStructure:
+    """Without collinear slopes, and with the independent candidates as the projections."""
+    structure = _independent_slopes(asked, sums)
+    projection = [
+        (pool, place)
+        for pool in range(len(structure.pools.reach))
+        for place in _projection(structure, sums, pool)
+    ]
+    return replace(structure, projection=tuple(projection))
