@@ -1,11 +1,12 @@
 """Every estimator, as a regression of y on named columns. Add a line to `CASES` to join the tests
-in `test_pitfalls.py` and `test_compilation.py`."""
+of pitfalls, compilation, scans and CUDA lowering, and the check of devices."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxpanel as jp
 
@@ -22,6 +23,15 @@ def skewed_example(n_units=1000, n_periods=5, seed=0):
     return frame.assign(x=rng.normal(true), y=rng.normal(true + frame.w / 2))
 
 
+def indicators(n_units=1000, n_periods=None, seed=0):
+    """One period, in which y, x and w load on one skewed factor."""
+    rng = np.random.default_rng(seed)
+    values = np.outer(rng.gamma(2.0, size=n_units), [1.0, 0.8, 0.6])
+    values += rng.normal(scale=0.5, size=values.shape)
+    frame = pd.DataFrame(values, columns=["y", "x", "w"])
+    return frame.assign(unit=frame.index + 1, period=3)
+
+
 class Case(NamedTuple):
     name: str
     fit: Callable  # (panel, regressors, **options) -> Fit, with the regressors among its params
@@ -33,6 +43,7 @@ class Case(NamedTuple):
     example: Callable = example
     needs_panel: bool = True
     ignores_order: bool = False  # whether it treats a unit's periods alike
+    has_loadings: bool = False  # whether x and w are outcomes of one period, with loadings
 
 
 def formula(regressors):
@@ -80,6 +91,11 @@ def factor_gmm(panel, regressors, **options):
 
 def dynamic_panel(panel, regressors, **options):
     return jp.dynamic_panel(formula(["L(y)", *regressors]), panel, **options)
+
+
+def predetermined_panel(panel, regressors, **options):
+    options |= {"predetermined": regressors[0]}
+    return jp.predetermined_panel(formula(["L(y)", *regressors]), panel, **options)
 
 
 def dynamic_levels(panel, regressors, **options):
@@ -140,6 +156,28 @@ def likelihood(panel, regressors, **options):
     return jp.fit_likelihood(loglik, panel, start, starts=1, **options)
 
 
+def dependent_factors(panel, outcomes, **options):
+    loadings = [[1], *([name] for name in outcomes)]
+    return jp.dependent_factors(panel, loadings, columns=["y", *outcomes], starts=1, **options)
+
+
+def characteristic(panel, outcomes, **options):
+    """The errors leave the cross derivatives, whose ratios are then the loadings."""
+
+    def conditions(p, log_cf):
+        hessian = log_cf(0.2 * np.eye(1 + len(outcomes))[0], order=2).real
+        others = np.roll(np.arange(1, 1 + len(outcomes)), 1)
+        return [
+            p[name] * hessian[0, other] / hessian[own, other] - 1
+            for own, (name, other) in enumerate(zip(outcomes, others, strict=True), 1)
+        ]
+
+    start = dict.fromkeys(outcomes, 1.0)
+    options |= {"columns": ["y", *outcomes], "starts": 1}
+    return jp.fit_characteristic(conditions, panel, start, **options)
+
+
+LOADINGS = {"has_formula": False, "has_loadings": True, "example": indicators}
 CASES = [
     Case("measurement_error", measurement_error, fewest_periods=3),
     Case("least_squares", least_squares, any_length=True, ignores_order=True),
@@ -157,9 +195,12 @@ CASES = [
         needs_panel=False,
         ignores_order=True,
     ),
-    Case("fit_covariance", covariance, has_formula=False),
+    Case("fit_covariance", covariance, has_formula=False, ignores_order=True),
     Case("fit_moments", moments, has_formula=False),
     Case("fit_likelihood", likelihood, has_formula=False),
+    Case("predetermined_panel", predetermined_panel, fewest_periods=3, has_levels=True),
+    Case("dependent_factors", dependent_factors, **LOADINGS),
+    Case("fit_characteristic", characteristic, **LOADINGS),
 ]
 
 

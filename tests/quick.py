@@ -60,6 +60,8 @@ def hurry():
     if flags := FLAGS.get(jax.__version_info__[:2]):
         os.environ.setdefault("XLA_FLAGS", " ".join(flags))
         _share_machine_code()
+    # JAX would take three quarters of a GPU for the first worker, and leave the next too little.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # After each product an idle BLAS thread spins, on the core of another worker.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     threadpool_limits(1, "blas")

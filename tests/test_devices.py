@@ -91,6 +91,24 @@ def test_a_device_is_chosen_by_name_or_refused_with_the_choices():
         dynamic_panel(panel, ["x", "w"], device="tpu:7")
 
 
+def test_without_a_cpu_backend_only_what_needs_it_is_refused(monkeypatch, tmp_path):
+    accelerator, usual = jax.devices()[0], jax.local_devices
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return usual(backend=backend)
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    panel = jp.Panel(FRAME, "unit", "period")
+    assert dynamic_panel(panel, ["x", "w"], device=accelerator).converged
+    with pytest.raises(jp.ModelError, match="Unset JAX_PLATFORMS"):
+        dynamic_panel(panel, ["x", "w"], device="cpu")
+    FRAME.to_parquet(tmp_path / "whole.parquet")
+    with pytest.raises(jp.ModelError, match="Unset JAX_PLATFORMS"):
+        dynamic_panel(jp.scan_parquet(tmp_path / "whole.parquet", "unit", "period"), ["x", "w"])
+
+
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 @pytest.mark.slow
 def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):

@@ -36,6 +36,12 @@ def assert_same(fit, case, names=("x", "w"), factors=1.0):
     assert fit.nobs == expected.nobs
 
 
+def with_periods(case):
+    if case.has_loadings:
+        pytest.skip("its example has one period")
+    return case.example()
+
+
 def complaint(case, frame, regressors=("x", "w")):
     """The text of the error, or else of the fit's warnings."""
     try:
@@ -63,13 +69,13 @@ def test_shuffled_rows_and_text_ids_change_nothing(case):
     ids=["five-year", "dates", "quarters", "periods"],
 )
 def test_any_regular_time_index_gives_the_same_fit(case, spell):
-    frame = case.example()
+    frame = with_periods(case)
     times = {t: spell(t) for t in range(1, 6)}
     assert_same(fit_frame(case, frame.assign(period=frame.period.map(times))), case)
 
 
 def test_a_period_that_no_unit_has_is_not_bridged(case):
-    frame = case.example()
+    frame = with_periods(case)
     frame["period"] += frame.period > 3
     try:
         fit = fit_frame(case, frame)
@@ -81,7 +87,7 @@ def test_a_period_that_no_unit_has_is_not_bridged(case):
 
 
 def test_a_period_that_some_units_skip_is_a_missing_value(case):
-    frame = case.example()
+    frame = with_periods(case)
     skipped = (frame.period == 3) & (frame.unit <= 50)
     blanked = frame.copy()
     blanked.loc[skipped, ["y", "x", "w"]] = np.nan
@@ -103,7 +109,8 @@ def test_units_left_out_are_counted_with_the_reason(case):
 @pytest.mark.parametrize(("x", "w"), [(1e6, 1.0), (1.0, 1e-6)])
 def test_a_rescaled_regressor_rescales_the_fit(case, x, w):
     frame = case.example()
-    assert_same(fit_frame(case, frame.assign(x=frame.x * x, w=frame.w * w)), case, factors=[x, w])
+    fit = fit_frame(case, frame.assign(x=frame.x * x, w=frame.w * w))
+    assert_same(fit, case, factors=[1 / x, 1 / w] if case.has_loadings else [x, w])
 
 
 def test_a_shifted_regressor_changes_nothing_or_is_named(case):
@@ -117,13 +124,15 @@ def test_a_shifted_regressor_changes_nothing_or_is_named(case):
 
 @pytest.mark.parametrize("kind", ["constant", "collinear", "time-invariant"])
 def test_a_redundant_regressor_is_named(case, kind):
-    frame = case.example()
+    frame = with_periods(case) if kind == "time-invariant" else case.example()
     frame["spare"] = {
         "constant": 1.0,
         "collinear": 2 * frame.x - frame.w,
         "time-invariant": frame.groupby("unit").w.transform("max"),
     }[kind]
-    if kind == "time-invariant" and case.has_levels:
+    # Conditions on the characteristic function invert no covariance of the columns.
+    harmless = {"time-invariant": case.has_levels, "collinear": case.name == "fit_characteristic"}
+    if harmless.get(kind):
         assert fit_frame(case, frame, ["x", "w", "spare"]).std_errors["spare"] > 0
     else:
         assert "spare" in complaint(case, frame, ["x", "w", "spare"])
@@ -133,7 +142,7 @@ def test_a_redundant_regressor_is_named(case, kind):
 def test_text_or_infinity_is_refused_with_column_and_row(case, value):
     frame = case.example()
     frame["w"] = [value if row == 17 else number for row, number in enumerate(frame.w)]
-    with pytest.raises(jp.DataError, match=r"'w'.*row 17 \(unit 4, period 3\)"):
+    with pytest.raises(jp.DataError, match=rf"'w'.*row 17 \(unit {frame.unit[17]}, period 3\)"):
         fit_frame(case, frame)
 
 

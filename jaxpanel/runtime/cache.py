@@ -81,8 +81,11 @@ def entry(description: str, device: jax.Device) -> Path | None:
 
 @cache
 def _load_lapack() -> None:
-    """JAX binds its LAPACK routines when it first lowers one, which a stored program skips."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    """JAX binds its LAPACK routines when it first lowers one, which a stored program skips.
+
+    The CPU is named, because the default device may be a GPU. An unbound routine ends the process.
+    """
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
 
 
 def _load(path: Path) -> Any:
@@ -113,7 +116,8 @@ def read(path: Path, device: jax.Device) -> Compiled | None:
     """The program, or None if it is absent or damaged."""
     with suppress(Exception):
         code, inputs, outputs = _load(path)
-        _load_lapack()
+        if device.platform == "cpu":
+            _load_lapack()
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, device.client, [device]
         )

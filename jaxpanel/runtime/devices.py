@@ -18,6 +18,7 @@ AXIS = "devices"
 Devices = tuple[jax.Device, ...]
 # What a user may give as `device`.
 DeviceChoice = str | jax.Device | Sequence[jax.Device] | None
+NEEDS_CPU = "JAX was started without its CPU backend. Unset JAX_PLATFORMS, or add ,cpu to it."
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
 
@@ -29,6 +30,14 @@ def chosen() -> Devices:
     if default is None or isinstance(default, str):
         return (jax.local_devices(backend=default)[0],)
     return (default,)
+
+
+def cpus() -> list[jax.Device]:
+    """This process's CPU devices. It has none if JAX_PLATFORMS names only an accelerator."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return []
 
 
 def own_device() -> jax.Device:

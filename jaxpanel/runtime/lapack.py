@@ -3,12 +3,13 @@
 `each_matrix` gives the reason. A user's function may make such calls itself, and `vmap` and
 derivatives make more, also from outside a finished program. So each LAPACK operation is wrapped in
 one of our own. That behaves like the original under every transformation, and becomes a loop only
-when it is compiled.
+when it is compiled. The wrapper also keeps NaN out of the routines that iterate.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -30,6 +31,7 @@ AXES = {"tridiagonal_solve": 1} | dict.fromkeys(
     ),
     2,
 )
+ITERATIVE = ("eigh", "svd")
 
 
 def each_matrix(function: Callable[[PyTree], PyTree], members: PyTree) -> PyTree:
@@ -58,11 +60,24 @@ class _Operation:
         return list(outputs) if self.primitive.multiple_results else [outputs]
 
 
+def _on_one(operation: _Operation, inputs: Sequence[Array]) -> list[Array]:
+    """A matrix that is not finite gives NaN, and never reaches an iterative routine.
+
+    cuSOLVER may answer it with finite numbers, or with an error that ends a whole batch of draws.
+    """
+    if operation.primitive.name not in ITERATIVE:
+        return operation(*inputs)
+    (matrix,) = inputs
+    finite = jnp.isfinite(matrix).all()
+    outputs = operation(jnp.where(finite, matrix, 0))
+    return [jnp.where(finite, each, jnp.nan) for each in outputs]
+
+
 def _looped(*inputs: Array, operation: _Operation) -> list[Array]:
     if not (batch := inputs[0].shape[: -AXES[operation.primitive.name]]):
-        return operation(*inputs)
+        return _on_one(operation, inputs)
     members = [each.reshape(prod(batch), *each.shape[len(batch) :]) for each in inputs]
-    outputs = each_matrix(lambda member: operation(*member), members)
+    outputs = each_matrix(partial(_on_one, operation), members)
     return [each.reshape(*batch, *each.shape[1:]) for each in outputs]
 
 

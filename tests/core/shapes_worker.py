@@ -139,6 +139,8 @@ def estimators():
     for case in CASES:
         if case.name in ("fit_covariance", "fit_moments"):
             continue  # `other_methods` takes these further.
+        if case.has_loadings or case.name == "predetermined_panel":
+            continue  # They stand on the same steps as the others.
         frame = case.example(n_units=200, n_periods=4)
         fit = fit_frame(case, frame.assign(region=frame.unit % 50), cluster="region")
         if case.name in ("arellano_bond", "dynamic_panel"):

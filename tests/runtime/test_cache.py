@@ -68,15 +68,19 @@ def test_the_oldest_programs_make_room(folder, monkeypatch):
     assert not old.exists()
 
 
-def test_a_new_process_fits_from_the_cache_alone():
+def test_a_new_process_fits_from_the_cache_alone_even_if_jax_defaults_to_a_gpu():
     code = """if True:
-        import jax, jaxpanel as jp
+        import functools, sys, jax, jaxpanel as jp
         from jaxpanel.runtime import cache
         cache.write, write = lambda *both: (print("compiled"), write(*both)), cache.write
+        if sys.argv[1] == "cuda":
+            Traced = jax.stages.Traced
+            Traced.lower = functools.partialmethod(Traced.lower, lowering_platforms=("cuda",))
         panel = jp.simulate.DynamicDesign(n_units=1000, n_periods=4, regressor="fixed")(0)
         print(jp.dynamic_panel("y ~ L(y) + x", panel).params["x"])
     """
     first, second = (
-        subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(2)
+        subprocess.check_output([sys.executable, "-c", code, default]).split()
+        for default in ("cpu", "cuda")
     )
     assert second == first[-1:]

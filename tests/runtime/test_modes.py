@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel import core
+from jaxpanel.runtime import lapack
 from jaxpanel.runtime.frozen import freeze
 from jaxpanel.runtime.lapack import guarded, has_batched_lapack
 
@@ -78,3 +79,18 @@ def test_a_guarded_function_stays_guarded_under_vmap_and_grad(function):
     assert has_batched_lapack(plain.lower(matrices).as_text())
     assert not has_batched_lapack(ours.lower(matrices).as_text())
     assert_allclose(ours(matrices), plain(matrices), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["eigh", "svd"])
+def test_a_matrix_that_is_not_finite_gives_nan_whatever_the_library_makes_of_it(name, monkeypatch):
+    """The stand-in for cuSOLVER turns NaN into finite numbers."""
+    usual = lapack._Operation.__call__
+    monkeypatch.setattr(
+        lapack._Operation, "__call__", lambda own, matrix: usual(own, jnp.nan_to_num(matrix))
+    )
+    matrices = np.array([np.diag([1.0, 2.0])] * 3)
+    matrices[1, 0, 0] = np.nan
+    results = jax.jit(guarded(jax.vmap(getattr(jnp.linalg, name))))(matrices)
+    for ours, expected in zip(results, getattr(np.linalg, name)(matrices[::2]), strict=True):
+        assert np.isnan(ours[1]).all()
+        assert_allclose(abs(ours[::2]), abs(expected))

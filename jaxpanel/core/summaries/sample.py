@@ -1,6 +1,6 @@
 """Weighted units in chunks, in memory or on disk."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from math import prod
 from typing import NamedTuple
@@ -23,13 +23,15 @@ from jaxpanel.runtime.trees import PyTree, take
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
 # On an accelerator a chunk has as many rows as fit. A row is taken to need so many bytes, or so
-# many for each pair of its numbers if that is more.
+# many for each pair of its numbers, or what `RowBytes` finds, whichever is most.
 MAX_CHUNK_ROWS, ROW_BYTES, PAIR_BYTES = 1 << 17, 1 << 17, 128
 ALIGNMENT = 64
 # From about this size on, threads save more than they cost.
 SPLIT_BYTES = 1 << 25
 # One byte for each unit. A bootstrap draw picks a unit 256 times with a chance below 1e-500.
 COUNT = np.uint8
+# Finds the memory that a user's function takes for each unit. Only an accelerator asks.
+RowBytes = Callable[[], int] | None
 
 
 class Sample(NamedTuple):
@@ -165,11 +167,13 @@ def _chunk_shape(count: int, shards: int = 1, most: int = CHUNK_ROWS) -> tuple[i
     return fewer, -(-chunks // fewer) * rows
 
 
-def _most_rows(numbers: int) -> int:
+def _most_rows(numbers: int, row_bytes: RowBytes) -> int:
     """For units that hold so many numbers. A CPU is fastest if a chunk stays in its cache."""
     if not batching.vectorised():
         return CHUNK_ROWS
     each = max(ROW_BYTES, PAIR_BYTES * numbers**2)
+    if row_bytes is not None:
+        each = max(each, row_bytes())
     return max(batching.fitting(each, devices.free_memory(), MAX_CHUNK_ROWS), CHUNK_ROWS)
 
 
@@ -179,11 +183,12 @@ def _around(
     clusters: Int[np.ndarray, " units"] | None,
     groups: int | None,
     sampling: Float[np.ndarray, " units"] | None,
+    row_bytes: RowBytes,
 ) -> Sample:
     """A sample without its units, each of which holds so many `numbers`."""
     counts = [int(each) for (each,) in devices.exchange([count])]
     shards = len(devices.chosen()) // devices.processes()
-    shape = _chunk_shape(max(counts), shards, _most_rows(numbers))
+    shape = _chunk_shape(max(counts), shards, _most_rows(numbers, row_bytes))
 
     def place(values: np.ndarray, fill: ArrayLike | None = None) -> Array:
         return devices.share_out(to_chunks(values, fill, shape), 1)
@@ -206,13 +211,15 @@ def sample_of_blocks(
     clusters: Int[np.ndarray, " units"] | None,
     groups: int | None,
     sampling: Float[np.ndarray, " units"] | None = None,
+    row_bytes: RowBytes = None,
 ) -> Sample:
     """Chunk `count` units that come in blocks, and move them to the devices.
 
     Several devices each take some rows of every chunk. `groups` counts all processes' clusters.
     """
     first, tree = jax.tree.flatten(next(rest := iter(blocks)))
-    sample = _around(count, sum(prod(leaf.shape[1:]) for leaf in first), clusters, groups, sampling)
+    numbers = sum(prod(leaf.shape[1:]) for leaf in first)
+    sample = _around(count, numbers, clusters, groups, sampling, row_bytes)
     chunks, rows = len(sample.present), sample.present.shape[1] // devices.processes()
     padded, filled = [_aligned((chunks * rows, *x.shape[1:]), x.dtype) for x in first], 0
     for leaves in chain([first], map(jax.tree.leaves, rest)):
@@ -267,10 +274,11 @@ def stored_sample(
     clusters: Int[np.ndarray, " units"] | None,
     groups: int | None,
     sampling: Float[np.ndarray, " units"] | None = None,
+    row_bytes: RowBytes = None,
 ) -> Sample:
     """A sample whose units stay on disk."""
     numbers = sum(prod(shape) for shape, _ in scratch.types)
-    sample = _around(scratch.count, numbers, clusters, groups, sampling)
+    sample = _around(scratch.count, numbers, clusters, groups, sampling, row_bytes)
     return sample._replace(units=Stored.of(scratch, sample.weights.shape))
 
 

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec
 import jax
 import numpy as np
 
-from jaxpanel.core.summaries.sample import Sample, sample_of_blocks, stored_sample
+from jaxpanel.core.summaries.sample import RowBytes, Sample, sample_of_blocks, stored_sample
 from jaxpanel.data.blocks import Blocks
 from jaxpanel.data.columns import UnknownColumn, unknown_column
 from jaxpanel.data.files.on_disk import ParquetData, scan_of
@@ -35,6 +35,8 @@ TRANSFORMED = (
 
 
 def _read_device(device: devices.DeviceChoice, on_disk: bool) -> devices.Devices:
+    if on_disk and not devices.cpus():
+        raise ModelError(f"Files reach an accelerator through the CPU, but {devices.NEEDS_CPU}")
     shared = on_disk and jax.process_count() > 1
     try:
         if device is None and not shared:
@@ -48,7 +50,9 @@ def _read_device(device: devices.DeviceChoice, on_disk: bool) -> devices.Devices
             found = [device] if isinstance(device, jax.Device) else list(device)
     except (RuntimeError, LookupError, ValueError, TypeError):
         found = []
-    if not found or not set(found) <= {*jax.local_devices(), *jax.local_devices(backend="cpu")}:
+    if not found and str(device).startswith("cpu") and not devices.cpus():
+        raise ModelError(f"device={device!r} is not available: {devices.NEEDS_CPU}")
+    if not found or not set(found) <= {*jax.local_devices(), *devices.cpus()}:
         raise ModelError(
             f'device={device!r} is not available. Give "cpu", "gpu", "gpu:1", "all", or devices '
             f"of this process, which has {jax.local_devices()}."
@@ -125,12 +129,13 @@ def check_memory(floats: float, what: str, remedy: str) -> None:
         raise ModelError(f"{text} {remedy}")
 
 
-def load_sample(units: Blocks[PyTree], usage: Usage) -> Sample:
+def load_sample(units: Blocks[PyTree], usage: Usage, row_bytes: RowBytes = None) -> Sample:
     """Hand the prepared units to the engine: on the devices, or on disk if they came from there."""
     design = (
         usage.clusters,
         usage.n_clusters,
         None if usage.weights is None else usage.weights.values,
+        row_bytes,
     )
     if (disk := units.disk) is None:
         return sample_of_blocks(units, len(usage.ids), *design)
