@@ -57,6 +57,17 @@ def _variables(columns: pd.Index) -> dict[str, np.ndarray]:
     return {literal(name): np.flatnonzero(names == name) for name in names.unique()}
 
 
+def _with_all_periods(columns: pd.Index) -> pd.Index:
+    """Each variable in every wave, also in those that lack it, so that lags line up."""
+    if columns.nlevels == 1 or len(columns) == len(columns.unique(0)) * len(columns.unique(1)):
+        return columns
+    waves = columns.unique(1)
+    times = pd.to_numeric(waves, errors="coerce")
+    # Labels that are not numbers are ISO dates or periods, which sort as text.
+    order = (waves if pd.isna(times).any() else times).argsort()
+    return pd.MultiIndex.from_product([columns.unique(0), waves[order]], names=columns.names)
+
+
 def _draw_lags(axes: Any, sample: np.ndarray, fitted: np.ndarray, lags: range) -> None:
     """The covariance of the rows' variable at t with the columns' at t - lag, against t."""
     for lag in (lag for lag in lags if abs(lag) < len(sample)):
@@ -75,7 +86,12 @@ def _where_seen(sample: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 def plot_covariances(sample: pd.DataFrame, fitted: pd.DataFrame, caveat: str = "") -> Figure:
     """Sample and fitted covariances by lag: a panel for each variable, pair of them, and group."""
-    variables, samples, models = _variables(sample.columns), _by_group(sample), _by_group(fitted)
+    every = _with_all_periods(sample.columns)
+    variables = _variables(every)
+    samples, models = (
+        {title: own.reindex(index=every, columns=every) for title, own in _by_group(table).items()}
+        for table in (sample, fitted)
+    )
     pairs = [(name, name) for name in variables]
     pairs += list(combinations(variables, 2))[
         : None if len(variables) <= MOST_PAIRED else len(variables) - 1
@@ -83,7 +99,7 @@ def plot_covariances(sample: pd.DataFrame, fitted: pd.DataFrame, caveat: str = "
     count = len(pairs) * len(samples)
     columns = min(len(samples), 4) if len(samples) > 1 else 1 + (count > 3)
     figure, panels = _panels(count, columns, (6.0 if columns == 1 else 4.2, 2.3))
-    periods = sample.columns.get_level_values(-1)
+    periods = every.get_level_values(-1)
     for number, axes in enumerate(panels):
         (one, other), title = pairs[number // len(samples)], list(samples)[number % len(samples)]
         seen, cells = samples[title].to_numpy(), np.ix_(variables[one], variables[other])

@@ -81,8 +81,16 @@ def test_a_column_without_values_leaves_the_data_and_the_structure(missing):
         assert_allclose(fit.tidy(), expected.tidy(), rtol=1e-6)
     assert "x[2002]: no values" in str(fit)
     assert fit.tables["sample_covariance"].loc["x"].index.tolist() == ["2001", "2003"]
+    lag_zero = fit.plot("covariances").axes[1].lines[1].get_ydata()
+    assert_allclose(lag_zero, values[:, 3:].var(axis=0), rtol=1e-6)
+
+
+def test_a_function_of_the_wrong_size_is_refused_and_bridges_no_gap():
+    panel = two_variables()[1]
     with pytest.raises(jp.ModelError, match="6 by 6, or have only the 5 columns"):
-        jp.fit_covariance(lambda p: one_factor(p)[:4, :4], panel, start, **options)
+        jp.fit_covariance(lambda p: p * jnp.eye(4), panel, 1.0)
+    with pytest.raises(jp.ModelError, match="3 by 3, with the periods that have no values"):
+        jp.fit_covariance(lambda p: p * jnp.eye(2), panel, 1.0, columns="x")
 
 
 @pytest.mark.parametrize("side", [-1, 1])

@@ -295,9 +295,9 @@ def fit_covariance(
         built = blocks.assemble(structure, wide, waves, found_groups, start, bounds, with_mean)
         structure, first, region = built.process, built.start, built.region
     else:
-        structure = on_columns(structure, wide)
+        structure = on_columns("structure", structure, wide)
     if mean is not None:
-        mean = on_columns(mean, wide)
+        mean = on_columns("mean", mean, wide)
 
     if published is None and mean is None and groups is None and missing == "two-stage":
         setting = single.pose(structure, wide, first, region, method, downweight, cov_type)

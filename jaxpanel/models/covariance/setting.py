@@ -81,40 +81,53 @@ class Setting(NamedTuple):
     alerts: list[JaxpanelWarning]
 
 
-def on_columns(function: Callable[..., PyTree], wide: Wide) -> Callable[..., PyTree]:
-    """A user's structure or mean, for the columns that the data keep and in their order.
+def _may_be_short(wide: Wide) -> bool:
+    """Whether a function may return only the columns that have values.
 
-    It may return all columns, or only those that have values.
+    Across a Panel's empty period it may not, since its lags would bridge the gap unnoticed.
     """
+    return len(set(wide.positions % wide.width)) == wide.width
+
+
+def on_columns(role: str, function: Callable[..., PyTree], wide: Wide) -> Callable[..., PyTree]:
+    """A user's structure or mean, for the columns that the data keep and in their order."""
     if wide.chosen is None:
         return function
-    ranks = np.argsort(np.argsort(wide.chosen))
-    places = {len(ranks): ranks, len(wide.all_labels): wide.chosen}
+    places = {len(wide.all_labels): wide.chosen}
+    if _may_be_short(wide):
+        places[len(wide.chosen)] = np.argsort(np.argsort(wide.chosen))
 
     def chosen(*arguments: PyTree) -> PyTree:
         result = function(*arguments)
         if isinstance(result, list | tuple):
             result = jnp.asarray(result)
         shape = getattr(result, "shape", ())
-        if len(set(shape)) != 1 or shape[0] not in places:
-            return result  # One mean for all columns, or a shape that is refused later.
+        if not shape:
+            return result  # One mean for all columns, or something that is refused later.
+        if len(set(shape)) > 1 or shape[0] not in places:
+            raise _wrong_shape(wide, role, shape)
         return result[np.ix_(*(places[size] for size in shape))]
 
     return chosen
 
 
-def check_shape(wide: Wide, role: str, shape: tuple[int, ...], axes: int) -> None:
-    """Refuse a function that does not return one entry for each column, along so many `axes`."""
-    if shape == (len(wide.labels),) * axes:
-        return
+def _wrong_shape(wide: Wide, role: str, shape: tuple[int, ...]) -> ModelError:
     labels = wide.all_labels
-    needed = " by ".join([str(len(labels))] * axes) if axes > 1 else f"{len(labels)} numbers"
-    if len(wide.labels) < len(labels):
+    needed = f"{len(labels)} numbers" if role == "mean" else f"{len(labels)} by {len(labels)}"
+    if not _may_be_short(wide):
+        needed += ", with the periods that have no values"
+    elif len(wide.labels) < len(labels):
         needed += f", or have only the {len(wide.labels)} columns that have values"
-    raise ModelError(
+    return ModelError(
         f"Your {role} returns shape {shape}, but the data have {len(labels)} "
         f"columns ({listing(labels)}), so it must be {needed}. Choose the data with columns=."
     )
+
+
+def check_shape(wide: Wide, role: str, shape: tuple[int, ...], axes: int) -> None:
+    """Refuse a function that does not return one entry for each column, along so many `axes`."""
+    if shape != (len(wide.labels),) * axes:
+        raise _wrong_shape(wide, role, shape)
 
 
 def _refuse(cells: np.ndarray, labels: Sequence[str], fault: str, advice: str = "") -> None:
