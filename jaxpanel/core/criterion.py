@@ -15,7 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
-from jaxpanel.core.shapes import Flag, Scalar, Theta
+from jaxpanel.core.shapes import Scalar, Theta
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -44,11 +44,6 @@ class Criterion(ABC):
     def observed_information(self) -> bool:
         """Whether the variance under the model's assumptions comes from the Hessian."""
         return True
-
-    @property
-    def imposable(self) -> bool:
-        """Whether the bootstrap can make the model hold in its draws, to test it."""
-        return False
 
     @property
     def quadratic(self) -> bool:
@@ -115,11 +110,6 @@ class Distance(Criterion):
         return False
 
     @property
-    def imposable(self) -> bool:
-        """It can, by `null_shift` and `impose`."""
-        return True
-
-    @property
     def for_testing(self) -> "Distance":
         """The criterion whose residuals give the robust test of fit."""
         return self
@@ -133,14 +123,6 @@ class Distance(Criterion):
         By default their Jacobian J then gives the expected information, J'J = G'WG. With
         `unchanged`, J is their true derivative.
         """
-
-    @abstractmethod
-    def null_shift(self, theta: Theta, summaries: PyTree) -> PyTree:
-        """What `impose` needs to make the model hold exactly in this sample, at `theta`."""
-
-    @abstractmethod
-    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
-        """A draw's summaries under that null, and whether their first stages converged."""
 
     def value(self, theta: Theta, summaries: PyTree) -> Scalar:
         """The sum of squares. Override this if the weight moves with the parameters."""

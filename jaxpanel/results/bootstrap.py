@@ -1,15 +1,14 @@
 """Bootstrap a fit."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
-import jax
 import numpy as np
 
 from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
-from jaxpanel.core.inference.draws import Resampler, Summaries, Weights, null_shift
+from jaxpanel.core.inference.draws import Resampler, Weights
 from jaxpanel.core.solvers.run import Status
 from jaxpanel.errors import (
     BoundWarning,
@@ -22,32 +21,22 @@ from jaxpanel.errors import (
 from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import PARAMETERS, Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
-from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record, Tests
 from jaxpanel.results.solved import MAX_RIVALS, Solved
 from jaxpanel.results.wording import counted
 from jaxpanel.runtime import batching
 from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
 from jaxpanel.runtime.blas import single_threaded_blas
-from jaxpanel.runtime.devices import chosen, free_memory, keeping_devices
-from jaxpanel.runtime.trees import PyTree, take
+from jaxpanel.runtime.devices import chosen, free_memory
+from jaxpanel.runtime.trees import take
 
 # A CPU gains nothing from large batches, and small ones show progress.
 CPU_BATCH = 64
 # So many draws share one pass over the units on each core.
 CPU_WIDTH = 32
-# The most that a batch's multinomial weights take, and the summaries that wait for the test of fit.
-WEIGHT_BYTES, KEPT_BYTES = 1 << 27, 1 << 28
+# The most that a batch's multinomial weights take.
+WEIGHT_BYTES = 1 << 27
 NOTABLE_FAILURES = 0.01
-
-
-def _null_test(analytic: TestResult, value: float, size: int, draws: np.ndarray) -> TestResult:
-    """N times the criterion, beside its draws with the model imposed."""
-    draws = draws[np.isfinite(draws)]
-    if not len(draws):
-        return TestResult(analytic.null, df=analytic.df, reason="no draw converged under the null")
-    pvalue = float((1 + (draws >= value).sum()) / (1 + len(draws)))
-    return TestResult(analytic.null, size * value, analytic.df, pvalue, draws=len(draws))
 
 
 def _collect(fit: Record, results: Results) -> Draws:
@@ -101,7 +90,7 @@ class _Batches:
         self, solved: Solved, count: int, seed: int, resample: str, cov_type: str | None
     ) -> None:
         self.sample, self.seed, self.poisson = solved.problem.sample, seed, resample == "poisson"
-        self.runs, self.start = solved.found.runs, solved.found.best.theta
+        self.runs = solved.found.runs
         room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
         useful = 1 << (count - 1).bit_length()
         if batching.vectorised():
@@ -118,8 +107,6 @@ class _Batches:
             self.resampler = self.resampler.narrowed(self._like(), budget)
             if len(chosen()) == 1:
                 self.size = max(self.size, min(self.resampler.width * batching.cores(), room))
-        self.kept: dict[Sequence[int], Summaries] = {}
-        self.spare = KEPT_BYTES
 
     def _like(self) -> Weights:
         if self.poisson:
@@ -131,55 +118,21 @@ class _Batches:
             return self.resampler.placed(poisson_weights(self.sample, self.seed, numbers))
         return self.resampler.placed(Each(draw_weights(self.sample, self.seed, numbers)))
 
-    def compute(
-        self, starts: list[int], shift: PyTree, keeping: bool, numbers: Sequence[int]
-    ) -> Results:
-        """The draws from these runs' optima; with a `shift`, also those under the ``null``.
-
-        `keeping` saves `under_null` from summarising them again, as far as the memory allows.
-        """
+    def compute(self, starts: list[int], numbers: Sequence[int]) -> Results:
+        """The draws, from these runs' optima."""
         weights = self._weights(numbers)
         drawn = self.resampler.summarise(weights)
         results = self.resampler.estimates(weights, drawn, self.runs.theta[starts])
-        if shift is not None:
-            results["null"] = self.resampler.under_null(weights, drawn, self.start, shift)
-        if keeping and (size := sum(leaf.nbytes for leaf in jax.tree.leaves(drawn))) <= self.spare:
-            self.kept[numbers], self.spare = drawn, self.spare - size
         return take(results, slice(len(numbers)))
 
-    def under_null(self, shift: PyTree, count: int, progress: bool) -> np.ndarray:
-        """The criterion in each draw, with the model imposed."""
 
-        def compute(numbers: Sequence[int]) -> Results:
-            weights = self._weights(numbers)
-            drawn = self.kept.pop(numbers, None) or self.resampler.summarise(weights)
-            values = self.resampler.under_null(weights, drawn, self.start, shift)
-            return {"values": values[: len(numbers)]}
+def _tests(fit: Record, draws: Draws) -> Tests:
+    """The tests of parameters are repeated with the draws' variance. The test of fit is not.
 
-        task = {"task": "bootstrap test"}
-        return run_batches(compute, count, self.size, task, None, progress)["values"]
-
-
-def _null_shift(fit: Record) -> PyTree:
-    """What imposes the model on a draw. None if there is no test of fit, or nothing can."""
-    analytic, solved = fit.testing.own().get("overidentification"), fit.solution
-    if analytic is None or not analytic.df or not solved.problem.criterion.imposable:
-        return None
-    shift = null_shift(solved.problem.criterion, solved.found.best.theta, solved.problem.summaries)
-    return shift if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(shift)) else None
-
-
-def _tests(fit: Record, draws: Draws, under_null: Callable[[PyTree], np.ndarray]) -> Tests:
-    """The fit's own tests, from the draws. `under_null` maps the shift to the null's draws."""
-    tests = fit.testing.own() | fit.testing.wald(draws.estimates)
-    analytic = tests.get("overidentification")
-    if (shift := _null_shift(fit)) is not None and analytic is not None:
-        values = under_null(shift)
-        tests["overidentification"] = _null_test(analytic, fit.criterion, fit.n_units, values)
-    elif analytic is not None and analytic.df and fit.solution.problem.criterion.imposable:
-        reason = "the fitted covariance is not positive definite"
-        tests["overidentification"] = TestResult(analytic.null, df=analytic.df, reason=reason)
-    return tests
+    A draw has only 63% distinct units, so with many moments its criterion is far too large, also
+    if the model is imposed on it. A test against such draws would never reject.
+    """
+    return fit.testing.own() | fit.testing.wald(draws.estimates)
 
 
 @single_threaded_blas()
@@ -192,15 +145,9 @@ def bootstrap(
     checkpoint: FilePath | None,
     progress: bool,
 ) -> Record:
-    """Resample the fit of an estimator, before any `derive`.
-
-    The draws under the null wait until the tests are read. With a checkpoint they do not, so that
-    a kill cannot lose them.
-    """
+    """Resample the fit of an estimator, before any `derive`."""
     solved, cov_type = fit.solution, fit.solution.cov_type if interval == "studentised" else None
     batches = _Batches(solved, count, seed, resample, cov_type)
-    shift = None if checkpoint is None else _null_shift(fit)
-    keeping = checkpoint is None and bool(solved.inference.df)
     identity = {
         "task": "bootstrap",
         "seed": seed,
@@ -211,17 +158,12 @@ def bootstrap(
         "kind of resampling": None if resample == "multinomial" else resample,
     }
     restarts = solved.restarts(fit.regular).tolist()
-    compute = partial(batches.compute, restarts, shift, keeping)
+    compute = partial(batches.compute, restarts)
     # The first revision of the draws also started from optima that tie.
     with_ties = [solved.found.optima[0], *solved.unrejected(fit.regular)[:MAX_RIVALS]]
-    outdated = None if with_ties == restarts else partial(batches.compute, with_ties, shift, False)
+    outdated = None if with_ties == restarts else partial(batches.compute, with_ties)
     results = run_batches(compute, count, batches.size, identity, checkpoint, progress, outdated)
-    draws, stored = _collect(fit, results), results.get("null")
-
-    def under_null(shift: PyTree) -> np.ndarray:
-        return batches.under_null(shift, count, progress) if stored is None else stored
-
-    tests = single_threaded_blas()(partial(_tests, fit, draws, under_null))
+    draws = _collect(fit, results)
     details = fit.account.details | ({"Resampling": "Poisson"} if resample == "poisson" else {})
     resampled = replace(
         fit,
@@ -229,7 +171,7 @@ def bootstrap(
         interval=interval,
         estimates=draws.estimates,
         draws=draws,
-        testing=fit.testing._replace(own=cache(keeping_devices(tests))),
+        testing=fit.testing._replace(own=cache(partial(_tests, fit, draws))),
         account=fit.account._replace(details=details),
         origin=fit,
     )

@@ -24,7 +24,7 @@ from jaxpanel.runtime.trees import join, take
 
 FORMAT, VERSION = "jaxpanel checkpoint", 1
 # Rises when a correction changes the results of some runs. A file without the key has the first.
-REVISION = 2
+REVISION = 3
 # Stands for the revision of a file that lacks some estimates, which a later release added.
 NARROWER, PARAMETERS = 0, "list of parameters"
 SECONDS_BETWEEN_WRITES = 2.0
@@ -55,6 +55,7 @@ def _read(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
         raise CheckpointError(f"{path} is not a checkpoint, or is damaged. Choose another path.")
     if version > VERSION:
         raise CheckpointError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
+    results.pop("null", None)  # Earlier releases also kept draws for the test of fit.
     names, theirs = identity.get(PARAMETERS, []), stored.get(PARAMETERS, [])
     narrower = identity["task"] == "bootstrap" and set() < set(theirs) < set(names)
     for key, value in identity.items():
@@ -121,8 +122,8 @@ def _usable(
     ):
         _set_aside(path, "extended by further estimates")
         return {}
-    old = revision < REVISION
-    if not stored or (not (old and outdated) and _replays(stored, compute)):
+    old, outdated = revision < REVISION, outdated if revision <= 1 else None
+    if not stored or (not outdated and _replays(stored, compute)):
         return stored
     if old and _replays(stored, outdated or compute, [] if outdated else ["values"]):
         _set_aside(path)

@@ -19,7 +19,6 @@ from jaxpanel.runtime import batching
 @dataclass(frozen=True)
 class Squares(Distance):
     function: object
-    null_shift = impose = None
 
     def residuals(self, theta, summaries):
         return self.function(theta, summaries)

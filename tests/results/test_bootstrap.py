@@ -2,10 +2,10 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.linalg import sqrtm
 
 import jaxpanel as jp
 from jaxpanel.core.inference.bootstrap import draw_weights
@@ -48,6 +48,19 @@ def test_each_interval_equals_its_definition():
     assert fit.conf_int(0.999).isna().all().all()
 
 
+@pytest.mark.parametrize("method", ["percentile", "basic", "studentised"])
+@pytest.mark.parametrize("cluster", [None, np.arange(120) % 8], ids=["units", "clusters"])
+def test_a_test_rejects_just_outside_its_interval(method, cluster):
+    with quietly():
+        fit = mean(cluster=cluster).bootstrap(199, interval=method)
+    for level in (0.8, 0.95, 0.99):
+        for end in fit.conf_int(level).iloc[0]:
+            assert fit.test(f"2 * mean = {2 * end}").pvalue == pytest.approx(1 - level)
+            moved = fit.derive(lambda p: p["mean"] - end)  # noqa: B023
+            assert moved.pvalues.item() == pytest.approx(1 - level)
+    assert fit.pvalues.item() < 1e-3
+
+
 def test_derived_quantities_take_their_intervals_from_the_draws():
     fit = studentised_mean()
     after = fit.derive(lambda p: jnp.log(p["mean"]))
@@ -67,35 +80,31 @@ def test_clusters_are_drawn_whole():
 
 @pytest.mark.parametrize("method", ["two-step", "iterated"])
 @pytest.mark.slow
-def test_a_gmm_draw_redoes_the_first_step_and_the_test_recentres(method):
+def test_a_gmm_draw_redoes_the_first_step(method):
     data = np.random.default_rng(0).negative_binomial(30, 0.94, 800).astype(float)
     options = {"start": {"log_rate": 0.0}, "method": method, "starts": 1}
     fit = jp.fit_moments(poisson_moments, data, **options)
-    offset = np.mean(poisson_moments(fit.params, data), axis=1)
-
-    def recentred(p, y):
-        return jnp.array(poisson_moments(p, y)) - offset
-
     resampled, samples = fit.bootstrap(39), [np.repeat(data, c) for c in counts(fit, 39)]
     refits = [jp.fit_moments(poisson_moments, s, **options).params for s in samples]
-    nulls = np.array([jp.fit_moments(recentred, s, **options).criterion for s in samples])
     assert_allclose(resampled.draws, refits, atol=1e-6)
-    assert resampled.tests["overidentification"].pvalue == (1 + (nulls >= fit.criterion).sum()) / 40
 
 
-def test_the_covariance_test_is_bollen_and_stines():
-    rows = skewed_earnings(0, 1000)
-    fit = jp.fit_covariance(earnings, rows, START, starts=1)
-    sample, fitted = (fit.tables[f"{kind}_covariance"].to_numpy() for kind in ("sample", "fitted"))
-    moved = rows @ sqrtm(np.linalg.solve(sample, fitted))
-    assert_allclose(np.cov(moved.T, bias=True), earnings(fit.params))
-    nulls = [
-        jp.fit_covariance(earnings, np.repeat(moved, c, 0), START, starts=1).criterion
-        for c in counts(fit, 99)
-    ]
-    test = fit.bootstrap(99).tests["overidentification"]
-    assert (test.pvalue, test.draws) == ((1 + (np.array(nulls) >= fit.criterion).sum()) / 100, 99)
-    assert 0.01 < test.pvalue < 1
+def test_a_false_model_is_still_rejected_after_a_bootstrap():
+    """With 48 instruments for 500 units, draws that impose the model never rejected it."""
+    rng = np.random.default_rng(0)
+    shock, news = np.exp(0.6 * rng.normal(size=500)) * rng.standard_t(5, (2, 28, 500))
+    effect, (x, y) = rng.normal(size=500), np.zeros((2, 28, 500))
+    for t in range(1, 28):
+        x[t] = 0.6 * x[t - 1] + 0.3 * effect + news[t]
+        y[t] = 0.5 * y[t - 1] + x[t] + effect + shock[t] + 0.3 * shock[t - 1]
+    period, unit = np.indices((8, 500)).reshape(2, -1)
+    frame = pd.DataFrame({"unit": unit, "period": period, "y": y[20:].ravel(), "x": x[20:].ravel()})
+    instruments = {"y": (2, None), "x": (1, None)}
+    with quietly():
+        fit = jp.arellano_bond("y ~ L(y) + x", jp.Panel(frame, "unit", "period"), gmm=instruments)
+    test = fit.bootstrap(39).tests["overidentification"]
+    assert test == fit.tests["overidentification"]
+    assert test.pvalue < 0.05
 
 
 @pytest.mark.parametrize("vectorised", [False, True])

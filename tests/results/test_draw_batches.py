@@ -93,29 +93,6 @@ def test_the_kind_of_draws_is_checked_shown_saved_and_never_mixed(tmp_path):
         assert ("Poisson" in shown) == (kind == "poisson")
 
 
-def test_the_draws_under_the_null_wait_for_the_test_unless_there_is_a_checkpoint(
-    monkeypatch, tmp_path
-):
-    fit, calls = covariance_fit(), []
-    for name in ("summarise", "under_null"):
-        method = getattr(Resampler, name)
-        spy = lambda *a, name=name, method=method: calls.append(name) or method(*a)  # noqa: E731
-        monkeypatch.setattr(Resampler, name, spy)
-    waiting = fit.bootstrap(40)
-    waiting.tidy()
-    assert calls == ["summarise"]
-    tests = assert_round_trip(waiting, tmp_path).tests
-    assert calls == ["summarise", "under_null"]
-    assert tests["overidentification"].draws == 40
-
-    monkeypatch.setattr("jaxpanel.results.bootstrap.KEPT_BYTES", 0)
-    assert fit.bootstrap(40).tests == tests
-    assert calls[2:] == ["summarise", "summarise", "under_null"]
-    kept = fit.bootstrap(40, checkpoint=tmp_path / "draws")
-    assert calls[5:] == ["summarise", "under_null"]
-    assert kept.tests == tests == fit.bootstrap(40, checkpoint=tmp_path / "draws").tests
-
-
 def test_shared_moments_keep_their_digits_when_a_draw_misses_an_outlier():
     rows = skewed_earnings(0, 1000)
     problem = record_of(covariance_fit()).solution.problem

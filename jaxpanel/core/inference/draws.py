@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Shaped
 
-from jaxpanel.core.criterion import Criterion, Distance
+from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.inference import linear_sums
 from jaxpanel.core.inference.bootstrap import picked, picked_rows
 from jaxpanel.core.inference.robust import covariance_of
@@ -85,21 +85,6 @@ def _from_products(
     sample, whole = picked(sample) if copying else (sample, True)
     summaries, converged = gmm.from_products(products, sample, guess)
     return _detach(summaries), converged & whole
-
-
-@program()
-def null_shift(criterion: Distance, theta: Theta, summaries: PyTree) -> PyTree:
-    """What makes the model hold exactly in the sample."""
-    return criterion.null_shift(theta, summaries)
-
-
-@program()
-def _impose(static: tuple[Distance, bool], shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
-    criterion, copying = static
-    if copying:
-        summaries = summaries._replace(sample=picked(summaries.sample)[0])
-    summaries, converged = criterion.impose(shift, summaries)
-    return _detach(summaries), converged
 
 
 @program()
@@ -290,13 +275,3 @@ class Resampler:
             for draw in np.flatnonzero(status == Status.CONVERGED):
                 result["covariance"][draw] = jacobians[draw] @ inner[draw] @ jacobians[draw].T
         return result
-
-    def under_null(
-        self, weights: Weights, drawn: Summaries, start: Float[np.ndarray, " params"], shift: PyTree
-    ) -> Float[np.ndarray, " draws"]:
-        """Each draw's criterion with the model imposed by `shift`; NaN if it fails."""
-        template, static = self.problem.summaries, (self.problem.criterion, self._copies(weights))
-        parts, settled = self._run(_impose, static, shift, _attach(template, drawn.parts, weights))
-        runs = self._solve(_attach(template, parts, weights), start[None])
-        value, status, *flags = jax.device_get((runs.value, runs.status, drawn.ready, settled))
-        return np.where(np.all(flags, axis=0) & (status == Status.CONVERGED), value, np.nan)

@@ -7,7 +7,7 @@ any number of observations. Its variance and its third cumulant have unbiased es
 over distinct pairs and triples. The p-value comes from the chi-square with those three moments.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from scipy.special import chdtrc
 from jaxpanel.core.criterion import Distance
 from jaxpanel.core.objectives.unreduced import UnreducedDistance
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Scalar, Theta
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.multistart import solve_in_rounds
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
@@ -31,6 +31,17 @@ from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 REFIT_STEPS = 200
+
+
+@runtime_checkable
+class Imposable(Protocol):
+    """What the test needs of a distance whose moments come from EM or downweighting."""
+
+    def null_shift(self, theta: Theta, summaries: PyTree) -> PyTree:
+        """The map of the data that makes the model hold exactly, at `theta`."""
+
+    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
+        """The summaries after that map."""
 
 
 class Misfit(NamedTuple):
@@ -101,6 +112,7 @@ def _shares(
         values, jacobian, centred = _centred_shares(summary, criterion, theta, sample, summaries)
         return values, jacobian, lambda index: centred(index) + values
     values, jacobian, sensitivity = sensitivities(criterion.residuals, summary, theta, summaries)
+    assert isinstance(criterion, Imposable)
     fitted = criterion.impose(criterion.null_shift(theta, summaries), summaries)[0]
     # Only an unweighted fit can have a covariance that is not positive definite.
     regular = jnp.isfinite(fitted.covariance).all()

@@ -23,7 +23,6 @@ from jaxpanel.core.summaries.grouped import GroupMoments
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores
 from jaxpanel.runtime.lapack import each_matrix
-from jaxpanel.runtime.trees import PyTree
 
 Structure = Callable[[Theta], Float[Array, "groups terms"]]
 NORMAL_THEORY = ("cumd", "ml", "gls")
@@ -123,14 +122,6 @@ class GroupFit(Distance):
         variances = jax.vmap(diagonal)(parted(summaries.terms)[1])
         return jnp.where(summaries.cover.columns & (variances > 0), variances, jnp.inf).min() ** 2
 
-    def null_shift(self, theta: Theta, summaries: GroupMoments) -> Float[Array, "groups terms"]:
-        """The gaps."""
-        return jnp.where(summaries.cover.seen, summaries.terms - self.fitted(theta, summaries), 0.0)
-
-    def impose(self, shift: Array, summaries: GroupMoments) -> tuple[GroupMoments, Flag]:
-        """Recentre the moments."""
-        return summaries._replace(terms=summaries.terms - shift), jnp.asarray(True)
-
 
 class Patterned(NamedTuple):
     """The summaries of `FullInformation`: the units, and their sums for each pattern."""
@@ -150,11 +141,6 @@ class FullInformation(UnreducedDistance):
     """
 
     structure: Structure
-
-    @property
-    def imposable(self) -> bool:
-        """The deviance is not zero for a model that fits, so its draws would test nothing."""
-        return False
 
     @property
     def observed_information(self) -> bool:
@@ -247,11 +233,3 @@ class FullInformation(UnreducedDistance):
         scores = self._on(theta, summaries, white[group, term].T * own)
         mean = self.residuals(theta, summaries)
         return lambda index: scores(index) - mean
-
-    def null_shift(self, theta: Theta, summaries: Patterned) -> PyTree:
-        """See `imposable`."""
-        raise TypeError("The model cannot be imposed on a draw.")
-
-    def impose(self, shift: PyTree, summaries: Patterned) -> tuple[Patterned, Flag]:
-        """See `imposable`."""
-        raise TypeError("The model cannot be imposed on a draw.")

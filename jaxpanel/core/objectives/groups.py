@@ -39,8 +39,8 @@ class Grouped(NamedTuple):
         (groups, parameters and then by-products).
     variance
         N times their variance, (groups, estimates, groups, estimates).
-    design, offset
-        The second stage's arrays, and what recentres its conditions.
+    design
+        The second stage's arrays.
     """
 
     sample: Sample
@@ -49,7 +49,6 @@ class Grouped(NamedTuple):
     design: PyTree = None
     estimates: Float[Leaf, "groups estimates"] = None
     variance: Float[Leaf, "groups estimates groups estimates"] = None
-    offset: Float[Leaf, "..."] = 0.0
 
     @property
     def weight(self) -> Float[Array, "size size"]:

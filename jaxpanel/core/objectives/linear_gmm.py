@@ -185,10 +185,7 @@ class LinearGmm(Distance, Reduction):
     def scores(self, theta: Theta, summaries: Steps) -> Scores:
         """The map from a chunk's index to its units' moments."""
         sample, design, products = summaries.sample, summaries.design, summaries.products
-        products = products._replace(cross=products.cross.at[:, 0].add(summaries.offset))
-        return lambda index: (
-            self.model.unit_moments(theta, sample.chunk(index), design, products) - summaries.offset
-        )
+        return lambda index: self.model.unit_moments(theta, sample.chunk(index), design, products)
 
     def _update(
         self, anchor: Theta, summaries: Steps
@@ -220,8 +217,7 @@ class LinearGmm(Distance, Reduction):
 
     def from_products(self, products: Products, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """The part of `compute` that is not linear in the weights."""
-        cross = products.cross.at[:, 0].add(-guess.offset)
-        summaries = guess._replace(sample=sample, products=products._replace(cross=cross))
+        cross, summaries = products.cross, guess._replace(sample=sample, products=products)
         first, instruments = generalised_whitener(self.model.first_step(products))
         mapping, rank = projector(first, cross)
         theta = mapping @ cross[:, 0]
@@ -251,16 +247,6 @@ class LinearGmm(Distance, Reduction):
         """They take the Jacobian as given, and the weight but for the estimate in it."""
         return True
 
-    def null_shift(self, theta: Theta, summaries: Steps) -> Float[Array, " conditions"]:
-        """The moments' mean."""
-        return _errors(theta, summaries.products.cross)
-
-    def impose(self, shift: Float[Array, " conditions"], summaries: Steps) -> tuple[Steps, Flag]:
-        """Recentre the moments, and redo the earlier steps."""
-        cross = summaries.products.cross.at[:, 0].add(summaries.offset)
-        products = summaries.products._replace(cross=cross)
-        return self.from_products(products, summaries.sample, summaries._replace(offset=shift))
-
     def coordinates(self, summaries: Steps) -> Float[Array, " conditions"]:
         """The mean moments at zero. As in the textbook variance, their Jacobian is held fixed."""
         return summaries.products.cross[:, 0]
@@ -273,7 +259,7 @@ class LinearGmm(Distance, Reduction):
     def weight_slope(self, sample: Sample, summaries: Steps) -> Float[Array, "conditions params"]:
         """Moving the anchor changes Wḡ as much as a shift in ḡ of minus this times the move.
 
-        It is the derivative of ΩWḡ in the anchor of Ω. The summaries must have no `offset`.
+        It is the derivative of ΩWḡ in the anchor of Ω.
         """
         tilt = summaries.efficient_weight.T @ self.residuals(self.minimiser(summaries), summaries)
 

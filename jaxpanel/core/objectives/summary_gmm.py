@@ -77,7 +77,7 @@ class SummaryGmm(Distance):
     """The quadratic form in `conditions(theta, summaries, source)`.
 
     The conditions take any first step from `source`. The summaries have the root of a `weight`,
-    which may be `optimal`, and an `offset`.
+    which may be `optimal`.
     """
 
     conditions: Callable[[Theta, PyTree, PyTree], Float[Array, " conditions"]]
@@ -96,13 +96,4 @@ class SummaryGmm(Distance):
         self, theta: Theta, summaries: PyTree, hold: Hold = stop_gradient
     ) -> Float[Array, " conditions"]:
         """The weighted conditions, with the first step held."""
-        offset = 0.0 if summaries.offset is None else summaries.offset
-        return summaries.weight @ (self.conditions(theta, summaries, hold(summaries)) - offset)
-
-    def null_shift(self, theta: Theta, summaries: PyTree) -> Float[Array, " conditions"]:
-        """The conditions at the estimate."""
-        return self.conditions(theta, summaries, summaries)
-
-    def impose(self, shift: Float[Array, " conditions"], summaries: PyTree) -> tuple[PyTree, Flag]:
-        """Recentre the conditions."""
-        return summaries._replace(offset=shift), jnp.asarray(True)
+        return summaries.weight @ self.conditions(theta, summaries, hold(summaries))

@@ -42,7 +42,7 @@ class Staged(NamedTuple):
     anchor
         The estimate at which `weight` was evaluated, within `region`.
     offset
-        Subtracted from the conditions. The bootstrap recentres them with it.
+        Subtracted from the conditions. A check of the first step moves them with it.
     weight, first_weight
         Matrices A with W = A'A, in the last step and in the first.
     spread, stage, tuning, known
@@ -149,18 +149,6 @@ class UnitGmm(UnreducedDistance):
         anchor = stationary_point(_anchor_gradient, anchor, (self, summaries), summaries.region)
         summaries = self.reweighted(anchor, summaries)
         return summaries, converged & jnp.isfinite(summaries.weight).all()
-
-    def null_shift(
-        self, theta: Theta, summaries: Staged
-    ) -> tuple[Float[Array, " conditions"], Theta]:
-        """The errors, and the estimate that every step gives once they are subtracted."""
-        return self.errors(theta, summaries), theta
-
-    def impose(
-        self, shift: tuple[Float[Array, " conditions"], Theta], summaries: Staged
-    ) -> tuple[Staged, Flag]:
-        """Recentre the conditions, and redo the earlier steps."""
-        return self.take_steps(summaries._replace(offset=shift[0], anchor=shift[1]))
 
     def anchor_slope(self, summaries: Staged) -> Float[Array, "params params"]:
         """The derivative of the first-order condition that the anchor solves."""

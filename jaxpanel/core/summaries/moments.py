@@ -27,13 +27,12 @@ from jaxpanel.runtime.trees import PyTree
 class Moments(NamedTuple):
     """A mean (p,) and a covariance (p, p) with divisor N.
 
-    A criterion may add a `weight` for its conditions, and an `offset` that recentres them.
+    A criterion may add a `weight` for its conditions.
     """
 
     mean: Float[Leaf, " columns"]
     covariance: Float[Leaf, "columns columns"]
     weight: Float[Leaf, "conditions conditions"] = None
-    offset: Float[Leaf, " conditions"] = None
 
 
 def unit_terms(
