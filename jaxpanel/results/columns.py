@@ -44,10 +44,11 @@ def column_of(fit: Record, nuisance: bool | Sequence[str]) -> Column:
     else:
         others = [*dict.fromkeys(n for family in nuisance for n in others if in_family(n, family))]
     if others:
-        # Only `params` have criterion intervals.
+        # A profile for each of the many others would take too long.
         own = "wald" if interval == "criterion" else interval
         roles = fit.roles._replace(primary=tuple(map(fit.estimates.names.index, others)))
-        table = pd.concat([table, replace(fit, roles=roles, interval=own).published()])
+        rest = replace(fit, roles=roles, interval=own, saved_pvalues={})
+        table = pd.concat([table, rest.published()])
         interval += "; nuisance: wald" * (own != interval)
     counts = fit.nobs, fit.n_units, fit.account.clusters, fit.n_moments
     return Column(

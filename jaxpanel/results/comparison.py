@@ -17,6 +17,7 @@ from jaxpanel.results.columns import CRITERIA, FACTS, Column, column_of, in_fami
 from jaxpanel.results.fit import Fit, record_of
 from jaxpanel.results.foreign import foreign_column, package_of
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.spelling import label_of
 
 STARS = (0.1, 0.05, 0.01)
 USUAL_TESTS = ("overidentification", "ar1", "ar2", "constancy")
@@ -227,13 +228,14 @@ def compare(
         raise ModelError(f"No fit has the test {listing(map(repr, lacking))}.")
 
     terms_of_all = {term for fit in named.values() for term in fit.table.index}
-    if lacking := [term for term in labels or () if term not in terms_of_all]:
+    labels = {label_of(term, terms_of_all): text for term, text in (labels or {}).items()}
+    if lacking := [term for term in labels if term not in terms_of_all]:
         raise ModelError(f"No fit has the term {listing(map(repr, lacking))}.")
 
     tables, columns, first = {}, [], []
     for name, fit in named.items():
         cells = [_cells(fit, row, digits, stars, intervals) for _, row in fit.table.iterrows()]
-        tables[name] = table = fit.table.rename(index=dict(labels or {}))
+        tables[name] = table = fit.table.rename(index=labels)
         if table.index.has_duplicates:
             raise ModelError(f"labels gives two terms of {name} the same name.")
         columns.append(dict(zip(map(str, table.index), cells, strict=True)))
@@ -249,7 +251,10 @@ def compare(
     legend = "95% intervals in brackets." if intervals else "Standard errors in parentheses."
     legend += " Stars mark p below 0.1, 0.05 and 0.01." * stars
     legend += " Tests show the statistic [degrees of freedom] (p)." * statistics
-    if intervals and any("criterion" in fit.interval for fit in named.values()):
+    bases = dict.fromkeys(fit.interval for fit in named.values())
+    if stars and not intervals and list(bases) != ["wald"]:
+        legend += " Each fit's p-values agree with its own kind of interval."
+    if intervals and any("criterion" in basis for basis in bases):
         legend += f" A criterion interval holds {wording.INTERVALS['criterion']}."
     warnings = [f"{name}: {note}" for name, fit in named.items() for note in fit.notes]
     notes = [legend, *_advice(named, tests), *warnings]

@@ -18,6 +18,7 @@ from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, 
 from jaxpanel.results.bootstrap import draw_warnings
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.record import Derived, Record, Roles
+from jaxpanel.results.spelling import ByLabel
 from jaxpanel.runtime.frozen import Traced, freeze
 from jaxpanel.runtime.programs import program
 
@@ -30,6 +31,11 @@ def _value_and_slope(function: Traced, point: Array, direction: Array) -> tuple[
     return jax.jvp(function, (point,), (direction,))
 
 
+@program()
+def _value_and_jacobian(function: Traced, point: Array) -> tuple[Array, Array]:
+    return function(point), jax.jacfwd(function)(point)
+
+
 @dataclass(frozen=True, eq=False)
 class Derivation:
     """`function`, applied to vectors that are laid out like `source`."""
@@ -40,9 +46,8 @@ class Derivation:
 
     def _apply(self, values: Array) -> Labelled:
         if self.layout is None:
-            return label(
-                self.function(dict(zip(self.source.names, values, strict=True))), "derived"
-            )
+            params = ByLabel(zip(self.source.names, values, strict=True))
+            return label(self.function(params), "derived")
         return label(self.function(self.layout.unflatten(values)), "derived")
 
     def __call__(self, values: Array) -> Array:
@@ -97,6 +102,13 @@ class Derivation:
         """The derived quantities, with the arrays that `function` closes over as they were."""
         return (self._traced or self)(values)
 
+    def linearised(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derived quantities and their Jacobian, for a search that asks at many points."""
+        if self._traced is not None:
+            return jax.device_get(_value_and_jacobian(self._traced, values))
+        point = jnp.asarray(values)
+        return np.asarray(self(point)), np.asarray(jax.jacfwd(self)(point))
+
     def delta_method(self) -> tuple[Estimates, np.ndarray]:
         """The derived quantities at the estimate with their variance, and their Jacobian."""
         values = jnp.asarray(self.source.values)
@@ -130,23 +142,30 @@ class Derivation:
 def derive(record: Record, function: Callable[[Any], Any]) -> Record:
     """See `Fit.derive`."""
     draws = record.draws
-    source = draws.original if draws else record.estimates
-    derivation = Derivation(function, source, record.roles.layout)
+    derivation = Derivation(function, record.analytic, record.roles.layout)
     estimates, jacobian = derivation.delta_method()
     estimates, alerts = derivation.checked(estimates)
     # What jumps has no variance, and no influences either.
     jacobian = np.where(np.isnan(np.diag(estimates.covariance))[:, None], np.nan, jacobian)
-    step = Derived(derivation.frozen(estimates.names), derivation.on_vector)
+    step = Derived(derivation.frozen(estimates.names), derivation.on_vector, derivation.linearised)
     draws = draws and draws.transformed(derivation.on_vector, estimates)
+    if record.saved_limits:
+        text = (
+            "This fit's intervals and tests come from its criterion, and a loaded fit has no data. "
+            "So those of the derived values come from the delta method, and may overstate the "
+            "precision. Fit the model again for the right ones."
+        )
+        alerts.append(JaxpanelWarning(text, use=Use.ESTIMATES))
     derived = replace(
         record,
-        interval=record.interval if draws else "wald",
+        interval="wald" if record.saved_limits else record.interval,
         estimates=draws.estimates if draws else estimates,
         roles=Roles(tuple(range(len(estimates.names)))),
         influences=record.influences and record.influences.through(jacobian),
         # That table's columns are the earlier parameters.
         tables={k: table for k, table in record.tables.items() if k != "moment_sensitivity"},
         saved_limits={},
+        saved_pvalues={},
         draws=draws,
         origin=record.original,
         derivations=(*record.derivations, step),

@@ -1,4 +1,4 @@
-"""Bootstrap draws of a fit's parameters, and the intervals that they give."""
+"""Bootstrap draws of a fit's parameters, and the intervals and tests that they give."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,14 +7,31 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from jaxpanel.errors import ModelError
 from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.reference import Reference
 
 INTERVALS = ("percentile", "basic", "studentised")
 # Such draws are used. `Fit.draw_counts` leaves this count out, lest it be taken for a failure.
 NEGATIVE = "with a negative variance"
+
+
+def _quantiles(draws: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Order statistic (B + 1) p for each normal score. Beyond the draws, the tails are normal."""
+    edge = ndtri(len(draws) / (len(draws) + 1))
+    beyond = scores - np.clip(scores, -edge, edge)
+    inner = np.quantile(draws, ndtr(scores), axis=0, method="weibull")
+    return inner + np.outer(beyond, draws.std(axis=0))
+
+
+def _score(draws: np.ndarray, value: float) -> float:
+    """The inverse of `_quantiles`. Among draws that tie, it takes the last."""
+    ranks = np.arange(1, len(draws) + 1) / (len(draws) + 1)
+    beyond = value - np.clip(value, draws.min(), draws.max())
+    return float(ndtri(np.interp(value, np.sort(draws), ranks)) + beyond / draws.std())
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +72,37 @@ class Draws:
             counts["undefined"] = counts.get("undefined", 0) + int((~usable).sum())
         return Draws(original, self.numbers[usable], values[usable], covariances, counts)
 
-    def interval(self, method: str, level: float) -> np.ndarray:
-        """Lower and upper limits, (2, parameters). Quantiles are order statistics (B + 1) p."""
-        centre, errors = self.original.values, self.original.std_errors
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        if (len(self.values) + 1) * tails[0] < 1 - 1e-9:
-            return np.full((2, len(centre)), np.nan)
-        if method == "studentised":
-            if self.covariances is None:
-                raise ModelError(
-                    "Studentised intervals need a standard error in each draw. "
-                    'Run bootstrap(interval="studentised").'
-                )
-            variances = np.diagonal(self.covariances, axis1=1, axis2=2)
-            usable = np.isfinite(variances).all(axis=1)
-            pivots = (self.values - centre)[usable] / np.sqrt(np.maximum(variances[usable], 1e-300))
-            return centre - errors * np.quantile(pivots, tails[::-1], axis=0, method="weibull")
-        if (reference := self.original.reference).clustered:
+    def _candidates(self, method: str, matrix: np.ndarray) -> tuple[np.ndarray, Reference]:
+        """The values of each row's combination whose quantiles make its interval, by draw; and
+        the distribution that says which quantiles."""
+        centre, values = matrix @ self.original.values, self.values @ matrix.T
+        if method != "studentised":
             # The draws spread like a normal with the clusters' variance, not like a t.
-            tails = list(ndtr(reference.resampled().critical(level) * np.array([-1, 1])))
-        limits = np.quantile(self.values, tails, axis=0, method="weibull")
-        limits = limits if method == "percentile" else 2 * centre - limits[::-1]
+            reference = self.original.reference.resampled()
+            return values if method == "percentile" else 2 * centre - values, reference
+        if self.covariances is None:
+            raise ModelError(
+                "Studentised intervals need a standard error in each draw. "
+                'Run bootstrap(interval="studentised").'
+            )
+        usable = np.isfinite(np.diagonal(self.covariances, axis1=1, axis2=2)).all(axis=1)
+        variances = (matrix @ self.covariances[usable] * matrix).sum(axis=2)
+        pivots = (values - centre)[usable] / np.sqrt(np.maximum(variances, 1e-300))
+        own = (matrix @ np.nan_to_num(self.original.covariance) * matrix).sum(axis=1)
+        return centre - np.sqrt(np.maximum(own, 0.0)) * pivots, Reference()
+
+    def interval(self, method: str, level: float) -> np.ndarray:
+        """Lower and upper limits, (2, parameters)."""
+        errors = self.original.std_errors
+        if (len(self.values) + 1) * (1 - level) / 2 < 1 - 1e-9:
+            return np.full((2, len(errors)), np.nan)
+        candidates, reference = self._candidates(method, np.eye(len(errors)))
+        limits = _quantiles(candidates, reference.critical(level) * np.array([-1, 1]))
         return np.where(np.isnan(errors), np.nan, limits)
+
+    def test(self, null: str, row: np.ndarray, target: float, method: str) -> TestResult:
+        """The test of one restriction that rejects where the interval leaves the target out."""
+        candidates, reference = self._candidates(method, row[None])
+        below, above = _score(candidates[:, 0], target), _score(-candidates[:, 0], -target)
+        test = reference.test(null, min(below, above, 0.0) ** 2, 1)
+        return replace(test, draws=len(candidates))

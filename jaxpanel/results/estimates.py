@@ -1,6 +1,5 @@
 """Named estimates and their joint variance, with the Wald test and the delta method."""
 
-import re
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.inference.rank import NEGLIGIBLE, information_rank
-from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, Use, listing
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.reference import Reference
 
@@ -26,8 +25,8 @@ def unbounded_warnings(limits: pd.DataFrame, level: float) -> list[JaxpanelWarni
         return []
     text = (
         f"The {100 * level:g}% interval of {listing(limits.index[infinite])} is unbounded: the "
-        "data do not reject values far from the estimate, so its standard error and p-value "
-        'overstate the precision. See plot("profile").'
+        "data do not reject values far from the estimate, so its standard error overstates "
+        'the precision. See plot("profile").'
     )
     return [IdentificationWarning(text, use=Use.INTERVALS)]
 
@@ -109,28 +108,3 @@ class Estimates:
         return self.wald(
             null, np.equal.outer(np.ravel(positions), np.arange(len(self.names))) * 1.0
         )
-
-    def parse(self, hypothesis: str) -> tuple[np.ndarray, np.ndarray]:
-        """Read linear restrictions such as "q = 0, L1.n + L2.n = 1"."""
-        from formulaic.utils.constraints import LinearConstraints
-
-        aliases = {name: f"_{position}_" for position, name in enumerate(self.names)}
-        longest_first = "|".join(map(re.escape, sorted(self.names, key=len, reverse=True)))
-        text = re.sub(
-            rf"`?(?<![\w.])({longest_first})(?![\w.\[])`?", lambda m: aliases[m[1]], hypothesis
-        )
-        # formulaic reads no exponents.
-        text = re.sub(
-            r"(?<!\w)[\d.]+[eE][-+]?\d+", lambda m: np.format_float_positional(float(m[0])), text
-        )
-        try:
-            parsed = LinearConstraints.from_spec(text, list(aliases.values()))
-            matrix = np.asarray(parsed.constraint_matrix, float)
-        except Exception:
-            matrix = np.zeros((0, 0))
-        if not matrix.any():
-            raise ModelError(
-                f'Cannot read {hypothesis!r} as linear restrictions such as "a = 0, b + c = 1". '
-                f"The parameters are {listing(self.names, 12)}. For a nonlinear one, use derive()."
-            )
-        return matrix, np.asarray(parsed.constraint_values, float)

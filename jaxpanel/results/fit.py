@@ -21,6 +21,7 @@ from jaxpanel.results.maketables import MaketablesPlugin
 from jaxpanel.results.problem import FitProblem
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Facts, Record
+from jaxpanel.results.restrictions import read_restrictions
 from jaxpanel.results.storage import dumps, read_record
 from jaxpanel.results.summary import Summary, summarise
 from jaxpanel.results.tables import Tables
@@ -47,7 +48,8 @@ class Fit(Facts, MaketablesPlugin):
     n_moments
         The number of moments or instruments, without redundant ones. None for a likelihood.
     cov_type, interval
-        How the standard errors and the default confidence intervals are computed.
+        How the standard errors are computed, and the fit's basis: the method behind its intervals,
+        p-values, stars and `test`.
     identification
         The rank condition at the estimate.
     on_bound
@@ -79,7 +81,7 @@ class Fit(Facts, MaketablesPlugin):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for a zero parameter: normal, or with clusters from Student's t."""
+        """Two-sided p-values for a zero parameter. They agree with `conf_int`."""
         return self._record.pvalues
 
     @property
@@ -196,9 +198,12 @@ class Fit(Facts, MaketablesPlugin):
         """
         return self._record.conf_int(level, method)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each of `params`, with its standard error, test and interval."""
-        return self._record.tidy(self.conf_int(level))
+    def tidy(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
+        """One row for each of `params`, with its standard error, test and interval.
+
+        `method` is as in `conf_int`, and applies to the p-values too.
+        """
+        return self._record.tidy(self.conf_int(level, method=method), method)
 
     def summary(self, *, nuisance: bool = False) -> Summary:
         """A table to print, or to show in a notebook. `nuisance` adds the other parameters.
@@ -231,13 +236,35 @@ class Fit(Facts, MaketablesPlugin):
 
         return plot(self._record, kind, parameter)
 
+    def test(self, hypothesis: str, *, method: str | None = None) -> TestResult:
+        """Test linear restrictions on any parameters, such as ``"q = 0, cf = 1"``.
+
+        Parameters
+        ----------
+        hypothesis
+            It may have chains (``"a = b = 0"``), the formula's own spelling (``"L(x) = 0"``), and
+            whole terms (``"year = 0"`` for all of ``year[1990]``, ``year[1991]``, ...).
+        method
+            As in `conf_int`, and by default the fit's `interval`. "wald" uses `cov`. "criterion"
+            fits the model again under the restrictions, and scales the rise in the criterion so
+            that it needs no normality. After `bootstrap`, one restriction is tested as its interval
+            is made, and several with the draws' covariance.
+        """
+        matrix, targets = read_restrictions(hypothesis, self._record.estimates.names)
+        return self._record.test(hypothesis, matrix, targets, method)
+
     def wald(self, hypothesis: str) -> TestResult:
-        """Test linear restrictions on any parameters, such as ``"q = 0, cf = 0"``."""
-        estimates = self._record.estimates
-        return estimates.wald(hypothesis, *estimates.parse(hypothesis))
+        """`test` on the fit's own basis. That is Wald's test if `interval` is "wald".
+
+        In any other fit, Wald's test would contradict the intervals, or reject too often. For it,
+        use ``test(hypothesis, method="wald")``.
+        """
+        return self.test(hypothesis)
 
     def derive(self, function: Callable[[Any], Any]) -> "Fit":
-        """Estimate functions of the parameters, by the delta method or from bootstrap draws.
+        """Estimate functions of the parameters, with intervals and tests on the fit's own basis.
+
+        Their standard errors come from the delta method, or from bootstrap draws.
 
         `function` uses ``jax.numpy``. It takes a pytree like `start` for a user's own model, and
         otherwise a dict of all parameters by label. It returns a number, an array or a dict of
@@ -266,15 +293,15 @@ class Fit(Facts, MaketablesPlugin):
     ) -> "Fit":
         """Resample units, or clusters if the fit has them, and redo every stage in each draw.
 
-        Returns a fit with the same estimates, whose standard errors, intervals and tests come from
-        the draws.
+        Returns a fit with the same estimates, whose standard errors, intervals, p-values and tests
+        of parameters come from the draws. The tests of fit stay as they were.
 
         Parameters
         ----------
         draws, seed
             The number of resamples, and the seed that decides them.
         interval
-            The default of `conf_int`: "percentile", "basic" or "studentised". The last also
+            The new basis: "percentile", "basic" or "studentised". The last also
             computes standard errors in every draw, and takes longer.
         resample
             "multinomial" draws N units with replacement. "poisson" counts each unit a Poisson

@@ -1,13 +1,15 @@
 """Several fits as one, with the covariance across them from their units' influences."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from jaxpanel.errors import JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.errors import ModelError, listing
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.results.hypothesis import TestResult
@@ -16,6 +18,7 @@ from jaxpanel.results.influences import Influences, Units
 from jaxpanel.results.matching import match, mismatch_warnings
 from jaxpanel.results.record import UNIT_WEIGHTS, Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
+from jaxpanel.results.surface import Surface
 from jaxpanel.runtime.devices import placed, processes
 
 # A difference whose variance is below this share of the two estimates' own is rounding error.
@@ -36,7 +39,7 @@ def _read(fits: object) -> dict[str, Record]:
             with placed(record.solved.devices):
                 if processes() > 1:
                     raise ModelError("joint needs all units in one process.")
-        records[str(name)] = record
+        records[str(name)] = _on_own_basis(record)
     return records
 
 
@@ -48,15 +51,42 @@ def _covariance(rows: np.ndarray, clusters: pd.Index | None, factors: np.ndarray
 
 def _reference(records: Mapping[str, Record], units: Units) -> Reference:
     """A difference is no better known than the least well known of its parts."""
-    own = [record.original.estimates.reference for record in records.values()]
+    own = [record.estimates.reference for record in records.values()]
     groups = min(record.account.clusters or record.n_units for record in records.values())
     base = Reference.of_sandwich(groups, units.clusters is not None)
     df, shortfall = min(r.df for r in [base, *own]), max(r.shortfall for r in [base, *own])
     return Reference(groups, base.clustered, df, shortfall)
 
 
-def _equality_tests(estimates: Estimates, terms: list[str]) -> dict[str, TestResult]:
+def _on_own_basis(record: Record) -> Record:
+    """The fit as it enters. Draws cannot be joined, so a criterion that calibrates comes first."""
+    if record.draws is None or record.original.interval != "criterion":
+        return record
+    return replace(record, estimates=record.analytic, draws=None, interval="criterion")
+
+
+def _stretch(record: Record, variances: np.ndarray) -> np.ndarray:
+    """The factors that turn the influences' variances into those of a fit's bootstrap draws."""
+    if record.draws is None:
+        return np.ones(len(variances))
+    ratios = np.diag(record.estimates.covariance)[record.primary] / variances
+    return np.where(np.isfinite(ratios), ratios, 1.0)
+
+
+def _surface(records: Mapping[str, Record], covariances: list[np.ndarray]) -> Surface:
+    """The sum of the fits' criteria. A fit whose errors can be trusted has their parabola."""
+    parts = []
+    for record, covariance in zip(records.values(), covariances, strict=True):
+        if record.interval == "criterion":
+            parts.append(record.surface.only(record.primary))
+        else:
+            parts.append(Surface.normal(record.params.to_numpy(), covariance))
+    return Surface.joined(parts)
+
+
+def _equality_tests(fit: Record, terms: list[str]) -> dict[str, TestResult]:
     """That the `terms` which occur in several fits are the same in all of them."""
+    estimates = fit.estimates
     identity, variances, rows = np.eye(len(terms)), np.diag(estimates.covariance), {}
     for term in dict.fromkeys(terms):
         pairs = pairwise(at for at, each in enumerate(terms) if each == term)
@@ -67,7 +97,7 @@ def _equality_tests(estimates: Estimates, terms: list[str]) -> dict[str, TestRes
         spread = (matrix @ np.nan_to_num(estimates.covariance) * matrix).sum(axis=1)
         if (spread < SAME_ESTIMATOR * np.abs(matrix) @ np.nan_to_num(variances)).any():
             return TestResult(null, df=len(matrix), reason="two fits are the same estimator")
-        return estimates.wald(null, matrix)
+        return fit.test(null, matrix, np.zeros(len(matrix)))
 
     if not rows:
         return {}
@@ -94,6 +124,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
 
     The result has the `params` of all, labelled like ``a.q`` and ``b.q``, with their robust
     covariance across the fits. Units are matched by their ids, and clusters by their labels.
+    A bootstrapped fit keeps its standard errors. If a fit's `interval` is "criterion", or was so
+    before its bootstrap, the joint fit's intervals and tests come from the criteria.
 
     ``tests["equality"]`` tests that the parameters which share a name are equal, and
     ``tests["equality[q]"]`` one of them. Across subsamples, that is a test of stability. Between
@@ -130,10 +162,17 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     counts = np.array([r.account.clusters or np.inf for r in records.values() for _ in r.primary])
     rows, factors = influences(True), 1 + 1 / (counts - 1)
     undefined = np.isnan(rows).any(axis=0)
+    sizes = [len(record.primary) for record in records.values()]
+    covariance = _covariance(rows, units.clusters, factors)
+    blocks = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variances = (np.diag(covariance)[block] for block in blocks)
+        stretch = np.sqrt(np.concatenate(list(map(_stretch, records.values(), variances))))
+    covariance *= np.outer(stretch, stretch)
     estimates = Estimates(
         names,
         np.concatenate([record.params for record in records.values()]),
-        _covariance(rows, units.clusters, factors),
+        covariance,
         block_diag(*(record.estimates.flat[record.primary] for record in records.values())),
         np.concatenate([record.estimates.held[record.primary] for record in records.values()]),
         _reference(records, units),
@@ -158,7 +197,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         notes=tuple(f"{name}: {note}" for name, r in records.items() for note in r.notes),
         estimates=estimates,
         roles=Roles(tuple(range(len(names)))),
-        testing=Testing(_equality_tests(estimates, terms).copy),
+        testing=Testing(dict),
         account=Account(
             details | {"Units in several fits": str(shared)},
             clusters,
@@ -169,8 +208,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         tables={},
         influences=every.through(np.where(undefined[:, None], np.nan, np.eye(len(names)))),
     )
-    alerts = list(mismatch_warnings(records, own))
-    if resampled := [name for name, each in records.items() if each.draws is not None]:
-        text = "A joint fit has the robust standard errors, and not the bootstrap's, of"
-        alerts.append(JaxpanelWarning(f"{text} {listing(resampled)}.", use=Use.ALL))
-    return fit_of(record.warned(alerts))
+    if any(each.interval == "criterion" for each in records.values()):
+        surface = _surface(records, [covariance[block, block] for block in blocks])
+        record = replace(record, interval="criterion", joined=surface)
+    record = replace(record, testing=Testing(cache(partial(_equality_tests, record, terms))))
+    return fit_of(record.warned(mismatch_warnings(records, own)))

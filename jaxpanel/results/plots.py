@@ -15,6 +15,7 @@ from jaxpanel.results.covariance_plots import plot_covariances, plot_residuals, 
 from jaxpanel.results.decomposition import plot_decomposition
 from jaxpanel.results.profiles import profile
 from jaxpanel.results.record import Record
+from jaxpanel.results.spelling import label_of
 
 TOP_UNITS = 15
 # The most steps between the ticks of a narrow panel, so that small numbers do not overlap.
@@ -182,9 +183,9 @@ def plot(record: Record, kind: str, parameter: str | None) -> Figure:
     """See `Fit.plot`."""
     own = [name for name, (_, tables) in OF_TABLES.items() if tables[0] in record.tables]
     check_choice("kind", kind, ["coefficients", "profile", "influence", *own])
-    name = record.params.index[0] if parameter is None else parameter
+    name = record.params.index[0] if parameter is None else label_of(parameter, record.params.index)
     if kind == "coefficients":
-        return plot_coefficients(record.tidy(record.conf_int()), record.model)
+        return plot_coefficients(record.tidy(record.conf_int(), "wald"), record.model)
     if kind == "profile":
         critical = record.original.estimates.reference.critical(0.95)
         table = profile(record, name)

@@ -8,11 +8,13 @@ from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
 from jaxpanel.results.record import Record
 from jaxpanel.results.solved import TIED
+from jaxpanel.results.spelling import label_of
 
 
 def profile(record: Record, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
     """See `Fit.profile`."""
     solved = record.own_solution("Profiles")
+    name = label_of(name, record.estimates.names)
     if name in record.estimates.names and solved.tied(record.estimates.names.index(name)):
         raise ModelError(f"{name} has no profile: {TIED}")
     quadratic = solved.problem.criterion.quadratic

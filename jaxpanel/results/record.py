@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxpanel.core.layout import Layout
-from jaxpanel.errors import JaxpanelWarning, ModelError, Use, listing, warn
+from jaxpanel.errors import JaxpanelWarning, ModelError, Use, warn
 from jaxpanel.options import check_choice, check_level
 from jaxpanel.results.draws import INTERVALS, Draws
 from jaxpanel.results.estimates import Estimates, unbounded_warnings
@@ -17,10 +18,13 @@ from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import Identification
 from jaxpanel.results.influences import Influences
 from jaxpanel.results.long_run import Dynamics
-from jaxpanel.results.solved import TIED, Solved
+from jaxpanel.results.saved_profiles import interpolated_test
+from jaxpanel.results.solved import Solved
+from jaxpanel.results.surface import Linearised, Surface
 from jaxpanel.results.tables import Table
 
 Tests = dict[str, TestResult]
+METHODS = ("wald", "criterion", *INTERVALS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,10 +86,12 @@ class Predictor(Protocol):
 
 
 class Derived(NamedTuple):
-    """A user's function of the estimates: as they wrote it, and from vector to vector."""
+    """A user's function of the estimates: as they wrote it, from vector to vector, and that with
+    its Jacobian."""
 
     function: Callable[[Any], Any]
     on_vector: Callable[[Array], Array]
+    linearised: Linearised
 
 
 # The key in an account's `details` of a fit with sampling weights.
@@ -114,8 +120,10 @@ class Record(Facts):
         The problem with its data. A loaded or a joint fit has none.
     influences
         Those on `estimates`. A loaded fit has none.
-    saved_limits
-        The criterion intervals of a loaded fit, by level.
+    saved_limits, saved_pvalues
+        The criterion intervals of a loaded fit, by level, and the p-values that it was saved with.
+    joined
+        The criteria of a joint fit's parts, if one of them has its tests from its criterion.
     alerts
         The warnings behind `notes`.
     origin, derivations
@@ -131,6 +139,8 @@ class Record(Facts):
     influences: Influences | None = None
     draws: Draws | None = None
     saved_limits: dict[float, pd.DataFrame] = field(default_factory=dict)
+    saved_pvalues: dict[str, float] = field(default_factory=dict)
+    joined: Surface | None = None
     alerts: tuple[JaxpanelWarning, ...] = ()
     origin: "Record | None" = None
     derivations: tuple[Derived, ...] = ()
@@ -148,9 +158,14 @@ class Record(Facts):
         return list(self.roles.primary)
 
     @property
+    def analytic(self) -> Estimates:
+        """The estimates with the variance that they had before any bootstrap."""
+        return self.draws.original if self.draws else self.estimates
+
+    @property
     def regular(self) -> list[int]:
         """The positions of those `params` that have a standard error."""
-        errors = self.original.estimates.std_errors
+        errors = self.analytic.std_errors
         return [index for index in self.primary if errors[index] > 0]
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
@@ -173,8 +188,8 @@ class Record(Facts):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
-        return self.estimates.reference.pvalues(self.tstats).rename("pvalue")
+        """Their two-sided p-values, on the fit's basis."""
+        return self.zero_tests(self.interval)
 
     @property
     def nuisance(self) -> pd.DataFrame:
@@ -261,46 +276,84 @@ class Record(Facts):
             raise ModelError(f"{what} needs bootstrap draws. Call bootstrap() first.")
         return self.draws
 
+    @cached_property
+    def surface(self) -> Surface:
+        """The criterion as a function of the estimates, or an error that says why there is none."""
+        if not self.converged:
+            raise ModelError("Criterion intervals and tests need a converged fit.")
+        surface = self.joined or Surface.of(self.solution, self.original.estimates)
+        for step in self.derivations:
+            surface = surface.then(step.linearised)
+        return surface
+
+    def _method(self, method: str | None) -> str:
+        method = self.interval if method is None else method
+        check_choice("method", method, METHODS)
+        return method
+
+    def test(
+        self, null: str, matrix: np.ndarray, targets: np.ndarray, method: str | None = None
+    ) -> TestResult:
+        """Test that `matrix @ estimates` equals `targets`."""
+        chosen, wald = self._method(method), self.estimates.wald(null, matrix, targets)
+        if chosen == "wald" or wald.reason:
+            return wald
+        if chosen != "criterion":
+            draws = self.resampled(f"A {chosen} test")
+            return draws.test(null, matrix[0], targets[0], chosen) if len(matrix) == 1 else wald
+        if not self.saved_limits:
+            return self.surface.test(null, matrix, targets, self.analytic)
+        saved = self.saved_limits, self.saved_pvalues
+        if test := interpolated_test(null, matrix, targets, self.estimates, *saved):
+            return test
+        text = (
+            f"This fit's tests come from its criterion, and a loaded fit has no data. So {null!r} "
+            "has Wald's test, which may reject too often. Fit the model again for the right one."
+        )
+        warn(JaxpanelWarning(text, use=Use.INTERVALS))
+        return wald
+
+    def zero_tests(self, method: str | None = None) -> pd.Series:
+        """The p-value of each of `params` being zero."""
+        method, names = self._method(method), self.estimates.names
+        pvalues = np.full(len(names), np.nan)
+        if method == "wald":
+            return self.estimates.reference.pvalues(self.tstats).rename("pvalue")
+        if method == self.interval and self.saved_pvalues:
+            pvalues[:] = [self.saved_pvalues.get(name, np.nan) for name in names]
+        elif method == "criterion":
+            pvalues[self.regular] = self.surface.pvalues(self.regular, self.analytic)
+        else:
+            for index in self.regular:
+                row = np.eye(1, len(names), index)
+                pvalues[index] = self.test("", row, np.zeros(1), method).pvalue
+        return self._series(pvalues, "pvalue")
+
     def limits(self, level: float, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals, without a warning."""
         check_level(level)
-        method = self.interval if method is None else method
-        check_choice("method", method, ("wald", "criterion", *INTERVALS))
-        # The criterion is that of the estimator's own fit, also after a bootstrap.
-        own = method == "criterion" and not self.derivations
-        errors = (self.original if own else self).estimates
-        critical = errors.reference.critical(level)
-        limits = self.estimates.values + critical * np.outer([-1, 1], errors.std_errors)
+        method, every = self._method(method), self.estimates
+        limits = every.values + every.reference.critical(level) * np.outer(
+            [-1, 1], every.std_errors
+        )
         if method == "criterion" and level in self.saved_limits:
             return self.saved_limits[level].copy()
         if method == "criterion":
-            solved = self.own_solution("Criterion intervals")
-            # A quadratic criterion gives the Wald interval.
-            if not solved.problem.criterion.quadratic:
-                direct = list(filter(solved.direct, self.regular))
-                limits[:, self.regular] = np.nan
-                limits[:, direct] = solved.intervals(direct, critical)
+            limits[:, self.regular] = self.surface.intervals(self.regular, level, self.analytic)
         elif method != "wald":
             limits = self.resampled(f"A {method} interval").interval(method, level)
         return pd.DataFrame(limits.T[self.primary], self.params.index, ["lower", "upper"])
 
-    def tidy(self, limits: pd.DataFrame | None = None) -> pd.DataFrame:
+    def tidy(self, limits: pd.DataFrame | None = None, method: str | None = None) -> pd.DataFrame:
         """One row for each of `params`; by default with its 95% interval."""
-        limits = self.limits(0.95) if limits is None else limits
-        columns = [self.params.rename("estimate"), self.std_errors, self.tstats, self.pvalues]
-        return pd.concat([*columns, limits], axis=1).rename_axis("term")
+        limits = self.limits(0.95, method) if limits is None else limits
+        estimates, pvalues = self.params.rename("estimate"), self.zero_tests(method)
+        columns = [estimates, self.std_errors, self.tstats, pvalues, limits]
+        return pd.concat(columns, axis=1).rename_axis("term")
 
     def conf_int(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals, with a warning if one is unbounded."""
         limits = self.limits(level, method)
-        if method == "criterion" and self.solved is not None:
-            tied = [self.estimates.names[at] for at in filter(self.solved.tied, self.regular)]
-            if tied:
-                warn(
-                    JaxpanelWarning(
-                        f"There is no criterion interval for {listing(tied)}: {TIED}", use=Use.ALL
-                    )
-                )
         for alert in unbounded_warnings(limits, level):
             warn(alert)
         return limits

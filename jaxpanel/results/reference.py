@@ -83,6 +83,13 @@ class Reference:
             return float(ndtri((1 + level) / 2))
         return float(np.sqrt(self.shortfall) * stdtrit(self.df, (1 + level) / 2))
 
+    def root(self, pvalue: float) -> float:
+        """The number of standard errors that has this p-value."""
+        tail = max(pvalue / 2, 1e-300)
+        if not self.clustered:
+            return float(-ndtri(tail))
+        return float(-np.sqrt(self.shortfall) * stdtrit(self.df, tail))
+
     def pvalues(self, tstats: Any) -> Any:
         """Two-sided p-values."""
         if not self.clustered:

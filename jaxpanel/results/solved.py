@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxpanel.core.inference.profile import MAX_STEPS, Path, Result, Walk, follow
+from jaxpanel.core.inference.profile import MAX_STEPS, Path, Profile, Result, Walk, follow
 from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import SAME_PARAMETER, SAME_VALUE, Search
@@ -39,7 +39,7 @@ class Solved:
     cov_type: str = "robust"
     inflation: float = 1.0
     devices: Devices = field(default_factory=chosen)
-    _intervals: dict[tuple[int, float], list[float]] = field(default_factory=dict)
+    _profiles: dict[int, Profile] = field(default_factory=dict)
 
     @property
     def pinned(self) -> Problem:
@@ -105,7 +105,7 @@ class Solved:
         theta = best.theta if run is None else self.found.runs.theta[run]
         direction = column / column[index] * (run is None)
         return Path(
-            self.problem,
+            self.problem.region,
             theta,
             index,
             best.value,
@@ -138,23 +138,13 @@ class Solved:
         with single_threaded_blas(), placed(self.devices):
             return follow(self.problem, walks, max_steps)
 
-    def intervals(self, indices: list[int], critical: float) -> np.ndarray:
-        """The smallest that hold all values whose statistic is below `critical`², (2, indices)."""
-        tasks = [
-            (index, run, side)
-            for index in indices
-            if (index, critical) not in self._intervals
-            for run in [None, *self.rivals([index], critical**2)]
-            for side in (-1, 1)
-        ]
-        walks = [self.path(index, run).limit(critical, side) for index, run, side in tasks]
-        found: dict[tuple[int, float], list[float]] = {}
-        for (index, _, _), end in zip(tasks, self.follow(walks), strict=True):
-            found.setdefault((index, critical), []).append(end)
-        self._intervals.update(found)
-        ends = [(self._intervals[index, critical], self.scale(index)) for index in indices]
-        limits = [(min(own) * scale, max(own) * scale) for own, scale in ends]
-        return np.reshape(limits, (-1, 2)).T
+    def along(self, index: int) -> Profile:
+        """The intervals and tests of a parameter that is `direct`."""
+
+        def paths(level: float) -> list[Path]:
+            return [self.path(index, run) for run in [None, *self.rivals([index], level)]]
+
+        return self._profiles.setdefault(index, Profile(paths, self.follow, self.scale(index)))
 
     def profile(self, index: int, values: np.ndarray) -> np.ndarray:
         """The statistic at each value: the lowest along the paths from the rival optima."""

@@ -23,10 +23,9 @@ from jaxpanel.results.long_run import dynamics_from_labels
 from jaxpanel.results.record import Account, Likelihood, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.summary import summarise
+from jaxpanel.results.surface import LEVELS
 
 FORMAT, VERSION = "jaxpanel fit", 1
-# Criterion intervals need the data, so these levels are stored.
-LEVELS = (0.9, 0.95, 0.99)
 _PLAIN = ("model", "converged", "nobs", "n_units", "n_moments", "cov_type", "interval")
 
 
@@ -95,8 +94,9 @@ def _read_draws(stored: dict[str, Any]) -> Draws:
 def dumps(fit: Record) -> str:
     """The fit as JSON, with every table and test computed."""
     limits = fit.saved_limits
-    if fit.interval == "criterion" and fit.solved is not None:
-        limits = {level: fit.limits(level) for level in LEVELS}
+    if fit.interval == "criterion" and not limits:
+        # These need the data, which a loaded fit lacks.
+        limits = {level: fit.limits(level) for level in sorted(LEVELS)}
     tests = {name: _test(test) for name, test in fit.tests.items()}
     table = fit.tidy()
     state = {
@@ -164,6 +164,10 @@ def _build(document: dict[str, Any]) -> Record:
         tables={name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()},
         draws=state["draws"] and _read_draws(state["draws"]),
         saved_limits=state["criterion_intervals"],
+        saved_pvalues={
+            term: np.nan if row["pvalue"] is None else float(row["pvalue"])
+            for term, row in document["params"].items()
+        },
         likelihood=Likelihood(*state["likelihood"]) if "likelihood" in state else None,
     )
     summarise(fit, True)  # A damaged file fails here, and not in later use.

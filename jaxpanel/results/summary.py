@@ -128,13 +128,20 @@ def summarise(fit: Record, nuisance: bool) -> Summary:
         return name, _number(value), bound if held[name] else _number(error)
 
     limits, letter = fit.limits(0.95), "t" if estimates.reference.clustered else "z"
+    table, heading, legend = fit.tidy(limits), f"P>|{letter}|", tuple[str, ...]()
+    # Files of earlier releases have Wald's p-values beside any interval.
+    if not np.allclose(table.pvalue, fit.zero_tests("wald"), atol=0, equal_nan=True):
+        heading = "p-value"
+        legend = (
+            f"The p-values have the same source as the intervals, and are not from {letter}.",
+        )
     rows: list[tuple[str, ...]] = [
-        ("", "Estimate", "Std. error", letter, f"P>|{letter}|", "[95%", "interval]")
+        ("", "Estimate", "Std. error", letter, heading, "[95%", "interval]")
     ]
-    for name, value, error, z, p, lower, upper in fit.tidy(limits).itertuples():
+    for name, value, error, z, p, lower, upper in table.itertuples():
         rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
         rows.append((*start(name, value, error), *rest))
-    blocks = [_facts(fit), Block(tuple(rows), header=True, numbers=True)]
+    blocks = [_facts(fit), Block(tuple(rows), header=True, numbers=True, legend=legend)]
     if nuisance and len(fit.nuisance):
         others = tuple(start(*row) for row in fit.nuisance.itertuples())
         header = "Nuisance", "Estimate", "Std. error"

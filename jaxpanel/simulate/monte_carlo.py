@@ -68,7 +68,7 @@ def _row(fit: Record | str, names: list[str], tests: list[str], level: float) ->
         margin = critical * rest.std_error
         rest = rest.assign(lower=rest.estimate - margin, upper=rest.estimate + margin)
         limits = fit.limits(level)
-        every = pd.concat([fit.tidy(limits)[rest.columns], rest])
+        every = pd.concat([fit.tidy(limits, "wald")[rest.columns], rest])
         arbitrary = list(compress(fit.estimates.names, fit.estimates.unidentified))
         table = every.drop(arbitrary).reindex(names).to_numpy(float).T
         found = fit.tests

@@ -57,8 +57,8 @@ def test_a_matrix_is_reported_on_its_own_scale(tmp_path):
     assert_allclose(derived.std_errors, fit.std_errors["s[1,0]"])
     with pytest.raises(jp.ModelError, match=r"s\[1,0\] has no profile"):
         fit.profile("s[1,0]")
-    with pytest.warns(jp.JaxpanelWarning, match="no criterion interval for s"):
-        assert fit.conf_int(method="criterion").isna().all(axis=None)
+    widths = [fit.conf_int(method=method).diff(axis=1).upper for method in ("criterion", "wald")]
+    assert_allclose(*widths, rtol=0.05)
 
 
 @pytest.mark.parametrize("noise", [[0.0, 4.2], [2.0, 0.0], [3.0, 9.0]])

@@ -41,7 +41,18 @@ def test_wald_equals_the_quadratic_form(fit):
     assert "redundant" in fit.wald("mean[0] = 0, 2 * mean[0] = 0").reason
 
 
-@pytest.mark.parametrize("hypothesis", ["mean = 0", "mean[0] * mean[1] = 0", "", "1 = 1"])
+@pytest.mark.parametrize(
+    "hypothesis",
+    [
+        "men = 0",
+        "mean[0] * mean[1] = 0",
+        "",
+        "1 = 1",
+        "mean[0] > 0",
+        "mean[0] = 1 = 2",
+        "mean[0] =",
+    ],
+)
 def test_an_unreadable_hypothesis_lists_the_parameters(fit, hypothesis):
     with pytest.raises(jp.ModelError, match=r"parameters are mean\[0\]"):
         fit.wald(hypothesis)

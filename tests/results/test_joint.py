@@ -124,11 +124,15 @@ def test_row_numbers_that_match_other_units_are_warned_of():
             jp.joint({"all": fit, "other": instrumented(other)})
 
 
-def test_a_bootstrap_that_is_set_aside_is_warned_of():
+def test_a_bootstrapped_fit_keeps_its_standard_errors():
     frame = firms()
-    fits = {"a": least_squares(frame).bootstrap(39, progress=False), "b": instrumented(frame)}
-    with pytest.warns(jp.JaxpanelWarning, match="not the bootstrap's, of a"):
-        jp.joint(fits)
+    plain = {"a": least_squares(frame), "b": instrumented(frame)}
+    resampled = plain["a"].bootstrap(39, progress=False)
+    both, before = jp.joint(plain | {"a": resampled}), jp.joint(plain)
+    assert_allclose(both.std_errors, [resampled.std_errors.item(), plain["b"].std_errors.item()])
+    assert both.cov.iloc[0, 1] / both.std_errors.prod() == pytest.approx(
+        before.cov.iloc[0, 1] / before.std_errors.prod()
+    )
 
 
 @pytest.mark.slow

@@ -3,23 +3,23 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxpanel as jp
-from tests.helpers import quietly
+from tests.helpers import assert_round_trip, quietly
 
 VALUES = np.random.default_rng(0).normal(0.2, 1.0, 40)
 
 
-def normal(**options):
-    def loglik(p, y):
-        return -jnp.log(p["sd"]) - (y - p["mean"]) ** 2 / (2 * p["sd"] ** 2)
+def normal(values=VALUES, **options):
+    def loglik(p, unit):
+        return -jnp.log(p["sd"]) - (unit["y"] - p["mean"]) ** 2 / (2 * p["sd"] ** 2)
 
-    return jp.fit_likelihood(
-        loglik, VALUES, {"mean": 0.1, "sd": 1}, starts=1, solver="lm", **options
-    )
+    data = values if isinstance(values, pd.DataFrame) else {"y": values}
+    return jp.fit_likelihood(loglik, data, {"mean": 0.1, "sd": 1}, starts=1, solver="lm", **options)
 
 
 def test_the_criterion_interval_is_the_likelihood_ratio_interval():
@@ -39,6 +39,64 @@ def test_the_criterion_interval_is_the_likelihood_ratio_interval():
     fit.plot("profile", parameter="sd").savefig(io.BytesIO())
 
 
+def deviance(mean, sd, values=VALUES):
+    """Twice the fall in the log likelihood from its maximum."""
+    best = stats.norm.logpdf(values, values.mean(), values.std())
+    return 2 * (best - stats.norm.logpdf(values, mean, sd)).sum()
+
+
+def lowest(function):
+    return optimize.minimize_scalar(function, bounds=(0.05, 3), options={"xatol": 1e-9}).fun
+
+
+def test_the_criterion_test_is_the_likelihood_ratio_test():
+    fit = replace(normal(cov_type="unadjusted"), interval="criterion")
+    ratio = fit.derive(lambda p: {"ratio": p["mean"] / p["sd"]})
+    tests = [
+        (fit.test("mean = 0.5, sd = 1"), deviance(0.5, 1), 2),
+        (fit.wald("mean = sd = 0.7"), deviance(0.7, 0.7), 2),
+        (fit.test("2 * mean = 1"), lowest(lambda sd: deviance(0.5, sd)), 1),
+        (fit.test("mean + sd = 1.5"), lowest(lambda sd: deviance(1.5 - sd, sd)), 1),
+        (ratio.test("ratio = 0.6"), lowest(lambda sd: deviance(0.6 * sd, sd)), 1),
+    ]
+    for test, stat, df in tests:
+        assert (test.stat, test.df) == (pytest.approx(stat, abs=1e-3), df)
+        assert test.pvalue == pytest.approx(stats.chi2.sf(stat, df), rel=1e-3)
+    at_zero = stats.chi2.sf(lowest(lambda sd: deviance(0.0, sd)), 1)
+    assert [fit.pvalues["mean"], ratio.pvalues.item()] == pytest.approx([at_zero] * 2, rel=1e-3)
+    for end in ratio.conf_int().iloc[0]:
+        assert lowest(lambda sd: deviance(end * sd, sd)) == pytest.approx(3.8415, abs=0.01)  # noqa: B023
+
+
+def test_a_joint_fit_tests_by_the_criteria_of_its_parts():
+    other = np.random.default_rng(1).normal(0.5, 1.5, 40)
+    fits = {
+        "a": replace(normal(pd.DataFrame({"y": VALUES}, range(100, 140))), interval="criterion"),
+        "b": replace(normal(pd.DataFrame({"y": other}, range(200, 240))), interval="criterion"),
+    }
+    with quietly():
+        both = jp.joint(fits)
+    assert_allclose(both.tidy(), pd.concat([fit.tidy() for fit in fits.values()]))
+    # The two samples are independent, so their statistics add.
+    grid = np.linspace(fits["a"].params["sd"], fits["b"].params["sd"], 101)
+    expected = sum(fit.profile("sd", grid).statistic for fit in fits.values()).min()
+    assert both.tests["equality[sd]"].stat == pytest.approx(expected, abs=5e-3)
+    assert abs(both.test("a.sd = b.sd", method="wald").stat - expected) > 0.1
+
+
+def test_a_loaded_fit_keeps_the_criterions_tests_of_one_coefficient(tmp_path):
+    fit = replace(normal(), interval="criterion")
+    loaded = assert_round_trip(fit, tmp_path)
+    assert loaded.test("mean = 0").pvalue == fit.pvalues["mean"]
+    for value in (0.66, 0.9, 1.0):
+        expected = fit.test(f"sd = {value}").pvalue
+        assert loaded.test(f"sd = {value}").pvalue == pytest.approx(expected, rel=0.25)
+    with pytest.warns(jp.JaxpanelWarning, match="has Wald's test"):
+        assert loaded.test("mean = sd") == fit.test("mean = sd", method="wald")
+    with pytest.warns(jp.JaxpanelWarning, match="delta method"):
+        assert loaded.derive(lambda p: p["sd"] ** 2).interval == "wald"
+
+
 def test_a_quadratic_criterion_gives_the_robust_wald_interval():
     rows = np.random.default_rng(0).standard_t(5, (500, 3))
     fit = jp.fit_covariance(
@@ -49,6 +107,9 @@ def test_a_quadratic_criterion_gives_the_robust_wald_interval():
         starts=1,
     )
     assert_allclose(fit.conf_int(0.9, method="criterion"), fit.conf_int(0.9), rtol=5e-4)
+    for null in ("theta[0] = 1.5, theta[1] = 2", "theta[0] = theta[1] - 0.3"):
+        expected = fit.test(null).stat
+        assert fit.test(null, method="criterion").stat == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_interval_stops_at_a_bound():
@@ -72,8 +133,9 @@ def test_an_equally_good_optimum_is_named_and_enters_the_interval():
         fit = jp.fit_moments(lambda p, y: y + 4 - p**2, VALUES, 0.1, starts=12)
     lower, upper = fit.conf_int(method="criterion").iloc[0]
     assert lower == pytest.approx(-upper, abs=1e-3)
+    assert fit.test("theta = 0", method="criterion").pvalue > 0.1
     with quietly(), pytest.raises(jp.ModelError, match="after derive"):
-        fit.derive(lambda p: p**2).conf_int(method="criterion")
+        fit.derive(lambda p: p**2).profile("derived")
 
 
 @pytest.mark.parametrize("seed", [25, 27])

@@ -1,4 +1,4 @@
-"""The criterion minimised over all parameters but one, and the intervals that invert it.
+"""The criterion minimised with one quantity held, its test, and the intervals that invert that.
 
 Following a profile takes many runs of the solver, each of which depends on the one before. So it is
 written as a walk: a generator that yields each run that it needs, and is sent the result. `follow`
@@ -7,10 +7,11 @@ can then solve the runs of many walks in one batch.
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
@@ -25,14 +26,16 @@ REACH, FALSE_ENDS = 200.0, 4
 ACCURACY, JUMP = 2e-3, 0.1
 # How many standard errors past a break in the profile to look for its continuation.
 LEAPS = (0.25, 1.0)
+# A test that is found from the intervals halves its range so often, and looks no further out.
+HALVINGS, FURTHEST = 9, 5.0
 
 
 class Held(NamedTuple):
-    """A run from `start`, with one `parameter` held at `value`."""
+    """A run from `start`, with a `parameter` held at `value`, or several at theirs."""
 
     start: Float[np.ndarray, " params"]
-    parameter: int
-    value: float
+    parameter: int | Int[np.ndarray, " held"]
+    value: float | Float[np.ndarray, " held"]
     tolerance: float
 
 
@@ -41,25 +44,29 @@ Result = TypeVar("Result")
 Walk = Generator[Held, tuple[np.ndarray, float], Result]
 
 
-def _solve(
-    problem: Problem, requests: Sequence[Held], max_steps: int
+def solve_held(
+    problem: Problem, requests: Sequence[Held], max_steps: int = MAX_STEPS
 ) -> list[tuple[Float[np.ndarray, " params"], float]]:
-    starts, indices, values, tolerances = map(np.array, zip(*requests, strict=True))
-    chosen, (*limits, horizon) = indices[:, None] == np.arange(starts.shape[1]), problem.region
-    lower, upper = (batching.Each(np.where(chosen, values[:, None], limit)) for limit in limits)
+    """The end of each run, and the criterion there."""
+    lower, upper = (np.tile(limit, (len(requests), 1)) for limit in problem.region[:2])
+    for row, request in enumerate(requests):
+        lower[row, request.parameter] = upper[row, request.parameter] = request.value
     runs = solve_in_rounds(
         problem.criterion,
         problem.summaries,
-        starts,
-        Region(lower, upper, horizon),
+        np.array([request.start for request in requests]),
+        Region(batching.Each(lower), batching.Each(upper), problem.region.horizon),
         max_steps,
         damping=WARM,
-        tolerance=tolerances,
+        tolerance=np.array([request.tolerance for request in requests]),
     )
     return list(zip(runs.theta, runs.value.tolist(), strict=True))
 
 
-def _in_step(problem: Problem, walks: Sequence[Walk[Result]], max_steps: int) -> list[Result]:
+def in_step(
+    solve: Callable[[list[Held]], list[tuple[np.ndarray, float]]], walks: Sequence[Walk[Result]]
+) -> list[Result]:
+    """The walks' results. `solve` gets the next run of all that are unfinished."""
     results: list[Any] = [None] * len(walks)
     answers: dict[int, Any] = dict.fromkeys(range(len(walks)))
     while True:
@@ -71,7 +78,7 @@ def _in_step(problem: Problem, walks: Sequence[Walk[Result]], max_steps: int) ->
                 results[number] = end.value
         if not requests:
             return results
-        ends = _solve(problem, list(requests.values()), max_steps)
+        ends = solve(list(requests.values()))
         answers = dict(zip(requests, ends, strict=True))
 
 
@@ -79,9 +86,10 @@ def follow(
     problem: Problem, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS
 ) -> list[Result]:
     """The walks' results. On an accelerator they go in step, and on a CPU each core takes one."""
+    solve = partial(solve_held, problem, max_steps=max_steps)
     if batching.vectorised():
-        return _in_step(problem, walks, max_steps)
-    return batching.in_threads(lambda walk: _in_step(problem, [walk], max_steps)[0], walks)
+        return in_step(solve, walks)
+    return batching.in_threads(lambda walk: in_step(solve, [walk])[0], walks)
 
 
 @dataclass
@@ -100,7 +108,7 @@ class Path:
         The parameter's standard error, and how the others follow a unit move in it.
     """
 
-    problem: Problem
+    region: Region
     theta: Float[np.ndarray, " params"]
     index: int
     minimum: float
@@ -137,7 +145,7 @@ class Path:
         tolerance = self.tolerance / (self.factor * self.magnitude)
         for start in starts:
             theta, criterion = yield Held(start, self.index, value, tolerance)
-            if (np.abs(theta) > self.problem.region.horizon).any():
+            if (np.abs(theta) > self.region.horizon).any():
                 diverged = np.fmin(diverged, criterion)
             elif criterion < lowest:
                 best, lowest = theta, criterion
@@ -162,6 +170,16 @@ class Path:
             target = value if np.isfinite(criterion) else (origin + target) / 2
         return np.inf
 
+    def at_least(self, value: float) -> Walk[float]:
+        """The statistic at `value`; or if no run gets there, at the point that came nearest."""
+        # A stop on the way keeps a long step in its valley.
+        yield from self.statistic((self.theta[self.index] + value) / 2)
+        statistic = yield from self.statistic(value)
+        if np.isinf(statistic) and self._known:
+            reached = (point[self.index] for point in self._known)
+            statistic = yield from self.statistic(min(reached, key=lambda at: abs(at - value)))
+        return statistic
+
     def _forget(self, distance: float) -> None:
         """Drop the points that lie further from the optimum, so that no run starts from them."""
         centre = self.theta[self.index]
@@ -169,7 +187,7 @@ class Path:
 
     def limit(self, critical: float, side: int) -> Walk[float]:
         """Where the statistic first reaches `critical` squared, below (-1) or above (1)."""
-        region, centre = self.problem.region, self.theta[self.index]
+        region, centre = self.region, self.theta[self.index]
         room = abs((region.upper if side > 0 else region.lower)[self.index] - centre)
 
         def excess(distance: float) -> Walk[float]:
@@ -229,3 +247,70 @@ class Path:
             else:
                 outside, above = middle, gap
         return outside, False
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The intervals of one quantity, and the tests that agree with them.
+
+    Attributes
+    ----------
+    paths
+        New paths: from the estimate, and from the other optima whose statistic is below a level.
+    follow
+        Gives the results of walks along them.
+    scale
+        The factor from the paths' units to the user's.
+    """
+
+    paths: Callable[[float], list[Path]]
+    follow: Callable[[Sequence[Walk[float]]], list[float]]
+    scale: float = 1.0
+    _ends: dict[tuple[float, int], float] = field(default_factory=dict)
+    _statistics: dict[float, float] = field(default_factory=dict)
+
+    def end(self, critical: float, side: int) -> Walk[float]:
+        """An end of the smallest interval that holds all values which are not rejected."""
+        if (critical, side) not in self._ends:
+            ends = []
+            for path in self.paths(critical**2):
+                ends.append((yield from path.limit(critical, side)))
+            self._ends[critical, side] = self.scale * (max(ends) if side > 0 else min(ends))
+        return self._ends[critical, side]
+
+    def lowest(self, value: float, level: float) -> Walk[float]:
+        """The lowest statistic at `value`, on the paths for that level."""
+        value, lowest = value / self.scale, np.inf
+        for path in self.paths(level):
+            if path.region.lower[path.index] <= value <= path.region.upper[path.index]:
+                lowest = min(lowest, (yield from path.at_least(value)))
+        return max(lowest, 0.0)
+
+    def statistic(self, value: float, criticals: Sequence[float]) -> Walk[float]:
+        """The statistic that rejects `value` just if the intervals for `criticals` leave it out.
+
+        Nearly always that is the profile's own. But an interval also spans the gap between two
+        optima and a break at zero, and has no end where the other parameters diverge. The
+        statistic is then the square of the critical value whose interval ends at `value`.
+        """
+        if value in self._statistics:
+            return self._statistics[value]
+        first = self.paths(0.0)[0]
+        side = 1 if value > self.scale * first.theta[first.index] else -1
+        low, high = 0.0, np.inf
+
+        def narrowed(critical: float) -> Walk[tuple[float, float]]:
+            end = yield from self.end(critical, side)
+            return (low, critical) if side * value <= side * end else (critical, high)
+
+        for critical in criticals:
+            if low < critical < high:
+                low, high = yield from narrowed(critical)
+        statistic = yield from self.lowest(value, max(criticals) ** 2)
+        if not low**2 <= statistic <= high**2:
+            high = min(high, low + FURTHEST)
+            for _ in range(HALVINGS):
+                low, high = yield from narrowed((low + high) / 2)
+            statistic = ((low + high) / 2) ** 2
+        self._statistics[value] = statistic
+        return statistic

@@ -1,6 +1,8 @@
 """What the estimates say of the latent variables and of the regimes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 from itertools import compress
 
 import numpy as np
@@ -12,8 +14,11 @@ from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing
 from jaxpanel.models.measurement_error.structure import Parameters, Structure
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 from jaxpanel.results.tables import Table
 from jaxpanel.runtime.programs import program
+
+NO_BREAK = "Every slope is the same in all regimes"
 
 
 def wald_tests(
@@ -38,9 +43,23 @@ def wald_tests(
                     f"{null} in {period}", position
                 )
     if structure.breaks:
-        changes = np.diff(np.eye(structure.size)[at.slopes], axis=1).reshape(-1, structure.size)
-        tests["no_break"] = estimates.wald("Every slope is the same in all regimes", changes)
+        tests["no_break"] = estimates.wald(NO_BREAK, _changes(structure))
     return tests
+
+
+def _changes(structure: Structure) -> np.ndarray:
+    slopes = np.eye(structure.size)[structure.positions.slopes]
+    return np.diff(slopes, axis=1).reshape(-1, structure.size)
+
+
+def with_break_test(structure: Structure, fit: Record) -> Record:
+    """The fit, with the test of no break on the basis of the slopes' intervals."""
+
+    def tests() -> dict[str, TestResult]:
+        changes = _changes(structure)
+        return fit.testing.own() | {"no_break": fit.test(NO_BREAK, changes, np.zeros(len(changes)))}
+
+    return replace(fit, testing=fit.testing._replace(own=cache(tests)))
 
 
 @program()

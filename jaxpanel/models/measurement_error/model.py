@@ -116,8 +116,8 @@ def measurement_error(
 
     The error and the noise are ARMA processes whose shocks have a variance for each period. The
     noise may be correlated with the true value, and all regressors with the unit effect.
-    The default interval holds the values that the criterion does not reject, because the estimate
-    plus or minus two standard errors covers the truth too rarely.
+    Intervals, p-values and tests of the slopes come from the criterion, because the estimate plus
+    or minus two standard errors covers the truth too rarely.
 
     Parameters
     ----------
@@ -239,6 +239,8 @@ def measurement_error(
         # The covariance of the regressors in all periods is free, and concentrated out.
         free = comb(len(regressors) * len(periods) + 1, 2)
         fit = with_gaussian_likelihood(fit, stage, np.repeat(scales, len(periods)), free)
+    if structure.breaks:
+        fit = latent.with_break_test(structure, fit)
     alerts = _inadmissible(structure, fit.estimates)
     if fit.converged:
         alerts += latent.impossible_moments(structure, fit.estimates, wide, tables)

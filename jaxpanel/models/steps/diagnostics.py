@@ -87,7 +87,7 @@ def weakness_warnings(fit: Record, positions: Sequence[int]) -> Iterable[Jaxpane
     if weak:
         yield IdentificationWarning(
             f"{listing(dict.fromkeys(weak))} is weakly identified: values well beyond two standard "
-            "errors fit the data nearly as well, so the standard error and the p-value overstate "
-            'the precision. Report conf_int(method="criterion"), and look at plot("profile").',
+            "errors fit the data nearly as well, so the standard error overstates the precision. "
+            'Report tidy(method="criterion"), and look at plot("profile").',
             use=Use.INTERVALS,
         )

@@ -97,6 +97,8 @@ class Description:
         Whether the variance has Stata's factor for small samples, and the statistics Student's t.
     has_conditions
         False if the model can never have surplus conditions, and so shows no test of them.
+    interval
+        The basis of the fit's intervals, p-values and tests: "wald" or "criterion".
     equation
         What residuals need to know, beyond the formula and the labels.
     """

@@ -1,0 +1,361 @@
+"""Tests and intervals from the criterion, for any functions of the parameters of one or more fits.
+
+The statistic is the rise in the criterion when the model is fitted under the restrictions, times
+the ratio of two Wald statistics: with the robust variance, and with the variance that the
+criterion's curvature implies. For a quadratic criterion that is the robust Wald statistic. So it is
+chi-square in large samples, whatever the distribution and however many the restrictions are.
+
+The solver holds parameters at given values, and knows no other restrictions. So a small outer
+search moves the few parameters that the restrictions involve, and the solver finds the others.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.inference.profile import Held, Path, Profile, Walk, in_step, solve_held
+from jaxpanel.core.solvers.run import Region
+from jaxpanel.results.estimates import Estimates
+from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.solved import Solved
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.devices import placed
+
+# The levels of the stars. At these a p-value is sure to agree with the interval.
+LEVELS = (0.95, 0.99, 0.9)
+# The accuracy of the outer search, of the solver's runs within it, and of the restrictions, in
+# units of the statistic and of standard errors.
+OUTER, INNER, MET = 1e-5, 1e-8, 1e-4
+OUTER_STEPS, UNDEFINED = 40, 1e6
+
+# A function that returns its values and their Jacobian.
+Linearised = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Part(NamedTuple):
+    """A solved problem, and the position of its first parameter among a surface's coordinates."""
+
+    solved: Solved
+    offset: int
+
+    @property
+    def places(self) -> np.ndarray:
+        """The positions of all its parameters."""
+        return self.offset + np.arange(len(self.solved.problem.region.lower))
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A square root that allows for any units, a singular matrix, and values without a variance."""
+    covariance = np.nan_to_num(covariance)
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    units = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return errors[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The sum of some criteria, and the estimates as a function of their parameters.
+
+    Attributes
+    ----------
+    centre, parts
+        The coordinates at the estimate. Those that belong to no part are standard normal, and add
+        their squares to the sum. They stand for estimates that need no profile.
+    direct
+        For the estimates that are a multiple of one parameter: its problem and its position there.
+    """
+
+    centre: np.ndarray
+    parts: tuple[Part, ...]
+    quantities: Linearised
+    direct: dict[int, tuple[Solved, int]] = field(default_factory=dict)
+    _profiles: dict[bytes, Profile] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def normal(cls, values: np.ndarray, covariance: np.ndarray) -> "Surface":
+        """That of estimates whose Wald test holds."""
+        root = _root(covariance)
+        return cls(np.zeros(len(values)), (), lambda point: (values + root @ point, root))
+
+    @classmethod
+    def of(cls, solved: Solved, estimates: Estimates) -> "Surface":
+        """That of an estimator's own fit."""
+        if solved.problem.criterion.quadratic:
+            return cls.normal(estimates.values, estimates.covariance)
+        theta, following = solved.found.best.theta, solved.inference.following
+        # A by-product, such as an intercept, follows the parameters and has noise of its own.
+        net = np.hstack([-following, np.eye(len(following))])
+        noise = _root(net @ solved.inference.covariance @ net.T)
+        moves = np.block([[np.eye(len(theta)), 0 * following.T], [following, noise]])
+
+        def quantities(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with placed(solved.devices):
+                (values,), (jacobian,) = solved.problem.reported(point[None, : len(theta)])
+            jacobian = jacobian @ moves
+            return values + jacobian[:, len(theta) :] @ point[len(theta) :], jacobian
+
+        direct = {
+            index: (solved, index)
+            for index in filter(solved.direct, range(len(estimates.names)))
+            if abs(theta[index] * solved.scale(index) - estimates.values[index])
+            <= 1e-12 * abs(estimates.values[index])
+        }
+        return cls(np.pad(theta, (0, len(following))), (Part(solved, 0),), quantities, direct)
+
+    @classmethod
+    def joined(cls, surfaces: Sequence["Surface"]) -> "Surface":
+        """The sum of several, with their estimates one after another."""
+        offsets = np.cumsum([0, *(len(each.centre) for each in surfaces)])
+        parts: list[Part] = []
+        direct, count = {}, 0
+        for each, offset in zip(surfaces, offsets, strict=False):
+            parts += [Part(part.solved, part.offset + offset) for part in each.parts]
+            direct |= {count + index: place for index, place in each.direct.items()}
+            count += len(each.quantities(each.centre)[0])
+
+        def quantities(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            pairs = zip(surfaces, np.split(point, offsets[1:-1]), strict=True)
+            values, jacobians = zip(*(each.quantities(own) for each, own in pairs), strict=True)
+            return np.concatenate(values), block_diag(*jacobians)
+
+        centre = np.concatenate([each.centre for each in surfaces])
+        return cls(centre, tuple(parts), quantities, direct)
+
+    def then(self, function: Linearised) -> "Surface":
+        """That of a function of the estimates."""
+
+        def quantities(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            inner, slopes = self.quantities(point)
+            values, jacobian = function(inner)
+            return values, jacobian @ slopes
+
+        return Surface(self.centre, self.parts, quantities)
+
+    def only(self, indices: list[int]) -> "Surface":
+        """That of some of the estimates."""
+        chosen = self.then(lambda values: (values[indices], np.eye(len(values))[indices]))
+        direct = {at: self.direct[old] for at, old in enumerate(indices) if old in self.direct}
+        return replace(chosen, direct=direct)
+
+    def _profile(self, row: np.ndarray, estimates: Estimates) -> Profile:
+        """Along one combination of the estimates."""
+        index, *others = np.flatnonzero(row).tolist()
+        if not others and row[index] == 1 and index in self.direct:
+            solved, position = self.direct[index]
+            return solved.along(position)
+        if row.tobytes() not in self._profiles:
+            line = _Line(self, row[None], estimates, np.zeros(1), np.ones(1))
+            self._profiles[row.tobytes()] = Profile(line.paths, line.follow)
+        return self._profiles[row.tobytes()]
+
+    def _for_each(
+        self, indices: list[int], estimates: Estimates, *tasks: Callable[[Profile], Walk[float]]
+    ) -> np.ndarray:
+        """Each task's result for each of some estimates. Those of one problem share batches."""
+        profiles = [self._profile(row, estimates) for row in np.eye(len(estimates.names))[indices]]
+        results = np.empty((len(tasks), len(indices)))
+        for follow in dict.fromkeys(profile.follow for profile in profiles):
+            places = [at for at, profile in enumerate(profiles) if profile.follow == follow]
+            walks = [task(profiles[at]) for task in tasks for at in places]
+            results[:, places] = np.reshape(follow(walks), (len(tasks), -1))
+        return results
+
+    def intervals(self, indices: list[int], level: float, estimates: Estimates) -> np.ndarray:
+        """The lower and upper limits of some of the estimates."""
+        critical = estimates.reference.critical(level)
+        if not self.parts:
+            margins = critical * np.outer([-1, 1], estimates.std_errors)
+            return (estimates.values + margins)[:, indices]
+        ends = (partial(Profile.end, critical=critical, side=side) for side in (-1, 1))
+        return self._for_each(indices, estimates, *ends)
+
+    def pvalues(self, indices: list[int], estimates: Estimates) -> np.ndarray:
+        """Those of each of some estimates being zero."""
+        if not self.parts:
+            return estimates.reference.pvalues(estimates.values / estimates.std_errors)[indices]
+        criticals = list(map(estimates.reference.critical, LEVELS))
+        task = partial(Profile.statistic, value=0.0, criticals=criticals)
+        return estimates.reference.pvalues(np.sqrt(self._for_each(indices, estimates, task)[0]))
+
+    def test(
+        self, null: str, matrix: np.ndarray, targets: np.ndarray, estimates: Estimates
+    ) -> TestResult:
+        """Test restrictions for which Wald's test is available."""
+        criticals = list(map(estimates.reference.critical, LEVELS))
+        gap = targets - matrix @ estimates.values
+        if not self.parts or not gap.any():
+            return estimates.wald(null, matrix, targets)
+        if len(matrix) == 1:
+            first = matrix[matrix != 0][0]
+            profile = self._profile(matrix[0] / first + 0.0, estimates)
+            (stat,) = profile.follow([profile.statistic(targets[0] / first, criticals)])
+        else:
+            line = _Line(self, matrix, estimates, targets - gap, gap)
+            (stat,) = line.follow([Profile(line.paths, line.follow).lowest(1.0, np.inf)])
+        if np.isinf(stat):  # The model cannot have these values.
+            return TestResult(null, stat, len(matrix), 0.0)
+        return estimates.reference.test(null, stat, len(matrix))
+
+
+class _Line:
+    """The surface under the restrictions `matrix @ estimates = origin + t * direction`.
+
+    Its paths have t as a further, last coordinate, and hold that.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        matrix: np.ndarray,
+        estimates: Estimates,
+        origin: np.ndarray,
+        direction: np.ndarray,
+    ) -> None:
+        self.surface, self.matrix, self.origin, self.direction = surface, matrix, origin, direction
+        self.used = matrix.any(axis=0)
+        jacobian = self._restricted(surface.centre)[1]
+        self.involved = jacobian.any(axis=0)
+        self.region = Region.unbounded(len(surface.centre) + 1)
+        # The variance that the curvature implies, with each criterion on the scale of a chi-square.
+        implied, self.normal = np.eye(len(surface.centre)), np.ones(len(surface.centre), bool)
+        self.weights: dict[Part, float] = {}
+        for part in surface.parts:
+            solved, places = part.solved, part.places
+            self.normal[places] = False
+            for whole, own in zip(self.region, solved.problem.region, strict=True):
+                whole[places] = own
+            implied[places, places] = 0.0
+            if moving := self._moving(part):
+                self.weights[part] = float(np.mean(list(map(solved.factor, moving))))
+                size = solved.n_units * solved.problem.criterion.deviance / self.weights[part]
+                unadjusted = solved.inference.unadjusted[: len(places), : len(places)]
+                implied[np.ix_(places, places)] = size * unadjusted
+        self.moving = np.flatnonzero(self.involved & (np.diag(implied) > 0))
+        self.root = _root(implied[np.ix_(self.moving, self.moving)])
+        robust = matrix @ np.nan_to_num(estimates.covariance) @ matrix.T
+        self.errors = np.sqrt(np.diag(robust))
+        pull = np.linalg.solve(jacobian @ implied @ jacobian.T, direction)
+        precision = direction @ np.linalg.solve(robust, direction)
+        self.factor, self.error = precision / (direction @ pull), precision**-0.5
+        self.tangent = np.append(implied @ jacobian.T @ pull, 1.0)
+
+    def _moving(self, part: Part) -> list[int]:
+        """Those of a part's parameters that the restrictions involve, and that have a variance."""
+        involved = np.flatnonzero(self.involved[part.places]).tolist()
+        return [index for index in involved if part.solved.error(index) > 0]
+
+    def _restricted(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, jacobian = self.surface.quantities(point)
+        # Other quantities may be undefined here.
+        matrix = self.matrix[:, self.used]
+        return matrix @ values[self.used] - self.origin, matrix @ jacobian[self.used]
+
+    def paths(self, level: float) -> list[Path]:
+        """From the estimate, and from each part's other optima that are not rejected."""
+        points = [self.surface.centre]
+        for part in self.weights:
+            for run in part.solved.rivals(self._moving(part), level):
+                points.append(self.surface.centre.copy())
+                points[-1][part.places] = part.solved.found.runs.theta[run]
+        paths = []
+        for point in points:
+            along = self._restricted(point)[0] / self.errors**2 @ self.direction
+            theta = np.append(point, along / (self.direction / self.errors**2 @ self.direction))
+            tangent = self.tangent * (not paths)
+            paths.append(
+                Path(self.region, theta, len(point), 0.0, self.factor, 1.0, self.error, tangent)
+            )
+        return paths
+
+    def follow(self, walks: Sequence[Walk[float]]) -> list[float]:
+        """The results of walks along those paths."""
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return in_step(lambda requests: list(map(self._minimise, requests)), walks)
+
+    def _rise(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """Solve for the parameters that are not involved. Gives the point, and the rise there."""
+        point, rise = start.copy(), float((start[self.normal] ** 2).sum())
+        for part, weight in self.weights.items():
+            solved, held = part.solved, np.flatnonzero(self.involved[part.places])
+            theta, best = start[part.places], solved.found.best
+            request = Held(theta, held, theta[held], INNER / (weight * float(best.magnitude)))
+            with placed(solved.devices):
+                ((point[part.places], value),) = solve_held(solved.problem, [request])
+            rise += weight * (value - best.value)
+        return point, rise
+
+    def _slope(self, point: np.ndarray) -> np.ndarray:
+        """That of the rise. The other parameters are at their best, so their moves add nothing."""
+        slope = 2 * point * self.normal
+        for part, weight in self.weights.items():
+            problem = part.solved.problem
+            with placed(part.solved.devices):
+                found = evaluate(problem.criterion, point[part.places], problem.summaries)
+            slope[part.places] = weight * jax.device_get(found[1])
+        return slope
+
+    def _minimise(self, request: Held) -> tuple[np.ndarray, float]:
+        """The lowest point that meets the restrictions, and the rise there; NaN if there is none.
+
+        The search is in coordinates in which the rise is nearly a sum of squares.
+        """
+        from scipy.optimize import minimize  # It is slow to import.
+
+        start, moving, root = request.start[:-1], self.moving, self.root
+        lower, upper = self.region.lower[moving], self.region.upper[moving]
+        latest = start
+
+        def moved(step: Sequence[float] | np.ndarray, base: np.ndarray) -> np.ndarray:
+            point = base.copy()
+            point[moving] = np.clip(start[moving] + root @ step, lower, upper)
+            return point
+
+        @cache
+        def unmet(*step: float) -> tuple[np.ndarray, np.ndarray]:
+            values, jacobian = self._restricted(moved(step, start))
+            gaps = values - request.value * self.direction
+            return gaps / self.errors, jacobian[:, moving] @ root / self.errors[:, None]
+
+        @cache
+        def solved(*step: float) -> tuple[np.ndarray, float]:
+            return self._rise(moved(step, latest))
+
+        def half_slope(step: np.ndarray) -> np.ndarray:
+            nonlocal latest
+            latest = solved(*step)[0]  # Slopes are asked for only at points that were accepted.
+            return np.nan_to_num(root.T @ self._slope(latest)[moving] / 2)
+
+        sides = np.vstack([root, -root])
+        room = np.concatenate([start[moving] - lower, upper - start[moving]])
+        bounded = np.isfinite(room)
+        constraints = [
+            {"type": "eq", "fun": lambda s: unmet(*s)[0], "jac": lambda s: unmet(*s)[1]},
+            {
+                "type": "ineq",
+                "fun": lambda s: room[bounded] + sides[bounded] @ s,
+                "jac": lambda _: sides[bounded],
+            },
+        ]
+        search = partial(
+            minimize,
+            method="SLSQP",
+            constraints=constraints[: 1 + bounded.any()],
+            options={"ftol": OUTER, "maxiter": OUTER_STEPS},
+        )
+        # First the nearest point that meets the restrictions, which needs no run of the solver.
+        steps = [search(lambda s: s @ s / 2, np.zeros(len(moving)), jac=np.copy).x]
+        if len(moving) > len(self.matrix) and np.isfinite(solved(*steps[0])[1]):
+            found = search(
+                lambda s: np.fmin(solved(*s)[1] / 2, UNDEFINED), steps[0], jac=half_slope
+            )
+            steps.append(found.x)
+        ends = [solved(*step) for step in steps if np.abs(unmet(*step)[0]).max() < MET]
+        point, rise = min(ends, key=lambda end: end[1], default=(start, np.nan))
+        return np.append(point, request.value), rise
