@@ -79,12 +79,12 @@ class Periods:
 
 
 def panels() -> dict[str, list[Row]]:
-    """Both ways to pool correlated periods."""
+    """The ways to pool correlated periods."""
     fit = partial(jp.errors_in_variables, "y ~ x1 + x2", mismeasured=["x1", "x2"])
     return {
         "Panels": [
             {"Pooling": way} | _measure(Periods(), partial(fit, pooling=way), ["x1", "x2"])
-            for way in ("distance", "stacked")
+            for way in ("average", "distance", "stacked")
         ]
     }
 

@@ -95,7 +95,8 @@ def cell(
 
         def estimator(panel: jp.Panel, name: str = name, right: dict = right) -> jp.Fit:
             gmm = {"y": (1, None), "x": (0, None)}
-            fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, **ESTIMATORS[name](in_proxies))
+            options = ESTIMATORS[name](in_proxies)
+            fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, time_effects=False, **options)
             by_ratio = fit.tables["factor_ratios"].eigenvalue_ratio.idxmax()
             used = fit.tables["proxies"].shape[1]
             right[fit.criterion] = used == factors, by_ratio == in_proxies

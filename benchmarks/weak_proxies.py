@@ -29,7 +29,7 @@ def draw(correlation: float, seed: int) -> jp.Panel:
 
 def _outcome(panel: jp.Panel) -> dict[str, float]:
     gmm = {"y": (1, None), "x": (0, None)}
-    fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, proxies={"v": ["size"]}, time_effects=True)
+    fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, proxies={"v": ["size"]})
     limits = fit.conf_int()
     return {
         "Warned": any("is weak" in note for note in fit.notes),

@@ -39,7 +39,6 @@ class Case(NamedTuple):
     has_formula: bool = True
     has_levels: bool = False  # whether it identifies a time-invariant regressor
     any_length: bool = False  # whether its memory does not grow with the periods
-    uses_origin: bool = False  # whether the estimator itself depends on where zero lies
     example: Callable = example
     needs_panel: bool = True
     ignores_order: bool = False  # whether it treats a unit's periods alike
@@ -183,7 +182,7 @@ CASES = [
     Case("least_squares", least_squares, any_length=True, ignores_order=True),
     Case("arellano_bond", arellano_bond, fewest_periods=3),
     Case("system_gmm", system_gmm, fewest_periods=3, has_levels=True),
-    Case("factor_gmm", factor_gmm, fewest_periods=3, uses_origin=True),
+    Case("factor_gmm", factor_gmm, fewest_periods=3),
     Case("dynamic_panel", dynamic_panel, fewest_periods=3),
     Case("dynamic_levels", dynamic_levels, fewest_periods=3, has_levels=True, any_length=True),
     Case(

@@ -113,13 +113,10 @@ def test_a_rescaled_regressor_rescales_the_fit(case, x, w):
     assert_same(fit, case, factors=[1 / x, 1 / w] if case.has_loadings else [x, w])
 
 
-def test_a_shifted_regressor_changes_nothing_or_is_named(case):
+def test_a_shifted_regressor_changes_nothing(case):
     frame = case.example()
     shifted = frame.assign(x=frame.x + 1e6, w=frame.w - 1e6)
-    if case.uses_origin:
-        assert "The mean of 'x'" in complaint(case, shifted)
-    else:
-        assert_same(fit_frame(case, shifted), case)
+    assert_same(fit_frame(case, shifted), case)
 
 
 @pytest.mark.parametrize("kind", ["constant", "collinear", "time-invariant"])

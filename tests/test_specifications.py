@@ -1,6 +1,7 @@
 """A formula, an instrument or a file never turns silently into another model."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,8 @@ from jaxpanel.cli import main
 from jaxpanel.data.grid import Grid
 from jaxpanel.models.arellano_bond.equations import Terms
 from jaxpanel.models.arellano_bond.specification import Form, read_sequential, read_standard
-from jaxpanel.models.arellano_bond.validity import instrument_warnings
+from jaxpanel.models.arellano_bond.validity import check_instruments
 from jaxpanel.models.errors_in_variables.data import read_rows
-from jaxpanel.models.errors_in_variables.interactions import method_warnings
 from tests.helpers import assert_round_trip, assert_same_fit, evaluated, quietly
 
 # Forty units are too few to show that the lagged levels are relevant.
@@ -69,8 +69,8 @@ AS_FLAGS = {"missing=[-9]": "--missing -9", 'step="business day"': "--step 'busi
     [
         ("stata_labelled_minus9.dta", {}, 0, "missing=[-9]"),
         ("weekdays.csv", {"-t": "date"}, 0, 'step="business day"'),
-        ("reference.csv", {"--gmm": "y=1:"}, 0, "y is invalid"),
-        ("reference.csv", {"--iv": "x + L(y)"}, 0, "L1.y is invalid"),
+        ("reference.csv", {"--gmm": "y=1:"}, 2, "y is invalid"),
+        ("reference.csv", {"--iv": "x + L(y)"}, 2, "L1.y is invalid"),
         ("reference.csv", {"--iv": "x - L(x)"}, 2, "I(x - L(x))"),
     ],
 )
@@ -156,13 +156,14 @@ def test_an_instrument_is_invalid_if_it_holds_its_equations_error(
     lags = {term: use for term, use in instruments.items() if isinstance(use, tuple)}
     sides = {term: use for term, use in instruments.items() if isinstance(use, str)}
     listed = read_sequential(lags, False, grid, form)[0], read_standard(sides, False, grid, form)[0]
-    alerts = instrument_warnings(Terms(evaluated(formula, grid), *listed, "year", False), form)
-    assert [reason in str(alert) for alert in alerts] == [True] * bool(reason)
+    terms = Terms(evaluated(formula, grid), *listed, "year", False)
+    with pytest.raises(jp.ModelError, match=reason) if reason else nullcontext():
+        check_instruments(terms, form)
 
 
-def test_factor_gmm_warns_of_the_current_outcome_as_an_instrument():
+def test_factor_gmm_refuses_the_current_outcome_as_an_instrument():
     panel = jp.simulate.FactorDesign(n_units=800, n_periods=4)(seed=0)
-    with pytest.warns(jp.IdentificationWarning, match="y is invalid.*at 1"):
+    with pytest.raises(jp.ModelError, match=r"y is invalid.*at 1"):
         jp.factor_gmm(USUAL, panel, gmm={"y": (0, None), "x": (0, None)}, proxies=["v1"])
 
 
@@ -188,6 +189,7 @@ SMALL = jp.Panel(interacted(100, 4), "unit", "period")
         ("y ~ q + I(q**2)", "q", "not exact. The noise in a nonlinear term"),
         ("y ~ q + exp(q)", "exp(q)", "q is built from the mismeasured exp.*nonlinear"),
         ("y ~ q*k", ["q", "k"], "not exact. The noise in a nonlinear term"),
+        ("y ~ q + I(q**2)", ["q", "I(q ** 2)"], "cannot both be mismeasured"),
         ("y ~ q + L(q)", "q", r"not exact.*\['q', 'L1.q'\]"),
         ("y ~ q + L(q)", "L1.q", "q is built from the mismeasured L1.q"),
         ("y ~ q + initial(q)", "q", "not exact"),
@@ -203,29 +205,38 @@ def test_a_term_that_reads_a_mismeasured_column_is_never_exact(
 
 
 @pytest.mark.parametrize(
-    ("formula", "mismeasured", "within", "message"),
+    ("formula", "mismeasured", "linked"),
     [
-        ("y / k ~ I(q / k) + I(d / k) + log(k)", ["I(q / k)"], False, None),
-        ("y ~ q + L(q)", ["q", "L1.q"], False, None),
-        ("y ~ q*k + I(k**2)", ["q", "q:k"], False, None),
-        ("y ~ q*k", ["q", "q:k"], False, "with its square"),
-        ("y ~ q + q:d", ["q", "q:d"], False, "keep the exact factor"),
-        ("y ~ q + I(q**2)", ["q", "I(q ** 2)"], False, "nonlinear"),
-        ("y ~ L(y) + q", ["q"], True, "Use arellano_bond"),
+        ("y / k ~ I(q / k) + I(d / k) + log(k)", ["I(q / k)"], False),
+        ("y ~ q + L(q)", ["q", "L1.q"], False),
+        ("y ~ q + I(q - L(q))", ["q", "I(q - L(q))"], True),
+        ("y ~ q*k + I(k**2)", ["q", "q:k"], True),
     ],
 )
-def test_mismeasured_terms_are_warned_of_only_if_their_noise_biases(
-    formula, mismeasured, within, message
-):
-    alerts = read_rows(formula, SMALL, mismeasured, within, None, None).usage.alerts
-    assert [message in str(alert) for alert in alerts] == [True] * bool(message)
+def test_terms_that_hold_one_noise_have_correlated_errors(formula, mismeasured, linked):
+    rows = read_rows(formula, SMALL, mismeasured, False, None, None)
+    assert rows.linked == set(mismeasured if linked else ())
+    assert not rows.usage.alerts
 
 
-def test_only_third_cumulants_take_an_interaction():
-    products = read_rows("y ~ q*d", SMALL, ["q", "q:d"], False, None, None).products
-    assert not method_warnings(products, "cumulant", None)
-    for method, order in [("logcf", None), ("logcf", 3), ("cumulant", 4)]:
-        assert "q:d is not independent" in str(*method_warnings(products, method, order))
+def test_the_within_transformation_of_a_lagged_outcome_is_warned_of():
+    (alert,) = read_rows("y ~ L(y) + q", SMALL, "q", True, None, None).usage.alerts
+    assert "Use arellano_bond" in str(alert)
+
+
+@pytest.mark.parametrize(
+    ("formula", "product", "options", "message"),
+    [
+        ("y ~ q*k", "q:k", {"method": "cumulant"}, "with its square"),
+        ("y ~ q + q:d", "q:d", {"method": "cumulant"}, "keep the exact factor"),
+        ("y ~ q*d", "q:d", {}, "q:d is not independent"),
+        ("y ~ q*d", "q:d", {"order": 3}, "q:d is not independent"),
+        ("y ~ q*d", "q:d", {"method": "cumulant", "order": 4}, "q:d is not independent"),
+    ],
+)
+def test_an_interaction_that_would_be_biased_is_refused(formula, product, options, message):
+    with pytest.raises(jp.ModelError, match=message):
+        jp.errors_in_variables(formula, SMALL, mismeasured=["q", product], **options)
 
 
 def test_measurement_error_refuses_a_function_of_the_outcome():
@@ -236,10 +247,9 @@ def test_measurement_error_refuses_a_function_of_the_outcome():
 @pytest.mark.slow
 def test_the_advice_on_an_interaction_recovers_the_truth():
     frame = interacted(50_000)
-    advice = {"method": "cumulant", "correlated_errors": True}
     with pytest.raises(jp.ModelError, match=re.escape('method="cumulant" of order 3')):
         jp.errors_in_variables("y ~ q*d", frame, mismeasured="q")
-    fit = jp.errors_in_variables("y ~ q*d", frame, mismeasured=["q", "q:d"], **advice)
+    fit = jp.errors_in_variables("y ~ q*d", frame, mismeasured=["q", "q:d"], method="cumulant")
     assert (abs(fit.params - [1, 0.5, 1, 0]) < 3 * fit.std_errors).all()
     assert fit.std_errors["q:d"] < 0.03
 

@@ -28,6 +28,13 @@ def skewed_panel(draws: Draws) -> jp.Panel:
     return draws.panel(**_noisy(draws, 3, true=autoregress(draws.shocks(3, skewed=True), 0.3)))
 
 
+def changing_slope(draws: Draws) -> jp.Panel:
+    """The same, where the last period's slopes are larger by a fifth."""
+    frame = skewed_panel(draws).frame
+    frame["y"] *= np.where(frame.period == 3, 1.2, 1.0)
+    return jp.Panel(frame, "unit", "period")
+
+
 def symmetric(draws: Draws) -> pd.DataFrame:
     """The same with a symmetric x, which third cumulants do not identify."""
     return draws.table(
@@ -110,6 +117,16 @@ STUDIES = {
         units=500,
         replications=300,
         scenarios=("Normal", "Missing", "200 clusters"),
+    ),
+    "errors_in_variables, cumulant, log-normal panel": Study(
+        lognormal,
+        partial(jp.errors_in_variables, "y ~ x", mismeasured="x", method="cumulant"),
+        {"x": 1.0},
+        units=500,
+        scenarios=("Normal", "Missing", "200 clusters"),
+    ),
+    "errors_in_variables, changing slope": power_of(
+        changing_slope, errors_in_variables, ("constancy",), units=2000
     ),
     "errors_in_variables, omitted square": power_of(curved, errors_in_variables, units=2000),
     "errors_in_variables, cumulant, omitted square": power_of(

@@ -135,7 +135,7 @@ def factor_gmm(
     observed_factors: Annotated[
         Names, Option(help="A column that varies only by period, or 1.")
     ] = None,
-    time_effects: TimeEffects = False,
+    time_effects: TimeEffects = True,
     select: Annotated[str, Option(help="regularize, bic or all.")] = "regularize",
     n_factors: Annotated[str | None, Option(help="A number, or er, gr or hybrid.")] = None,
     max_factors: Annotated[int | None, Option(help="The largest subset for bic.")] = None,
@@ -220,7 +220,7 @@ def errors_in_variables(
     correlated_errors: Annotated[
         Names, Option(help="A regressor whose error may depend on the others named. Repeatable.")
     ] = None,
-    pooling: Annotated[str, Option(help="For a panel: distance or stacked.")] = "distance",
+    pooling: Annotated[str, Option(help="For a panel: average, stacked or distance.")] = "average",
     within: Annotated[bool, Option(help="Subtract each unit's means.")] = False,
     subset: Subset = None,
     starts: Starts = None,

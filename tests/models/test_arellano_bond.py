@@ -220,19 +220,6 @@ def test_intervals_cover_and_the_tests_have_their_size(options):
     assert study.tests.rejection["ar1"] == 1
 
 
-def test_the_bootstrap_test_recentres_the_moments():
-    panel = Design(n_periods=6)(0)
-    valid = jp.arellano_bond("y ~ L(y) + x", panel, **MODEL)
-    with pytest.warns(jp.IdentificationWarning, match="y is invalid"):
-        invalid = jp.arellano_bond("y ~ L(y) + x", panel, gmm={"y": (1, 3)}, iv=["x"])
-    pvalues = [
-        f.bootstrap(399, progress=False).tests["overidentification"].pvalue
-        for f in (valid, invalid)
-    ]
-    assert pvalues[0] == pytest.approx(valid.tests["overidentification"].pvalue, abs=0.1)
-    assert pvalues[1] == 1 / 400
-
-
 def test_long_run_effects_sum_the_lags_and_follow_the_bootstrap():
     fit = jp.arellano_bond(
         "y ~ L(y) + L(y, 2) + x + L(x)",

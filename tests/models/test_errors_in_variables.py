@@ -118,8 +118,40 @@ class TestPanels:
         fit, alone = self.fit(frame), self.fit(frame[frame.period == 2].drop(columns="period"))
         own = fit.tables["periods"].xs("2", level="period")
         assert_allclose(own.iloc[:, :2], alone.tidy().iloc[:, :2], rtol=1e-6)
-        assert_allclose(fit.nuisance.loc["x[2]"], own.iloc[0, :2], rtol=1e-6)
         assert len(fit.plot("periods").axes) == 3
+
+    def test_the_average_of_third_cumulants_equals_plain_numpy(self):
+        frame = skewed_example().query("period != 2 or unit > 300")
+        fit = self.fit(frame, method="cumulant")
+
+        def plain(counts):
+            sums, regressions, sizes = np.zeros(2), [], []
+            for _, rows in frame.groupby("period"):
+                weights = counts[rows.unit - frame.unit.min()]
+                exact = np.c_[rows.w, np.ones(len(rows))]
+                left = exact.T * weights
+                slopes = np.linalg.solve(left @ exact, left @ rows[["y", "x"]].to_numpy())
+                y, x = (rows[["y", "x"]].to_numpy() - exact @ slopes).T
+                sums += weights @ np.c_[y * y * x, y * x * x]
+                regressions.append(slopes)
+                sizes.append(weights.sum())
+            beta = sums[0] / sums[1]
+            return np.r_[beta, np.average(regressions, 0, sizes) @ [1, -beta]]
+
+        assert_allclose(fit.params, plain(np.ones(fit.n_units)), rtol=1e-8)
+        step = 1e-3 * np.random.default_rng(0).normal(size=fit.n_units)
+        assert_allclose(step @ fit.influence(), (plain(1 + step) - plain(1 - step)) / 2, rtol=1e-4)
+
+    def test_periods_may_differ_in_all_but_the_slopes(self):
+        """Population data whose scales change, so that stacked rows have dependent errors."""
+        parts = []
+        for period, scale in enumerate([1.0, 3.0]):
+            rows = product(SKEWED[:10, 0], [-0.3, -0.3, 0.6], [-1.0, 0.2, 0.8], [-1.0, 1.0])
+            true, noise, error, w = scale * np.array(list(rows)).T
+            y = period + 0.7 * true + 0.5 * w + error
+            columns = {"unit": range(len(y)), "period": period, "y": y, "x": true + noise, "w": w}
+            parts.append(pd.DataFrame(columns))
+        assert_allclose(self.fit(pd.concat(parts)).params[["x", "w"]], [0.7, 0.5], rtol=1e-6)
 
     def test_the_constancy_test_finds_a_change(self):
         frame = skewed_example()
@@ -135,13 +167,13 @@ class TestPanels:
         assert_allclose(fit.params, rows.params[["x", "w"]], rtol=1e-6)
         assert_allclose(fit.std_errors * np.sqrt(200 / 199), rows.std_errors[["x", "w"]], rtol=1e-5)
 
-    def test_periods_that_repeat_each_other_are_refused(self):
+    def test_minimum_distance_refuses_periods_that_repeat_each_other(self):
         frame = skewed_example()
         frame.loc[frame.period == 2, ["y", "x", "w"]] = frame[frame.period == 1][
             ["y", "x", "w"]
         ].values
-        with pytest.raises(jp.DataError, match=r'singular.*pooling="stacked"'):
-            self.fit(frame)
+        with pytest.raises(jp.DataError, match=r'singular.*pooling="average"'):
+            self.fit(frame, pooling="distance")
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ BOTH = {"proxies": ["v1", "v2"], "weights": ["1", "initial(y)"]}
 
 
 def estimate(panel, **options):
-    return jp.factor_gmm(
-        "y ~ L(y) + x", panel, **{"gmm": {"y": (1, None), "x": (0, None)}} | options
-    )
+    """The paper's estimator, unless the options ask for time effects."""
+    usual = {"gmm": {"y": (1, None), "x": (0, None)}, "time_effects": False}
+    return jp.factor_gmm("y ~ L(y) + x", panel, **usual | options)
 
 
 def holed(panel, seed=0):
@@ -109,7 +109,7 @@ def exact_panel():
 def test_exact_moments_return_the_truth_with_every_kind_of_proxy(options):
     options = {"gmm": {"x": (None, None)}, "observed_factors": ["oil"], "steps": 1} | options
     with quietly():
-        fit = jp.factor_gmm("y ~ x", exact_panel(), **options)
+        fit = jp.factor_gmm("y ~ x", exact_panel(), time_effects=False, **options)
         assert fit.params["x"] == pytest.approx(2, abs=1e-9)
         assert fit.tables["proxies"].shape == (6, 2)
         if options["gmm"] == {"x": (None, None)}:
@@ -189,17 +189,24 @@ def test_a_bad_option_names_the_cause(options, message):
 def test_an_intercept_needs_instruments_with_a_mean():
     frame = Design(n_units=800, n_periods=4)(0).frame
     frame["x"] -= frame.groupby("period").x.transform("mean")
-    fit = partial(jp.factor_gmm, "y ~ x", jp.Panel(frame, "unit", "period"), n_factors=0, steps=1)
+    panel = jp.Panel(frame, "unit", "period")
+    fit = partial(jp.factor_gmm, "y ~ x", panel, n_factors=0, steps=1, time_effects=False)
     with quietly():
         assert any('Add "1": (0, 0)' in note for note in fit(gmm={"x": (0, 0)}).notes)
     assert fit(gmm={"x": (0, 0), "1": (0, 0)}).params["Intercept"] == pytest.approx(frame.y.mean())
+
+
+def test_without_time_effects_an_origin_that_dwarfs_the_spread_is_refused():
+    frame = Design()(seed=0).frame
+    with pytest.raises(jp.DataError, match="The mean of 'x'"):
+        estimate(jp.Panel(frame.assign(x=frame.x + 1e7), "unit", "period"), proxies=["v1"])
 
 
 def test_what_has_no_effect_is_named():
     panel, gmm = Design(n_units=800, n_periods=4)(0), {"y": (1, None), "x": (0, None)}
     with pytest.warns(jp.DataWarning, match="v2 adds no restriction"):
         estimate(panel, gmm=gmm | {"v2": (0, 0)}, proxies=pd.Index(["v1"]))
-    with pytest.warns(jp.JaxpanelWarning, match="weights has no effect"):
+    with pytest.raises(jp.ModelError, match="leave weights out"):
         estimate(panel, proxies={"v1": ["1"]}, weights=["initial(y)"])
     with pytest.raises(jp.ModelError, match="order condition"):
         estimate(panel, gmm={}, proxies=["v1"])
@@ -208,6 +215,7 @@ def test_what_has_no_effect_is_named():
 def test_the_number_of_factors_depends_on_neither_the_seed_nor_the_units_order(shared_data):
     frame = shared_data("abdata")
     options = {"gmm": {"n": (1, None), "w": (0, None)}, "proxies": ["n", "w", "k"]}
+    options["time_effects"] = False
     with quietly():
         first, *others = (
             jp.factor_gmm("n ~ L(n) + w", jp.Panel(each, "id", "year"), seed=seed, **options)

@@ -1,4 +1,4 @@
-"""Time effects, subsets, and the warning about the origin."""
+"""The default, with time effects, and subsets."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from tests.helpers import panel_to_rows, quietly
-from tests.models.test_factor_gmm import Design, estimate, holed
+from tests.models.test_factor_gmm import BOTH, Design, estimate, holed
 
 # A plain mean, and covariances with two weights. Most tests share this fit's programs.
 OPTIONS = {
@@ -58,6 +58,11 @@ def plain_numpy(frame, ids, counts):
 
     v, w = v2[:, 1:, None], w[:, None]
     raw, psi = mean(np.dstack([v1[:, 1:], centred(v, w) * centred(w, v)]))
+    # The proxies' scales are those of the sample itself, whatever the counts.
+    path = v1[:, 1:] - np.nanmean(v1[:, 1:], axis=0).mean()
+    terms = np.nan_to_num(np.dstack([path, (v - np.nanmean(v, axis=0)) * w]))
+    sizes = np.sqrt(terms.var(axis=1).mean(axis=0))
+    raw, psi = raw / sizes, psi / sizes
     raw, psi = raw - raw.mean(axis=0), psi - psi.mean(axis=1, keepdims=True)
     values, vectors = np.linalg.eigh(raw @ raw.T)
     factor = vectors[:, -1]
@@ -115,13 +120,13 @@ def test_an_influence_is_the_derivative_through_every_mean(frame, fit):
     assert_allclose(step @ influence, (above - below)[:2] / 2, rtol=1e-4)
 
 
-def test_no_origin_matters_with_time_effects(frame, fit):
+def test_no_origin_and_no_unit_of_a_proxy_matters(frame, fit):
     y, x = 7.0 + np.arange(5) ** 2, 1e6 - np.arange(5)
     moved = frame.assign(
         y=frame.y + y[frame.period],
         x=frame.x + x[frame.period],
-        v1=frame.v1 - 40,
-        v2=frame.v2 + 3 * frame.period,
+        v1=1e4 * frame.v1 - 40,
+        v2=frame.v2 / 100 + 3 * frame.period,
         size=frame["size"] + 10,
     )
     other = fit_frame(moved)
@@ -168,28 +173,32 @@ def test_instruments_reach_back_before_a_subset_of_periods():
     assert (fit.nobs, fit.n_moments) == (2400, 18)
 
 
-def test_without_time_effects_a_distant_origin_is_warned_of():
-    frame = Design()(seed=0).frame
-    frame["lag"] = frame.groupby("unit").y.shift()
-    frame[["y", "lag", "x"]] += [20, 20, 0]
+def manuals_call(frame, **options):
     gmm = {"y": (1, None), "x": (0, None)}
-
-    def first_step(own):
-        panel = jp.Panel(own.assign(out=own.get("out", own.y)), "unit", "period")
-        return jp.factor_gmm("out ~ lag + x", panel, gmm=gmm, proxies=["v1"], steps=1)
-
-    with pytest.warns(jp.DataWarning, match="Measuring out, lag, y from the mean") as caught:
-        before = first_step(frame).params
-    frame[["y", "lag"]] -= frame[["y", "lag"]].mean()
-    after = first_step(frame).params
-    moves = [f"{name} from {before[name]:.3g} to {after[name]:.3g}" for name in before.index]
-    assert any(move in str(caught[0].message) for move in moves)
+    panel = jp.Panel(frame, "unit", "period")
+    return jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, **BOTH, **options)
 
 
-def test_a_distant_origin_that_moves_nothing_is_not_warned_of():
+def test_the_default_finds_the_truth_from_another_origin():
     frame = Design()(seed=0).frame
-    panel = jp.Panel(frame.assign(v1=frame.v1 + 20), "unit", "period")
-    assert not estimate(panel, proxies=["v1"], observed_factors=["1"]).notes
+    fit = manuals_call(frame.assign(y=frame.y + frame.y.std()))
+    assert (np.abs(fit.params - [0.4, 0.6]) < 2 * fit.std_errors).all()
+    assert (fit.std_errors < 0.05).all()
+
+
+def test_the_default_covers_with_two_factors_and_a_proxy_in_other_units():
+    frames = [Design(n_factors=2)(seed).frame for seed in range(60)]
+    with quietly():
+        fits = [manuals_call(frame.assign(v2=frame.v2 / 100)) for frame in frames]
+    covered = [np.abs(fit.params - [0.4, 0.6]) < 1.96 * fit.std_errors for fit in fits]
+    # Three simulation errors below 95%.
+    assert np.mean(covered, axis=0).min() > 0.865
+
+    raised = next(at for at, fit in enumerate(fits) if "fit rejects" in str(fit.summary()))
+    with quietly():
+        by_ratio = manuals_call(frames[raised], n_factors="er")
+    assert by_ratio.tests["overidentification"].pvalue < 0.05
+    assert [fit.tables["proxies"].shape[1] for fit in (by_ratio, fits[raised])] == [1, 2]
 
 
 def test_a_factor_may_enter_the_proxies_alone():

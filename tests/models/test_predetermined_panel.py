@@ -115,6 +115,14 @@ def test_a_model_that_cannot_be_fitted_is_refused_with_the_cause(formula, option
         fit_of(simulated(), formula, **options)
 
 
+def test_what_is_built_from_a_predetermined_regressor_is_predetermined():
+    panel = jp.Panel(simulated(), "unit", "t")
+    formula, built = "y ~ L(y) + x + L(x) + x:z + z", ["x", "L1.x", "x:z"]
+    one, every = (load(formula, panel, terms, None, None, None) for terms in (["L(x)"], built))
+    assert one.predetermined == built
+    np.testing.assert_array_equal(one.model.feedback, every.model.feedback)
+
+
 def test_columns_that_others_determine_leave_the_model():
     """A treatment that is zero at first, and that nobody changes in the last period."""
     frame = simulated().assign(d=lambda f: 1.0 * (f.t >= 3) * (f.unit % 2))

@@ -77,8 +77,9 @@ def block(request, shared, shared_data):
 def test_the_third_order_estimates_match_the_published_ones(block):
     frame, dummy, (values, errors), constancy = block
     formula, panel = f"ik ~ q + cf + cf:{dummy} + {dummy}", jp.Panel(frame, "firm", "year")
-    fit = jp.errors_in_variables(formula, panel, mismeasured="q", method="cumulant")
-    assert any("few for weighting 4 periods' cumulants" in note for note in fit.notes)
+    options = {"mismeasured": "q", "method": "cumulant"}
+    fit = jp.errors_in_variables(formula, panel, pooling="distance", **options)
+    assert any("standard errors are likely too small" in note for note in fit.notes)
     every = fit.nuisance.combine_first(fit.tidy()[["estimate", "std_error"]])
     names = [*fit.params.index, "rho2", "tau2.q"]
     ours = [
@@ -97,6 +98,14 @@ def test_the_other_published_errors_follow_from_a_reversed_sign(block):
     frame, dummy, published, _ = block
     reversed_sign = by_year_and_pooled(frame, dummy, -1.0)
     assert_allclose(np.array(reversed_sign)[..., :-1], np.array(published)[..., :-1], atol=5.1e-4)
+
+
+@pytest.mark.slow
+def test_the_default_errors_are_those_of_the_bootstrap(shared_data):
+    panel = jp.Panel(shared_data("ew2000_investment"), "firm", "year")
+    fit = jp.errors_in_variables("ik ~ q + cf", panel, mismeasured="q")
+    # Three simulation errors of a standard deviation from 199 draws.
+    assert_allclose(fit.std_errors, fit.bootstrap(199, progress=False).std_errors, rtol=0.15)
 
 
 @pytest.mark.slow

@@ -9,11 +9,10 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 
 WEIGHTS = ["1", "initial(lcons)", "initial(lcons) ** 2"]
-PAPER = {"first_step": "identity", "cov_type": "unadjusted"}
+LEVELS = {"time_effects": False}
+PAPER = LEVELS | {"first_step": "identity", "cov_type": "unadjusted"}
 FORMULA = "lcons ~ L(lcons) + price + rain + temp"
 GMM = {"lcons": (1, None), "price": (1, None), "rain": (0, None), "temp": (0, None)}
-
-pytestmark = pytest.mark.filterwarnings("ignore:The estimates depend on the variables' origin")
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +54,14 @@ def test_the_one_factor_columns_of_table_1(water, options, lag, price, j):
             14.04,
             8,
         ),
-        ({"cov_type": "unadjusted"}, [0.405, -0.180, -0.013, 0.049], [0.046, 0.034], 30.67, 20),
-        ({}, [0.405, -0.180, -0.013, 0.049], [0.055, 0.037], 30.67, 20),
+        (
+            LEVELS | {"cov_type": "unadjusted"},
+            [0.405, -0.180, -0.013, 0.049],
+            [0.046, 0.034],
+            30.67,
+            20,
+        ),
+        (LEVELS, [0.405, -0.180, -0.013, 0.049], [0.055, 0.037], 30.67, 20),
     ],
 )
 def test_the_independent_implementation(water, options, estimates, errors, j, df):
@@ -113,9 +118,8 @@ def test_the_column_of_difference_gmm(shared_data):
 
 def test_only_with_time_effects_are_litres_and_kilolitres_the_same(water):
     for litres, price in [(False, -0.18), (True, 0.30)]:
-        with pytest.warns(jp.DataWarning, match="origin.*time_effects=True"):
-            assert round(water(litres).params["price"], 2) == price
-    one, other = (water(litres, weights=WEIGHTS, time_effects=True) for litres in (False, True))
+        assert round(water(litres, **LEVELS).params["price"], 2) == price
+    one, other = (water(litres, weights=WEIGHTS) for litres in (False, True))
     assert_allclose(one.params, other.params, rtol=1e-7)
     assert_allclose(one.std_errors, other.std_errors, rtol=1e-7)
     assert not one.notes

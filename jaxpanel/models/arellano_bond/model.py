@@ -33,7 +33,7 @@ from jaxpanel.models.arellano_bond.specification_tests import (
 )
 from jaxpanel.models.arellano_bond.transforms import error_covariance
 from jaxpanel.models.arellano_bond.underidentification import Relevance
-from jaxpanel.models.arellano_bond.validity import instrument_warnings
+from jaxpanel.models.arellano_bond.validity import check_instruments
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.linear import solving
 from jaxpanel.models.steps.linear.instruments import Moment, moment_units
@@ -195,6 +195,7 @@ def arellano_bond(
     terms, reading = read_variables(
         panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
     )
+    check_instruments(terms, form)
     data, design = build(terms, reading, form), terms.design
     linear_steps = steps if closed_form else 1
     problem, settled, redundant = _linear_problem(data, form, first_step, linear_steps, exact)
@@ -207,8 +208,7 @@ def arellano_bond(
         "GMM lags": describe_sequential(gmm, collapse),
         "Standard": describe_standard(terms.standard, form),
     }
-    alerts = [*instrument_warnings(terms, form), *data.alerts]
-    alerts += solving.count_warnings(problem, REMEDY)
+    alerts = [*data.alerts, *solving.count_warnings(problem, REMEDY)]
     if not closed_form:
         columns = searched.columns(data.paired, periods, terms.collapse) if nonlinear else {}
         counted = data.in_levels if first_step == "xtdpdgmm" else None

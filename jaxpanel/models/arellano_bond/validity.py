@@ -1,12 +1,9 @@
 """Which instruments from the outcome the transformed equations, and those in levels, rule out."""
 
-from collections.abc import Iterator
-
 from jaxpanel.data.formulas.formula import Design
-from jaxpanel.errors import IdentificationWarning
 from jaxpanel.models.arellano_bond.equations import Terms
 from jaxpanel.models.arellano_bond.specification import Form, Standard
-from jaxpanel.models.steps.linear.validity import invalid_instrument, lag_warnings, outcome_lags
+from jaxpanel.models.steps.linear.validity import check_lags, invalid_instrument, outcome_lags
 
 # A transformed equation holds the errors of its own period and of the one before.
 OLDEST_ERROR = 1
@@ -33,13 +30,13 @@ def _fault(design: Design, instrument: Standard, form: Form) -> str | None:
     return None
 
 
-def instrument_warnings(terms: Terms, form: Form) -> Iterator[IdentificationWarning]:
-    """Warn of each invalid instrument. Where a `gmm` term's lags are valid, so is its change."""
+def check_instruments(terms: Terms, form: Form) -> None:
+    """Refuse an invalid instrument. Where a `gmm` term's lags are valid, so is its change."""
     design, standard = terms.design, terms.standard
     lagged = [each.lagged for each in terms.sequential if each.side != "level"]
-    yield from lag_warnings(design, lagged, OLDEST_ERROR, form.transform == "orthogonal")
-    yield from lag_warnings(design, [g.lagged for g in terms.sequential if g.side == "level"], 0)
+    check_lags(design, lagged, OLDEST_ERROR, form.transform == "orthogonal")
+    check_lags(design, [g.lagged for g in terms.sequential if g.side == "level"], 0)
     for each in standard:
         if reason := _fault(design, each, form):
             remedy = f"Take it out of iv, and give gmm the lags of {design.names[0]} from 2 on."
-            yield invalid_instrument(each.variable.name, reason, remedy)
+            raise invalid_instrument(each.variable.name, reason, remedy)

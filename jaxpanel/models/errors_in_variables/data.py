@@ -18,7 +18,7 @@ from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, Use, listing
 from jaxpanel.models.errors_in_variables import interactions
 from jaxpanel.models.errors_in_variables.statistics import Design
-from jaxpanel.models.steps.mismeasured_terms import check_exact_terms, nonlinear_warnings
+from jaxpanel.models.steps.mismeasured_terms import check_noisy_terms
 from jaxpanel.options import as_list
 
 PERIODS = 'Each period has its own intercept, except with pooling="stacked": then add C({time}).'
@@ -41,6 +41,8 @@ class Rows(NamedTuple):
         None for a cross-section.
     products
         The mismeasured regressors that are interactions, which only some methods can take.
+    linked
+        Those whose noises cannot be independent, because they are built from one.
     """
 
     formula: str
@@ -51,7 +53,8 @@ class Rows(NamedTuple):
     periods: tuple[str, ...] | None
     design: Design
     usage: Usage
-    products: tuple[str, ...] = ()
+    products: tuple[str, ...]
+    linked: frozenset[str]
 
 
 def chosen_regressors(
@@ -132,7 +135,7 @@ def read_rows(
                 "These estimators centre the data, so the formula must keep its intercept."
             )
         noisy = chosen_regressors("mismeasured", mismeasured, terms.names[1:])
-        check_exact_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
+        check_noisy_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
         return (terms, noisy), values
 
     (terms, noisy), reading = read_variables(
@@ -140,10 +143,8 @@ def read_rows(
     )
     if subset is not None:
         terms, reading = without_absent_levels(terms, reading, noisy)
-    alerts = [
-        *nonlinear_warnings(terms, noisy),
-        *interactions.control_warnings(terms, noisy, reading.blocks),
-    ]
+    interactions.check_controls(terms, noisy, reading.blocks)
+    alerts = []
     if within and terms.feedback:
         text = (
             f"{listing(terms.feedback)} depends on the outcome, so within=True correlates it with "
@@ -176,4 +177,5 @@ def read_rows(
         Design(origins[order], scales[order]),
         usage,
         interactions.interactions(terms, noisy),
+        interactions.sharing_noise(terms, noisy),
     )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import compress
 from typing import Any
 
@@ -20,10 +20,10 @@ from jaxpanel.models.errors_in_variables.data import (
     chosen_regressors,
     read_rows,
 )
-from jaxpanel.models.errors_in_variables.interactions import method_warnings
-from jaxpanel.models.errors_in_variables.pooling import pool
+from jaxpanel.models.errors_in_variables.interactions import check_method
+from jaxpanel.models.errors_in_variables.pooling import constancy_tests, pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
-from jaxpanel.models.errors_in_variables.statistics import Cumulants
+from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design
 from jaxpanel.models.steps.estimation import Description
 from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
 from jaxpanel.models.steps.running import load_sample, public_estimator
@@ -34,17 +34,17 @@ from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice
 
 
-def _coefficients(
-    columns: Sequence[str], outcome: str, fits: dict[str, Record], params: pd.Series
-) -> Coefficients:
+def _coefficients(means: pd.DataFrame, outcome: str, params: pd.Series) -> Coefficients:
     """A period's own intercept goes with its own slopes, so the pooled slopes need others."""
-    own = [fit.solution.problem.summaries for fit in fits.values()]
-    rows = [
-        np.asarray((each.stage.mean + each.design.origins) * each.design.scales) for each in own
-    ]
     slopes = params.drop("Intercept", errors="ignore")
-    means = pd.DataFrame(rows, list(fits), list(columns))[[outcome, *slopes.index]]
-    return through_means(means, slopes.to_numpy())
+    return through_means(means[[outcome, *slopes.index]], slopes.to_numpy())
+
+
+def _equation(rows: Rows, means: np.ndarray) -> Equation:
+    """From the standardised columns' `means` in each period."""
+    means = (means + rows.design.origins) * rows.design.scales
+    table = pd.DataFrame(means, list(rows.periods or ()), list(rows.columns))
+    return Equation(partial(_coefficients, table, rows.columns[len(rows.mismeasured)]))
 
 
 def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
@@ -81,27 +81,43 @@ def _share_warnings(fit: Record) -> list[JaxpanelWarning]:
     return [BoundWarning(f"{listing(outside)} lies significantly {text}", use=Use.IF_ROBUST)]
 
 
-def _fit(
-    rows: Rows, sample: Sample, method: Method, by_period: bool, stretch: float = 1.0
-) -> Record:
+def _each_period(rows: Rows, sample: Sample, method: Method, design: Design) -> dict[str, Record]:
     description, scale = _describe(rows, method)
-    design = rows.design._replace(stretch=stretch)
-    fits: dict[str, Record] = {}
-    own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
-    if not isinstance(method.statistic, Cumulants):
-        refit = partial(_fit, rows, sample, method, by_period)
-        own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
-    if not by_period:
-        fits["all"] = method.fit(sample, design, replace(description, tables=dict(own)), scale)
-        return fits["all"]
+    fits = {}
     for at, period in enumerate(rows.periods or ()):
         where = f" in {period}"
         with silenced():
             fits[period] = method.fit(one_group(sample, at), design, description, scale, where)
-    own["periods"] = partial(tables.period_table, fits)
-    outcome = rows.columns[len(rows.mismeasured)]
-    equation = Equation(partial(_coefficients, rows.columns, outcome, fits))
-    return pool(method, sample, fits, replace(description, tables=dict(own), equation=equation))
+    return fits
+
+
+def _fit(rows: Rows, sample: Sample, method: Method, pooling: str, stretch: float = 1.0) -> Record:
+    description, scale = _describe(rows, method)
+    design = rows.design._replace(stretch=stretch)
+    # The fits whose criteria were minimised.
+    fits: dict[str, Record] = {}
+    own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
+    if not isinstance(method.statistic, Cumulants):
+        refit = partial(_fit, rows, sample, method, pooling)
+        own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
+    if pooling == "stacked":
+        fits["all"] = method.fit(sample, design, replace(description, tables=dict(own)), scale)
+        return fits["all"]
+
+    periods = cache(partial(_each_period, rows, sample, method, design))
+    own["periods"] = lambda: tables.period_table(periods())
+    means = rows.usage.mean(rows.units.map(lambda b: np.where(b[1][..., None], b[0], np.nan)))
+    whole = replace(description, tables=dict(own), equation=_equation(rows, means))
+    if pooling == "distance":
+        fits |= periods()
+        return pool(method, sample, fits, whole)
+    whole = replace(
+        whole,
+        details=whole.details | {"Pooling": f"average conditions of {len(means)} periods"},
+        later_tests=partial(constancy_tests, method, sample, periods, description),
+    )
+    fits["all"] = replace(method, averaged=True).fit(sample, design, whole, scale)
+    return fits["all"]
 
 
 @public_estimator
@@ -115,7 +131,7 @@ def errors_in_variables(
     weight: str | None = None,
     bandwidth: float | None = None,
     correlated_errors: bool | Sequence[str] = False,
-    pooling: str = "distance",
+    pooling: str = "average",
     within: bool = False,
     cov_type: str = "robust",
     subset: str | None = None,
@@ -152,10 +168,13 @@ def errors_in_variables(
         outcome's units. By default, 0.75 over the root mean square of the OLS residuals, in which
         outlying rows count for more.
     correlated_errors
-        True if the measurement errors may depend on each other, or a list of those that may.
+        True if the measurement errors may depend on each other, or a list of those that may. Terms
+        that hold the same noise, as q and q:d do, are always among them.
     pooling
-        On a Panel, "distance" estimates each period and pools by minimum distance. "stacked" makes
-        one estimate from all rows, clustered by unit.
+        On a Panel, "average" makes one estimate from the average of the periods' conditions, so
+        each period has its own intercept and distributions. "stacked" takes all rows as one
+        cross-section, clustered by unit. "distance" estimates each period and pools by minimum
+        distance, as Erickson and Whited (2000) do; its standard errors are too small.
     within
         Whether to subtract each unit's means first.
     subset
@@ -184,20 +203,22 @@ def errors_in_variables(
     [1.0, 1.0]
     """
     check_choice("cov_type", cov_type, ("robust",))
-    check_choice("pooling", pooling, ("distance", "stacked"))
+    check_choice("pooling", pooling, ("average", "stacked", "distance"))
     check_choice("within", within, (False, True))
     settings = Settings(cov_type, starts, seed, max_steps)
     rows = read_rows(formula, data, mismeasured, within, cluster, unit_weights, subset)
     linked = rows.mismeasured if correlated_errors is True else ()
     if not isinstance(correlated_errors, bool):
         linked = chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured)
+    linked = (*linked, *rows.linked)
     size = len(rows.mismeasured)
     blocks = (*(-1 if name in linked else at for at, name in enumerate(rows.mismeasured)), size)
     estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
+    check_method(rows.products, method, order)
     rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
-    if by_period := pooling == "distance" and len(rows.periods or ()) > 1:
+    if len(rows.periods or ()) < 2:
+        pooling = "stacked"
+    if pooling != "stacked":
         check_periods(rows)
-    fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, by_period)
-    return fit_of(
-        fit.warned([*_share_warnings(fit), *method_warnings(rows.products, method, order)])
-    )
+    fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, pooling)
+    return fit_of(fit.warned(_share_warnings(fit)))

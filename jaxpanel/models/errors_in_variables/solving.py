@@ -1,4 +1,4 @@
-"""Solve one cross-section, from starts that the data give."""
+"""Solve one set of conditions, from starts that the data give."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, thinned
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
+from jaxpanel.models.errors_in_variables.averaging import Averaged
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
 from jaxpanel.models.steps.diagnostics import sample_warnings
@@ -74,11 +75,17 @@ def _reweighted(estimator: StatisticGmm, anchor: Array, summaries: Staged) -> St
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator, and the options of its search."""
+    """An estimator, the options of its search, and whether it is `averaged` over periods."""
 
     statistic: LogCf | Cumulants
     weight: str
     settings: Settings
+    averaged: bool = False
+
+    @property
+    def first_step(self) -> StatisticGmm:
+        """The criterion with a fixed weight."""
+        return StatisticGmm(Averaged(self.statistic) if self.averaged else self.statistic)
 
     @property
     def two_step(self) -> bool:
@@ -88,7 +95,7 @@ class Method:
     @property
     def estimator(self) -> StatisticGmm:
         """The engine's criterion."""
-        return StatisticGmm(self.statistic, method="two-step" if self.two_step else "one-step")
+        return replace(self.first_step, method="two-step" if self.two_step else "one-step")
 
     @property
     def name(self) -> str:
@@ -104,9 +111,7 @@ class Method:
         """If all starts meet in a part of a large sample, they go on from there as one."""
         part = None if problem.criterion.quadratic else thinned(problem.sample, PILOT_CHUNKS)
         if part is not None:
-            summaries = summarise(
-                StatisticGmm(self.statistic), part, problem.summaries._replace(sample=None)
-            )[0]
+            summaries = summarise(self.first_step, part, problem.summaries._replace(sample=None))[0]
             summaries = summaries._replace(
                 tuning=problem.summaries.tuning, weight=problem.summaries.weight
             )
@@ -134,7 +139,7 @@ class Method:
     def solve(self, sample: Sample, design: Design, where: str) -> tuple[Problem, Search]:
         """Search in each step. `where` names the group in messages."""
         count = self.statistic.count
-        size, first = self.statistic.mismeasured, StatisticGmm(self.statistic)
+        size, first = self.statistic.mismeasured, self.first_step
         check_memory(
             16.0 * count * (CHUNK_ROWS + count),
             f"Inference on {count} conditions",
@@ -144,6 +149,8 @@ class Method:
         guess = Staged(None, design, np.zeros(size), region, np.zeros(count))
         summaries = summarise(first, sample, guess)[0]._replace(sample=sample)
         covariance = np.asarray(self.statistic.net_covariance(jax.device_get(summaries.stage)))
+        if self.averaged:
+            covariance = covariance.mean(axis=0)
         covariance = covariance[: size + 1, : size + 1]
         starts = 1 if first.quadratic else self.settings.first_round(FIRST_ROUND)
         points = starting_points(covariance, starts, self.settings.seed)
@@ -184,7 +191,10 @@ class Method:
         details = dict(description.details)
         if isinstance(self.statistic, LogCf):
             outcome = design.scales[self.statistic.mismeasured]
-            details["Bandwidth"] = f"{float(problem.summaries.tuning) / outcome:.4g}"
+            bandwidths = np.asarray(problem.summaries.tuning) / outcome
+            details["Bandwidth"] = f"{bandwidths.min():.4g}"
+            if self.averaged:
+                details["Bandwidth"] += f" to {bandwidths.max():.4g}"
         description = replace(
             description,
             details=details,

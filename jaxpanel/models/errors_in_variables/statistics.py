@@ -138,9 +138,10 @@ class Partialled(Statistic):
         return self._partial_out(sample, stage.size, *moments)
 
     def net_covariance(self, stage: Stage) -> Array:
-        """The residuals' covariance."""
+        """The residuals' covariance. The stage may have a leading axis for the periods."""
         size = len(self.blocks)
-        return stage.covariance[:size, :size] - stage.covariance[:size, size:] @ stage.slopes
+        rows = stage.covariance[..., :size, :]
+        return rows[..., :size] - rows[..., size:] @ stage.slopes
 
     def sizes(self, scales: Array, indices: list[Index]) -> Array:
         """The product of `scales` over each index."""
@@ -231,10 +232,11 @@ class LogCf(Partialled):
         """The null vector."""
         return jnp.append(theta, -jnp.eye(len(self.blocks) - self.mismeasured)[0])
 
-    def modulus(self, theta: Array, bandwidth: Array, summaries: Staged) -> Array:
-        """|E exp(iv(β'x - y))| at v = `bandwidth`."""
+    def modulus(self, theta: Array, summaries: Staged) -> Array:
+        """|E exp(iv(β'x - y))| where v is the bandwidth."""
         rows = self.residual_rows(summaries.sample, summaries.stage)
-        return jnp.abs(tilted_cumulants(rows, bandwidth * self.direction(theta)[None], 0)[0, 0])
+        point = summaries.tuning * self.direction(theta)
+        return jnp.abs(tilted_cumulants(rows, point[None], 0)[0, 0])
 
     def _default_bandwidth(self, summaries: Staged) -> Array:
         covariance, count = self.net_covariance(summaries.stage), self.mismeasured

@@ -4,6 +4,8 @@ At the truth, the conditions' Jacobian is a matrix of cumulants: third ones for 
 and fourth ones for the next. The test of its rank is that of Cragg and Donald (1997).
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 from jax import Array
@@ -14,6 +16,7 @@ from jaxpanel.core.summaries.influence import influence
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import second_moment, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, Use
+from jaxpanel.models.errors_in_variables.averaging import Averaged, average
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
 from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult
@@ -27,12 +30,22 @@ HEAVY_TAILS = 5
 LOW_MODULUS = 0.2
 
 
+def _by_period(stage: Stage) -> bool:
+    """Whether this is the stage of `Averaged` conditions."""
+    return stage.mean.ndim == 2
+
+
 @program()
 def _jacobian(statistic: Cumulants, sample: Sample, stage: Stage) -> tuple[Array, Array]:
     """The cumulants that multiply the coefficients, and their variance."""
 
     def cumulants(sample: Sample) -> Array:
-        return statistic.table(statistic.restage(stage, sample))[:, :-1].ravel()
+        if _by_period(stage):
+            stages = Averaged(statistic).restage(stage, sample)
+            table = average(jax.vmap(statistic.table)(stages), stages)
+        else:
+            table = statistic.table(statistic.restage(stage, sample))
+        return table[:, :-1].ravel()
 
     return cumulants(sample), second_moment(influence(cumulants, sample), sample) / sample.size
 
@@ -128,7 +141,10 @@ def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelW
 
 @program()
 def _modulus(statistic: LogCf, theta: Array, summaries: Staged) -> Array:
-    return statistic.modulus(theta, summaries.tuning, summaries)
+    modulus = partial(statistic.modulus, theta)
+    if _by_period(summaries.stage):
+        return Averaged(statistic).each(modulus, summaries).min()
+    return modulus(summaries)
 
 
 def check_modulus(
@@ -138,9 +154,10 @@ def check_modulus(
     if isinstance(statistic, Cumulants):
         return []
     stage, bandwidth = jax.device_get((summaries.stage, summaries.tuning))
-    point, size = bandwidth * np.append(theta, -1.0), len(theta) + 1
+    null = np.append(theta, -1.0)
+    variance = null @ statistic.net_covariance(stage)[..., : len(null), : len(null)] @ null
     # As cos x ≥ 1 - x²/2, a small variance of the phase spares a pass over the units.
-    least = 1 - point @ statistic.net_covariance(stage)[:size, :size] @ point / 2
+    least = 1 - np.max(bandwidth**2 * variance) / 2
     if least > LOW_MODULUS or _modulus(statistic, theta, summaries) > LOW_MODULUS:
         return []
     text = (

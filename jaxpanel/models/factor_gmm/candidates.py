@@ -35,6 +35,8 @@ from jaxpanel.models.steps.running import load_sample
 MAX_CANDIDATES = 2000
 # In standard errors.
 WEAK_MEAN = 4.0
+# The level at which Hansen's test calls for a further factor.
+LEVEL = 0.05
 
 
 class Choice(NamedTuple):
@@ -159,6 +161,27 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
     if "Intercept" in data.names:
         alerts += _weak_intercept(problem, data.names.index("Intercept"))
     return Candidate(data, problem, settled, redundant, names, proxies, alerts)
+
+
+def enough_components(data: FactorData, least: int, most: int, identity: bool) -> int:
+    """The fewest that Hansen's test does not reject, or else the most that the moments allow.
+
+    The eigenvalue ratio overlooks a factor that is much smaller than the one before it. That
+    biases the slopes, whereas a factor too many only costs precision.
+    """
+    every = tuple(range(len(data.proxy_names)))
+    if most <= least:
+        return least
+    count = least
+    for trial in range(least, most + 1):
+        try:
+            problem = prepare(data, Choice(every, trial), 2, identity).problem
+        except ModelError:
+            break
+        count = trial
+        if not solving.hansen_test(problem).pvalue < LEVEL:
+            break
+    return count
 
 
 def bic(stat: float, df: int, data: FactorData) -> float:

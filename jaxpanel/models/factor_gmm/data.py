@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,23 +20,16 @@ from jaxpanel.models.factor_gmm.time_effects import (
     TimeEffects,
     centre,
     effect_names,
+    in_common_units,
     proxy_basis,
     with_unit_effect,
 )
 from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
 from jaxpanel.models.steps.linear.solving import check_size
-from jaxpanel.models.steps.linear.validity import lag_warnings
+from jaxpanel.models.steps.linear.validity import check_lags
 from jaxpanel.runtime.trees import take
 
 REMEDY = "Limit the lags in gmm."
-
-
-class Levels(NamedTuple):
-    """By name, the pooled spreads of the equation's variables, the instruments and the proxies."""
-
-    equation: dict[str, Spread]
-    instruments: dict[str, Spread]
-    proxies: dict[str, Spread]
 
 
 @dataclass(frozen=True)
@@ -52,8 +44,6 @@ class FactorData:
         The variable and the date of each source of the instruments.
     proxy_names, means
         The raw proxies, and their means in each period.
-    levels
-        The variables' means and variances.
     """
 
     names: tuple[str, ...]
@@ -66,7 +56,6 @@ class FactorData:
     observed: pd.DataFrame
     usage: Usage
     alerts: list[JaxpanelWarning]
-    levels: Levels
     time_effects: TimeEffects | None
 
     def with_intercept(self) -> "FactorData":
@@ -115,15 +104,12 @@ def _lagged_instruments(
     return instruments
 
 
-def _spreads(design: Design, lagged: list[Lagged], reading: Reading) -> list[dict[str, Spread]]:
-    """By period: those of the outcome and the regressors, and those of the instruments."""
+def _spreads(design: Design, lagged: list[Lagged], reading: Reading) -> dict[str, Spread]:
+    """By period: those of the outcome, the regressors and the instruments."""
     spreads = reading.blocks.total(lambda cells: Spread.of(cells.values))
-    own = {name: at for at, name in enumerate(design.names)}
-    sources = {each.variable.name: reading.keys.index(each.variable) for each in lagged}
-    return [
-        {name: take(spreads, np.s_[:, at]) for name, at in places.items()}
-        for places in (own, sources)
-    ]
+    places = {name: at for at, name in enumerate(design.names)}
+    places |= {each.variable.name: reading.keys.index(each.variable) for each in lagged}
+    return {name: take(spreads, np.s_[:, at]) for name, at in places.items()}
 
 
 def _statistics(block: Block) -> tuple[np.ndarray, Spread]:
@@ -141,8 +127,9 @@ def _with_time_effects(
     observed = with_unit_effect(data.observed) if uses_proxies and plain.any() else data.observed
     basis = proxy_basis(observed)
     effects = TimeEffects(names, origins, len(data.source_names), plain, basis)
-    means = basis @ basis.T @ data.means
-    return replace(data, means=means, observed=observed, time_effects=effects)
+    blocks, sizes = in_common_units(data.blocks, basis, data.usage)
+    means = basis @ basis.T @ data.means / sizes
+    return replace(data, blocks=blocks, means=means, observed=observed, time_effects=effects)
 
 
 def load(
@@ -154,6 +141,7 @@ def load(
     """
     if (own := len(design.names)) == 1:
         raise ModelError("The formula has no regressor.")
+    check_lags(design, lagged, oldest_error=0)
     filters = {"a variable or a lag is missing": lambda read, _: has_all(read[:, :, :own])}
     units, usage = select_units(reading, filters)
     dates, periods = reading.periods or (), np.flatnonzero(usage.periods)
@@ -166,12 +154,12 @@ def load(
         values = np.where(used[:, :, None], inside[:, :, :own], 0.0)
         return Block(read, values, used, inside[:, :, list(proxies.values())])
 
-    blocks, spreads = units.map(arrange, usage.cells), _spreads(design, lagged, reading)
+    blocks = units.map(arrange, usage.cells)
     if time is None:
-        check_origin(spreads[0] | spreads[1])
+        check_origin(_spreads(design, lagged, reading))
     else:
         blocks, origins = centre(blocks, weights, usage)
-    alerts: list[JaxpanelWarning] = [*lag_warnings(design, lagged, oldest_error=0)]
+    alerts: list[JaxpanelWarning] = []
     start = periods[0]
     if CHOSEN in reading.keys:
         start = units.total(lambda read: has_all(read[:, :, :own]).any(axis=0)).argmax()
@@ -192,7 +180,6 @@ def load(
     for name, empty in zip(proxies, terms.count.T == 0, strict=True):
         if empty.any():
             raise DataError(f"No unit has the proxy {name!r} in {dates[periods[empty.argmax()]]}.")
-    spreads.append({name: take(terms, np.s_[:, at]) for at, name in enumerate(proxies)})
     data = FactorData(
         tuple(names[kept].tolist()),
         design.intercept and time is None,
@@ -204,7 +191,6 @@ def load(
         observed_table(reading, periods),
         usage,
         alerts,
-        Levels(*({name: each.pooled() for name, each in own.items()} for own in spreads)),
         None,
     )
     if time is None:

@@ -10,13 +10,13 @@ from jaxpanel.data.formulas.formula import Design, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
-from jaxpanel.errors import JaxpanelWarning, ModelError, Use
+from jaxpanel.errors import JaxpanelWarning, ModelError
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
-from jaxpanel.models.factor_gmm.origin import origin_warnings
 from jaxpanel.models.factor_gmm.proxies import read_observed, read_proxies
 from jaxpanel.models.factor_gmm.ratios import (
     RATIOS,
+    above_noise,
     count_factors,
     eigenvalues,
     ratio_table,
@@ -87,6 +87,12 @@ def _choose(
     rule = n_factors or "er"
     how = f"regularized, by the {RATIOS[rule].replace('_', ' ')}"
     count, alerts = count_factors(points, rule)
+    if n_factors is None and basis is not None:
+        most = above_noise(data.means, basis.shape[1], data.usage.n_units)
+        enough = candidates.enough_components(data, count, most, identity)
+        if enough > count:
+            how = f"regularized; the test of fit rejects the eigenvalue ratio's {count}"
+            return _Selection(candidates.Choice(every, enough), how, tables)
     return _Selection(candidates.Choice(every, count), how, tables, alerts)
 
 
@@ -107,7 +113,7 @@ def factor_gmm(
     proxies: Sequence[str] | Mapping[str, Sequence[str]] = (),
     weights: Sequence[str] = ("1",),
     observed_factors: Sequence[str] = (),
-    time_effects: bool = False,
+    time_effects: bool = True,
     select: str = "regularize",
     n_factors: int | str | None = None,
     max_factors: int | None = None,
@@ -123,7 +129,8 @@ def factor_gmm(
     """Fit a panel regression whose error holds common factors with unit-specific loadings.
 
     The model of Juodis and Sarafidis (2020, equation 1) is ``y[i,t] = β'x[i,t] + λ[i]'f[t] +
-    e[i,t]``. Weighted means of other variables stand in for the factors, so GMM stays linear.
+    e[i,t]``, to which we add time effects. Weighted means of other variables stand in for the
+    factors, so GMM stays linear.
 
     Parameters
     ----------
@@ -142,15 +149,18 @@ def factor_gmm(
     observed_factors
         Expressions with one value for each period. ``"1"`` is a unit effect.
     time_effects
-        Add an effect for each period, so that no variable's origin matters. A proxy is then its
-        variable's covariance with the weight. The weight ``"1"`` gives the plain mean, and adds a
-        unit effect, which absorbs that mean's origin.
+        Add an effect for each period and standardise the proxies, so that no variable's origin or
+        unit matters. A proxy is then its variable's covariance with the weight. The weight ``"1"``
+        gives the plain mean, and adds a unit effect, which absorbs that mean's origin. False is
+        the paper's estimator, which changes with origins and units.
     select
         "regularize" takes the proxies' principal components, "bic" their best subset, and "all"
         the proxies as they are.
     n_factors
         The number of unobserved factors, which may be zero. For "regularize" it may instead be a
-        rule: "er" (the eigenvalue ratio, and the default), "gr" (the growth ratio) or "hybrid".
+        rule: "er" (the eigenvalue ratio), "gr" (the growth ratio) or "hybrid". The default is "er".
+        With time effects it then adds factors while Hansen's test rejects and the proxies hold
+        more than noise.
     max_factors
         The most proxies that "bic" may choose; by default one less than the periods.
     steps
@@ -178,17 +188,15 @@ def factor_gmm(
     >>> gmm = {"y": (1, None), "x": (0, None)}
     >>> fit = jp.factor_gmm("y ~ L(y) + x", panel, gmm=gmm, proxies=["v1"])
     >>> list(fit.params.index), fit.n_moments
-    (['L1.y', 'x'], 20)
+    (['L1.y', 'x'], 24)
     """
     settings = solving.read_settings(steps, cov_type)
     check_choice("select", select, ("regularize", "bic", "all"))
     check_choice("first_step", first_step, ("2sls", "identity"))
     check_choice("time_effects", time_effects, (False, True))
-    identity, unused = first_step == "identity", []
+    identity = first_step == "identity"
     if isinstance(proxies, Mapping) and as_list(weights) != ["1"]:
-        unused.append(
-            JaxpanelWarning("weights has no effect, because proxies lists the pairs.", use=Use.ALL)
-        )
+        raise ModelError("proxies lists each variable's own weights, so leave weights out.")
 
     absorbed = time_effects or "1" in map(str, as_list(observed_factors))
 
@@ -238,9 +246,7 @@ def factor_gmm(
             )
         },
         moments=data.instruments.units,
-        alerts=[*data.alerts, *doubts, *chosen.alerts, *weak_proxy_warnings(data, choice), *unused],
+        alerts=[*data.alerts, *doubts, *chosen.alerts, *weak_proxy_warnings(data, choice)],
     )
     fit: Record = solving.finish(problem, chosen.settled, description, settings)
-    if fit.converged and not time_effects:
-        fit = fit.warned(origin_warnings(chosen, choice, fit.std_errors.to_numpy()))
     return fit_of(fit)

@@ -69,6 +69,16 @@ def with_redundant_proxy(
     return eigenvalues(proxies if basis is None else basis.T @ proxies)
 
 
+def above_noise(means: np.ndarray, periods: int, units: int) -> int:
+    """The number of the proxies' components that sampling noise cannot explain.
+
+    The proxies' terms must have a mean square of one. The largest singular value of such noise is
+    then about the sum of the roots of its two dimensions, over that of the number of units.
+    """
+    edge = (np.sqrt(periods) + np.sqrt(means.shape[1])) / np.sqrt(units)
+    return int((np.linalg.svd(means, compute_uv=False) > edge).sum())
+
+
 def count_factors(points: np.ndarray, rule: str) -> tuple[int, list[IdentificationWarning]]:
     """The number at which the rule's ratio of the median eigenvalues peaks, and any doubt."""
     typical = _ratios(np.median(points, axis=0))[rule]

@@ -1,10 +1,11 @@
-"""Prepare the data for time effects, so that no variable's origin is left in them.
+"""Prepare the data for time effects, so that no origin and no proxy's unit is left in them.
 
 The means that are subtracted here only keep the sums precise. `CentredMoments` centres again, under
 the weights of the sample or of a bootstrap draw.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -128,11 +129,16 @@ def centre(
     The blocks' `terms` are the proxies' variables, and `weights` has their weights' places.
     """
 
-    def spreads(block: Block) -> list[Spread]:
-        values = np.where(block.used[:, :, None], block.values, np.nan)
-        return [Spread.of(each) for each in (block.read, values, block.terms)]
+    def arrays(block: Block) -> list[np.ndarray]:
+        return [block.read, np.where(block.used[:, :, None], block.values, np.nan), block.terms]
 
-    read, values, terms = blocks.total(spreads)
+    spreads = blocks.total(lambda block: [Spread.of(each) for each in arrays(block)])
+    if usage.weights is not None:
+        for at, spread in enumerate(spreads):
+            with np.errstate(invalid="ignore"):  # No unit has a lag in the first period.
+                mean = usage.mean(blocks.map(arrays).map(itemgetter(at)))
+            spreads[at] = spread._replace(mean=np.nan_to_num(mean))
+    read, values, terms = spreads
     standardise = _standardiser(blocks, weights, usage)
     # A plain mean's path over time is the proxy, so only its level goes.
     plain = np.array([key.plain for key in weights], bool)
@@ -146,6 +152,32 @@ def centre(
         return Block(_deviations(block.read, read), own, block.used, v * w, (v, w))
 
     return blocks.map(centred), values.mean
+
+
+def in_common_units(
+    blocks: Blocks[Block], basis: np.ndarray, usage: Usage
+) -> tuple[Blocks[Block], np.ndarray]:
+    """Divide each raw proxy by the root mean square of its terms in `basis`. Also gives those.
+
+    Principal components favour a proxy for its units alone. At this scale, no proxy has more
+    sampling noise than the redundant one against which the factors are counted.
+    """
+
+    def squares(block: Block) -> np.ndarray:
+        terms = np.nan_to_num(block.terms)
+        counted = np.tensordot(terms, basis, (1, 0))
+        return np.stack([(counted**2).sum(axis=2), (terms**2).sum(axis=1)], axis=1)
+
+    sizes, whole = np.sqrt(usage.mean(blocks.map(squares)) / max(basis.shape[1], 1))
+    # Of a variable that never changes, the basis leaves only rounding, which must stay small.
+    sizes = np.where(sizes > ROUNDING * whole, sizes, whole)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+
+    def scaled(block: Block) -> Block:
+        variables, weights = block.parts
+        return block._replace(terms=block.terms / sizes, parts=(variables / sizes, weights))
+
+    return blocks.map(scaled), sizes
 
 
 def _spans_constant(observed: pd.DataFrame) -> bool:

@@ -13,7 +13,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.steps.mismeasured_terms import check_exact_terms, nonlinear_warnings
+from jaxpanel.models.steps.mismeasured_terms import check_noisy_terms
 from jaxpanel.options import as_list
 
 LAG = (
@@ -47,7 +47,7 @@ def load(
                 f"{listing(design.feedback)} depends on the outcome, so it is not strictly "
                 "exogenous. Remove it, or use arellano_bond."
             )
-        check_exact_terms(design, noisy, LAG, PRODUCT)
+        check_noisy_terms(design, noisy, LAG, PRODUCT)
         variables = list(dict.fromkeys([design.names[0], *noisy, *design.names]))
         return (design, noisy, variables), design.chosen(values, variables)
 
@@ -57,7 +57,7 @@ def load(
     if subset is not None:
         design, reading = without_absent_levels(design, reading, noisy)
         variables = [name for name in variables if name in design.names]
-    wide = make_wide(reading, variables, alerts=list(nonlinear_warnings(design, noisy)))
+    wide = make_wide(reading, variables)
     return wide, noisy, list(design.names[1:])
 
 

@@ -18,14 +18,7 @@ from jaxpanel.data.spacing import check_spacing
 from jaxpanel.data.statistics import Extremes
 from jaxpanel.data.usage import Filter, select_units
 from jaxpanel.data.wide import Wide, describe_columns
-from jaxpanel.errors import (
-    DataError,
-    IdentificationWarning,
-    JaxpanelWarning,
-    ModelError,
-    Use,
-    listing,
-)
+from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.models.predetermined_panel.redundancy import combinations
 from jaxpanel.models.predetermined_panel.structure import Model
 from jaxpanel.models.steps.running import check_memory
@@ -82,7 +75,10 @@ def _check_feedback(design: Design) -> None:
 
 
 def _named(terms: Sequence[str], design: Design, grid: Grid) -> list[str]:
-    """The regressors that these terms stand for."""
+    """The regressors that these terms stand for, and all that are built from those.
+
+    If x responds to earlier errors, so do its lags, its functions and its interactions.
+    """
     names = []
     for term in terms:
         own = [term] if term in design.names else [v.name for v in evaluate_terms(term, grid)]
@@ -92,19 +88,14 @@ def _named(terms: Sequence[str], design: Design, grid: Grid) -> list[str]:
                 f"does, with its lag. The regressors are {listing(design.names[1:], 12)}."
             )
         names += own
-    return [name for name in design.names if name in names and name not in design.feedback]
+    names = [name for name in names if name not in design.feedback]
+    sources = [design.datings[name].reads for name in names]
 
+    def responds(name: str) -> bool:
+        reads = design.datings[name].reads
+        return name in names or any(source and source <= reads for source in sources)
 
-def _exogeneity_warnings(design: Design, predetermined: list[str]) -> list[JaxpanelWarning]:
-    """Warn of a term that is built from a predetermined one, but is not declared so."""
-    sources = [reads for name in predetermined if (reads := design.datings[name].reads)]
-    others = [n for n in design.names[1:] if n not in predetermined and n not in design.feedback]
-    built = [n for n in others if any(reads <= design.datings[n].reads for reads in sources)]
-    text = (
-        f"{listing(built)} is taken as strictly exogenous, but is built from a predetermined "
-        "regressor. Add it to predetermined."
-    )
-    return [IdentificationWarning(text, use=Use.IF_STABLE)] if built else []
+    return [name for name in design.names[1:] if responds(name) and name not in design.feedback]
 
 
 def _survey(reading: Reading, design: Design) -> tuple[range, np.ndarray]:
@@ -162,9 +153,7 @@ def _columns(
     return sorted(found.values(), key=lambda column: column[:2])
 
 
-def _rows(
-    reading: Reading, columns: list[Column], span: range, alerts: list[JaxpanelWarning]
-) -> Wide:
+def _rows(reading: Reading, columns: list[Column], span: range) -> Wide:
     def gathered(values: np.ndarray) -> np.ndarray:
         cells = (tuple(zip(*column.cells, strict=True)) for column in columns)
         return side_by_side([np.fmax.reduce(values[:, t, term], axis=1) for t, term in cells])
@@ -182,7 +171,7 @@ def _rows(
         "the period enters no equation": lambda *_: entering,
         "every variable is missing": holds_a_value,
     }
-    units, usage = select_units(reading, filters, alerts)
+    units, usage = select_units(reading, filters)
     rows, labels = units.map(gathered), tuple(column.label for column in columns)
     return Wide(rows, *describe_columns(rows), labels, None, usage)
 
@@ -248,7 +237,7 @@ def load(
     columns = _columns(design, predetermined, dates, span, varies)
     moments = len(columns) * (len(columns) + 3) / 2
     check_memory(20 * moments**2, f"A model of {len(columns)} columns", "Use fewer periods.")
-    whole = _rows(reading, columns, span, _exogeneity_warnings(design, predetermined))
+    whole = _rows(reading, columns, span)
     if whole.usage.n_units <= len(columns):
         raise DataError(
             f"{whole.usage.n_units} units are too few for the covariance of {len(columns)} "

@@ -65,8 +65,8 @@ def predetermined_panel(
         A `Panel`, or files from `scan_parquet`. Units with missing values count with the values
         that they have (full-information maximum likelihood).
     predetermined
-        The regressors that may respond to earlier errors, as the formula spells them. The others
-        are strictly exogenous.
+        The regressors that may respond to earlier errors, as the formula spells them. Other lags
+        and functions of these may then respond too. The rest are strictly exogenous.
     equal_variances
         Whether the error has one variance in all periods.
     cov_type

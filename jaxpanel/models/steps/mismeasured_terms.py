@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from jaxpanel.data.formulas.formula import Design
-from jaxpanel.errors import IdentificationWarning, ModelError, Use, listing
+from jaxpanel.errors import ModelError, listing
 
 NONLINEAR = (
     "The noise in a nonlinear term depends on the true value, which this estimator cannot allow "
@@ -55,8 +55,8 @@ def shared_noise(design: Design, noisy: Sequence[str]) -> Iterator[Shared]:
             yield Shared(term, source, "nonlinear", others)
 
 
-def check_exact_terms(design: Design, noisy: Sequence[str], lag: str, product: str) -> None:
-    """Refuse to take as exact what holds a regressor's noise.
+def check_noisy_terms(design: Design, noisy: Sequence[str], lag: str, product: str) -> None:
+    """Refuse to take as exact what holds a regressor's noise, and noise that is not additive.
 
     `lag` and `product` are the estimator's advice, in which {noisy} is the list to give.
     """
@@ -69,6 +69,10 @@ def check_exact_terms(design: Design, noisy: Sequence[str], lag: str, product: s
         raise ModelError(
             f"{listing(terms)} is built from the mismeasured {found[0].source}, so it is not "
             f"exact. {advice.format(noisy=[*noisy, *terms])}"
+        )
+    if curved := [each for each in shared_noise(design, noisy) if each.kind == "nonlinear"]:
+        raise ModelError(
+            f"{curved[0].term} and {curved[0].source} cannot both be mismeasured. {NONLINEAR}"
         )
     alone = {c for name in exact if len(own := columns_of(design, name)) == 1 for c in own}
     for name in noisy:
@@ -83,10 +87,3 @@ def check_exact_terms(design: Design, noisy: Sequence[str], lag: str, product: s
                 f"regressors: {listing(sorted(columns_of(design, name)))}. Add the one that has "
                 "the noise to mismeasured."
             )
-
-
-def nonlinear_warnings(design: Design, noisy: Sequence[str]) -> list[IdentificationWarning]:
-    """Warn of two mismeasured terms of which one is a nonlinear function of the other."""
-    terms = [each.term for each in shared_noise(design, noisy) if each.kind == "nonlinear"]
-    text = f"The estimates are inconsistent, because of the noise in {listing(terms)}. {NONLINEAR}"
-    return [IdentificationWarning(text, use=Use.NOTHING)] if terms else []

@@ -1,15 +1,15 @@
-"""Warn of instruments that the model itself rules out.
+"""Refuse instruments that the model itself rules out.
 
 The outcome holds its own period's error. If the model is dynamic, it holds all earlier errors too.
 So an instrument that is built from the outcome must be older than every error in its equation.
 Whether any other variable is exogenous is the user's assumption, and is left to Hansen's test.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from jaxpanel.data.formulas.formula import Design
 from jaxpanel.data.formulas.syntax import Dating
-from jaxpanel.errors import IdentificationWarning, Use
+from jaxpanel.errors import ModelError
 from jaxpanel.models.steps.linear.instruments import Lagged
 
 
@@ -29,18 +29,14 @@ def outcome_lags(design: Design, term: Dating) -> list[int]:
     return sorted(set.intersection(*lags)) if lags else []
 
 
-def invalid_instrument(name: str, reason: str, remedy: str) -> IdentificationWarning:
-    """The warning, with the reason why and the remedy."""
-    return IdentificationWarning(
-        f"The instrument {name} is invalid in this model, so the estimates are inconsistent: "
-        f"{reason}. {remedy}",
-        use=Use.NOTHING,
-    )
+def invalid_instrument(name: str, reason: str, remedy: str) -> ModelError:
+    """The refusal, with the reason why and the remedy."""
+    return ModelError(f"The instrument {name} is invalid in this model: {reason}. {remedy}")
 
 
-def lag_warnings(
+def check_lags(
     design: Design, variables: Iterable[Lagged], oldest_error: int, later_errors: bool = False
-) -> Iterator[IdentificationWarning]:
+) -> None:
     """Check `gmm` terms, for equations that hold the errors back to the lag `oldest_error`.
 
     With `later_errors`, they hold those of all later periods as well.
@@ -53,7 +49,7 @@ def lag_warnings(
         lags = outcome_lags(design, each.variable.dating)
         if any(each.first + k <= oldest_error and (carried or each.last + k >= 0) for k in lags):
             first = oldest_error + 1 - lags[0]
-            yield invalid_instrument(
+            raise invalid_instrument(
                 each.variable.name,
                 f"before lag {first}, it holds an error of the equation that it instruments",
                 f"Start its lags in gmm at {first}.",
