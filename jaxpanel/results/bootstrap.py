@@ -91,6 +91,7 @@ class _Batches:
     ) -> None:
         self.sample, self.seed, self.poisson = solved.problem.sample, seed, resample == "poisson"
         self.runs = solved.found.runs
+        self.informed = np.diag(solved.inference.covariance) > 0
         room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
         useful = 1 << (count - 1).bit_length()
         if batching.vectorised():
@@ -122,7 +123,7 @@ class _Batches:
         """The draws, from these runs' optima."""
         weights = self._weights(numbers)
         drawn = self.resampler.summarise(weights)
-        results = self.resampler.estimates(weights, drawn, self.runs.theta[starts])
+        results = self.resampler.estimates(weights, drawn, self.runs.theta[starts], self.informed)
         return take(results, slice(len(numbers)))
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.inference import linear_sums
@@ -246,23 +246,30 @@ class Resampler:
         return batching.in_threads(covariance, range(len(runs.theta)))
 
     def estimates(
-        self, weights: Weights, drawn: Summaries, starts: Float[np.ndarray, "starts params"]
+        self,
+        weights: Weights,
+        drawn: Summaries,
+        starts: Float[np.ndarray, "starts params"],
+        informed: Bool[np.ndarray, " params"],
     ) -> dict[str, Shaped[np.ndarray, "draws ..."]]:
         """The reported ``values``, each draw's ``status``, and whether it is ``on_bound``.
 
-        With a `cov_type` there is also each draw's own ``covariance``.
+        With a `cov_type` there is also each draw's own ``covariance``. `informed` marks the
+        parameters on which the whole sample has information.
         """
         problem, region = self.problem, self.problem.region
         summaries = _attach(problem.summaries, drawn.parts, weights)
         runs = self._solve(summaries, starts)
         unscaled = problem._replace(summaries=summaries).unscaled(runs.theta, self._run)
         inner = None if self.cov_type is None else self._covariances(weights, summaries, runs)
-        theta, status, ready, unscaled, inner = jax.device_get(
-            (runs.theta, runs.status, drawn.ready, unscaled, inner)
+        theta, status, peak, ready, unscaled, inner = jax.device_get(
+            (runs.theta, runs.status, runs.peak, drawn.ready, unscaled, inner)
         )
         values, jacobians = problem.rescaled(*unscaled)
-        cornered = (status == Status.CONVERGED) & problem.charts.cornered(theta, region.lower)
-        status = np.where(cornered, Status.NOT_A_MINIMUM, status)
+        # A parameter that no unit of a draw informs stays at the estimate, and would seem precise.
+        flat = ((peak == 0) & informed).any(axis=1)
+        spurious = flat | problem.charts.cornered(theta, region.lower)
+        status = np.where(spurious & (status == Status.CONVERGED), Status.NOT_A_MINIMUM, status)
         status = np.where(ready, status, Status.FIRST_STAGE_FAILED)
         touching = (theta <= region.lower) | (theta >= region.upper)
         result = {
