@@ -3,7 +3,7 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jaxpanel as jp
@@ -11,10 +11,15 @@ import jaxpanel as jp
 Row = dict[str, Any]
 
 
+def markdown_line(cells: Iterable[Any]) -> str:
+    """One line of a table."""
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def markdown(rows: list[Row]) -> str:
     """A table with the first row's keys as its header."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return "\n".join(map(markdown_line, lines))
 
 
 def percent(share: float) -> str:

@@ -29,7 +29,7 @@ def fits(data, **options):
 
 
 def poisson_results(fit):
-    """Draws whose weights follow the units' numbers, beside the test that waited for them."""
+    """Draws whose weights follow the units' numbers, beside the test of fit."""
     resampled = fit.bootstrap(8, resample="poisson", progress=False)
     return resampled.draws.assign(pvalue=resampled.tests["overidentification"].pvalue)
 

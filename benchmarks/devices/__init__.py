@@ -1,0 +1,1 @@
+"""The check of an accelerator: its results beside the CPU's, and its speed."""
