@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Real
 
+from jaxpanel.core.indices import check_indices
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.statistic_gmm import Statistic
 from jaxpanel.core.objectives.unit_gmm import Staged
@@ -43,13 +45,19 @@ def _real(role: str, result: PyTree) -> Array:
 
 
 def trace(role: str, function: Callable[..., PyTree], start: Labelled, *unit: PyTree) -> Traced:
-    """Run `function` once on abstract values, and freeze it as it is now."""
+    """Run `function` once on abstract values, and freeze it as it is now.
+
+    Its indices are checked at the start, unless it takes data, on which they may depend.
+    """
 
     def flat(theta: Theta, *unit: PyTree) -> Array:
         return _real(role, function(start.layout.unflatten(theta), *unit))
 
     with user_errors(role, available(start)):
-        return freeze(flat, start.values, *unit)
+        traced = freeze(flat, start.values, *unit)
+    if not unit:
+        check_indices(role, traced, start.values)
+    return traced
 
 
 class GroupFunctions(NamedTuple):
@@ -200,4 +208,7 @@ def trace_conditions(
         return _real_vector(jax.tree.leaves(conditions(params, log_cf)))
 
     weights, probe = jax.eval_shape(lambda own: (own.all_weights, probed(own, 0).probe), sample)
-    return OwnConditions(trace("conditions", vector, start, sample.units, weights, probe))
+    traced = trace("conditions", vector, start, sample.units, weights, probe)
+    blank = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), probe)
+    check_indices("conditions", traced, start.values, sample.units, sample.all_weights, blank)
+    return OwnConditions(traced)

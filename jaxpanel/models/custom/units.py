@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 from numpy.typing import DTypeLike
 
+from jaxpanel.core.indices import check_unit_indices
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample, own_rows
 from jaxpanel.core.tracing import ForEachUnit, available, trace
@@ -180,6 +181,7 @@ def trace_units(
     example = tuple(np.zeros(table.shapes[name], types.get(name, float)) for name in names)
     sample = load_sample(units, usage)
     traced = ForEachUnit(trace(role, on_tuple, start, example))
+    check_unit_indices(role, traced.function, start.values, sample)
     if missing == "keep":
         _check_gaps(role, traced, start, sample, usage)
     undefined = to_host(_undefined_units(traced, start.values, sample)).ravel()
