@@ -104,7 +104,7 @@ def wrong_shapes():
 def public_layer():
     for objective, data, start in [
         (core.covariance(structure, "optimal"), ROWS, VARIANCES),
-        (core.moments(gamma_moments, "cue", weight=np.eye(3).tolist()), GAMMAS.tolist(), GAMMA),
+        (core.moments(gamma_moments, "cue"), GAMMAS.tolist(), GAMMA),
         (core.likelihood(gamma_loglik), GAMMAS, GAMMA),
         (core.characteristic(gamma_cf), GAMMAS, GAMMA),
     ]:

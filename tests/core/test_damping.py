@@ -34,7 +34,9 @@ def fixed_point(data):
 
 @pytest.mark.slow
 def test_iterated_gmm_settles_where_plain_updates_cycle(data, fixed_point):
-    fit = jp.fit_moments(lambda p, i: i["z"] * (i["y"] - p * i["x"]), data, 0.0, starts=1)
+    fit = jp.fit_moments(
+        lambda p, i: i["z"] * (i["y"] - p * i["x"]), data, 0.0, method="iterated", starts=1
+    )
     assert fit.converged
     assert fit.params.item() == pytest.approx(fixed_point, rel=1e-5)
 

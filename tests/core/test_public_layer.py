@@ -58,7 +58,7 @@ EVERY_METHOD = [
     slow("covariance", {"method": "optimal"}),
     ("moments", {"method": "two-step", "weight": np.diag([1.0, 2.0, 3.0])}),
     slow("moments", {"method": "one-step"}),
-    slow("moments", {"method": "iterated"}),
+    slow("moments", {"method": "cross-fitted"}),
     slow("moments", {"method": "cue", "center": True}),
     ("likelihood", {}),
     slow("characteristic", {"method": "one-step"}),

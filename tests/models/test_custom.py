@@ -209,7 +209,13 @@ def test_gmm_intervals_cover():
         (lambda p, y: [y - p, 2 * y - 2 * p], {}, "Moment 1 of 2.*follows from moments 0"),
         (lambda p, y: [y - p, 0 * y], {}, "Moment 1 of 2.*does not vary.*remove it"),
         (lambda p, y: [y - p, 1e9 * (y**2 - p)], {"method": "two-step"}, "times as large"),
-        (lambda p, y: [y - p, y**2 - p], {"weight": np.ones((2, 2))}, "positive definite 2 by 2"),
+        (
+            lambda p, y: [y - p, y**2 - p],
+            {"weight": np.ones((2, 2)), "method": "two-step"},
+            "positive definite 2 by 2",
+        ),
+        (lambda p, y: [y - p, y**2 - p], {"weight": np.eye(2)}, "would ignore weight="),
+        (lambda p, y: [y - p, y**2 - p], {"weight": np.eye(2), "method": "cue"}, "would ignore"),
         (lambda p, y: jnp.log(y - 2) - p, {}, "NaN or infinite at the start for 3 of 100"),
     ],
 )
@@ -315,27 +321,22 @@ def test_a_likelihood_may_factorise_each_units_own_matrix():
     )
 
 
-def gamma_moments(p, y):
-    mean, scale = p["mean"], p["scale"]
-    return [y - mean, y**2 - mean * (mean + scale), 1 / y - 1 / (mean - scale)]
+def two_stages(p, unit):
+    fitted = p["a"] * unit["z"]
+    return [unit["z"] * (unit["x"] - fitted), fitted * (unit["y"] - p["b"] * fitted)]
 
 
-@pytest.mark.slow
-def test_sequential_gmm_is_as_efficient_as_joint_gmm_from_a_noisy_start():
-    y = np.random.default_rng(0).gamma(8.0, 0.5, 20000)
-    start = {"mean": y[:5000].mean(), "scale": y[:5000].var() / y[:5000].mean()}
-    joint = jp.fit_moments(gamma_moments, y, start, starts=1)
-    fit = jp.fit_moments(gamma_moments, y, start, nuisance={"scale": 1}, starts=1)
-    assert list(fit.params.index) == ["mean"]
-    assert fit.nuisance.estimate["scale"] == start["scale"]
-    assert abs(fit.params["mean"] - joint.params["mean"]) < 0.05 * joint.std_errors["mean"]
-    assert fit.std_errors["mean"] == pytest.approx(joint.std_errors["mean"], rel=0.01)
-    assert fit.tests["overidentification"].df == 1
-    for nuisance, point, message in [
-        ({"scale": 1}, start | {"scale": 2.0}, "consistent estimate"),
-        ({"scale": 0}, start, "do not identify scale"),
-        ({"scale": [1, 2]}, start, "2 moments for 1"),
-        ({"scale": 3}, start, "positions below 3"),
-    ]:
+def test_a_first_stage_counts_in_every_error_from_any_start():
+    z, noise, error = np.random.default_rng(0).normal(size=(3, 2000))
+    data = {"z": z, "x": z + noise, "y": 2 * z + 0.5 * error}
+    a = z @ data["x"] / (z @ z)
+    for start in [{"a": a, "b": 0.0}, {"a": a, "b": 2.0}, {"a": 3.0, "b": -5.0}]:
+        fit = jp.fit_moments(two_stages, data, start, nuisance={"a": 0}, starts=1)
+        assert fit.std_errors.to_dict() == pytest.approx({"b": 0.0485}, abs=5e-5)
+        assert fit.nuisance.estimate["a"] == pytest.approx(a)
+    product = fit.derive(lambda p: p["a"] * p["b"])
+    assert product.std_errors.item() == pytest.approx(0.0109, abs=5e-5)
+    assert fit.bootstrap(199, progress=False).std_errors["b"] == pytest.approx(0.0485, rel=0.15)
+    for nuisance, message in [("c", "'c'"), (["a", "b"], "every parameter"), (0, "must name")]:
         with pytest.raises(jp.ModelError, match=message):
-            jp.fit_moments(gamma_moments, y, point, nuisance=nuisance)
+            jp.fit_moments(two_stages, data, start, nuisance=nuisance)

@@ -23,10 +23,9 @@ def ours(data, **options):
     def moments(p, unit):
         return unit["z"] * (unit["y"] - p["constant"] - p["slope"] * unit["x"])
 
-    weight = np.linalg.inv(data["z"].T @ data["z"] / N)
-    return jp.fit_moments(
-        moments, data, {"constant": 0, "slope": 0}, weight=weight, starts=2, **options
-    )
+    if options["method"] in ("one-step", "two-step"):
+        options["weight"] = np.linalg.inv(data["z"].T @ data["z"] / N)
+    return jp.fit_moments(moments, data, {"constant": 0, "slope": 0}, starts=2, **options)
 
 
 def theirs(model, data, **options):

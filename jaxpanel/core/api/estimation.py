@@ -88,7 +88,7 @@ def _search(
     if isinstance(posed.summaries, Staged) and posed.summaries.weight is None:
         staged = programs.earlier_steps(posed.criterion, solver, posed.summaries, noise, max_steps)
         posed, theta = posed._replace(summaries=staged), held(staged.anchor)
-        if kind.method == "iterated":
+        if kind.method in ("iterated", "cross-fitted"):
             noise = np.zeros((0, len(theta)))  # Another optimum would not be this weight's own.
     return posed, programs.last_step(
         posed.criterion, solver, posed.summaries, theta, region, noise, max_steps

@@ -17,7 +17,7 @@ from jaxpanel.core.labels import Labelled
 from jaxpanel.core.linalg import cholesky
 from jaxpanel.core.objectives.covariance import CovarianceFit
 from jaxpanel.core.objectives.likelihood import Likelihood
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.mean_gmm import STEPS_OF, MeanGmm
 from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
 from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.solvers.run import Region
@@ -190,7 +190,9 @@ class MomentKind(Kind):
             if self.weight.shape != (count, count):
                 raise ModelError(f"weight must be a positive definite {count} by {count} matrix.")
             staged = staged._replace(first_weight=cholesky(self.weight).T)
-        criterion = MeanGmm(ForEachUnit(moments), self.center, method=self.method)
+        cross_fitted = self.method == "cross-fitted"
+        steps = STEPS_OF[self.method]
+        criterion = MeanGmm(ForEachUnit(moments), self.center, cross_fitted, method=steps)
         return Posed(criterion, criterion, staged, moments)
 
 

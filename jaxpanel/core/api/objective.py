@@ -16,14 +16,14 @@ from jaxpanel.core.criterion import Distance, value_at
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.objectives.covariance import METHODS as COVARIANCE_METHODS
+from jaxpanel.core.objectives.mean_gmm import STEPS_OF, check_weight_is_used
 from jaxpanel.core.objectives.unit_gmm import MAX_STEPS, Staged
-from jaxpanel.core.objectives.unit_gmm import METHODS as GMM_METHODS
 from jaxpanel.core.shapes import AnyArray
 from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
 from jaxpanel.runtime.trees import PyTree
 
-ESTIMATED_WEIGHT = ("two-step", "iterated")
+ESTIMATED_WEIGHT = ("two-step", "iterated", "cross-fitted")
 
 
 def read_params(params: PyTree) -> Labelled:
@@ -141,15 +141,18 @@ def covariance(
 
 def moments(
     function: Callable[[PyTree, PyTree], PyTree],
-    method: str = "iterated",
+    method: str = "cross-fitted",
     *,
     weight: Real[ArrayLike, "conditions conditions"] | list[list[int | float]] | None = None,
     center: bool = False,
 ) -> Objective:
     """GMM on the mean of `function(params, unit)`. The options are as in `jaxpanel.fit_moments`."""
-    check_choice("method", method, GMM_METHODS)
+    check_choice("method", method, list(STEPS_OF))
     check_choice("center", center, (False, True))
-    matrix = None if weight is None else jnp.asarray(weight, float)
+    matrix = None
+    if weight is not None:
+        check_weight_is_used(method)
+        matrix = jnp.asarray(weight, float)
     return Objective(kinds.MomentKind(function, method, center, matrix))
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxpanel.core.inference.jumps import may_jump
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.mean_gmm import MeanGmm, check_weight_is_used
 from jaxpanel.core.objectives.secants import SecantGmm
 from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.core.problem import Problem
@@ -26,13 +26,12 @@ ROLE = "moment function"
 
 @dataclass(frozen=True)
 class Plan:
-    """The user's choices. `weight` is a root of theirs, and `held` marks nuisance parameters."""
+    """The user's choices. `weight` is a root of theirs."""
 
     method: str
     weight: np.ndarray | None
     settings: Settings
     start: Labelled
-    held: np.ndarray
 
     def first_weight_matters(self, summaries: Staged) -> bool:
         """Whether the estimate depends on the first step's weight."""
@@ -40,10 +39,11 @@ class Plan:
         return self.method in ("one-step", "two-step") and len(summaries.offset) > free
 
 
-def read_weight(weight: ArrayLike | None, count: int) -> np.ndarray | None:
+def read_weight(weight: ArrayLike | None, count: int, method: str) -> np.ndarray | None:
     """A root of the user's weight, if there is one."""
     if weight is None:
         return None
+    check_weight_is_used(method)
     matrix = np.asarray(weight, float)
     if matrix.shape == (count, count) and (np.diag(matrix) > 0).all():
         scale = np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
@@ -80,7 +80,7 @@ def _check_scales(gmm: MeanGmm, summaries: Staged, estimate: np.ndarray) -> None
         raise ModelError(
             f"Moment {sizes.argmax()} is {sizes.max() / sizes.min():.0e} times as large as "
             f"moment {sizes.argmin()}, so the identity weight would ignore the latter. Rescale "
-            'them, give weight=, or use method="iterated", which does not depend on scales.'
+            'them, give weight=, or use method="cross-fitted", which does not depend on scales.'
         )
 
 
@@ -97,9 +97,6 @@ def _across_jumps(
 ) -> Outcome:
     """Estimate again, with differences for the derivatives that miss the jumps `at`."""
     cause = f"{jumps.describe_jump(ROLE, plan.start.names, at)}."
-    if plan.held.any():
-        advice = "Sequential GMM needs derivatives, which miss a jump. Leave out nuisance=."
-        return replace(plain, failure=f"{cause} {advice}")
     identity, matters = np.eye(len(summaries.offset)), plan.first_weight_matters(summaries)
     root = (identity if plan.weight is None else plan.weight) if matters else None
     starts = np.vstack([plain.points, plain.found.best.theta])
@@ -112,7 +109,7 @@ def _across_jumps(
     elif plan.weight is None:
         _check_scales(gmm, summaries, window.centre)
 
-    secant = SecantGmm(gmm.moments, gmm.center)
+    secant = SecantGmm(gmm.moments, gmm.center, gmm.cross_fitted)
     summaries = summaries._replace(
         anchor=window.centre, tuning=(window.points, window.differencing)
     )
@@ -138,17 +135,16 @@ def _with_weight(
     gmm: MeanGmm, function: Traced, summaries: Staged, root: np.ndarray, plan: Plan
 ) -> Outcome:
     """All steps, from one first weight. Jumps are sought near the first estimate and the last."""
-    suspect, region = may_jump(function), summaries.region
-    among = (region.lower < region.upper) | plan.held
+    suspect = may_jump(function)
     outcome = _first_step(gmm, summaries, root, plan)
-    if suspect and (at := jumps.jumping(_off_centre(gmm, outcome), outcome.found, None, among)):
+    if suspect and (at := jumps.jumping(_off_centre(gmm, outcome), outcome.found)):
         return _across_jumps(gmm, outcome, summaries, plan, at)
     if plan.weight is None and plan.first_weight_matters(summaries):
         _check_scales(gmm, summaries, outcome.found.best.theta)
     outcome = later_steps(outcome, plan.method, plan.settings)
     if suspect:
         errors = jumps.standard_errors(outcome.problem, outcome.found, "robust")
-        if at := jumps.jumping(outcome.problem, outcome.found, errors, among):
+        if at := jumps.jumping(outcome.problem, outcome.found, errors):
             return _across_jumps(gmm, outcome, summaries, plan, at)
     return outcome
 

@@ -24,15 +24,10 @@ LEAST = 0.02
 WALL = 1e6
 
 
-def jumping(
-    problem: Problem,
-    found: Search,
-    errors: np.ndarray | None = None,
-    among: np.ndarray | None = None,
-) -> list[int]:
-    """The parameters in which the criterion jumps near its best point.
+def jumping(problem: Problem, found: Search, errors: np.ndarray | None = None) -> list[int]:
+    """The free parameters in which the criterion jumps near its best point.
 
-    `errors` are their standard errors, if known. It looks `among` the free ones by default.
+    `errors` are their standard errors, if known.
     """
     best, size, region = found.best, problem.sample.n_units, problem.region
     free = region.lower < region.upper
@@ -50,17 +45,16 @@ def jumping(
 
         if errors is not None and errors[index] > 0:
             reach = NEAR * errors[index]
-        elif free[index] and (line(0.0)[1] or line(natural[index])[1]):
+        elif line(0.0)[1] or line(natural[index])[1]:
             reach = NEAR * natural[index]
         else:
             reach = FAR * (abs(own) or 1.0)
-        if free[index]:
-            reach = np.clip(reach, region.lower[index] - own, region.upper[index] - own)
+        reach = np.clip(reach, region.lower[index] - own, region.upper[index] - own)
         sizes = jumps_along(line, np.unique(reach).tolist(), LEAST / size**0.5)
         return any(jump < WALL for jump in sizes)
 
     with np.errstate(all="ignore"):
-        return list(filter(jumps_in, np.flatnonzero(free if among is None else among).tolist()))
+        return list(filter(jumps_in, np.flatnonzero(free).tolist()))
 
 
 def standard_errors(problem: Problem, found: Search, cov_type: str) -> np.ndarray:
