@@ -35,7 +35,7 @@ def test_a_bound_is_said_to_move_the_estimates_if_the_data_reject_it(errors, war
 def test_a_method_that_ends_far_from_the_likelihood_says_so(shared_data, method):
     panel = jp.Panel(shared_data("cornwell_rupert_wages"), "id", "year")
     formula = "lwage ~ L(lwage) + wks + union"
-    qml = jp.dynamic_panel(formula, panel, time_effects=True)
+    qml = jp.dynamic_panel(formula, panel, time_effects=True, equal_variances=True)
     assert qml.params["L1.lwage"] == pytest.approx(0.408, abs=1e-3)
     with pytest.warns(jp.IdentificationWarning, match='but "qml" gives 0.408'):
         jp.dynamic_panel(formula, panel, time_effects=True, method=method)

@@ -21,7 +21,7 @@ HALF = [
 ]
 
 
-def population(effects, initial, slope, trend=0.0, lagged=0.0):
+def population(effects, initial, slope, trend=0.0, lagged=0.0, growth=1.0):
     """Four periods whose sample moments are exactly the process's, because the shocks' are."""
     length = 45 if initial == "stationary" else 5
     shocks = iter(with_covariance(np.eye(2 * length + 3), 250).T)
@@ -39,7 +39,7 @@ def population(effects, initial, slope, trend=0.0, lagged=0.0):
             + 2
             + trend * t
             + effect
-            + 1.5 * next(shocks)
+            + 1.5 * next(shocks) * growth ** max(t + 4 - length, 0)
         )
     size = 4 + bool(lagged)
     return rows_to_panel(np.column_stack([*y[-size:], *x[-size:], *[z] * size]), "yxz")
@@ -47,7 +47,7 @@ def population(effects, initial, slope, trend=0.0, lagged=0.0):
 
 def assert_truth_or_refusal(effects, initial, slope, method):
     formula, panel = "y ~ L(y) + z" + " + x" * bool(slope), population(effects, initial, slope)
-    options = {"effects": effects, "initial": initial, "method": method}
+    options = {"effects": effects, "initial": initial, "method": method, "equal_variances": True}
     tied = initial == "stationary" and not slope
     if (method == "sgmm" and tied) or (
         method == "root" and (tied or (initial, effects) == ("stationary", "random"))
@@ -71,6 +71,43 @@ def test_population_moments_return_the_truth_or_the_method_is_refused(
     effects, initial, slope, method
 ):
     assert_truth_or_refusal(effects, initial, slope, method)
+
+
+@pytest.mark.parametrize(
+    ("effects", "initial", "slope"),
+    [
+        ("fixed", "free", 0.0),
+        ("fixed", "free", 1.5),
+        ("random", "free", 1.5),
+        pytest.param("fixed", "stationary", 0.0, marks=pytest.mark.slow),
+        pytest.param("random", "stationary", 0.0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_growing_variance_is_estimated_and_biases_nothing(effects, initial, slope):
+    formula = "y ~ L(y) + z" + " + x" * bool(slope)
+    panel = population(effects, initial, slope, growth=1.2)
+    fit = jp.dynamic_panel(formula, panel, effects=effects, initial=initial)
+    assert fit.params["L1.y"] == pytest.approx(0.4, abs=1e-6)
+    variances = fit.nuisance.estimate.filter(like="error_variance[")
+    assert_allclose(variances, 2.25 * 1.44 ** np.arange(1, 4), rtol=1e-6)
+    assert abs(fit.criterion) < 1e-10
+
+
+def test_three_periods_without_a_regressor_need_equal_variances():
+    frame = population("fixed", "free", 0.0).frame
+    panel = jp.Panel(frame[frame.period < frame.period.max()], "unit", "period")
+    fit = jp.dynamic_panel("y ~ L(y) + z", panel)
+    assert fit.params["L1.y"] == pytest.approx(0.4, abs=1e-6)
+    assert "equal: these data cannot tell them apart" in str(fit.summary())
+
+
+@pytest.mark.slow
+def test_the_first_estimate_is_precise_when_the_outcome_is_persistent():
+    design = Design(gamma=0.9, regressor="random")
+    options = {"effects": "random", "method": "root"}
+    fits = [jp.dynamic_panel("y ~ L(y) + x", design(seed), **options) for seed in range(30)]
+    # The paper's table S.15 has 0.028. With the changes in x as the instruments it is over 0.1.
+    assert np.ptp(np.quantile([fit.params["L1.y"] for fit in fits], [0.1, 0.9])) < 0.05
 
 
 @pytest.mark.parametrize(("effects", "method"), [("fixed", "gmm"), ("random", "qml")])
@@ -98,7 +135,7 @@ def test_time_effects_and_the_likelihood_equal_plain_numpy():
     x = np.column_stack([np.ones(250), x])
     residuals = y - x @ np.linalg.lstsq(x, y)[0]
     loglik = multivariate_normal(cov=np.cov(residuals.T, bias=True)).logpdf(residuals).sum()
-    assert record_of(fit).likelihood[:2] == (pytest.approx(loglik), 18)
+    assert record_of(fit).likelihood[:2] == (pytest.approx(loglik), 20)
 
     # The variance of a change in the mean error, and what the slopes add to it.
     changes = np.diff(panel_to_rows(panel, "yx").mean(axis=0))[[1, 7, 6]]
@@ -127,12 +164,12 @@ def test_the_random_effects_test_is_zero_only_with_random_effects():
     assert tests[0]["random_effects"].stat < 1e-8
     assert tests[1]["random_effects"].pvalue < 1e-4
     assert "restricts nothing" in tests[0]["stationarity"].reason
-    assert abs(tests[1]["serial_correlation"].stat) < 1e-5
+    assert "it takes 5 periods" in tests[1]["serial_correlation"].reason
 
 
 @pytest.mark.slow
 def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():
-    design = Design(n_units=2000, n_periods=3, regressor="random", distribution="exponential")
+    design = Design(n_units=2000, n_periods=4, regressor="random", distribution="exponential")
 
     def with_gaps(seed):
         frame = design(seed).frame
@@ -156,15 +193,16 @@ def test_intervals_and_tests_hold_with_skewed_errors_and_gaps():
     ]
 
 
-@pytest.mark.parametrize("sign", [-1, 1])
-def test_serial_correlation_is_found_with_its_sign(sign):
+@pytest.mark.parametrize("sign", [-1, 0, 1])
+def test_serial_correlation_is_found_with_its_sign_and_a_changing_variance_is_not_it(sign):
     shocks, x = with_covariance(np.eye(50), 250).T.reshape(2, 25, 250)
+    shocks[-2] *= 2
     y = 3 * x + shocks + 0.6 * sign * np.roll(shocks, 1, axis=0)
     for t in range(1, 25):
         y[t] += 0.4 * y[t - 1]
-    panel = rows_to_panel(np.vstack([y[-4:], x[-4:], *[x[:1]] * 4]).T, "yxz")
+    panel = rows_to_panel(np.vstack([y[-5:], x[-5:], *[x[:1]] * 5]).T, "yxz")
     test = jp.dynamic_panel("y ~ L(y) + z + x", panel).tests["serial_correlation"]
-    assert (np.sign(test.stat), test.pvalue < 0.05) == (sign, True)
+    assert (np.sign(round(test.stat, 5)), test.pvalue < 0.05) == (sign, bool(sign))
 
 
 def test_a_subset_of_periods_takes_its_initial_value_from_outside():

@@ -1,4 +1,4 @@
-"""Units at their own starts. All fits have one structure, so they compile once."""
+"""Units at their own starts. Most fits have one structure, so they compile once."""
 
 import numpy as np
 import pandas as pd
@@ -38,14 +38,19 @@ def log_likelihoods(spells, p):
     terms = []
     for period, y, x, z in spells:
         first = y[0] - p[f"initial.start[{period[0]:.0f}]"] - p["initial.z[+0]"] * z[0]
-        first -= x[:3] @ [p[f"initial.x[+{lead}]"] for lead in range(3)]
+        # The lengths are pooled: the projection reads the median's periods, and the mean.
+        leads = np.pad(x, (0, 5), mode="edge")[:5]
+        first -= leads @ [p[f"initial.x[+{lead}]"] for lead in range(5)]
+        first -= p["initial.x[mean]"] * (x[1:].mean() - x[0])
         later = y[1:] - p["L1.y"] * y[:-1] - p["x"] * x[1:] - p["z"] * z[1:] - p["Intercept"]
         later -= [p.get(f"period[{t:.0f}]", 0.0) for t in period[1:]]
         after = np.arange(len(y)) > 0
         loading = np.where(after, p["effect_on_initial"], 1.0)
-        omega = np.diag(after) + p["initial_ratio"] * np.outer(loading, loading)
+        omega = p["initial_ratio"] * np.outer(loading, loading)
         omega += p["effect_ratio"] * np.outer(after, after)
-        terms.append(multivariate_normal.logpdf([first, *later], cov=p["error_variance"] * omega))
+        variances = np.array([0.0, *(p[f"error_variance[{t}]"] for t in range(1, 7))])
+        covariance = variances[1:].mean() * omega + np.diag(variances[period.astype(int)] * after)
+        terms.append(multivariate_normal.logpdf([first, *later], cov=covariance))
     return np.array(terms)
 
 
@@ -53,6 +58,8 @@ def test_the_estimate_maximises_the_likelihood_of_the_spells(frame, fit):
     used = frame[(frame.unit != 2) & ((frame.unit != 1) | (frame.period > 2))]
     spells = [rows[["period", "y", "x", "z"]].to_numpy(float).T for _, rows in used.groupby("unit")]
     p = pd.concat([fit.params, fit.nuisance.estimate]).to_dict()
+    mean_variance = fit.nuisance.estimate.filter(like="error_variance[").mean()
+    assert p.pop("error_variance") == pytest.approx(mean_variance)
     assert fit.identification.identified
     assert record_of(fit).likelihood[:2] == (
         pytest.approx(log_likelihoods(spells, p).sum()),
@@ -68,9 +75,8 @@ def test_the_summary_counts_what_gaps_cost_and_names_a_collinear_trend(frame, fi
     assert (rows.filter(like="gap").item(), rows.filter(like="3 periods").item()) == (1, 1)
     assert (fit.n_units, fit.nobs + rows.sum()) == (119, len(frame))
     assert fit.residuals().count() == fit.nobs
-    assert "; the first equation reads 3 periods" in record_of(fit).account.details["Alignment"]
+    assert record_of(fit).account.details["Projection"].endswith("3 to 7 (119)")
     assert "No coefficient for period" in " ".join(fit.notes)
-    assert "projected on only 3 periods" in " ".join(fit.notes)
 
 
 def test_the_standard_errors_are_those_of_leaving_units_out(frame, fit):
@@ -100,3 +106,38 @@ def test_a_weight_of_two_counts_like_a_copy_of_the_unit(frame):
     copies = frame[frame.unit > 60].assign(unit=lambda rows: -rows.unit)
     assert_allclose(weighted.params, fitted(pd.concat([frame, copies])).params, rtol=1e-6)
     assert weighted.loglik is None
+
+
+def staggered(units, short, growth=1.0):
+    """y = 0.5 L(y) + x + effect, for 7 of 12 periods, but for 3 in the first `short` units."""
+    rng = np.random.default_rng(0)
+    effect = rng.normal(size=units)
+    x, y = np.zeros((2, 32, units))
+    for t in range(1, 32):
+        x[t] = 0.5 * x[t - 1] + rng.normal(size=units)
+        shock = rng.normal(size=units) * growth ** max(t - 20, 0)
+        y[t] = 0.5 * y[t - 1] + x[t] + 2 * effect + shock
+    age = np.arange(12)[:, None] - rng.integers(6, size=units)
+    seen = (age >= 0) & (age < np.where(np.arange(units) < short, 3, 7))
+    period, unit = np.nonzero(seen)
+    columns = {"unit": unit, "period": period, "y": y[20:][seen], "x": (x[20:] + effect)[seen]}
+    return pd.DataFrame(columns)
+
+
+def test_one_short_unit_leaves_the_estimates_as_they_are():
+    frame = staggered(1000, short=1)
+    with_it, without = (
+        jp.dynamic_panel("y ~ L(y) + x", jp.Panel(rows, "unit", "period"), starts=1)
+        for rows in (frame, frame[frame.unit > 0])
+    )
+    assert with_it.n_units == 1000
+    assert (abs(with_it.params - without.params) < 0.1 * without.std_errors).all()
+
+
+def test_many_short_units_and_a_growing_variance_leave_no_bias():
+    panel = jp.Panel(staggered(100_000, short=30_000, growth=1.1), "unit", "period")
+    fit = jp.dynamic_panel("y ~ L(y) + x", panel, starts=1)
+    assert (abs(fit.params - [0.5, 1.0]) < 3 * fit.std_errors).all()
+    variances = fit.nuisance.estimate.filter(like="error_variance[")
+    assert_allclose(variances, 1.21 ** np.arange(1, 12), rtol=0.05)
+    assert {"initial[3].D.x[+2]", "initial_ratio[7 from 5]"} <= set(fit.nuisance.index)

@@ -16,14 +16,10 @@ from jaxpanel.errors import DataError, IdentificationWarning, JaxpanelWarning, U
 from jaxpanel.models.dynamic_panel.data import Form, Regression, omission_warnings
 from jaxpanel.models.dynamic_panel.likelihood import starting_points
 from jaxpanel.models.dynamic_panel.pooling import UNITS_PER_VARIANCE, pool
-from jaxpanel.models.dynamic_panel.spell_likelihood import (
-    SpellLikelihood,
-    Sums,
-    complete,
-    spell_sums,
-)
+from jaxpanel.models.dynamic_panel.spell_likelihood import SpellLikelihood, complete
 from jaxpanel.models.dynamic_panel.spell_selection import estimable, within_estimate
 from jaxpanel.models.dynamic_panel.spell_structure import Layout, SpellStructure
+from jaxpanel.models.dynamic_panel.spell_sums import Sums, spell_sums
 from jaxpanel.models.dynamic_panel.spells import Spells, load_spells
 from jaxpanel.models.steps.likelihoods import with_likelihood
 from jaxpanel.models.steps.running import check_memory
@@ -153,7 +149,7 @@ class ByUnit:
     def restoring(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors, and then the affine map, that give those in the data's units."""
         structure, layout = self.structure, self.structure.layout
-        owners, places = np.array(structure.projection, int).reshape(-1, 2).T
+        owners, places = structure.owners, structure.places
         # Each coefficient's variable. A constant or a dummy has the last, which is a one.
         of_column = np.r_[0, : layout.variables, [-1] * (1 + layout.dummies)].astype(int)
         of_place = np.array([-1] * structure.constants + [each for each, _ in structure.leads])
@@ -230,9 +226,9 @@ class ByUnit:
 
 
 def _check_room(layout: Layout) -> None:
-    # The sums, the products of one chunk, and the derivatives in about `size` directions.
+    # The sums and their working copies, and the products of one chunk.
     check_memory(
-        (16.0 * len(layout.patterns) + 2 * CHUNK_ROWS) * layout.size**2,
+        (6.0 * len(layout.patterns) + 2 * CHUNK_ROWS) * layout.size**2,
         f"The likelihood of {layout.variables} variables in {layout.longest + 1} periods",
         "Use fewer periods or variables.",
     )
@@ -248,7 +244,7 @@ def _tells_variances_apart(structure: SpellStructure, spells: Spells) -> bool:
         or spells.units[structure.layout.lengths > 2].sum() >= UNITS_PER_VARIANCE
     ):
         return True
-    places = [place - structure.constants for owner, place in structure.projection if not owner]
+    places = structure.places[structure.owners == 0] - structure.constants
     read = {structure.leads[place] for place in places if place >= 0}
     return any({(column - 1, 1), (column - 1, 2)} <= read for column in structure.varying)
 

@@ -2,53 +2,26 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores, weighted_mean
 from jaxpanel.models.dynamic_panel.initial import LARGEST_GAMMA
 from jaxpanel.models.dynamic_panel.parameters import serial_mean
-from jaxpanel.models.dynamic_panel.spell_structure import Layout, Residuals, SpellStructure
+from jaxpanel.models.dynamic_panel.spell_information import nuisance_information
+from jaxpanel.models.dynamic_panel.spell_structure import Residuals, SpellStructure
+from jaxpanel.models.dynamic_panel.spell_sums import Sums, spell_sums
 from jaxpanel.models.dynamic_panel.spells import Spell
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
-
-class Sums(NamedTuple):
-    """Each pattern's part of a mean over units: of bb', and of each period's changes' products."""
-
-    products: Array
-    changes: Array
-    sample: Sample
-
-    @property
-    def shares(self) -> Array:
-        """The patterns' shares of the units."""
-        return self.products[:, 0, 0]
-
-
-def spell_sums(layout: Layout, sample: Sample) -> Sums:
-    """The summaries, which serve every model of these spells."""
-    products, changes = _means(layout, sample)
-    return Sums(products, changes, sample)
-
-
-@program()
-def _means(layout: Layout, sample: Sample) -> tuple[Array, Array]:
-    def sums(spells: Spell, weights: Array) -> Array:
-        patterns, vectors = jax.vmap(layout.read)(spells)
-        squares = (weights[:, None] * vectors)[:, :, None] * vectors[:, None]
-        return jax.ops.segment_sum(squares, patterns, len(layout.patterns))
-
-    products = weighted_mean(sums, sample)
-    return products, jnp.einsum("tja,gab,tkb->gtjk", layout.changes, products, layout.changes)
+# Beyond so many parameters times patterns times entries of b, the Hessian is too slow for a step.
+LARGEST_HESSIAN = 1e5
 
 
 def _squares(own: Residuals, products: Array, changes: Array) -> tuple[Array, Array]:
@@ -65,14 +38,9 @@ def _split(own: Residuals, squares: Array, products: Array) -> tuple[Array, Arra
 def _deviance(own: Residuals, within: Array, between: Array, share: Array | float) -> Array:
     """That of a `share` of the units, which have these squares."""
     logs = (own.weights > 0) @ jnp.log(own.variances) + jnp.log(own.weights.sum())
-    variance = own.between[0, 0]
-    total = within + between[0, 0] / variance + share * (logs + jnp.log(variance))
-    if len(between) == 1:
-        return total
-    # With random effects, what the first residual leaves of the mean is uncorrelated with it.
-    rest = jnp.array([-own.between[0, 1] / variance, 1.0])
-    variance = rest @ own.between @ rest
-    return total + rest @ between @ rest / variance + share * jnp.log(variance)
+    mixing, variances = own.uncorrelated()
+    squares = (mixing @ between * mixing).sum(axis=1)
+    return within + (squares / variances).sum() + share * (logs + jnp.log(variances).sum())
 
 
 @dataclass(frozen=True)
@@ -99,15 +67,38 @@ class SpellLikelihood(Unreduced):
         """One pass."""
         return spell_sums(self.structure.layout, sample), jnp.asarray(True)
 
+    def _part(self, theta: Array, pattern: Array, products: Array, changes: Array) -> Array:
+        own = self.structure.residuals(theta, pattern)
+        return _deviance(own, *_squares(own, products, changes), products[0, 0])
+
     def value(self, theta: Array, summaries: Sums) -> Array:
         """From the sums alone."""
+        each, patterns = jax.vmap(partial(self._part, theta)), np.arange(len(summaries.products))
+        return each(patterns, summaries.products, summaries.changes).sum()
 
-        def deviance(pattern: Array, products: Array, changes: Array) -> Array:
-            own = self.structure.residuals(theta, pattern)
-            return _deviance(own, *_squares(own, products, changes), products[0, 0])
+    def equations(self, theta: Array, summaries: Sums) -> Array:
+        """The gradient goes one pattern at a time, so that its derivative needs little memory."""
 
-        patterns = np.arange(len(summaries.products))
-        return jax.vmap(deviance)(patterns, summaries.products, summaries.changes).sum()
+        def add(total: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            return total + jax.grad(self._part)(theta, *sums), None
+
+        sums = jnp.arange(len(summaries.products)), summaries.products, summaries.changes
+        gradient, _ = jax.lax.scan(add, jnp.zeros_like(theta), sums)
+        return jnp.append(gradient, self.by_products(theta, summaries))
+
+    def curvature(self, theta: Array, summaries: Sums) -> Array:
+        """The Hessian. In a long panel, its expectation but for the regressors' slopes."""
+        structure = self.structure
+        if structure.count * np.prod(summaries.products.shape[:2]) <= LARGEST_HESSIAN:
+            return super().curvature(theta, summaries)
+        slopes = np.setdiff1d(range(structure.slopes), structure.effect_positions)
+
+        def gradient(values: Array) -> Array:
+            return jax.grad(self.value)(theta.at[slopes].set(values), summaries)
+
+        columns = jax.jacfwd(gradient)(theta[slopes])
+        information = nuisance_information(structure, theta, summaries)
+        return information.at[:, slopes].set(columns).at[slopes].set(columns.T)
 
     def _unit(self, theta: Array, spell: Spell) -> tuple[Residuals, Array, Array]:
         """One unit's pattern of residuals, its eₜ - e₁, and what the `rows` give."""
@@ -152,25 +143,18 @@ def complete(structure: SpellStructure, gamma: Array, sums: Sums) -> Array:
     """All parameters at the given γ, by least squares."""
     if structure.stationary:
         gamma = jnp.clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)
-    lengths = structure.layout.lengths
+    count, lengths = structure.coefficients, structure.layout.lengths
+    # At any given variances, here those of an effect as large as a shock, one step is exact.
+    given = structure.variances(gamma, *jnp.array([1.0, 2.0, 0.0, 2.0]))
+    theta = jnp.append(jnp.zeros(count).at[0].set(gamma), given)
+    _, slope, bend = SpellLikelihood(structure).expansion(theta, sums)
+    theta = theta.at[1:count].set(-jnp.linalg.solve(bend[1:count, 1:count], slope[1:count]))
 
-    def squares(others: Array) -> tuple[Array, Array]:
-        ones = jnp.ones(structure.count - structure.coefficients)
-        theta = jnp.concatenate([gamma[None], others, ones])
-        own = jax.vmap(partial(structure.residuals, theta))(np.arange(len(lengths)))
-        within, between = jax.vmap(_squares)(own, sums.products, sums.changes)
-        return within.sum(), between.sum(axis=0)
-
-    def total(others: Array) -> Array:
-        within, between = squares(others)
-        return within + jnp.trace(between)
-
-    others = jnp.zeros(structure.coefficients - 1)
-    bend, slope = jacobian_and_value(jax.grad(total), others)
-    others = -jnp.linalg.solve(bend, slope)
-    within, between = squares(others)
+    own = jax.vmap(partial(structure.residuals, theta))(np.arange(len(lengths)))
+    within, between = jax.vmap(_squares)(own, sums.products, sums.changes)
+    within, between = within.sum(), between.sum(axis=0)
     noise = within / (sums.shares @ lengths - 1)
     # One period's residual has the shock's whole variance, and their mean only a part.
     between = between.at[-1, -1].add(noise * sums.shares @ (1 - 1 / lengths))
     variances = structure.variances(gamma, noise, between[0, 0], between[0, -1], between[-1, -1])
-    return jnp.concatenate([gamma[None], others, variances])
+    return jnp.append(theta[:count], variances)

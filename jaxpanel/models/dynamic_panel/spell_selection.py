@@ -1,15 +1,14 @@
 """The coefficients that the spells can estimate, found from their sums on the host."""
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import DataError
 from jaxpanel.models.dynamic_panel.data import ROUNDING
-from jaxpanel.models.dynamic_panel.spell_likelihood import Sums
 from jaxpanel.models.dynamic_panel.spell_structure import SpellStructure
+from jaxpanel.models.dynamic_panel.spell_sums import Sums
 
 
 def _slope_products(structure: SpellStructure, sums: Sums, within: bool) -> np.ndarray:
@@ -64,22 +63,21 @@ def _independent_slopes(asked: SpellStructure, sums: Sums) -> SpellStructure:
 
 def _projection(structure: SpellStructure, sums: Sums, pool: int) -> list[int]:
     """The places of the independent candidates that one pool reads."""
-    layout, constants = structure.layout, structure.constants
+    layout, members = structure.layout, np.equal(structure.pools.projection, pool)
+    starts = np.unique(layout.starts[members]).tolist() if structure.time_effects else []
+    if structure.tied:
+        return starts
     reach, mixed = structure.pools.reach[pool], structure.pools.mixed[pool]
     read = [mixed if period is None else period <= reach for _, period in structure.leads]
-    starts = layout.starts[np.equal(structure.pools.projection, pool)]
-    dummies = np.unique(starts).tolist() if structure.time_effects else []
-    if structure.tied:
-        return dummies
-    places = np.flatnonzero([True] * constants + read)
+    places = np.flatnonzero([True] * structure.constants + read)
+    # A few short spells must not make the periods of a trend look independent.
+    judged = members & (mixed | (layout.lengths >= reach))
     total = np.zeros((len(places), len(places)))
-    patterns = zip(layout.patterns, np.asarray(sums.products), strict=True)
-    for (length, start), products in compress(patterns, np.equal(structure.pools.projection, pool)):
-        # A few short spells must not make the periods of a trend look independent.
-        if mixed or length >= reach:
-            rows = structure.candidates(length, start, np)[places]
-            total += rows @ products @ rows.T
-    return sorted({*dummies, *places[independent_columns(total, ROUNDING)].tolist()})
+    for start, sources in zip(layout.starts[judged], np.asarray(sums.sources)[judged], strict=True):
+        applies = (places == start) | (places >= layout.dummies)
+        rows = structure.candidates[places] * applies[:, None]
+        total += rows @ sources @ rows.T
+    return sorted({*starts, *places[independent_columns(total, ROUNDING)].tolist()})
 
 
 def estimable(asked: SpellStructure, sums: Sums) -> SpellStructure:

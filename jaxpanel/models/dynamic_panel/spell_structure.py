@@ -89,10 +89,22 @@ class Layout:
         changes[:, -1] = self.one
         return changes
 
-    def means(self, length: Any) -> Any:
+    def means(self, length: Array) -> Array:
         """From b: the columns' means over the explained periods."""
         weights = (length > np.arange(self.longest)) / length
         return (weights @ self.columns.reshape(self.longest, -1)).reshape(-1, self.size)
+
+    @property
+    def sources(self) -> int:
+        """The number of values that a projection may draw on. See `combine`."""
+        return 1 + (self.longest + 2) * (self.variables - 1)
+
+    def combine(self, weights: Any, length: Array) -> Array:
+        """From b: a sum of a one, each regressor in each period, and their means less x₀."""
+        leading = self.values[:, 1:].swapaxes(0, 1).reshape(-1, self.size)
+        shared = np.vstack([self.one, leading])
+        means = self.means(length)[2:-1] - self.values[0, 1:]
+        return weights[..., : len(shared)] @ shared + weights[..., len(shared) :] @ means
 
     def read(self, spell: Spell) -> tuple[Array, Array]:
         """One unit's pattern, and its b."""
@@ -114,15 +126,24 @@ class Residuals(NamedTuple):
         For each of those, the vector that gives eₜ - e₁ from the layout's `changes`.
     rows
         From b: ē - e₁, and then the part between units.
-    between
-        The covariance of that part.
+    lasting
+        The covariance of the lasting parts.
     """
 
     variances: Array
     weights: Array
     steps: Array
     rows: Array
-    between: Array
+    lasting: Array
+
+    def uncorrelated(self) -> tuple[Array, Array]:
+        """The matrix that makes the part between units so, and the variances that it leaves."""
+        between = self.lasting.at[-1, -1].add(1 / self.weights.sum())
+        if len(between) == 1:
+            return jnp.ones((1, 1)), between[0]
+        slope = between[0, 1] / between[0, 0]
+        variances = jnp.array([between[0, 0], between[1, 1] - slope * between[0, 1]])
+        return jnp.array([[1.0, 0.0], [-slope, 1.0]]), variances
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,6 +179,11 @@ class SpellStructure(Parameters):
         return self.slopes + len(self.projection)
 
     @property
+    def effect_positions(self) -> np.ndarray:
+        """Where the time effects stand among the parameters."""
+        return np.arange(len(self.columns) - 1 - len(self.effects), len(self.columns) - 1)
+
+    @property
     def constants(self) -> int:
         """The number of `candidates` that are a constant or the dummy of a start."""
         return self.layout.dummies or 1
@@ -170,35 +196,50 @@ class SpellStructure(Parameters):
         single = [(variable, period) for variable in regressors for period in periods]
         return [*single, *((variable, None) for variable in regressors)]
 
-    def candidates(self, length: Any, start: Any, xp: Any = jnp) -> Any:
-        """From b: the constants, each regressor's changes or levels, and its mean less x₀."""
-        layout = self.layout
-        constants = start == np.arange(layout.dummies) if self.time_effects else np.ones(1)
-        values = np.diff(layout.values, axis=0) if self.fixed else layout.values
-        leading = values[:, 1:].swapaxes(0, 1).reshape(-1, layout.size)
-        means = layout.means(length)[2:-1] - layout.values[0, 1:]
-        return xp.vstack([constants[:, None] * layout.one, leading, means])
+    @cached_property
+    def candidates(self) -> np.ndarray:
+        """From the layout's sources: the constants, and then the `leads`."""
+        layout, regressors = self.layout, self.layout.variables - 1
+        one, values, means = np.split(np.eye(layout.sources), [1, layout.sources - regressors])
+        values = values.reshape(regressors, layout.longest + 1, layout.sources)
+        if self.fixed:
+            values = np.diff(values, axis=1)
+        return np.vstack([one.repeat(self.constants, 0), values.reshape(-1, layout.sources), means])
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The pool of each coefficient of the `projection`."""
+        return np.array([owner for owner, _ in self.projection], int)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Its place among the `candidates`."""
+        return np.array([place for _, place in self.projection], int)
+
+    @cached_property
+    def applies(self) -> np.ndarray:
+        """For each pattern, which of those coefficients are in its first equation."""
+        in_pool = np.equal.outer(self.pools.projection, self.owners)
+        at_start = self.layout.starts[:, None] == self.places
+        return in_pool & (at_start | (self.places >= self.layout.dummies))
 
     def mean_restrictions(self, theta: Array) -> Array:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ), apart from time effects."""
-        places = np.array([place for _, place in self.projection], int)
-        tested = np.flatnonzero(places >= self.layout.dummies)
+        tested = np.flatnonzero(self.places >= self.layout.dummies)
         projection = theta[self.slopes + tested]
         if self.fixed:
             return projection
-        candidates = self.candidates(*self.layout.patterns[0], np)[places[tested]]
-        same = self.layout.columns[0, list(self.invariant)] @ candidates.T
+        rows = self.layout.combine(self.candidates[self.places[tested]], jnp.ones(()))
+        same = self.layout.columns[0, list(self.invariant)] @ rows.T
         return (1 - theta[0]) * projection - theta[1 : 1 + len(self.invariant)] @ same
 
-    def _first(self, theta: Array, pattern: Array, length: Array, start: Array) -> Array:
+    def _first(self, theta: Array, pattern: Array, length: Array) -> Array:
         """From b: the first equation's residual."""
         layout = self.layout
         outcome = layout.values[1, 0] - layout.values[0, 0] if self.fixed else layout.values[0, 0]
-        candidates = self.candidates(length, start)
-        pools, places = np.array(self.projection, int).reshape(-1, 2).T
-        table = jnp.zeros((len(self.pools.reach), len(candidates)))
-        table = table.at[pools, places].set(theta[self.slopes : self.coefficients])
-        row = outcome - table[jnp.array(self.pools.projection)[pattern]] @ candidates
+        own = jnp.asarray(self.applies)[pattern] * theta[self.slopes : self.coefficients]
+        weights = jnp.zeros(len(self.candidates)).at[self.places].add(own)
+        row = outcome - layout.combine(weights @ self.candidates, length)
         if self.tied and not self.fixed:
             steady = layout.columns[0, list(self.invariant)]
             # With time effects, each start has its own constant.
@@ -225,7 +266,7 @@ class SpellStructure(Parameters):
         steps = jnp.column_stack([jnp.tile(slopes, (layout.longest, 1)), shifts])
         mean = shares @ (slopes @ layout.changes[:, :-1]) + (shares @ shifts) * layout.one
 
-        first = self._first(theta, pattern, length, start)
+        first = self._first(theta, pattern, length)
         if self.fixed:
             rows = [mean, first + mean]
         else:
@@ -234,5 +275,4 @@ class SpellStructure(Parameters):
             rows = [mean, first, level + mean]
         shape = self.shapes(theta)[jnp.array(self.pools.cohort)[pattern]]
         lasting = self.noise(theta).mean() * self.lasting(theta[0], shape)
-        between = lasting + np.diag(np.eye(len(lasting))[-1]) / weights.sum()
-        return Residuals(variances, weights, steps, jnp.array(rows), between)
+        return Residuals(variances, weights, steps, jnp.array(rows), lasting)
