@@ -223,8 +223,9 @@ def cell(table: str) -> dict[str, list[Row]]:
     formula = "y ~ L(y) + x" if design.regressor else "y ~ L(y) - 1"
 
     def estimate(name: str, panel: jp.Panel) -> tuple[float, float]:
+        options = (ESTIMATORS | MORE_ESTIMATORS)[name]
         with silenced():
-            fit = jp.dynamic_panel(formula, panel, **(ESTIMATORS | MORE_ESTIMATORS)[name])
+            fit = jp.dynamic_panel(formula, panel, equal_variances=True, **options)
         return fit.params.iloc[0] - design.gamma, fit.std_errors.iloc[0]
 
     for name, (bias, spread) in (

@@ -31,7 +31,7 @@ def main() -> None:
     """Print the times, and check that both agree."""
     panel = jp.simulate.DynamicDesign(n_units=1000, n_periods=PERIODS, regressor="fixed")(seed=0)
     peer = partial(lavaan.run, *lavaan_problem(panel), 'estimator = "MLR", fixed.x = TRUE')
-    fit = partial(jp.dynamic_panel, "y ~ L(y) + x", panel, time_effects=True)
+    fit = partial(jp.dynamic_panel, "y ~ L(y) + x", panel, time_effects=True, equal_variances=True)
     calls = {
         "QML, one start": partial(fit, starts=1),
         "QML, default starts": fit,

@@ -76,7 +76,8 @@ def test_the_efficient_methods_agree_with_qml_in_a_large_normal_sample(effects):
     ).frame
     panel = jp.Panel(frame.assign(z=np.sin(frame.unit)), "unit", "period")
     qml, *others = (
-        jp.dynamic_panel("y ~ L(y) + z + x", panel, effects=effects, method=m) for m in METHODS[:5]
+        jp.dynamic_panel("y ~ L(y) + z + x", panel, effects=effects, method=m, equal_variances=True)
+        for m in METHODS[:5]
     )
     for fit in others:
         assert (np.abs(fit.params - qml.params) < 0.1 * qml.std_errors).all(), fit.model

@@ -48,6 +48,21 @@ def growing_variance(draws: Draws) -> jp.Panel:
     return draws.panel(y=autoregress(draws.shocks() + errors, 0.5)[BURN_IN:])
 
 
+def persistent(draws: Draws) -> jp.Panel:
+    """y = 0.9 L(y) + effect + error, in eleven periods."""
+    errors = draws.shocks(3 * BURN_IN + 11)
+    return draws.panel(y=autoregress(draws.shocks() + errors, 0.9)[-11:])
+
+
+def uneven_variance(draws: Draws) -> jp.Panel:
+    """`dynamic`, where the error's deviation moves between 0.6 and 1.6 over five periods."""
+    x, errors = draws.shocks(2, BURN_IN + 5)
+    errors[BURN_IN:] *= np.array([1.2, 0.6, 1.6, 0.8, 1.4])[:, None]
+    x = autoregress(x, 0.5)
+    y = autoregress(x + draws.shocks() + errors, 0.5)
+    return draws.panel(y=y[BURN_IN:], x=x[BURN_IN:])
+
+
 dynamic_panel = partial(jp.dynamic_panel, "y ~ L(y) + x", starts=2)
 
 
@@ -84,6 +99,16 @@ STUDIES = {
     "dynamic_panel, one short unit": Study(spells, dynamic_panel, SLOPES, replications=200),
     "dynamic_panel, growing variance": Study(
         growing_variance, partial(jp.dynamic_panel, "y ~ L(y)", starts=2), {"L1.y": 0.5}, (FIT,)
+    ),
+    "dynamic_panel, uneven variance": Study(
+        uneven_variance,
+        partial(dynamic_panel, effects="random"),
+        SLOPES,
+        (FIT, "random_effects", "stationarity", "serial_correlation"),
+        replications=200,
+    ),
+    "dynamic_panel, near a unit root": Study(
+        persistent, partial(jp.dynamic_panel, "y ~ L(y)"), {"L1.y": 0.9}, units=300
     ),
     "dynamic_panel, MA(1) errors": power_of(
         moving_average, dynamic_panel, (FIT, "serial_correlation")

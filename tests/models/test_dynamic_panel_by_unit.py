@@ -39,9 +39,10 @@ def log_likelihoods(spells, p):
     for period, y, x, z in spells:
         first = y[0] - p[f"initial.start[{period[0]:.0f}]"] - p["initial.z[+0]"] * z[0]
         # The lengths are pooled: the projection reads the median's periods, and the mean.
-        leads = np.pad(x, (0, 5), mode="edge")[:5]
-        first -= leads @ [p[f"initial.x[+{lead}]"] for lead in range(5)]
-        first -= p["initial.x[mean]"] * (x[1:].mean() - x[0])
+        for name, values in {"x": x, "period": period}.items():
+            leads = np.pad(values, (0, 5), mode="edge")[:5]
+            first -= leads @ [p.get(f"initial.{name}[+{lead}]", 0.0) for lead in range(5)]
+            first -= p[f"initial.{name}[mean]"] * (values[1:].mean() - values[0])
         later = y[1:] - p["L1.y"] * y[:-1] - p["x"] * x[1:] - p["z"] * z[1:] - p["Intercept"]
         later -= [p.get(f"period[{t:.0f}]", 0.0) for t in period[1:]]
         after = np.arange(len(y)) > 0

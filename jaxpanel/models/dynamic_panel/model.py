@@ -156,7 +156,8 @@ def dynamic_panel(
 
         y[i,t] = γ y[i,t-1] + β'x[i,t] + b'z[i] + c[i] + v[i,t]
 
-    with strictly exogenous regressors, and errors v that are uncorrelated.
+    with strictly exogenous regressors, and errors v that are uncorrelated. The intervals and
+    tests of "qml" come from the criterion: near a unit root the estimate is far from normal.
 
     Parameters
     ----------
@@ -280,6 +281,8 @@ def dynamic_panel(
         details | ({} if subset is None else {"Subset": subset}),
         primary=tuple(names.index(name) for name in slopes if name in names),
         assumes_normality=method == "qml",
+        # Near a unit root the likelihood is far from quadratic, and Wald's intervals cover 80-86%.
+        interval="criterion" if method == "qml" else "wald",
         dynamics=regression.design.dynamics,
         later_tests=partial(specification_tests, likelihoods, method in formulas.FORMULAS, own),
         floors=lambda: floors,
