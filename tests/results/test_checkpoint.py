@@ -11,6 +11,7 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.results import bootstrap, checkpoint
+from tests.helpers import quietly
 
 STORED = Path(__file__).with_name("checkpoints")
 VALUES = np.sin(np.arange(100.0)) ** 2
@@ -114,6 +115,19 @@ def test_stored_checkpoints_of_format_1_resume(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(resumed.tidy(), expected.tidy())
     assert drawn == [0, 39, *range(40, 50)]
     pd.testing.assert_frame_equal(study(folder / "monte-carlo-1.npz").table, study(None).table)
+
+
+def test_a_checkpoint_with_draws_for_the_test_of_fit_resumes(tmp_path, monkeypatch):
+    """The file holds 39 draws of commit a89df37."""
+    frame = jp.simulate.AutoregressiveDesign(n_units=120, n_periods=5)(0).frame
+    panel = jp.Panel(frame.assign(group=frame.unit % 30), "unit", "period")
+    options = {"gmm": {"y": (2, 3)}, "iv": ["x"], "collapse": True, "cluster": "group"}
+    with quietly():
+        fit = jp.arellano_bond("y ~ L(y) + x", panel, **options)
+    expected, drawn = fit.bootstrap(45), count_draws(monkeypatch)
+    resumed = fit.bootstrap(45, checkpoint=shutil.copy(STORED / "null-draws-1.npz", tmp_path))
+    pd.testing.assert_frame_equal(resumed.tidy(), expected.tidy())
+    assert drawn == [0, 38, *range(39, 45)]
 
 
 def as_first_revision(path, **changes):

@@ -83,8 +83,6 @@ class Steps(NamedTuple):
 
     Attributes
     ----------
-    offset
-        Subtracted from each unit's moments. The bootstrap recentres them with it.
     deficiency
         The ranks that the efficient weight lacks beside the first, and that the Jacobian lacks.
     first_weight, efficient_weight
@@ -93,7 +91,6 @@ class Steps(NamedTuple):
 
     sample: Sample
     design: PyTree
-    offset: Float[Leaf, " conditions"]
     deficiency: Int[Leaf, "2"]
     products: Any = None
     first_weight: Float[Leaf, "conditions conditions"] = None

@@ -38,7 +38,7 @@ def columns(paired: np.ndarray, periods: Sequence[str], collapse: bool) -> dict[
 def _staged(linear: Problem, start: np.ndarray, sums: dict[str, np.ndarray]) -> Staged:
     mixing = np.column_stack(list(sums.values())) if sums else None
     design = Extended(linear.summaries.design.entries, mixing)
-    offset = np.zeros(len(linear.summaries.offset) + len(sums))
+    offset = np.zeros(len(linear.summaries.variance) + len(sums))
     return Staged(linear.sample, design, start, linear.region, offset)
 
 
@@ -65,7 +65,7 @@ def estimate(
 ) -> tuple[Outcome, list[Moment]]:
     """Go on from the linear estimate. Also gives the nonlinear moments that are not redundant."""
     gmm, steps_taken = DesignedGmm(all_moments, False), linear.summaries
-    start, count = np.asarray(steps_taken.anchor), len(steps_taken.offset)
+    start, count = np.asarray(steps_taken.anchor), len(steps_taken.variance)
     if steps != 1 and (is_singular(linear) or linear.sample.groups <= count + len(sums)):
         raise ModelError(
             f"The variance of the {count + len(sums)} moments is singular in these "

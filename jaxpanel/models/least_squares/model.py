@@ -181,7 +181,7 @@ def least_squares(
     labels = tuple(names[columns[1:]].tolist())
     sample = load_sample(stacked.map(lambda values: values[:, :, columns]), usage)
     gmm, size = LinearGmm(NormalEquations(), 1), len(labels)
-    summaries = summarise(gmm, sample, Steps(sample, None, np.zeros(size), np.full(2, size)))[0]
+    summaries = summarise(gmm, sample, Steps(sample, None, np.full(2, size)))[0]
     affine = uncentring(labels, np.append(means, np.zeros(len(fixed)))[columns])
     problem = Problem(gmm, gmm, sample, summaries, Region.unbounded(size), affine=affine)
 

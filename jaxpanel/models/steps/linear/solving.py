@@ -57,9 +57,7 @@ def prepare(
 
     def run() -> tuple[Steps, Flag]:
         unlimited = np.full(2, len(instruments.moments))
-        return summarise(
-            gmm, sample, Steps(sample, make_design(), np.zeros(unlimited[0]), unlimited)
-        )
+        return summarise(gmm, sample, Steps(sample, make_design(), unlimited))
 
     summaries, settled = run()
     kept = independent_columns(np.asarray(summaries.products.first_variance))
@@ -81,7 +79,7 @@ def quadratic_minimum(white: np.ndarray) -> tuple[float, int]:
 
 def describe_count(problem: Problem, redundant: int) -> str:
     """The number of instruments, for a summary."""
-    return f"{len(problem.summaries.offset)}" + f", and {redundant} redundant" * bool(redundant)
+    return f"{len(problem.summaries.variance)}" + f", and {redundant} redundant" * bool(redundant)
 
 
 def efficient_minimum(cross: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
@@ -112,7 +110,7 @@ def is_singular(problem: Problem) -> bool:
 
 def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:
     """Warn of a singular weight, or of many instruments for the units."""
-    count, groups = len(problem.summaries.offset), problem.sample.groups
+    count, groups = len(problem.summaries.variance), problem.sample.groups
     kind = "units" if problem.sample.clusters is None else "clusters"
     facts = f"{count} instruments for {groups} {kind}"
     if is_singular(problem):
