@@ -31,6 +31,13 @@ def write_atomically(
         raise error(f"Cannot write {path}: {cause.strerror}.") from None
 
 
+def spreadsheet_cell(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")):
+        return f"'{value}"
+    return value
+
+
 def write_text(path: FilePath, text: str) -> None:
     """Write UTF-8."""
     write_atomically(path, lambda file: file.write(text.encode()))

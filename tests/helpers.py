@@ -66,14 +66,17 @@ def assert_round_trip(fit, folder):
     fit.save(folder / "fit.json")
     loaded = jp.load(folder / "fit.json")
     assert str(loaded.summary(nuisance=True)) == str(fit.summary(nuisance=True))
-    assert (loaded.identification, list(loaded.tables)) == (fit.identification, list(fit.tables))
+    # A saved fit keeps every table but those with a row for each unit.
+    kept = {name: table for name, table in fit.tables.items() if name != "scores"}
+    assert (loaded.identification, list(loaded.tables)) == (fit.identification, list(kept))
+    assert all(len(table) != fit.n_units or fit.n_units < 200 for table in kept.values())
     pairs = [
         (getattr(loaded, m), getattr(fit, m)) for m in ("cov", "nuisance", "optima", "dropped")
     ]
     for ours, theirs in [
         *pairs,
         (loaded.tidy(0.9), fit.tidy(0.9)),
-        *zip(loaded.tables.values(), fit.tables.values(), strict=True),
+        *zip(loaded.tables.values(), kept.values(), strict=True),
     ]:
         pd.testing.assert_frame_equal(
             ours, theirs, check_exact=True, check_index_type=False, check_column_type=False

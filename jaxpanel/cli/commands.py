@@ -21,7 +21,7 @@ from jaxpanel.cli.common import (
 )
 from jaxpanel.cli.reading import read_file
 from jaxpanel.errors import DataError, FileError, JaxpanelError, listing
-from jaxpanel.output import TABLE_FORMATS, write_atomically
+from jaxpanel.output import TABLE_FORMATS, spreadsheet_cell, write_atomically
 
 TABLES = tuple(TABLE_FORMATS)
 ROWS = (".csv", ".parquet")
@@ -82,7 +82,12 @@ def _check_residuals(given: dict[str, Any]) -> None:
 def _write_residuals(fit: Any, path: Path) -> None:
     table = fit.residuals().to_frame().assign(prediction=fit.predict().to_numpy())
     table = table.rename_axis("row") if table.index.nlevels == 1 else table
-    write_atomically(path, table.to_csv if path.suffix.lower() == ".csv" else table.to_parquet)
+    if path.suffix.lower() != ".csv":
+        write_atomically(path, table.to_parquet)
+        return
+    # The ids, the periods and their columns' names are the user's text.
+    names = list(map(spreadsheet_cell, table.index.names))
+    write_atomically(path, table.rename(index=spreadsheet_cell).rename_axis(names).to_csv)
 
 
 def _write_fit(fit: Any, given: dict[str, Any]) -> None:

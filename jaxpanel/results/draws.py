@@ -44,6 +44,8 @@ class Draws:
         The estimates with their analytic variance.
     covariances
         Each draw's own analytic variance, if it was computed.
+    tails
+        Whether an interval may end beyond the draws. In files of earlier releases it does not.
     """
 
     original: Estimates
@@ -51,6 +53,7 @@ class Draws:
     values: np.ndarray
     covariances: np.ndarray | None
     counts: dict[str, int]
+    tails: bool = True
 
     @property
     def estimates(self) -> Estimates:
@@ -70,7 +73,9 @@ class Draws:
         counts = self.counts | {"used": int(usable.sum())}
         if not usable.all():
             counts["undefined"] = counts.get("undefined", 0) + int((~usable).sum())
-        return Draws(original, self.numbers[usable], values[usable], covariances, counts)
+        return Draws(
+            original, self.numbers[usable], values[usable], covariances, counts, self.tails
+        )
 
     def _candidates(self, method: str, matrix: np.ndarray) -> tuple[np.ndarray, Reference]:
         """The values of each row's combination whose quantiles make its interval, by draw; and
@@ -98,6 +103,8 @@ class Draws:
             return np.full((2, len(errors)), np.nan)
         candidates, reference = self._candidates(method, np.eye(len(errors)))
         limits = _quantiles(candidates, reference.critical(level) * np.array([-1, 1]))
+        if not self.tails:
+            limits = np.clip(limits, candidates.min(axis=0), candidates.max(axis=0))
         return np.where(np.isnan(errors), np.nan, limits)
 
     def test(self, null: str, row: np.ndarray, target: float, method: str) -> TestResult:

@@ -9,6 +9,8 @@ from itertools import zip_longest
 from textwrap import fill, wrap
 from typing import Any
 
+from jaxpanel.output import spreadsheet_cell
+
 Rows = Sequence[Sequence[str]]
 WIDTH = 88
 # A table's last column is wrapped to keep within the first width, but never to below the second.
@@ -103,12 +105,10 @@ def latex(text: str) -> str:
 
 
 def spreadsheet(rows: Iterable[Iterable[Any]]) -> str:
-    """CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """CSV, in which text stays text."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return f"'{value}" if value.lstrip().startswith(tuple("=+-@")) else value
-        return "" if value is None or value != value else value
+        return "" if value is None or value != value else spreadsheet_cell(value)
 
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows(map(cell, row) for row in rows)

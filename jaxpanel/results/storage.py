@@ -24,6 +24,7 @@ from jaxpanel.results.record import Account, Likelihood, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.summary import summarise
 from jaxpanel.results.surface import LEVELS
+from jaxpanel.results.tables import BY_UNIT
 
 FORMAT, VERSION = "jaxpanel fit", 1
 _PLAIN = ("model", "converged", "nobs", "n_units", "n_moments", "cov_type", "interval")
@@ -78,7 +79,7 @@ def _draws(draws: Draws) -> dict[str, Any]:
         "values": draws.values,
         "covariances": draws.covariances,
         "counts": draws.counts,
-    }
+    } | ({"tails": True} if draws.tails else {})
 
 
 def _read_draws(stored: dict[str, Any]) -> Draws:
@@ -88,11 +89,12 @@ def _read_draws(stored: dict[str, Any]) -> Draws:
         np.array(stored["values"], float),
         None if stored["covariances"] is None else np.array(stored["covariances"], float),
         stored["counts"],
+        stored.get("tails", False),
     )
 
 
 def dumps(fit: Record) -> str:
-    """The fit as JSON, with every table and test computed."""
+    """The fit as JSON, with its tables and tests computed. It has no row for any unit."""
     limits = fit.saved_limits
     if fit.interval == "criterion" and not limits:
         # These need the data, which a loaded fit lacks.
@@ -112,7 +114,7 @@ def dumps(fit: Record) -> str:
         "optima": fit.account.optima(),
         "runs": fit.account.runs,
         "dropped": tuple(map(tuple, fit.account.dropped)),
-        "tables": {name: table() for name, table in fit.tables.items()},
+        "tables": {name: table() for name, table in fit.tables.items() if name not in BY_UNIT},
         "outcome": None,
         "draws": fit.draws and _draws(fit.draws),
         "criterion_intervals": limits,

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 import pandas as pd
 
 Table = Callable[[], pd.DataFrame]
+# The tables that have a row for each unit. They are data, so a saved fit leaves them out.
+BY_UNIT = ("scores",)
 
 
 class Tables(Mapping[str, pd.DataFrame]):

@@ -121,6 +121,18 @@ def test_the_command_line_writes_them(difference, holed, tmp_path):
     assert_equal(table.prediction, difference.predict())
 
 
+def test_an_id_that_looks_like_a_formula_stays_text_in_a_spreadsheet(holed, tmp_path):
+    ids = "=" + holed.unit.astype(str) + "+1"
+    holed.assign(unit=ids).rename(columns={"unit": "@id"}).to_parquet(tmp_path / "data.parquet")
+    call = ["arellano-bond", str(tmp_path / "data.parquet"), "y ~ L(y) + x + w", "-u", "@id"]
+    call += ["-t", "period", "--gmm", "y=2:", "--gmm", "x=0:", "--iv", "w", "--time-effects"]
+    for name in ("rows.csv", "rows.parquet"):
+        assert main([*call, "--residuals", str(tmp_path / name)]) == 0
+    plain, safe = pd.read_parquet(tmp_path / "rows.parquet"), pd.read_csv(tmp_path / "rows.csv")
+    assert list(safe["'@id"]) == ["'" + each for each in plain.index.get_level_values("@id")]
+    assert_allclose(safe.residual, plain.residual)
+
+
 def test_measurement_error_has_an_effect_for_each_period_and_slopes_for_each_regime():
     frame = example().assign(y=lambda f: 100 * f.y + f.period**2)
     fit = jp.measurement_error("y ~ w + x", panel(frame), mismeasured="x", breaks=3)

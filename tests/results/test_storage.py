@@ -8,7 +8,7 @@ import jaxpanel as jp
 from tests.estimators import covariance, example
 from tests.helpers import assert_round_trip, quietly
 
-# Written by the release that introduced each format. Never rewrite them.
+# Written by earlier releases. A name that begins with a commit says which. Never rewrite them.
 SAVED = Path(__file__).with_name("saved")
 
 
@@ -40,8 +40,23 @@ def test_every_released_format_opens_whole(path, tmp_path):
     assert all(len(table) for table in fit.tables.values())
     fit.save(tmp_path / "again.json")
     state = json.loads((tmp_path / "again.json").read_text())["state"]
-    assert bool(state.pop("dynamics", None)) == bool(document["state"]["outcome"])
-    assert state == document["state"] | {"outcome": None}
+    if document["state"]["outcome"]:  # The first files named the outcome in place of the dynamics.
+        assert state.pop("dynamics")
+    tables = document["state"]["tables"]["dict"]
+    assert list(fit.tables) == [name for name, _ in tables]
+    kept = {"dict": [pair for pair in tables if pair[0] != "scores"]}
+    assert state == document["state"] | {"outcome": None, "tables": kept}
+    assert fit.test(f"`{fit.params.index[0]}` = 0.5").df == 1
+    assert fit.model in str(jp.compare([fit], stars=True, nuisance=True))
+
+
+def test_a_saved_fit_names_no_unit(tmp_path):
+    frame = example().assign(unit=lambda rows: "firm-" + rows.unit.astype(str))
+    with quietly():
+        fit = jp.dynamic_levels("y ~ 1", jp.Panel(frame, "unit", "period"))
+    fit.save(tmp_path / "fit.json")
+    assert "firm-7" in fit.tables["scores"].index
+    assert "firm-" not in (tmp_path / "fit.json").read_text()
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,10 @@ NORMAL = "overidentification_normal"
 
 def nulls_shown(summary):
     """The last column of the table of tests, by test, with its wrapped lines joined."""
-    header, *lines = re.search(r"^Test .*?(?=\n\n)", str(summary), re.M | re.S)[0].splitlines()
+    table = re.search(r"^Test .*?(?=\n\n)", str(summary), re.M | re.S)
+    if table is None:
+        return {}
+    header, *lines = table[0].splitlines()
     start, nulls = header.index("Null hypothesis"), {}
     for line in lines:
         if not line.startswith(" "):
