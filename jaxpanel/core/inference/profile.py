@@ -27,7 +27,7 @@ ACCURACY, JUMP = 2e-3, 0.1
 # How many standard errors past a break in the profile to look for its continuation.
 LEAPS = (0.25, 1.0)
 # A test that is found from the intervals halves its range so often, and looks no further out.
-HALVINGS, FURTHEST = 9, 5.0
+HALVINGS, FURTHEST = 7, 5.0
 
 
 class Held(NamedTuple):
