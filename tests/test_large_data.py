@@ -1,7 +1,6 @@
 """Parquet files in blocks give the results of the same data in memory."""
 
 import re
-import sys
 from collections import Counter
 from contextlib import ExitStack, closing
 from functools import partial, reduce
@@ -142,16 +141,11 @@ def test_one_file_or_folder_for_each_year_is_regrouped(name, tmp_path):
         {"period": lambda f: pd.date_range("2001", periods=6, freq="YS")[f.period]},
     ],
 )
-def test_rows_in_any_order_are_read_as_in_memory(keys, tmp_path):
+def test_rows_in_any_order_are_read_as_in_memory(keys, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxpanel.data.files.regroup.SORT_VALUES", 5000)
     frame = example().assign(g=lambda f: (f.unit % 7).map("abcdefg".__getitem__), **keys)
     frame = frame.sample(frac=0.9, random_state=0)
     assert_read_alike(scan(frame, tmp_path, "unit", "period"), frame, "y ~ L(x) + g", "g")
-
-
-def test_without_duckdb_unsorted_rows_are_refused_with_the_remedies(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "duckdb", None)
-    with pytest.raises(jp.DataError, match=r"not grouped by 'unit'.*large extra.*sort"):
-        read(scan(example().sort_values("period"), tmp_path, "unit", "period"))
 
 
 def test_a_column_from_the_paths_counts_only_where_it_is_named(tmp_path):

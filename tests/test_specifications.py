@@ -41,8 +41,8 @@ def gmm(panel, formula=USUAL, **options):
         ("reference.csv", {}, REFERENCE, 157),
         ("stata_encoded_year.dta", {}, [0.82873, 1.0980], 77),
         ("stata_encoded_number.dta", {}, REFERENCE, 157),
-        ("stata_labelled_minus9.dta", {"missing": -9}, REFERENCE, 157),
-        ("weekdays.csv", {"time": "date", "step": "business day"}, REFERENCE, 157),
+        ("stata_labelled_minus9.dta", {}, REFERENCE, 157),
+        ("weekdays.csv", {"time": "date"}, REFERENCE, 157),
         ("unbreakable_space.csv", {}, REFERENCE, 157),
     ],
 )
@@ -60,15 +60,9 @@ def test_flagged_numbers_are_read_aloud_in_a_file_and_refused_in_a_table(read, s
         gmm(jp.Panel(pd.read_csv(shared("cases/flagged_regressor.csv")), "id", "year"))
 
 
-# The command prints advice as flags, and the saved fit keeps Python's options.
-AS_FLAGS = {"missing=[-9]": "--missing -9", 'step="business day"': "--step 'business day'"}
-
-
 @pytest.mark.parametrize(
     ("name", "changes", "status", "message"),
     [
-        ("stata_labelled_minus9.dta", {}, 0, "missing=[-9]"),
-        ("weekdays.csv", {"-t": "date"}, 0, 'step="business day"'),
         ("reference.csv", {"--gmm": "y=1:"}, 2, "y is invalid"),
         ("reference.csv", {"--iv": "x + L(y)"}, 2, "L1.y is invalid"),
         ("reference.csv", {"--iv": "x - L(x)"}, 2, "I(x - L(x))"),
@@ -81,19 +75,17 @@ def test_the_command_says_it_once_and_the_fit_keeps_it(
     words = [word for pair in (flags | changes).items() for word in pair]
     path = str(shared(f"cases/{name}"))
     assert main(["arellano-bond", path, USUAL, "--collapse", *words]) == status
-    assert capsys.readouterr().err.count(AS_FLAGS.get(message, message)) == 1
+    assert capsys.readouterr().err.count(message) == 1
     assert status or any(message in note for note in jp.load(tmp_path / "f.json").notes)
 
 
-def test_parquet_blocks_join_ids_that_look_the_same_and_warn_of_weekends(shared, tmp_path):
+def test_parquet_blocks_join_ids_that_look_the_same_and_skip_weekends(shared, tmp_path):
     frame = pd.read_csv(shared("cases/weekdays.csv"), parse_dates=["date"])
     clean = gmm(jp.Panel(frame, "id", "date", step="business day"), cluster="id")
     frame.loc[::7, "id"] += "\u00a0"
     frame.rename(columns={"x": "x\u200b"}).to_parquet(path := tmp_path / "data.parquet")
-    scanned = jp.scan_parquet(path, "id", "date", step="business day", block_rows=100)
+    scanned = jp.scan_parquet(path, "id", "date", block_rows=100)
     assert_same_fit(gmm(scanned, cluster="id"), clean)
-    with pytest.warns(jp.DataWarning, match="business day"):
-        gmm(jp.scan_parquet(path, "id", "date"))
 
 
 def test_a_change_on_the_left_lowers_the_lags_coefficient_by_one(read, tmp_path):

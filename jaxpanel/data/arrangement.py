@@ -1,7 +1,8 @@
 """Where each row of a long table lies among the units and the periods."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ class Arrangement:
     units: pd.Index
     periods: pd.Index
     cells: np.ndarray | None
-    alerts: tuple[JaxpanelWarning, ...]
+    alerts: tuple[JaxpanelWarning, ...] = ()
     any_case: bool = False
 
     @property
@@ -83,6 +84,28 @@ class Arrangement:
     def time_codes(self) -> np.ndarray:
         """Each row's position in `periods`."""
         return self._cells() % len(self.periods)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self._cells(), kind="stable")
+
+    def rows_in(self, periods: np.ndarray | int) -> np.ndarray:
+        """For each row, the row of the same unit in that period, or -1."""
+        wanted = self.unit_codes * len(self.periods) + periods
+        inside = (periods >= 0) & (periods < len(self.periods))
+        if self.cells is None:
+            return np.where(inside, wanted, -1)
+        places = np.searchsorted(self.cells[self._order], wanted)
+        rows = self._order[np.minimum(places, len(self.cells) - 1)]
+        return np.where(inside & (self.cells[rows] == wanted), rows, -1)
+
+    def within(self, window: range) -> tuple[np.ndarray, "Arrangement"]:
+        """The rows in these periods, and their places among all units and just these periods."""
+        times = self.time_codes - window.start
+        rows = np.flatnonzero((times >= 0) & (times < len(window)))
+        cells = self.unit_codes[rows] * len(window) + times[rows]
+        periods = self.periods[window.start : window.stop]
+        return rows, replace(self, frame=self.frame[[]].iloc[rows], periods=periods, cells=cells)
 
     def spread(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
@@ -118,19 +141,19 @@ def arrange(
     if length := _common_length(ids, times):
         codes, units = identifiers(ids.iloc[::length])
         if np.array_equal(codes, np.arange(len(codes))):
-            places, periods, alerts = timeline(times.iloc[:length])
+            places, periods = timeline(times.iloc[:length])
             if np.array_equal(places, np.arange(len(periods))):
-                return Arrangement(frame, unit, time, units, periods, None, tuple(alerts))
+                return Arrangement(frame, unit, time, units, periods, None)
 
     codes, units = identifiers(ids)
     missing = (codes < 0) | times.isna().to_numpy()
     if missing.any():
         raise unplaced_rows(frame[missing], [unit, time])
-    places, periods, alerts = timeline(times)
+    places, periods = timeline(times)
     cells = codes * len(periods) + places
     if not (cells[1:] > cells[:-1]).all() and pd.Index(cells).has_duplicates:
         raise repeated_rows(frame, [unit, time], cells)
-    return Arrangement(frame, unit, time, units, periods, cells, tuple(alerts))
+    return Arrangement(frame, unit, time, units, periods, cells)
 
 
 def check_room(shape: tuple[int, int], variables: int) -> None:

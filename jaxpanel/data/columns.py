@@ -149,11 +149,13 @@ def check_finite(values: np.ndarray, name: object, locate: Locate) -> np.ndarray
     return values
 
 
-def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
-    """The column as floats, with NaN where it is missing."""
+def as_numbers(column: pd.Series, locate: Locate, ignored: np.ndarray | None = None) -> np.ndarray:
+    """The column as floats, with NaN where it is missing, or is unusable in an `ignored` row."""
     if not is_number(column):
         numbers = pd.to_numeric(column.astype(object), errors="coerce")
         text = (numbers.isna() & column.notna()).to_numpy()
+        if ignored is not None:
+            text = text & ~ignored
         if text.any() or not is_number(numbers):
             row = int(text.argmax())
             remedy = "Correct it or set it to missing, as missing= does for a file"
@@ -166,7 +168,10 @@ def as_numbers(column: pd.Series, locate: Locate) -> np.ndarray:
                 f"{locate(row)}. {remedy}; in a formula, mark categories as C({column.name})."
             )
         column = numbers
-    return check_finite(column.to_numpy(float, na_value=np.nan), column.name, locate)
+    values = column.to_numpy(float, na_value=np.nan)
+    if ignored is not None:
+        values = np.where(ignored & np.isinf(values), np.nan, values)
+    return check_finite(values, column.name, locate)
 
 
 def _ascends(column: pd.Series) -> bool:

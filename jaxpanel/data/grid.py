@@ -1,12 +1,12 @@
 """The estimators' view of a table: its rows as cells of a units-by-periods array."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.data.arrangement import check_room
+from jaxpanel.data.arrangement import Arrangement, check_room
 from jaxpanel.data.columns import (
     ANY_CASE,
     UNNUMBERED,
@@ -15,15 +15,16 @@ from jaxpanel.data.columns import (
     check_doubts,
     folded,
     get_column,
-    identifiers,
     is_category,
     spellings,
 )
 from jaxpanel.data.flags import flag_warning, unflagged
-from jaxpanel.data.missing_codes import missing_code_warnings
+from jaxpanel.data.options import by_index, check_one_way
 from jaxpanel.data.panel import Panel, arrangement_of
-from jaxpanel.data.roster import Roster, row_roster
+from jaxpanel.data.roster import Roster, unit_clusters
 from jaxpanel.data.sampling import UnitWeights, by_unit, check_name, row_weights
+from jaxpanel.data.timeline import period_name
+from jaxpanel.data.value_labels import without_doubts
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 
@@ -35,7 +36,7 @@ class Whole(Protocol):
         """Whether a column of text holds labels, and not numbers."""
 
     def levels(self, name: Hashable) -> pd.Index:
-        """A column's sorted, distinct values, without blank text."""
+        """A column's distinct values in their order, without blank text."""
 
 
 def with_level(frame: pd.DataFrame, name: object) -> pd.DataFrame:
@@ -48,11 +49,15 @@ def with_level(frame: pd.DataFrame, name: object) -> pd.DataFrame:
 class Grid:
     """A panel's cells. `spellings` maps each adopted name to the first that its column had.
 
-    `whole` is None, unless the panel is one block of a data set on disk. A term need not be
-    defined in the cells that are `ignored`.
+    `whole` is None, unless the panel is one block of a data set on disk.
+
+    In the rows that are `ignored`, a value that cannot be used is missing. The cells are those of
+    the periods in the `window`, but the `frame` and the `panel` keep all rows, and lags read them.
     """
 
     ignored: np.ndarray | None = None
+    # The rows in the window and their places, unless it holds all periods.
+    _narrowed: tuple[np.ndarray, Arrangement] | None = None
 
     def __init__(self, panel: Panel, whole: Whole | None = None) -> None:
         if not isinstance(panel, Panel):
@@ -65,21 +70,30 @@ class Grid:
         self.shape, self.period_names = rows.shape, rows.period_names
         self.periods: tuple[str, ...] | None = self.period_names
         self.spellings: dict[Hashable, Hashable] = {}
-        self._notes: list[JaxpanelWarning] = list(rows.alerts)
-        self._named: list[Hashable] = []
+        self.window = range(len(rows.periods))
+        self.alerts: list[JaxpanelWarning] = list(rows.alerts)
         self._columns: dict[Hashable, pd.Series] = {}
         self._numbers: dict[Hashable, np.ndarray] = {}
-        self.check_room(2)
+
+    def ignore(self, rows: np.ndarray | None) -> None:
+        """Set the rows that are `ignored`."""
+        self.ignored = rows
+        self._numbers = {}
+
+    def narrow(self, window: range) -> None:
+        """From now on, arrays hold only these periods."""
+        if window == self.window:
+            return
+        self._narrowed = self.panel.within(window)
+        self.window = window
+        self.shape = self._narrowed[1].shape
+        self.periods = self.period_names = self._narrowed[1].period_names
+        self._numbers = {}
 
     def note(self, warning: JaxpanelWarning) -> None:
         """Keep a warning for the fit, once."""
-        if str(warning) not in map(str, self._notes):
-            self._notes.append(warning)
-
-    @property
-    def alerts(self) -> list[JaxpanelWarning]:
-        """The warnings about the times, and about the terms and columns that were read so far."""
-        return [*self._notes, *missing_code_warnings(self.frame, self._named)]
+        if str(warning) not in map(str, self.alerts):
+            self.alerts.append(warning)
 
     def check_room(self, variables: int) -> None:
         """Refuse at once more cells than the preparation of the data can hold."""
@@ -92,7 +106,6 @@ class Grid:
         A level of the index is a column.
         """
         for name in names:
-            self._named.append(name)
             self.frame = with_level(self.frame, name)
             if self.any_case:
                 same = [column for column in self.frame.columns if folded(column) == folded(name)]
@@ -117,19 +130,28 @@ class Grid:
         """Describe a row, for a message."""
         panel = self.panel
         unit, period = panel.units[panel.unit_codes[row]], panel.time_codes[row]
-        where = f"{panel.unit} {unit}, {panel.time} {self.period_names[period]}"
+        where = f"{panel.unit} {unit}, {panel.time} {period_name(panel.periods[period])}"
         return where if UNNUMBERED in self.frame.attrs else f"row {self.frame.index[row]} ({where})"
 
     def spread(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Arrange one value for each row as (units, periods, ...)."""
-        return self.panel.spread(values, fill)
+        if self._narrowed is None:
+            return self.panel.spread(values, fill)
+        rows, places = self._narrowed
+        return places.spread(values[rows], fill)
 
-    def ignored_rows(self) -> np.ndarray:
-        """The rows of the `ignored` cells."""
+    def rows_of(self, cells: np.ndarray) -> np.ndarray:
+        """Which rows lie in the marked cells."""
         rows = np.zeros(len(self.frame), bool)
-        if self.ignored is not None:
-            rows[self.spread(np.arange(len(rows)), -1)[self.ignored & self.has_row]] = True
+        rows[self.spread(np.arange(len(rows)), -1)[cells & self.has_row]] = True
         return rows
+
+    def rows_beyond(self) -> np.ndarray | None:
+        """Each unit's number of rows outside the window, if that leaves out any period."""
+        if self._narrowed is None:
+            return None
+        units = np.delete(self.panel.unit_codes, self._narrowed[0])
+        return np.bincount(units, minlength=self.shape[0])
 
     @property
     def has_row(self) -> np.ndarray:
@@ -144,8 +166,13 @@ class Grid:
     def numbers(self, name: Hashable) -> np.ndarray:
         """The same for a name that has been adopted. All callers share the array."""
         if name not in self._numbers:
-            self._numbers[name] = self.spread(self.floats(self._series(name)))
+            self.check_room(2)
+            self._numbers[name] = self.spread(self.floats(self.amounts(name)))
         return self._numbers[name]
+
+    def amounts(self, name: Hashable) -> pd.Series:
+        """A column that a model computes with, so that no code in it may be doubtful."""
+        return without_doubts(self._series(name), self.locate, self.ignored)
 
     def floats(self, column: pd.Series) -> np.ndarray:
         """A column's rows as numbers. A file's 7 p could be a label until it is used so."""
@@ -155,54 +182,83 @@ class Grid:
             if (flagged := column[column.notna() & (bare != column)]).size:
                 self.note(flag_warning({str(column.name): flagged}))
                 column = bare
-        return as_numbers(column, self.locate)
+        return as_numbers(column, self.locate, self.ignored)
 
     def _series(self, name: Hashable) -> pd.Series:
         if name not in self._columns:
             self._columns[name] = get_column(self.frame, name)
         return self._columns[name]
 
-    def lagged(self, values: np.ndarray, lag: int) -> np.ndarray:
-        """For each cell that has a row, the value of the same unit `lag` periods earlier."""
-        moved, periods = np.empty_like(values), self.shape[1]
-        first, end = np.clip([lag, periods + lag], 0, periods)
-        moved[:, :first] = moved[:, end:] = np.nan
-        moved[:, first:end] = values[:, first - lag :][:, : end - first]
-        return moved if self.panel.balanced else np.where(self.has_row, moved, np.nan)
+    def lagged(self, name: Hashable, lags: Sequence[int]) -> np.ndarray:
+        """The `numbers` of a column, moved back by each of the `lags` in turn."""
+        if not any(lags):
+            return self.numbers(name)
+        if self.periods is None or self._narrowed is not None:
+            values = self.floats(self.amounts(name))
+            for lag in lags:
+                values = np.append(values, np.nan)[self.lagged_rows(lag)]
+            return self.spread(values)
+        # Where the cells hold all rows, it is much faster to move them.
+        values = self.numbers(name)
+        for lag in lags:
+            moved = np.empty_like(values)
+            moved[:, :lag] = np.nan
+            moved[:, lag:] = values[:, : max(self.shape[1] - lag, 0)]
+            values = moved if self.panel.balanced else np.where(self.has_row, moved, np.nan)
+        return values
 
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same unit `lag` periods earlier, or -1."""
-        rows = self.spread(np.arange(len(self.frame)), -1)
-        period = self.panel.time_codes - lag
-        inside = (period >= 0) & (period < self.shape[1])
-        return np.where(inside, rows[self.panel.unit_codes, period * inside], -1)
+        return self.panel.rows_in(self.panel.time_codes - lag)
 
     def initial_rows(self) -> np.ndarray:
         """For each row, the row of the same unit in the panel's first period, or -1."""
-        return self.spread(np.arange(len(self.frame)), -1)[self.panel.unit_codes, 0]
+        return self.panel.rows_in(0)
 
-    def roster(self, name: Hashable) -> Roster:
-        """The units, with their clusters if a column is named."""
-        if name is None:
-            return Roster(self.panel.units)
-        self.adopt([name])
-        codes, labels = identifiers(get_column(self.frame, name))
-        if (codes < 0).any():
-            raise DataError(f"The cluster {name!r} is missing in {self.locate(codes.argmin())}.")
-        clusters, units = np.zeros(self.shape[0], int), self.panel.unit_codes
-        clusters[units] = codes
-        moved = clusters[units] != codes
-        if moved.any():
+    def _units(self) -> tuple[pd.Index, np.ndarray]:
+        """The units' ids, and each row's position among them."""
+        return self.panel.units, self.panel.unit_codes
+
+    def _matched(self, given: pd.Series, option: str) -> pd.Series:
+        """A Series as a column. Its index holds the rows' labels, or the units' ids."""
+        what = f"The Series for {option}"
+        is_by_unit = self.whole is None and len(given) == self.shape[0] < len(self.frame)
+        if is_by_unit and given.index.names == [None] and given.index.isin(self.panel.units).all():
+            given = given.rename_axis(self.panel.unit)
+        if self.whole is not None and not set(given.index.names) <= set(self.frame.columns):
             raise DataError(
-                f"The cluster {name!r} changes within a unit: see {self.locate(moved.argmax())}. "
-                "Each unit must lie in one cluster."
+                f"{what} is matched by its index, and files have none. Index it by the units' ids, "
+                "under the name of their column; or make it a column of the files."
             )
-        return Roster(self.panel.units, clusters, labels)
+        needed = None if self.ignored is None else ~self.ignored
+        name = option if given.name is None else given.name
+        return by_index(given, self.frame, what, needed).rename(name)
 
-    def weights(self, name: Hashable) -> UnitWeights:
-        """The units' sampling weights, from a column."""
-        self.adopt([check_name(name)])
-        return by_unit(row_weights(self._series(name), self.locate), self.spread, self.locate)
+    def roster(self, cluster: Any) -> Roster:
+        """The units, with their clusters from a column's name or a Series."""
+        if cluster is None:
+            return Roster(self.frame.index if self.periods is None else self.panel.units)
+        check_one_way(cluster, self.frame.columns)
+        if isinstance(cluster, pd.Series):
+            column = self._matched(cluster, "cluster")
+        elif isinstance(cluster, Hashable):
+            self.adopt([cluster])
+            column = get_column(self.frame, cluster)
+        else:
+            kind = type(cluster).__name__
+            raise DataError(f"cluster must name a column, or be a Series. It is a {kind}.")
+        return unit_clusters(column, *self._units(), self.locate, self.ignored)
+
+    def weights(self, given: Any) -> UnitWeights:
+        """The units' sampling weights, from a column's name or a Series."""
+        if isinstance(given, pd.Series):
+            column = self._matched(given, "unit_weights")
+        else:
+            self.adopt([check_name(given)])
+            column = self.amounts(given)
+        rows = row_weights(column, self.locate, self.ignored)
+        ids, units = self._units()
+        return by_unit(rows, units, len(ids), self.locate, self.ignored)
 
 
 class CrossSection(Grid):
@@ -210,7 +266,8 @@ class CrossSection(Grid):
 
     def __init__(self, frame: Any, whole: Whole | None = None) -> None:
         self.frame, self.spellings, self.whole, self.periods = as_pandas(frame), {}, whole, None
-        self._notes, self._named, self._columns, self._numbers = [], [], {}, {}
+        self.alerts, self._columns, self._numbers = [], {}, {}
+        self.window = range(1)
         self.any_case = self.frame.attrs.get(ANY_CASE, False)
         self.shape, self.period_names = (len(self.frame), 1), ("",)
 
@@ -222,10 +279,6 @@ class CrossSection(Grid):
         """Add the axis of periods."""
         return values[:, None]
 
-    def lagged(self, values: np.ndarray, lag: int) -> np.ndarray:
-        """There are no earlier rows."""
-        return self.lagged_rows(lag)
-
     def lagged_rows(self, lag: int) -> np.ndarray:
         """There are no earlier rows."""
         raise ModelError(
@@ -236,7 +289,5 @@ class CrossSection(Grid):
         """There are no earlier rows."""
         return self.lagged_rows(1)
 
-    def roster(self, name: Hashable) -> Roster:
-        """The rows, with their clusters if a column is named."""
-        self.adopt([name])
-        return row_roster(self.frame.index, None if name is None else get_column(self.frame, name))
+    def _units(self) -> tuple[pd.Index, np.ndarray]:
+        return self.frame.index, np.arange(len(self.frame))

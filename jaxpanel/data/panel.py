@@ -35,7 +35,8 @@ class Panel:
     step
         The length of a period: a number, or for dates "year", "quarter", "month", "week", "day" or
         "business day", or a multiple such as "2 years". By default it is the smallest difference
-        between two times. With such a word, numbers like 20010731 and 200107 are dates.
+        between two times; but weekdays are business days, and year ends that differ between the
+        units are years. With such a word, numbers like 20010731 and 200107 are dates.
 
     Examples
     --------

@@ -27,7 +27,7 @@ from jaxpanel.errors import DataError, DataWarning, Use, listing
 
 _TIME_WORD = "(?:f|fiscal.?|data)?(?:year|yr|date|time|period|wave|quarter|qtr|month|week|day)s?|t"
 # More distinct values than this are ids, and so many units show how far apart their dates lie.
-_MOST_TIMES = _ENOUGH_UNITS = 2000
+_MOST_TIMES = ENOUGH_UNITS = 2000
 
 
 def _holds_times(values: pd.Index) -> bool:
@@ -66,7 +66,7 @@ def _dated(ids: pd.Series, times: pd.Series) -> pd.DataFrame | None:
 
 def _usual_step(ids: pd.Series, times: pd.Series) -> str | None:
     """The step of the calendar that usually separates two dates of a unit."""
-    some = pd.factorize(ids)[0] < _ENOUGH_UNITS
+    some = pd.factorize(ids)[0] < ENOUGH_UNITS
     if (rows := _dated(ids[some], times[some])) is None:
         return None
     days = rows.groupby("unit")["date"].diff() / pd.Timedelta(days=1)
@@ -83,20 +83,39 @@ def needed_step(ids: pd.Series, times: pd.Series) -> str | None:
     return usual
 
 
-def _fine_step_warning(rows: Arrangement) -> str | None:
-    """Firms whose years end in different months look like a monthly or a quarterly panel."""
+def _share_with_lags(ids: pd.Series, positions: np.ndarray) -> tuple[float, bool]:
+    """How many of a unit's later rows directly follow another, and whether two share a period."""
+    rows = pd.DataFrame({"unit": pd.factorize(ids)[0], "position": positions})
+    gaps = rows.sort_values("position").groupby("unit")["position"].diff().dropna()
+    return (gaps == 1).mean(), (gaps == 0).any()
+
+
+def _step_for_lags(ids: pd.Series, times: pd.Series, positions: np.ndarray) -> str | None:
+    """The usual step of the units' own dates, if hardly a row has a lag at these `positions`."""
+    return _usual_step(ids, times) if _share_with_lags(ids, positions)[0] <= 0.1 else None
+
+
+def longer_step(ids: pd.Series, times: pd.Series, positions: np.ndarray) -> str | None:
+    """That step, if the dates fit it.
+
+    Firms whose years end in different months would otherwise be a monthly or a quarterly panel.
+    """
+    step = _step_for_lags(ids, times, positions)
+    if step is None:
+        return None
+    try:
+        share, clashes = _share_with_lags(ids, make_timeline(times, step).positions)
+    except DataError:
+        return None
+    return step if share > 0.5 and not clashes else None
+
+
+def _first_units(rows: Arrangement) -> tuple[pd.Series, pd.Series, np.ndarray] | None:
+    """The ids, dates and positions of enough units. None unless units may differ in their dates."""
     if rows.cells is None or not isinstance(rows.periods, pd.DatetimeIndex | pd.PeriodIndex):
         return None
-    cells = np.sort(rows.cells[rows.cells < _ENOUGH_UNITS * len(rows.periods)])
-    gaps = np.diff(cells)[np.diff(cells // len(rows.periods)) == 0]
-    if not len(gaps) or np.mean(gaps == 1) > 0.1:
-        return None
-    if (usual := _usual_step(rows.frame[rows.unit], rows.frame[rows.time])) is None:
-        return None
-    return (
-        f"A unit's rows are mostly {np.median(gaps):.0f} periods apart, because {rows.time!r} has "
-        f'other dates for other units. So hardly a row has a lag. Give step="{usual}".'
-    )
+    some = rows.unit_codes < ENOUGH_UNITS
+    return rows.frame[rows.unit][some], rows.frame[rows.time][some], rows.time_codes[some]
 
 
 def _fiscal_years(frame: pd.DataFrame, rows: pd.DataFrame) -> str:
@@ -234,11 +253,20 @@ def place(
         if yearly and isinstance(error, RepeatedRows):
             _check_one_a_year(frame, unit, time)
         raise
+    misfit = None
+    if step is None and (some := _first_units(rows)):
+        if longer := longer_step(*some):
+            return place(frame, unit, time, longer)
+        if usual := _step_for_lags(*some):
+            misfit = (
+                f"Hardly a row has a lag, because {time!r} has other dates for other units, and "
+                f'not all fit one longer step. Give step="{usual}", which shows those that do not.'
+            )
     doubts = [
         padding,
         _swap(unit, time, rows.units, rows.periods),
-        _fine_step_warning(rows) if step is None else None,
+        misfit,
         _year_end_warning(rows) if yearly else None,
     ]
     alerts = (DataWarning(text, use=Use.IF_MEANT) for text in doubts if text)
-    return replace(rows, alerts=(*rows.alerts, *alerts))
+    return replace(rows, alerts=tuple(alerts))

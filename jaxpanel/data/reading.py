@@ -12,12 +12,15 @@ import jax
 import numpy as np
 
 from jaxpanel.data.blocks import Blocks, over_processes, side_by_side
+from jaxpanel.data.formulas.formula import Variable
 from jaxpanel.data.formulas.subset import evaluate_subset
 from jaxpanel.data.grid import CrossSection, Grid
+from jaxpanel.data.options import one_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.roster import Roster, join_rosters
 from jaxpanel.data.sampling import UnitWeights
 from jaxpanel.data.stream import Stream, gathered
+from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
 from jaxpanel.runtime.streaming import mapped
 from jaxpanel.runtime.trees import PyTree, take
@@ -26,17 +29,25 @@ Facts = TypeVar("Facts")
 # In memory, a block has about so many pairs of a unit and a period.
 BLOCK_CELLS = 1 << 17
 CHOSEN = ("subset",)
+NO_ROW = "No row satisfies the condition in subset."
 
 
 class Cells(NamedTuple):
     """A block: its values, and which of its (units, periods) the table has a row for.
 
-    `chosen` marks those in the user's subset, if there is one.
+    `chosen` marks those in the user's subset, if there is one. `beyond` counts each unit's rows
+    in the periods that were left out for being far from it.
     """
 
     values: PyTree
     has_row: np.ndarray
     chosen: np.ndarray | None = None
+    beyond: np.ndarray | None = None
+
+    def row_counts(self) -> np.ndarray:
+        """Each unit's number of rows in the table."""
+        counts = np.count_nonzero(self.has_row, axis=1)
+        return counts if self.beyond is None else counts + self.beyond
 
 
 class Part(NamedTuple):
@@ -47,23 +58,28 @@ class Part(NamedTuple):
     roster: Roster
     periods: tuple[str, ...] | None
     alerts: Sequence[JaxpanelWarning]
+    skipped: int = 0
 
 
 class Reading(NamedTuple):
-    """All parts together. A cross-section has no `periods`, and one in its arrays."""
+    """All parts together. A cross-section has no `periods`, and one in its arrays.
+
+    `skipped` counts the panel's periods before the first of the `periods`.
+    """
 
     keys: tuple[Hashable, ...]
     blocks: Blocks[Cells]
     roster: Roster
     periods: tuple[str, ...] | None
     alerts: Sequence[JaxpanelWarning]
+    skipped: int = 0
 
 
 def weighted(part: Part, weights: UnitWeights) -> Part:
     """The part with sampling weights. Units that have none go at once, so no model meets them."""
     if (kept := weights.values > 0).all():
         return part._replace(roster=part.roster._replace(weights=weights))
-    left_out = int((~kept).sum()), int(part.cells.has_row[~kept].sum())
+    left_out = int((~kept).sum()), int(part.cells.row_counts()[~kept].sum())
     ids, clusters, labels, _ = part.roster
     weights = UnitWeights(weights.name, weights.values[kept], left_out)
     roster = Roster(ids[kept], take(clusters, kept), labels, weights)
@@ -115,7 +131,48 @@ def from_disk(stream: Stream, parts: Iterator[Part], pack: Callable[[PyTree], Py
     _check_weighted(roster)
     stream.check_apart(roster.ids)
     blocks = Blocks([maker for _, maker in done], stream.disk)
-    return Reading(first.keys, blocks, roster, first.periods, first.alerts)
+    return Reading(first.keys, blocks, roster, first.periods, first.alerts, first.skipped)
+
+
+def _periods_of(chosen: np.ndarray, grid: Grid) -> np.ndarray:
+    """Which of a panel's periods have a chosen row."""
+    return np.bincount(grid.panel.time_codes[chosen], minlength=len(grid.panel.periods)) > 0
+
+
+def _periods_on_disk(subset: str, stream: Stream) -> np.ndarray | None:
+    """The same for files, from a pass over the condition's columns. None if they are no panel."""
+    first = stream.preview()
+    if first.periods is None:
+        return None
+    text = visible(str(subset))
+    columns = [name for name in first.frame.columns if visible(name) in text]
+
+    def read() -> list[np.ndarray]:
+        marks = [_periods_of(evaluate_subset(subset, grid), grid) for grid in stream.grids(columns)]
+        return [np.any(marks, axis=0)]
+
+    return np.any([marks for (marks,) in gathered(read)], axis=0)
+
+
+def _window(marks: np.ndarray, before: float, after: float) -> range:
+    """From so many periods before the first marked one, to so many after the last."""
+    if not marks.any():
+        raise DataError(NO_ROW)
+    first, last = np.flatnonzero(marks)[[0, -1]]
+    return range(int(max(first - before, 0)), int(min(last + 1 + after, len(marks))))
+
+
+def _with_lagged_periods(
+    variables: Mapping[Any, np.ndarray], grid: Grid
+) -> Mapping[Any, np.ndarray]:
+    """Widen the window by the periods that lags come from, since a model may name them."""
+    lags = [key.dating.lag for key in variables if isinstance(key, Variable)]
+    added = min(max(lags, default=0), grid.window.start)
+    if not added:
+        return variables
+    grid.narrow(range(grid.window.start - added, grid.window.stop))
+    blank = np.full((grid.shape[0], added), np.nan)
+    return {key: np.hstack([blank, values]) for key, values in variables.items()}
 
 
 def read_variables(
@@ -127,6 +184,7 @@ def read_variables(
     unit_weights: Hashable = None,
     subset: str | None = None,
     keep_outside: bool = False,
+    reach: tuple[float, float] = (np.inf, np.inf),
 ) -> tuple[Facts, Reading]:
     """Apply `evaluate`, which gives facts that hold for all units, and arrays (units, periods).
 
@@ -135,24 +193,43 @@ def read_variables(
 
     Outside the `subset` all variables are missing, though lags still read those rows. A model whose
     equations or instruments reach into other rows asks to `keep_outside`. It then gets one more
-    variable, `CHOSEN`, which is zero in the subset and missing elsewhere.
+    variable, `CHOSEN`, which is zero in the subset and missing elsewhere. Its `reach` says how many
+    periods before and after the subset it can use. Periods that a model cannot use are left out.
     """
     facts: list[Facts] = []
+    cluster = one_name(cluster)
+    unit_weights = one_name(unit_weights)
+    marks = None
+    if subset is not None and isinstance(data, Stream):
+        marks = _periods_on_disk(subset, data)
+
+    def in_subset(grid: Grid, subset: str) -> tuple[Facts, Mapping[Any, np.ndarray], np.ndarray]:
+        rows = evaluate_subset(subset, grid)
+        grid.ignore(~rows)
+        if grid.periods is not None:
+            periods = _periods_of(rows, grid) if marks is None else marks
+            grid.narrow(_window(periods, *(reach if keep_outside else (0, 0))))
+        own, variables = evaluate(grid)
+        if keep_outside:
+            chosen = grid.spread(rows, False)
+            return own, {**variables, CHOSEN: np.where(chosen, 0.0, np.nan)}, chosen
+        variables = _with_lagged_periods(variables, grid)
+        chosen = grid.spread(rows, False)
+        return own, {key: np.where(chosen, each, np.nan) for key, each in variables.items()}, chosen
 
     def read(grid: Grid) -> Part:
         if grid.periods is None and not cross_section:
             raise DataError("This estimator needs a panel. Give scan_parquet a unit and a time.")
-        chosen = None if subset is None else evaluate_subset(subset, grid)
-        grid.ignored = None if chosen is None or keep_outside else ~chosen
-        own, variables = evaluate(grid)
+        chosen = None
+        if subset is None:
+            own, variables = evaluate(grid)
+        else:
+            own, variables, chosen = in_subset(grid, subset)
         facts.append(own)
-        if chosen is not None and keep_outside:
-            variables = {**variables, CHOSEN: np.where(chosen, 0.0, np.nan)}
-        elif chosen is not None:
-            variables = {key: np.where(chosen, each, np.nan) for key, each in variables.items()}
-        cells = Cells(list(variables.values()), grid.has_row, chosen)
+        cells = Cells(list(variables.values()), grid.has_row, chosen, grid.rows_beyond())
         weights = None if unit_weights is None else grid.weights(unit_weights)
-        part = Part(tuple(variables), cells, grid.roster(cluster), grid.periods, grid.alerts)
+        roster = grid.roster(cluster)
+        part = Part(tuple(variables), cells, roster, grid.periods, grid.alerts, grid.window.start)
         return part if weights is None else weighted(part, weights)
 
     if isinstance(data, Stream):

@@ -1,6 +1,6 @@
 """Sampling weights: one positive number for each unit."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxpanel.errors import DataError
 
 WEIGHTLESS = "its weight is zero or missing"
 ONE_FOR_EACH = (
-    "unit_weights must name a column or, for a model of your own on a table or arrays, hold one "
-    "number for each unit"
+    "unit_weights must name a column, be a Series or, for a model of your own on a table or "
+    "arrays, hold one number for each unit"
 )
 # Weights that differ by a smaller share are the same up to rounding.
 SAME = 1e-12
@@ -36,10 +36,14 @@ def check_name(name: object) -> Hashable:
     return name
 
 
-def row_weights(column: pd.Series, locate: Locate) -> UnitWeights:
-    """A weight for each row, which is NaN where it is missing."""
+def row_weights(
+    column: pd.Series, locate: Locate, ignored: np.ndarray | None = None
+) -> UnitWeights:
+    """A weight for each row. It is NaN where it is missing, or unusable in an `ignored` row."""
 
     def refuse(rows: np.ndarray, fault: str) -> None:
+        if ignored is not None:
+            rows = rows & ~ignored
         if rows.any():
             row = int(rows.argmax())
             raise DataError(
@@ -52,19 +56,38 @@ def row_weights(column: pd.Series, locate: Locate) -> UnitWeights:
     values = numbers.to_numpy(float, na_value=np.nan)
     refuse(np.isinf(values), "infinite")
     refuse(values < 0, "negative")
+    if ignored is not None:
+        values = np.where(np.isinf(values) | (values < 0), np.nan, values)
     return UnitWeights(str(column.name), values)
 
 
+def _largest(values: np.ndarray, units: np.ndarray, count: int) -> np.ndarray:
+    """Each unit's largest value, or NaN if it has none."""
+    largest = np.full(count, np.nan)
+    np.fmax.at(largest, units, values)
+    return largest
+
+
 def by_unit(
-    rows: UnitWeights, spread: Callable[[np.ndarray], np.ndarray], locate: Locate
+    rows: UnitWeights, units: np.ndarray, count: int, locate: Locate, ignored: np.ndarray | None
 ) -> UnitWeights:
-    """Each unit's one weight. Rows that lack it take that of the unit's other rows."""
-    cells = spread(rows.values)
-    values = np.fmax.reduce(cells, axis=1)
-    if (lower := cells < (1 - SAME) * values[:, None]).any():
-        row = int(spread(np.arange(len(rows.values), dtype=float))[lower][0])
+    """Each unit's one weight. Rows that lack it take that of the unit's other rows.
+
+    The `ignored` rows count only if no other row has it, and they agree.
+    """
+    own = rows.values if ignored is None else np.where(ignored, np.nan, rows.values)
+    values = _largest(own, units, count)
+    lower = own < (1 - SAME) * values[units]
+    if lower.any():
         raise DataError(
-            f"The weight {rows.name!r} changes within a unit: see {locate(row)}. Each unit needs "
-            "one weight, such as the survey's longitudinal weight or that of its first period."
+            f"The weight {rows.name!r} changes within a unit: see {locate(int(lower.argmax()))}. "
+            "Each unit needs one weight, such as the survey's longitudinal weight or that of its "
+            "first period."
         )
+    if ignored is not None:
+        high = _largest(rows.values, units, count)
+        low = -_largest(-rows.values, units, count)
+        values = np.where(np.isnan(values) & (low >= (1 - SAME) * high), high, values)
+        # A unit that is wholly outside the subset is left out for that reason, not for its weight.
+        values[np.bincount(units[~ignored], minlength=count) == 0] = 1.0
     return rows._replace(values=values)

@@ -15,7 +15,7 @@ from jaxpanel.errors import FileError
 
 def _stamps(data: ParquetData) -> list[tuple[int, int]] | None:
     try:
-        found = [file.path.stat() for file in scan_of(data).files]
+        found = [file.path.stat() for file in scan_of(data).files if file.content is None]
     except OSError:
         return None
     return [(each.st_size, each.st_mtime_ns) for each in found]

@@ -1,7 +1,7 @@
 """The data of a user's own model, from a panel, a table or arrays."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -19,12 +19,14 @@ from jaxpanel.data.columns import (
     unknown_column,
 )
 from jaxpanel.data.grid import Grid, with_level
+from jaxpanel.data.options import by_index, check_one_way, matched, one_name
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import Cells, Part, Reading, from_disk, in_memory, weighted
 from jaxpanel.data.roster import Roster, row_roster
 from jaxpanel.data.sampling import ONE_FOR_EACH, UnitWeights, check_name, row_weights
 from jaxpanel.data.stream import Stream
 from jaxpanel.data.usage import Filter, Usage, select_units
+from jaxpanel.data.value_labels import without_doubts
 from jaxpanel.data.visible import look_alike
 from jaxpanel.errors import DataError, JaxpanelWarning
 from jaxpanel.runtime.trees import PyTree
@@ -32,7 +34,10 @@ from jaxpanel.runtime.trees import PyTree
 # A column's name, or one label for each unit; and the same with one number.
 Cluster = Hashable | ArrayLike
 Weights = Hashable | ArrayLike
-LABELS = "cluster must name a column or, for data that are not a Panel or files, hold one label for"
+LABELS = (
+    "cluster must name a column, be a Series or, for data that are not a Panel or files, hold one "
+    "label for"
+)
 TO_KEEP = 'If your function handles NaN, missing="keep" keeps the units that lack values.'
 
 
@@ -58,23 +63,34 @@ class Table:
         A panel's unit and time columns.
     weights_by
         A panel's sampling weights, from a column.
+    frame
+        The table whose rows a Series is matched with. Bare arrays have none.
     """
 
     shapes: dict[Hashable, tuple[int, ...]]
     read: Callable[[Hashable], np.ndarray]
-    roster_by: Callable[[Hashable], Roster]
+    roster_by: Callable[[Any], Roster]
     has_row: np.ndarray
     given: Callable[[Hashable], pd.Series]
     arrange: Callable[[np.ndarray], np.ndarray] = np.asarray
     periods: tuple[str, ...] | None = None
     alerts: Callable[[], Sequence[JaxpanelWarning]] = tuple
     keys: tuple[Hashable, ...] = ()
-    weights_by: Callable[[Hashable], UnitWeights] | None = None
+    weights_by: Callable[[Any], UnitWeights] | None = None
+    frame: pd.DataFrame | None = None
+
+    def _by_row(self, given: Any, option: str) -> Any:
+        """A Series in the order of the rows."""
+        if self.frame is None or not isinstance(given, pd.Series):
+            return given
+        return by_index(given, self.frame, f"The Series for {option}")
 
     def roster(self, cluster: Any) -> Roster:
         """The units, with clusters from a column's name or from one label for each unit."""
-        if np.ndim(cluster) == 0:
+        check_one_way(cluster, self.shapes)
+        if np.ndim(cluster) == 0 or (self.weights_by and isinstance(cluster, pd.Series)):
             return self.roster_by(cluster)
+        cluster = self._by_row(cluster, "cluster")
         if self.periods is not None or np.shape(cluster) != (len(self.has_row),):
             raise DataError(f"{LABELS} each of the {len(self.has_row)} units.")
         return row_roster(self.roster_by(None).ids, pd.Series(cluster, name="cluster"))
@@ -89,7 +105,9 @@ class Table:
             name = look_alike(check_name(given), self.shapes)
             if name not in self.shapes:
                 raise unknown_column(name, self.shapes)
-            given = self.given(name)
+            given = without_doubts(self.given(name), lambda row: f"row {ids[row]}")
+        else:
+            given = self._by_row(given, "unit_weights")
         if np.shape(given) != (len(ids),):
             raise DataError(f"{ONE_FOR_EACH}: {len(ids)} numbers, not the shape {np.shape(given)}.")
         return row_weights(pd.Series(given, name=name), lambda row: f"row {ids[row]}")
@@ -131,6 +149,12 @@ def _unmasked(values: Any) -> np.ndarray:
 
 
 def _from_arrays(arrays: Mapping[Hashable, ArrayLike]) -> Table:
+    indexed = {n: each for n, each in arrays.items() if isinstance(each, pd.Series | pd.DataFrame)}
+    frame = None
+    if indexed:
+        frame = pd.DataFrame(index=next(iter(indexed.values())).index)
+        aligned = {n: matched(each, frame.index, repr(n)) for n, each in indexed.items()}
+        arrays = {**arrays, **aligned}
     columns = {name: _unmasked(values) for name, values in arrays.items()}
     lengths = {name: values.shape[:1] for name, values in columns.items()}
     if len(set(lengths.values())) != 1 or next(iter(lengths.values())) in ((), (0,)):
@@ -156,12 +180,15 @@ def _from_arrays(arrays: Mapping[Hashable, ArrayLike]) -> Table:
 
     shapes = {name: values.shape[1:] for name, values in columns.items()}
     has_row = np.ones((*next(iter(lengths.values())), 1), bool)
-    return Table(shapes, read, roster, has_row, lambda name: pd.Series(columns[name].ravel()))
+    return Table(
+        shapes, read, roster, has_row, lambda name: pd.Series(columns[name].ravel()), frame=frame
+    )
 
 
 def _from_grid(grid: Grid, names: Sequence[Hashable]) -> Table:
     if grid.periods is None:
-        return _from_frame(grid.frame)
+        return replace(_from_frame(grid.frame), roster_by=grid.roster, weights_by=grid.weights)
+    grid.check_room(2)
     grid.adopt(names)
     return Table(
         dict.fromkeys(grid.frame.columns, grid.shape[1:]),
@@ -180,9 +207,12 @@ def _from_grid(grid: Grid, names: Sequence[Hashable]) -> Table:
 def _from_frame(frame: pd.DataFrame, names: Sequence[Hashable] = ()) -> Table:
     frame = reduce(with_level, names, frame)
 
+    def locate(row: int) -> str:
+        return f"row {frame.index[row]}"
+
     def read(name: Hashable) -> np.ndarray:
         check_doubts(frame, [name])
-        return as_numbers(get_column(frame, name), lambda row: f"row {frame.index[row]}")
+        return as_numbers(without_doubts(get_column(frame, name), locate), locate)
 
     return Table(
         dict.fromkeys(frame.columns, ()),
@@ -190,6 +220,7 @@ def _from_frame(frame: pd.DataFrame, names: Sequence[Hashable] = ()) -> Table:
         lambda name: row_roster(frame.index, None if name is None else get_column(frame, name)),
         np.ones((len(frame), 1), bool),
         lambda name: frame[name],
+        frame=frame,
     )
 
 
@@ -216,6 +247,8 @@ def read_columns(
     pack: Callable[[PyTree], PyTree] = tuple,
 ) -> Reading:
     """Apply `read`, which gives arrays of units from the named columns, to all of the data."""
+    cluster = one_name(cluster)
+    unit_weights = one_name(unit_weights)
 
     def part(table: Table) -> Part:
         cells = Cells(read(table), table.has_row)
@@ -223,12 +256,13 @@ def read_columns(
         whole = Part(tuple(names), cells, table.roster(cluster), table.periods, table.alerts())
         return whole if weights is None else weighted(whole, weights)
 
+    named = [*names, *(each for each in (cluster, unit_weights) if isinstance(each, str))]
     if not isinstance(data, Stream):
-        named = [*names, *(each for each in (cluster, unit_weights) if isinstance(each, str))]
         return in_memory(part(as_table(data, named)), pack)
-    if np.ndim(cluster):
+    if np.ndim(cluster) and not isinstance(cluster, pd.Series):
+        check_one_way(cluster, data.preview().frame.columns)
         raise DataError(f"{LABELS} each unit.")
-    grids = data.grids([*names, cluster, check_name(unit_weights)])
+    grids = data.grids(named)
     return from_disk(data, (part(_from_grid(grid, names)) for grid in grids), pack)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.visible import visible
-from jaxpanel.errors import DataError, DataWarning, Use, listing
+from jaxpanel.errors import DataError, listing
 
 MAX_PERIODS = 100_000
 _CALENDAR = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
@@ -23,7 +23,6 @@ class Timeline(NamedTuple):
 
     positions: np.ndarray
     labels: pd.Index
-    alerts: tuple[DataWarning, ...] = ()
 
 
 def _format_advice(text: list[str]) -> str:
@@ -189,6 +188,11 @@ def _business_days(days: np.ndarray, codes: np.ndarray, name: Hashable) -> Timel
     return Timeline(positions[codes], pd.DatetimeIndex(labels, name=name))
 
 
+def _is_sparse(periods: float, observed: int) -> bool:
+    """Whether so many of the periods are empty that an inferred step is in doubt."""
+    return periods - observed > max(2, observed / 2)
+
+
 def _shown(values: pd.Index) -> list[str]:
     return list(map(period_name, values.unique().sort_values()))
 
@@ -226,6 +230,7 @@ def make_timeline(
 ) -> Timeline:
     """Infer or check the step. By default it is the smallest difference between two times.
 
+    Daily dates that skip every weekend are business days.
     `usual` gives the step that most units' dates have, for an error's advice.
     """
     name, written = str(column.name), step
@@ -236,6 +241,10 @@ def make_timeline(
     if days is not None and step == BUSINESS_DAY:
         return _business_days(days, codes, column.name)
     weekdays = step is None and _skips_weekends(days)
+    if days is not None and weekdays:
+        line = _business_days(days, codes, column.name)
+        if not _is_sparse(len(line.labels), len(days)):
+            return line
     if isinstance(values, pd.DatetimeIndex) and (length := calendar_step(step)):
         values, step = values.to_period(length[1]), length[0]
     ticks, given = _ticks(values, step, name)
@@ -246,8 +255,7 @@ def make_timeline(
     spacing = given or (np.diff(distinct).min() if len(distinct) > 1 else 1)
     exact = (ticks - distinct[0]) / spacing
     grid = np.rint(exact)
-    empty = grid.max() + 1 - len(distinct)
-    sparse = given is None and empty > max(2, len(distinct) / 2)
+    sparse = given is None and _is_sparse(grid.max() + 1, len(distinct))
     if sparse or not _whole(exact) or grid.max() >= MAX_PERIODS:
         fault = f"The time column {name!r} is irregular: {listing(_shown(values), 8)} are not"
         if given is not None and not _whole(exact):
@@ -268,15 +276,7 @@ def make_timeline(
     else:
         numbers = np.round(distinct[0] + span * spacing, 9)
         labels = (numbers.astype(int) if (numbers % 1 == 0).all() else numbers).tolist()
-    line = Timeline(positions[codes], pd.Index(labels, name=column.name))
-    if not weekdays:
-        return line
-    keep = 'step="day"' if isinstance(values, pd.DatetimeIndex) else "step=1"
-    text = (
-        f"The time column {name!r} has only weekdays, so each weekend is a gap and no Monday has a "
-        f'lag. Give step="{BUSINESS_DAY}" to let Monday follow Friday, or {keep} to keep the gaps.'
-    )
-    return line._replace(alerts=(DataWarning(text, use=Use.IF_MEANT),))
+    return Timeline(positions[codes], pd.Index(labels, name=column.name))
 
 
 def period_name(period: object) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.data.blocks import Blocks, over_processes, select
-from jaxpanel.data.reading import Cells, Reading
+from jaxpanel.data.reading import NO_ROW, Cells, Reading
 from jaxpanel.data.sampling import WEIGHTLESS, UnitWeights
 from jaxpanel.data.spacing import check_spacing
 from jaxpanel.data.statistics import Extremes, merge
@@ -53,7 +53,7 @@ class Usage(NamedTuple):
     `periods` marks those with a used row. `alerts` are the warnings about how the data and the
     formula were read. `cells` marks the used rows of each block. Sampling `weights` are those of
     the `ids`, and have a mean of one over all processes. `remedy` follows a message about units
-    that were left out.
+    that were left out. `skipped` counts the panel's periods before the first of the `periods`.
     """
 
     nobs: int
@@ -68,6 +68,7 @@ class Usage(NamedTuple):
     cells: tuple[Bits, ...] = ()
     weights: UnitWeights | None = None
     remedy: str = ""
+    skipped: int = 0
 
     def rows(self) -> np.ndarray:
         """The periods that are used of each of the `ids`, (units, periods)."""
@@ -135,6 +136,9 @@ def select_units(
             masks.append(masks[-1] & usable(cells.values, masks[-1]))
         units = [mask.any(axis=1) for mask in masks]
         counts = [list(map(np.count_nonzero, pair)) for pair in zip(units, masks, strict=True)]
+        if cells.beyond is not None:
+            rows = cells.row_counts()
+            counts[0] = [np.count_nonzero(rows), rows.sum()]
         return units[-1], Bits.of(masks[-1]), (np.array(counts), masks[-1].any(axis=0))
 
     kept, cells, sums = zip(*reading.blocks.map(account), strict=True)
@@ -147,7 +151,7 @@ def select_units(
             dropped.append(Dropped(reason, *(before - after).tolist()))
         if reason == OUTSIDE:
             if before[1] and not after[1]:
-                raise DataError("No row satisfies the condition in subset.")
+                raise DataError(NO_ROW)
         elif not after[1]:
             if lags:
                 check_spacing(reading)
@@ -166,6 +170,7 @@ def select_units(
     weights = None if weights is None else _normalised(weights, units, n_units)
     remedy = remedy if any(each.reason in filters for each in dropped) else ""
     usage = Usage(*counted, clusters, groups, ids, labels, every, cells, weights, remedy)
+    usage = usage._replace(skipped=reading.skipped)
     return reading.blocks.map(_restricted, kept), usage
 
 

@@ -1,4 +1,7 @@
-"""Temporary files for units that do not fit in memory."""
+"""Temporary files for units that do not fit in memory.
+
+None has a name, so no data stay behind, however the process ends.
+"""
 
 import mmap
 import tempfile
@@ -47,7 +50,7 @@ class Shelf:
 
     def __init__(self, disk: Disk) -> None:
         self._disk, self._file, self._lock = disk, disk.file(), Lock()
-        self.close = self._file.close
+        self.close = weakref.finalize(self, self._file.close)
 
     def put(self, arrays: Sequence[np.ndarray]) -> Callable[[], list[np.ndarray]]:
         """Returns the function that gives the arrays again, for reading."""
@@ -69,6 +72,11 @@ class Shelf:
             ]
 
         return fetch
+
+    def put_bytes(self, content: Any) -> Callable[[], bytes]:
+        """The same for bytes. They come back as a copy, which keeps no part of the file mapped."""
+        fetch = self.put([np.frombuffer(content, np.uint8)])
+        return lambda: fetch()[0].tobytes()
 
 
 class Scratch:

@@ -123,7 +123,6 @@ REFUSALS = {
     "yyyymmdd": (dated("%Y%m%d"), {}, "read as dates"),
     "yyyymm": (dated("%Y%m"), {}, "read as dates"),
     "yyyymm by ones": (dated("%Y%m"), {"step": 1}, "read as dates"),
-    "year ends": (dated(None), {}, "4 periods apart"),
     "moved year end": (moved_year_end, {"step": "year"}, "firm00 has 20030331 and 20031231"),
     "two-yearly": (padded, {}, r"2 periods apart \(2001, 2003"),
     "five-yearly": (lambda frame: padded(frame, 5), {}, "5 periods apart"),
@@ -200,6 +199,20 @@ def test_every_estimator_names_the_empty_years(estimator, formula, options):
     assert str(refusal.value).count("step=2") == 1
 
 
+@pytest.mark.parametrize("read", [jp.read_panel, jp.scan_parquet])
+def test_year_ends_that_differ_between_firms_are_years(read, expected, tmp_path):
+    dated(None)(table()).sort_values("year").to_parquet(path := tmp_path / "data.parquet")
+    model = {name: value for name, value in CALL.items() if name not in READING}
+    assert_same_fit(jp.arellano_bond(panel=read(path, "id", "year"), **model), expected)
+
+
+def test_year_ends_that_do_not_all_fit_years_are_warned_of():
+    frame = moved_year_end(table())
+    frame["year"] = pd.to_datetime(frame["year"].astype(str))
+    with pytest.warns(jp.DataWarning, match=r'Hardly a row has a lag.*step="year"'):
+        jp.Panel(frame, "id", "year")
+
+
 def test_a_longer_step_says_which_values_it_leaves_out_and_never_guesses():
     frame = padded(table()).assign(rain=lambda frame: np.arange(len(frame)))
     with pytest.warns(jp.DataWarning, match="240 rows lie between.*values of rain"):
@@ -219,7 +232,6 @@ def test_a_subset_is_not_mistaken_for_empty_years():
     ("change", "options", "cause"),
     [
         (lambda frame: frame.assign(id=number(frame)), {"unit": "year", "time": "id"}, "swapped"),
-        (dated(None), {}, "mostly 4 periods apart"),
         (lambda frame: moved_year_end(frame).drop(3), {"step": "year"}, "within id firm00, as"),
     ],
 )

@@ -1,5 +1,8 @@
 """Data are read as a person sees them, or with a warning."""
 
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.data.columns import is_category
+from jaxpanel.data.formulas.formula import evaluate_terms
 from jaxpanel.data.grid import Grid
 from tests.helpers import evaluated
 
@@ -70,13 +74,12 @@ def test_monday_follows_friday_in_business_days_and_a_holiday_stays_a_gap(times)
     panel = weekdays(times, step="business day")
     assert_array_equal(Grid(panel).column("y"), [[1, 1, 1, 1, np.nan, 1]])
     assert Grid(panel).period_names[4] == "2024-01-10"
-    with pytest.warns(jp.DataWarning, match='step="business day"'):
-        assert len(weekdays(times[:4]).periods) == 6
+    assert weekdays(times).periods.equals(panel.periods)
+
+
+def test_other_dates_are_no_business_days():
     with pytest.raises(jp.DataError, match=r'irregular.*step="business day"'):
-        weekdays(times)
-
-
-def test_other_dates_draw_no_warning_about_weekends():
+        weekdays(pd.to_datetime(["2024-01-04", "2024-01-05", "2024-03-05"]))
     assert len(weekdays(DAYS, step="day").periods) == 8
     for frequency, count in [("D", 4), ("D", 9), ("W-MON", 5), ("12h", 4)]:
         assert weekdays(pd.date_range("2024-01-01", periods=count, freq=frequency)).balanced
@@ -87,7 +90,7 @@ def test_other_dates_draw_no_warning_about_weekends():
 @pytest.fixture
 def stata(tmp_path):
     def read(labels, x=(1, 2, 3), **options):
-        frame = pd.DataFrame({"id": 1, "t": [1, 2, 3], "x": x, "y": 1.0})
+        frame = pd.DataFrame({"id": 1, "t": range(1, len(x) + 1), "x": x, "y": 1.0})
         frame.to_stata(tmp_path / "data.dta", value_labels=labels, version=118, write_index=False)
         return jp.read_panel(tmp_path / "data.dta", "id", "t", **options)
 
@@ -125,19 +128,61 @@ def test_stata_labels_that_are_numbers_are_the_values(stata, shown, expected):
     assert (list(panel.units), list(panel.periods)) == ([1], [1, 2, 3])
 
 
-@pytest.mark.parametrize(("code", "label"), [(-9, "Refused"), (-1, "keine Angabe"), (999, "NSP")])
-def test_a_labelled_missing_code_is_warned_of_where_it_is_used(stata, code, label):
-    labels, x = {"x": {code: label}}, [5, code, 7]
-    with pytest.warns(jp.DataWarning, match=rf"'x' is labelled '{label}'.*missing=\[{code}\]"):
-        grid = Grid(stata(labels, x))
-    grid.column("y")
-    assert not grid.alerts
-    grid.column("X")
-    assert len(grid.alerts) == 1
-    for mark in ([code], label):
-        assert_array_equal(stata(labels, x, missing=mark).frame.x, [5, np.nan, 7])
+@pytest.mark.parametrize(
+    ("labels", "x"),
+    [
+        ({-9: "Refused"}, [5, -9, 7]),
+        ({-9: "Refused"}, [-12, -9, 7]),
+        ({1: "yes", 2: "no", 3: "Don't know / no answer"}, [1, 3, 2]),
+        ({1: "yes", 2: "no", 8: "DK"}, [1, 8, 2]),
+        ({-1: "[-1] missing"}, [5, -1, 7]),
+    ],
+)
+def test_a_code_that_is_labelled_as_missing_is_missing(stata, labels, x):
+    assert_array_equal(Grid(stata({"x": labels}, x)).column("X"), [[x[0], np.nan, x[2]]])
+    assert_array_equal(stata({"x": labels}, x, missing="").frame.x, x)
 
 
-def test_a_top_code_or_a_scale_is_no_missing_code(stata):
-    assert stata({"x": {99: "99 or older"}}, [5, 99, 7]).frame.x.max() == 99
-    assert stata({"x": {-1: "worse", 0: "same", 1: "better"}}, [-1, 0, 1]).frame.x.min() == -1
+@pytest.mark.parametrize(
+    ("labels", "x"),
+    [
+        ({-1: "keine Angabe"}, [5, -1, 7]),
+        ({-9: "[-9] weiß nicht"}, [-12, -9, 7]),
+        ({999: "NSP"}, [5, 999, 7]),
+        ({-1: "keine Angabe", 1: "ja", 2: "nein"}, [1, -1, 2]),
+        ({1: "granted", 2: "refused", 3: "pending"}, [1, 2, 3]),
+    ],
+)
+def test_a_doubtful_code_is_refused_only_as_a_number(stata, labels, x):
+    panel = stata({"x": labels}, x)
+    for term in ("y", "C(x)", f"I(x != {x[1]})", f"I(x == '{labels[x[1]]}')"):
+        evaluate_terms(term, Grid(panel))
+    for term in ("X", "L(x)", "I(2 * x)", "C(x > 0)"):
+        with pytest.raises(jp.DataError, match=rf"row 2 .*{x[1]} is labelled") as refusal:
+            evaluate_terms(term, Grid(panel))
+    advised = json.loads(re.search(r"missing=(\[.*?\])\. ", str(refusal.value))[1])
+    for marks, middle in [(advised, np.nan), (x[1], np.nan), ("", x[1])]:
+        found = Grid(stata({"x": labels}, x, missing=marks)).column("x")
+        assert_array_equal(found, [[x[0], middle, x[2]]])
+
+
+@pytest.mark.parametrize(
+    ("labels", "x"),
+    [
+        ({99: "99 or older"}, [5, 99, 7]),
+        ({-1: "worse", 0: "same", 1: "better"}, [-1, 0, 1]),
+        ({-1: "-", 0: "o", 1: "+"}, [-1, 0, 1]),
+        ({-5: "left", 5: "right"}, [-5, 0, 5]),
+        ({7: "DE", 8: "DK", 9: "EE"}, [7, 8, 9]),
+    ],
+)
+def test_a_top_code_or_a_scale_is_no_missing_code(stata, labels, x):
+    assert_array_equal(Grid(stata({"x": labels}, x)).column("x"), [x])
+
+
+def test_labels_follow_a_wide_files_columns(tmp_path):
+    frame = pd.DataFrame({"id": [1, 2], "pay1990": [5, 6], "pay1991": [7, -1]})
+    labels = {"pay1991": {-1: "keine Angabe"}}
+    frame.to_stata(tmp_path / "data.dta", value_labels=labels, write_index=False)
+    with pytest.raises(jp.DataError, match="-1 is labelled 'keine Angabe'"):
+        Grid(jp.read_panel(tmp_path / "data.dta", "id", "year", wide=True)).column("pay")

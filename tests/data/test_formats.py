@@ -9,7 +9,6 @@ import sys
 import tarfile
 import warnings
 import zipfile
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -226,7 +225,7 @@ def test_several_tables_in_a_file_need_a_choice(read, stat):
             read(content, member=later + "s")
 
 
-def test_spss_blanks_declared_values_and_warns_of_labelled_ones(read, stat):
+def test_spss_blanks_declared_and_labelled_values(read, stat):
     frame = FRAME.assign(x=[1, -9, 97, 98.5, 99, 96], s=[*"pqrpqr"], w=[1, 2, -8, 4, 5, 6])
     frame = frame.assign(year=[1, 2, 3] * 2)
     content = stat(
@@ -239,9 +238,7 @@ def test_spss_blanks_declared_values_and_warns_of_labelled_ones(read, stat):
             "s": {"p": "first"},
         },
     )
-    with pytest.warns(jp.DataWarning, match="-8 in 'w' is labelled 'Refused'"):
-        read(content)
-    assert_same(panel := read(content, missing="Refused"))
+    assert_same(panel := read(content))
     assert_array_equal(panel.frame.x, [1, NAN, NAN, NAN, NAN, 96])
     assert panel.frame.s.isna().tolist() == [False, True, False] * 2
     assert_array_equal(panel.frame.w, [1, 2, NAN, 4, 5, 6])
@@ -304,9 +301,11 @@ def test_encoding_applies_to_names_text_and_labels(read, stat, form):
     else:
         content = stata(frame, version=form, value_labels=labels)
     content = content.replace(b"QQQQ", "Łódź".encode("cp1250"))
-    labelled = pytest.warns(jp.DataWarning, match="-9 in 'Łódźs' is labelled 'Łódź'")
-    with nullcontext() if form == "xport" else labelled:
-        assert read(content, encoding="cp1250").frame.town[1] == "Łódź"
+    panel = read(content, encoding="cp1250")
+    assert panel.frame.town[1] == "Łódź"
+    if form != "xport":
+        with pytest.raises(jp.DataError, match=r"'Łódźs' holds.*-9 is labelled 'Łódź'"):
+            column("y ~ Łódźs", panel)
     if form not in (114, 117):
         with pytest.warns(jp.DataWarning, match="not utf-8.*encoding="):
             assert_same(read(content, missing=-9))

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import zipfile
 
 import numpy as np
@@ -13,12 +14,13 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.cli.reading import read_file
-from jaxpanel.data.files import pieces
+from jaxpanel.data.files import pieces, regroup
 from jaxpanel.data.files.batches import read_batches
 from jaxpanel.data.files.cells import Options
 from jaxpanel.data.files.formats import read_table
 from jaxpanel.data.files.on_disk import scan_of
 from jaxpanel.data.files.stream import _schema
+from jaxpanel.data.source import Source
 from tests.test_large_data import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
@@ -172,11 +174,16 @@ def test_a_refusal_leaves_no_files(content, message, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_temporary_files_last_as_long_as_the_data(tmp_path):
-    data = jp.scan_parquet(path := write(tmp_path, table()), scratch=tmp_path)
-    assert list(tmp_path.glob("*/*.parquet"))
-    del data
-    assert list(tmp_path.iterdir()) == [path]
+@pytest.mark.skipif(sys.platform == "win32", reason="There, an open file keeps its name")
+def test_no_temporary_file_has_a_name_that_could_outlast_the_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(regroup, "SORT_VALUES", 8)
+    path = write(tmp_path, table(y=[*"123456"], id=[*"cab"] * 2, t=[*"111222"]))
+    data = jp.scan_parquet(path, "id", "t", block_rows=2, scratch=tmp_path)
+    rows = []
+    for grid in Source(data, "y").grids():
+        assert list(tmp_path.iterdir()) == [path]
+        rows += grid.column("y").tolist()
+    assert rows == [[2, 5], [3, 6], [1, 4]]
 
 
 def test_the_command_line_passes_on_the_options_that_apply(tmp_path):

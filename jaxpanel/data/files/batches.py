@@ -1,7 +1,7 @@
 """The rows of Parquet files as Arrow tables, with types that are the same in all of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -56,17 +56,25 @@ def common_type(stored: Sequence[pa.DataType]) -> pa.DataType:
     return pa.float64() if {*map(kind_of, plain)} == {"number"} else pa.large_string()
 
 
+@contextmanager
+def opened(file: File) -> Iterator[pq.ParquetFile]:
+    """The file, with an error that names it."""
+    try:
+        where = file.path if file.content is None else pa.BufferReader(file.content())
+        with pq.ParquetFile(where, buffer_size=_BUFFER_BYTES, pre_buffer=False) as source:
+            yield source
+    except (OSError, pa.ArrowException) as error:
+        raise FileError(f"Cannot read {file.path}: {error}") from None
+
+
 def read_batches(data: Scan, schema: pa.Schema) -> Iterator[pa.Table]:
     """The schema's columns, in the files' order. Ids that look the same become the same."""
     for file in data.files:
         inside = [name for name in schema.names if name in file.types]
-        try:
-            with pq.ParquetFile(file.path, buffer_size=_BUFFER_BYTES, pre_buffer=False) as source:
-                for batch in source.iter_batches(data.block_rows, columns=inside):
-                    columns = [_column(field, batch, file, data.unit) for field in schema]
-                    yield pa.table(columns, schema=schema)
-        except (OSError, pa.ArrowException) as error:
-            raise FileError(f"Cannot read {file.path}: {error}") from None
+        with opened(file) as source:
+            for batch in source.iter_batches(data.block_rows, columns=inside):
+                columns = [_column(field, batch, file, data.unit) for field in schema]
+                yield pa.table(columns, schema=schema)
 
 
 def _column(field: pa.Field, batch: pa.RecordBatch, file: File, unit: str | None) -> pa.Array:

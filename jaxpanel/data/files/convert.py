@@ -1,4 +1,4 @@
-"""Convert delimited text to temporary Parquet files, one for each piece.
+"""Convert delimited text to Parquet, piece by piece, in one temporary file.
 
 A piece is first written as a draft, in which only clean columns are numbers. The rest is finished
 when all pieces have been seen. Whole numbers in one piece and fractions in another need no care,
@@ -15,13 +15,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxpanel.data.files.batches import opened
 from jaxpanel.data.files.cells import Options, column_names
 from jaxpanel.data.files.census import Census
 from jaxpanel.data.files.on_disk import File
 from jaxpanel.data.files.pieces import read_pieces
 from jaxpanel.data.files.values import as_text
 from jaxpanel.errors import DataError, silenced
-from jaxpanel.runtime.scratch import Disk
+from jaxpanel.runtime.scratch import Disk, Shelf
 from jaxpanel.runtime.streaming import progress_bar
 
 # A text file, and the values that its path gives to columns.
@@ -49,6 +50,7 @@ class Lines(NamedTuple):
 class _Drafts(NamedTuple):
     """`separators` has a file for each. `filled` says if a column without a name has any text."""
 
+    shelf: Shelf
     files: list[File]
     runs: list[Lines]
     separators: dict[str, Path]
@@ -69,20 +71,19 @@ def _as_arrow(column: pd.Series) -> pa.Array:
 
 
 def _write(
-    columns: Mapping[str, pa.Array], path: Path, partitions: dict[str, str], disk: Disk
+    columns: Mapping[str, pa.Array], path: Path, partitions: dict[str, str], shelf: Shelf
 ) -> File:
     table = pa.table(columns)
-    with disk.writing():
-        pq.write_table(
-            table, path, compression="none", use_dictionary=False, write_statistics=False
-        )
-    return File(path, {field.name: field.type for field in table.schema}, partitions, len(table))
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="none", use_dictionary=False, write_statistics=False)
+    types = {field.name: field.type for field in table.schema}
+    return File(path, types, partitions, len(table), content=shelf.put_bytes(sink.getvalue()))
 
 
 def _draft(
     sources: Sequence[Source], keys: Sequence[str], options: Options, census: Census, disk: Disk
 ) -> _Drafts:
-    found, rows = _Drafts([], [], {}, {}), 0
+    found, rows = _Drafts(Shelf(disk), [], [], {}, {}), 0
     size = sum(path.stat().st_size for path, _ in sources)
     with progress_bar("Converting", size, "bytes", disk.progress) as bar:
         for path, partitions in sources:
@@ -97,17 +98,16 @@ def _draft(
                         filled = bool((cells[name].str.strip() != "").any())
                         found.filled[name] = found.filled.get(name, False) or filled
                     columns = {name: _as_arrow(each) for name, each in census.draft(cells).items()}
-                    target = Path(disk.folder or "", f"{len(found.files)}.parquet")
-                    found.files.append(_write(columns, target, partitions, disk))
+                    found.files.append(_write(columns, path, partitions, found.shelf))
                     found.runs.append(Lines.of(cells.index.to_numpy(), rows))
                     rows += len(cells)
     return found
 
 
-def _finish(file: File, census: Census, disk: Disk) -> File:
+def _finish(file: File, census: Census, shelf: Shelf) -> File:
     """Write a draft again, if its text changes."""
     changed = {}
-    with pq.ParquetFile(file.path) as source:
+    with opened(file) as source:
         for name in (name for name, kind in file.types.items() if kind == pa.large_string()):
             text = as_text(source.read([name])[name].to_pandas())
             if not (column := census.finish(name, text)).equals(text):
@@ -116,7 +116,7 @@ def _finish(file: File, census: Census, disk: Disk) -> File:
             return file
         kept = source.read([name for name in file.types if name not in changed])
     columns = {name: changed[name] if name in changed else kept[name] for name in file.types}
-    return _write(columns, file.path, file.partitions, disk)
+    return _write(columns, file.path, file.partitions, shelf)
 
 
 def _check(drafts: _Drafts, time: str | None, options: Options) -> None:
@@ -135,12 +135,13 @@ def _check(drafts: _Drafts, time: str | None, options: Options) -> None:
 def convert(
     sources: Sequence[Source], unit: str | None, time: str | None, options: Options, disk: Disk
 ) -> tuple[tuple[File, ...], Callable[[np.ndarray], np.ndarray] | None, dict[str, str]]:
-    """The Parquet files in the disk's folder, a single text file's lines, and the `doubts`."""
+    """The pieces, which keep their temporary file open; a single file's lines; and the `doubts`."""
     keys = [name for name in (unit, time) if name is not None]
     census = Census(unit, time, options)
     drafts = _draft(sources, keys, options, census, disk)
     _check(drafts, time, options)
     if careful := census.misdrafted():
+        drafts.shelf.close()
         census = Census(unit, time, options, careful)
         with silenced():
             drafts = _draft(sources, keys, options, census, disk)
@@ -149,7 +150,7 @@ def convert(
     total = sum(file.rows for file in drafts.files)
     with progress_bar("Typing", total, "rows", disk.progress) as bar:
         for draft in drafts.files:
-            file = _finish(draft, census, disk)
+            file = _finish(draft, census, drafts.shelf)
             types = {n: kind for n, kind in file.types.items() if drafts.filled.get(n, True)}
             files.append(file._replace(types=types))
             bar.update(file.rows)

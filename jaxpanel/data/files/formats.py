@@ -67,7 +67,7 @@ def read_table(
         if content.kind not in (Kind.R, Kind.SAS_TRANSPORT):
             content.member.check_used(content.name)
         if content.kind in READERS:
-            return read_typed(content, unit, time, options, wanted)
+            return read_typed(content, time, options, wanted)
         data = content.read()
         sheet = content.kind is Kind.WORKBOOK and read_sheet(data, wanted, options.sheet)
     if sheet:

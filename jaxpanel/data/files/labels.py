@@ -2,11 +2,11 @@
 
 These show a value's label in place of the number. Stata's `encode` turns the text "2005" into a
 code such as 4, labelled 2005, so labels that are numbers or times are the data. Other labels name
-categories, and their codes stay.
+categories, and their codes stay, unless the label says that the value is missing.
 """
 
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,23 +16,24 @@ from jaxpanel.data.files import values
 from jaxpanel.data.files.cells import Options
 from jaxpanel.data.files.dates import read_dates
 from jaxpanel.data.files.stored import Labels
-from jaxpanel.data.missing_codes import MISSING_CODES
 from jaxpanel.data.timeline import parse_times
+from jaxpanel.data.value_labels import Label, store_labels
 from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError
 
-# The key in a frame's `attrs` for the labels of the codes that stay, by column.
-VALUE_LABELS = "value labels"
-_NO_ANSWER = re.compile(
-    r"\b(missing|refus\w*|unknown|inapplicable|dk|niu|no (answer|response|data)|non-?response"
-    r"|(do not|don.?t) know|not (applicable|available|asked|answered|reported|stated|known"
-    r"|ascertained|in universe))\b",
-    re.IGNORECASE,
+_PHRASES = (
+    r"missing|unknown|inapplicable|no (answer|response|data)|non-?response|(do not|don.?t) know"
+    r"|not (applicable|available|asked|answered|reported|stated|known|ascertained|in universe)"
 )
+# A loan may be refused, DK may be Denmark, and a tooth may be missing. So only a label that is
+# nothing but such phrases settles the matter by itself.
+_NO_ANSWER = re.compile(rf"(({_PHRASES})( value| data)?( ?[/,;] ?| or )?)+\.?", re.IGNORECASE)
+_WORDS = re.compile(rf"\b({_PHRASES}|refus\w*)\b", re.IGNORECASE)
+_INITIALS = re.compile(r"\b(dk|niu|n/?a)\b", re.IGNORECASE)
 
 
 def _means_missing(label: str) -> bool:
-    return bool(_NO_ANSWER.search(label)) or label.lower() in MISSING
+    return bool(_WORDS.search(label) or _INITIALS.search(label)) or label.lower() in MISSING
 
 
 def _shown(column: pd.Series, labels: Labels) -> pd.Series:
@@ -71,20 +72,51 @@ def _as_times(column: pd.Series, labels: Labels, date_format: str | None) -> pd.
     return numbers if numbers.count() == text.count() else text
 
 
-def _missing_codes(column: pd.Series, labels: Labels) -> list[float]:
-    """The codes that are labelled as missing.
+def _missing_codes(column: pd.Series, labels: Labels) -> tuple[list[float], list[float]]:
+    """The codes that stand for a missing value, and those that may.
 
-    In any language, that is also a worded code such as -9 or 999 beyond all unlabelled values.
+    Two things speak for it: the label's words, and a code such as -9 or 999 that stands apart from
+    the other values. The second also holds in languages whose words are not known here.
     """
-    plain = column[~column.isin(list(labels))].dropna()
+    # Some surveys repeat the code in its label, as in "[-1] no answer".
+    texts = {
+        code: re.sub(rf"^[\[(]?{code}([\]).:=]|(?<=-\d)) +", "", text)
+        for code, text in labels.items()
+    }
+    distinct = pd.Series(column.dropna().unique())
+    plain = distinct[~distinct.isin(list(labels))]
+    coded = [c for c in labels if c < 0 or re.fullmatch(r"9*[6-9]", str(c))]
+    answers = distinct[~distinct.isin([c for c in labels if _means_missing(texts[c])])]
+    others = distinct[~distinct.isin(coded)]
 
-    def is_beyond(code: float) -> bool:
-        if plain.empty or re.search(r"\d", labels[code]):
+    def stands_apart(code: float, rest: pd.Series) -> bool:
+        if code < 0:
+            return bool((rest >= 0).all())
+        return code in coded and bool((rest < code - 1).all())
+
+    def is_odd(code: float) -> bool:
+        """Whether a label in words suggests it, whatever they are."""
+        if code not in coded or not texts[code] or re.search(r"\d", texts[code]):
             return False
-        nines = re.fullmatch(r"9+[6-9]", str(code)) is not None
-        return code < 0 <= plain.min() or (nines and code > plain.max())
+        if code < 0 and len(plain):
+            return -code not in labels  # Otherwise they are the two ends of a scale.
+        # A scale of words passes through zero, and -1 beside 1 is a dummy.
+        if code < 0:
+            return len(others) > 1 and bool((others > 0).all())
+        return code > 9 and len(others) > 0 and stands_apart(code, others)
 
-    return [code for code, label in labels.items() if _means_missing(label) or is_beyond(code)]
+    # In a dummy, "missing" is likely to be what is measured.
+    is_dummy = len(distinct) == 2 and distinct.isin([0, 1]).all()
+    sure, doubtful = [], []
+    for code, text in texts.items():
+        has_words = bool(_WORDS.search(text))
+        is_plain = _NO_ANSWER.fullmatch(text) and not is_dummy
+        is_hinted = (has_words or _INITIALS.search(text)) and stands_apart(code, answers)
+        if is_plain or is_hinted or (has_words and code < 0 and len(plain)):
+            sure.append(code)
+        elif has_words or is_odd(code):
+            doubtful.append(code)
+    return sure, doubtful
 
 
 def _in_use(column: pd.Series, labels: Labels) -> Labels:
@@ -94,41 +126,43 @@ def _in_use(column: pd.Series, labels: Labels) -> Labels:
 
 
 def apply_labels(
-    frame: pd.DataFrame, labels: list[Labels], unit: str | None, time: str | None, options: Options
-) -> dict[str, Labels]:
-    """Put labels that are data in place of their codes, and record the codes of missing values.
+    frame: pd.DataFrame,
+    labels: list[Labels],
+    keys: Sequence[str],
+    time: str | None,
+    options: Options,
+) -> None:
+    """Put labels that are data in place of their codes, and blank the codes of missing values.
 
-    Return the labels of the codes that stay.
+    The table then carries the labels of the codes that stay. Other `keys` than the time tell
+    the rows apart, and keep all their codes.
     """
     kept = {}
-    codes: list[Any] = []
     marks = set(map(folded, options.missing or ()))
+    takes_all_codes = options.missing is not None and not any(marks)
     for name, every in zip(list(frame.columns), labels, strict=True):
         column = frame[name]
         if not every or not is_number(column):
             continue
-        kept[name] = own = _in_use(column, every)
-        if name == unit:
-            continue
-        if marked := [code for code, label in own.items() if folded(label) in marks]:
-            frame[name] = column = column.mask(column.isin(marked))
-            own = {code: label for code, label in own.items() if code not in marked}
-        if not own:
-            continue
-        if name == time:
-            shown = _as_times(column, own, options.date_format)
-        else:
-            shown = _as_numbers(column, own)
-        if shown is None:
-            codes += [(name, code, own[code]) for code in _missing_codes(column, own)]
-        else:
-            frame[name] = shown
-            del kept[name]
-    if codes:
-        frame.attrs[MISSING_CODES] = codes
-    return kept
-
-
-def take_labels(frame: pd.DataFrame) -> dict[str, Labels]:
-    """The labels that a file's table carries, by `folded` column. It then carries none."""
-    return {folded(name): own for name, own in frame.attrs.pop(VALUE_LABELS, {}).items()}
+        own = _in_use(column, every)
+        doubtful: list[float] = []
+        if name == time or name not in keys:
+            marked = [code for code, label in own.items() if folded(label) in marks]
+            if marked:
+                frame[name] = column = column.mask(column.isin(marked))
+                own = _in_use(column, every)
+            if not own:
+                continue
+            if name == time:
+                shown = _as_times(column, own, options.date_format)
+            else:
+                shown = _as_numbers(column, own)
+            if shown is not None:
+                frame[name] = shown
+                continue
+            if not takes_all_codes:
+                sure, doubtful = _missing_codes(column, own)
+                if sure:
+                    frame[name] = column.mask(column.isin(sure))
+        kept[name] = [Label(code, text, code in doubtful) for code, text in own.items()]
+    store_labels(frame, kept)

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxpanel.data.columns import folded, get_column, unknown_name
 from jaxpanel.data.composite import as_names, with_one_id
 from jaxpanel.data.files.cells import rename
-from jaxpanel.data.files.labels import take_labels
 from jaxpanel.data.files.reshape import period_columns, to_long, wide_hint
 from jaxpanel.data.files.series import spread_series, value_column
 from jaxpanel.data.files.twins import warn_of_twins
 from jaxpanel.data.files.where import check_where, keep_rows
+from jaxpanel.data.value_labels import texts_of
 from jaxpanel.errors import DataError, DataWarning, Use, warn
 
 
@@ -93,13 +93,13 @@ def _fill_ids(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 def long_table(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, str, bool]:
     """One row for each unit and period, its id column, and whether the times come from names."""
-    labels = take_labels(frame)
     roles = _spelled_alike(roles, frame.columns)
     frame = _fill_ids(rename(frame, roles.names), roles)
     before = {name: values for name, values in roles.where.items() if name in frame.columns}
-    frame, name = with_one_id(keep_rows(frame, before, labels), roles.units)
-    for coded in (each for each in roles.series if folded(each) in labels):
-        frame = frame.assign(**{coded: frame[coded].astype(object).replace(labels[folded(coded)])})
+    frame, name = with_one_id(keep_rows(frame, before), roles.units)
+    for coded in (each for each in roles.series if each in frame.columns):
+        if texts := texts_of(frame[coded]):
+            frame = frame.assign(**{coded: frame[coded].astype(object).replace(texts)})
     unit, time, series = str(name), roles.time, roles.series
     keys = [key for key in (*roles.units, time, *series) if key in frame.columns]
     for key in (key for key in keys if key != time and not roles.is_plain and keys[1:]):
@@ -120,4 +120,4 @@ def long_table(frame: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, str, bo
             get_column(frame, value)
             frame = spread_series(frame, [unit, time], series, {value: None}, time)
     after = {name: values for name, values in roles.where.items() if name not in before}
-    return keep_rows(rename(frame, list(after)), after, {}), unit, stacked
+    return keep_rows(rename(frame, list(after)), after), unit, stacked

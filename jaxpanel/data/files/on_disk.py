@@ -9,12 +9,18 @@ from jaxpanel.output import FilePath
 
 
 class File(NamedTuple):
-    """A Parquet file, its columns' Arrow types, and the values that its path gives to others."""
+    """A Parquet file, its columns' Arrow types, and the values that its path gives to others.
+
+    `attrs` are those that pandas has noted in it. If it is a converted piece of the text at `path`,
+    `content` gives its bytes.
+    """
 
     path: Path
     types: dict[str, Any]
     partitions: dict[str, str]
     rows: int
+    attrs: dict[str, Any] | None = None
+    content: Callable[[], bytes] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,6 @@ from jaxpanel.data.duplicates import RepeatedRows
 from jaxpanel.data.files.cells import Options, as_marks, rename
 from jaxpanel.data.files.dates import read_dates
 from jaxpanel.data.files.formats import read_table
-from jaxpanel.data.files.labels import VALUE_LABELS, take_labels
 from jaxpanel.data.files.layout import Roles, long_table
 from jaxpanel.data.files.remedies import for_mixed_times, for_repeats, for_unplaced
 from jaxpanel.data.files.stata import stata_periods
@@ -24,8 +23,6 @@ from jaxpanel.data.panel import Panel, arrangement_of, panel_of
 from jaxpanel.data.timeline import MixedTimes
 from jaxpanel.errors import DataWarning, Use, silenced, warn
 from jaxpanel.output import FilePath
-
-_MOST_LABELS = 200
 
 
 def read_panel(
@@ -77,7 +74,8 @@ def read_panel(
         The time column's, such as "%d/%m/%Y"; or "excel" for a spreadsheet's day numbers.
     missing
         The marks of a missing value, in place of the usual ones. An empty cell always is one.
-        In a Stata, SPSS or R file, a mark may also be a value's label.
+        In a Stata, SPSS or R file, a mark may also be a value's label. There, a code with a label
+        such as "Don't know" is missing in any case, unless `missing` is "".
     member
         The file in a zip or tar archive, or the table in an R workspace or a SAS library. It is
         needed only where several could be the data.
@@ -132,9 +130,4 @@ def as_panel(
 def read_plain(path: FilePath, options: Options, where: dict[str, list[Any]]) -> pd.DataFrame:
     """A file's table, for a model that needs no panel."""
     frame = read_table(path, None, None, options)
-    labels = take_labels(frame)
-    frame = keep_rows(rename(frame, list(where)), where, labels)
-    # They name the series that `suggest` finds. pandas copies them at each step, so ids' stay out.
-    few = {name: own for name, own in labels.items() if len(own) <= _MOST_LABELS}
-    frame.attrs |= {VALUE_LABELS: few} if few else {}
-    return frame
+    return keep_rows(rename(frame, list(where)), where)

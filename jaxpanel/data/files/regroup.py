@@ -1,93 +1,79 @@
-"""Sort rows by their unit, out of core. DuckDB does the sorting, and sees only plain types."""
+"""Sort rows by their unit, out of core, in a file that has no name.
 
-import tempfile
-from collections.abc import Iterable, Iterator
-from typing import Any
+The ids are known beforehand, so each row can go straight to the share that holds its unit. The
+shares are then sorted one by one.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from jaxpanel.errors import DataError, FileError, JaxpanelError
-from jaxpanel.runtime.batching import cores
-from jaxpanel.runtime.memory import host_memory
-from jaxpanel.runtime.scratch import Disk
+from jaxpanel.data.columns import identifiers
+from jaxpanel.data.files.batches import as_series, whole_units
+from jaxpanel.runtime.scratch import Disk, Shelf
 
 # The column that keeps each row's number in the files, for messages.
 ROW = "__row__"
-# The memory for sorting, beyond which it uses the disk: so much for each core, at most 8 of them.
-SORT_BYTES = 1 << 28
+_RANK = "__rank__"
+# About so many values are sorted in memory at once.
+SORT_VALUES = 1 << 24
 
 
-def _engine(unit: str) -> Any:
-    try:
-        import duckdb
-    except ImportError:
-        raise DataError(
-            f"The rows are not grouped by {unit!r}: a unit appears again after others. To regroup "
-            "them on disk, install the large extra (pip install duckdb). Or sort the data set by "
-            f"{unit!r}. If it fits in memory, read_panel takes any order."
-        ) from None
-    return duckdb
+def count_rows(ids: Iterable[pa.ChunkedArray]) -> pd.Series:
+    """Each unit's number of rows, under its id."""
+
+    def total(parts: list[pd.Series]) -> pd.Series:
+        return pd.concat(parts).groupby(level=0, sort=False).sum()
+
+    parts: list[pd.Series] = []
+    for column in ids:
+        parts.append(as_series(column.drop_null()).value_counts(sort=False))
+        # A sum whenever their number has doubled keeps about one for each unit in memory.
+        if sum(map(len, parts)) > 2 * len(parts[0]):
+            parts = [total(parts)]
+    return total(parts)
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
-    """The type that holds the same values, with no time zone or other meaning to get lost."""
-    kind = kind.storage_type if isinstance(kind, pa.ExtensionType) else kind
-    if pa.types.is_temporal(kind):
-        return pa.int64() if kind.bit_width == 64 else pa.int32()
-    return kind
+def _ranked(
+    batches: Iterable[pa.Table], unit: str, ids: pd.Index, ranks: np.ndarray
+) -> Iterator[pa.Table]:
+    """The rows with their numbers and their units' ranks. Those that lack an id come first."""
+    first = 0
+    for batch in batches:
+        codes, distinct = pd.factorize(as_series(batch[unit]))
+        own = np.append(ranks[ids.get_indexer(distinct)], -1)[codes]
+        numbered = batch.append_column(ROW, pa.array(np.arange(first, first + len(batch))))
+        yield numbered.append_column(_RANK, pa.array(own))
+        first += len(batch)
 
 
-def all_numbers(ids: Iterable[pa.ChunkedArray]) -> bool:
-    """Whether text ids sort as numbers, as they do in a `Panel` if all of them are."""
-    try:
-        return all(np.isfinite(each.drop_null().cast(pa.float64())).all() for each in ids)
-    except pa.ArrowInvalid:
-        return False
+def _sorted(table: pa.Table) -> pa.Table:
+    return table.take(np.argsort(table[_RANK].to_numpy(), kind="stable"))
 
 
 def regrouped(
-    batches: Iterable[pa.Table], schema: pa.Schema, unit: str, rows: int, disk: Disk, digits: bool
+    batches: Iterable[pa.Table], schema: pa.Schema, unit: str, counts: pd.Series, disk: Disk
 ) -> Iterator[pa.Table]:
     """The same rows, and their numbers in `ROW`, with the units in the order of a `Panel`'s.
 
-    `digits` is whether the ids are text, and `all_numbers`.
+    `counts` is what `count_rows` gives.
     """
-    duckdb, faults = _engine(unit), list[JaxpanelError]()
-    numbered = schema.append(pa.field(ROW, pa.int64()))
-    plain = pa.schema((f"c{at}", _plain(kind)) for at, kind in enumerate(numbered.types))
-
-    def source() -> Iterator[pa.RecordBatch]:
-        first = 0
-        try:
-            for batch in batches:
-                numbers, first = pa.array(np.arange(first, first + len(batch))), first + len(batch)
-                table = batch.append_column(ROW, numbers).rename_columns(plain.names)
-                yield from table.cast(plain).to_batches()
-        except JaxpanelError as error:
-            faults.append(error)
-            raise
-
-    key = f"c{schema.get_field_index(unit)}"
-    order = f"try_cast({key} AS DOUBLE), " * digits + key
-    with disk.writing():
-        folder = tempfile.TemporaryDirectory(dir=disk.folder)
-    threads = min(cores(), 8)
-    settings = {
-        "temp_directory": folder.name,
-        "memory_limit": f"{min(threads * SORT_BYTES, host_memory() // 4)}B",
-        "threads": threads,
-        "autoinstall_known_extensions": False,
-    }
-    with folder, duckdb.connect(config=settings) as connection:
-        try:
-            connection.execute("SET enable_progress_bar = false")
-            connection.register("source", pa.RecordBatchReader.from_batches(plain, source()))
-            query = connection.sql(f"SELECT * FROM source ORDER BY {order}, {plain.names[-1]}")
-            for batch in query.to_arrow_reader(rows):
-                table = pa.Table.from_batches([batch]).cast(plain)
-                yield table.rename_columns(numbered.names).cast(numbered)
-        except (duckdb.Error, OSError) as error:
-            remedy = "Give scan_parquet a scratch= folder with more room, or sort the files."
-            cause = str(error).splitlines()[0]
-            raise (faults or [FileError(f"Cannot regroup the rows: {cause} {remedy}")])[0] from None
+    ranks = identifiers(counts.index.to_series())[0]
+    rows = max(SORT_VALUES // (len(schema) + 2), 1)
+    ends = np.cumsum(np.bincount(ranks + 1, counts.to_numpy(float))[1:])
+    # The ranks at which the shares after the first begin.
+    starts = np.flatnonzero(np.diff(ends // rows)) + 1
+    shares: list[list[Callable[[], bytes]]] = [[] for _ in range(len(starts) + 1)]
+    with closing(Shelf(disk)) as shelf:
+        for table in whole_units(_ranked(batches, unit, counts.index, ranks), None, rows):
+            run = _sorted(table).combine_chunks()
+            cuts = [0, *np.searchsorted(run[_RANK].to_numpy(), starts), len(run)]
+            for at, share in enumerate(shares):
+                pieces = run[cuts[at] : cuts[at + 1]].to_batches()
+                share += [shelf.put_bytes(piece.serialize()) for piece in pieces if len(piece)]
+        for share in filter(None, shares):
+            pieces = [pa.ipc.read_record_batch(fetch(), run.schema) for fetch in share]
+            yield _sorted(pa.Table.from_batches(pieces)).drop_columns(_RANK)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpanel.data.columns import check_doubts, folded
 from jaxpanel.data.duplicates import repeated_rows
+from jaxpanel.data.value_labels import joined_labels, labels_of, store_labels
 from jaxpanel.errors import DataError, listing
 
 _PERIOD = r"(\d{4}[ _-]?[QqMm]\d{1,2}|\d{4}-\d\d(?:-\d\d)?|\d+)"
@@ -128,4 +129,7 @@ def to_long(
         for period, own in periods.items()
     )
     long.attrs = frame.attrs
+    for stem in stems.values():
+        sources = (labels_of(frame[own[stem]]) for own in periods.values() if stem in own)
+        store_labels(long, {stem: joined_labels(sources)})
     return without_empty(long, unit, time, list(stems.values()))

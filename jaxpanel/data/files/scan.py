@@ -1,12 +1,9 @@
 """Open a data set on disk: find its files and their columns."""
 
+import json
 import os
 import re
-import shutil
-import tempfile
-import weakref
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -46,8 +43,9 @@ def _open(path: Path) -> File:
     try:
         with pq.ParquetFile(path) as file:
             types = {field.name: field.type for field in file.schema_arrow}
-            return File(path, types, _partitions(path), file.metadata.num_rows)
-    except (OSError, pa.ArrowException) as error:
+            attrs = json.loads((file.schema_arrow.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+            return File(path, types, _partitions(path), file.metadata.num_rows, attrs)
+    except (OSError, ValueError, pa.ArrowException) as error:
         raise FileError(f"Cannot read {path} as Parquet: {error}") from None
 
 
@@ -97,8 +95,8 @@ def scan_parquet(
     """Open Parquet or text files that may be larger than memory. Any estimator takes the result.
 
     Delimited text, compressed or not, is read as by `read_panel`, with all files as one table. It
-    is converted at once to temporary Parquet files, which last as long as the result or a fit to
-    it. Formulas must spell the columns in the files' letter case.
+    is converted at once to Parquet in a temporary file, which lasts as long as the result or a fit
+    to it. Formulas must spell the columns in the files' letter case.
 
     Parameters
     ----------
@@ -107,12 +105,12 @@ def scan_parquet(
         such as ``year=2001``, of a folder or a file, gives a column that the files lack.
     unit, time, step
         As in `Panel`. Without both, each row is a unit. If a unit's rows are not adjacent, each fit
-        first regroups them, which needs the ``large`` extra.
+        first regroups them on disk.
     block_rows
         About how many rows are read at once.
     scratch
         The folder for temporary files, which are a few times the size of the columns in use,
-        and for text also hold all columns once. By default the system's.
+        and for text also hold all columns once or twice. By default the system's.
     progress
         Whether a pass over the data that takes more than a few seconds shows a progress bar.
     encoding, separator, decimal, thousands, date_format, missing, member
@@ -134,13 +132,7 @@ def scan_parquet(
     if not _all_text(found, options):
         files = tuple(map(_open, found))
         return ParquetData(Scan(files, *_columns(files, unit, time), *settings), len(found))
-    disk = Disk(scratch, progress)
-    with disk.writing():
-        folder = Path(tempfile.mkdtemp(prefix="jaxpanel-", dir=scratch)).absolute()
-    with ExitStack() as on_error:
-        on_error.callback(shutil.rmtree, folder, ignore_errors=True)
-        sources = [(path, _partitions(path)) for path in found]
-        files, lines, doubts = convert(sources, unit, time, options, disk._replace(folder=folder))
-        scan = Scan(files, *_columns(files, unit, time), *settings, lines, doubts)
-        weakref.finalize(scan, on_error.pop_all().close)
+    sources = [(path, _partitions(path)) for path in found]
+    files, lines, doubts = convert(sources, unit, time, options, Disk(scratch, progress))
+    scan = Scan(files, *_columns(files, unit, time), *settings, lines, doubts)
     return ParquetData(scan, len(found))

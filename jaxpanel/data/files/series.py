@@ -10,6 +10,7 @@ from jaxpanel.data.columns import UNNUMBERED, check_doubts, is_category, is_numb
 from jaxpanel.data.composite import joined
 from jaxpanel.data.duplicates import comparable, numbers_rows, repeated_rows, varies_within
 from jaxpanel.data.files.reshape import without_empty
+from jaxpanel.data.value_labels import joined_labels, labels_of, store_labels
 from jaxpanel.data.visible import as_seen
 from jaxpanel.errors import DataError, listing
 from jaxpanel.runtime.memory import host_memory, shortage
@@ -97,4 +98,6 @@ def spread_series(
     columns = zip(names, cube.reshape(-1, len(names)).T, strict=True)
     long = pd.concat([long, pd.DataFrame({n: _as_numbers(each) for n, each in columns})], axis=1)
     long.attrs = frame.attrs | {UNNUMBERED: True}
+    labels = joined_labels(labels_of(frame[name]) for name in values)
+    store_labels(long, dict.fromkeys(names, labels))
     return long if time in keys else without_empty(long, keys[0], time, list(names))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ import pyarrow as pa
 from jaxpanel.data.arrangement import arrange
 from jaxpanel.data.columns import DOUBTS, as_array, is_category
 from jaxpanel.data.files import batches
+from jaxpanel.data.files.categories import category_type
 from jaxpanel.data.files.on_disk import Scan
-from jaxpanel.data.files.regroup import ROW, all_numbers, regrouped
-from jaxpanel.data.files.survey import fingerprints, make_periods, repeats, survey
+from jaxpanel.data.files.regroup import ROW, count_rows, regrouped
+from jaxpanel.data.files.survey import fingerprints, first_units, make_periods, repeats, survey
 from jaxpanel.data.grid import CrossSection, Grid
 from jaxpanel.data.panel import panel_of
 from jaxpanel.data.stream import Stream, gathered
+from jaxpanel.data.value_labels import labels_in_files, named_levels, store_labels
 from jaxpanel.data.visible import look_alike, visible
 from jaxpanel.errors import DataError
 from jaxpanel.runtime import devices
@@ -62,14 +64,25 @@ class FileStream(Stream):
         self._schema = _schema(data, names or data.columns)
         self._passes = ExitStack()
         self._distinct = cache(self._read_distinct)
+        self._category_type = cache(partial(category_type, data))
+        self._labels = labels_in_files(file.attrs or {} for file in data.files)
+        self._counts: pd.Series | None = None
         self.disk = Disk(data.scratch, data.progress and devices.process() == 0)
         self._grouped = True
         if self._keys:
             found = gathered(lambda: survey(self._blocks(self._keys, "Checking"), *self._keys))
             self._grouped = bool(found[devices.process()][1])
             times = np.concatenate([own for own, _ in found])
-            self._periods = make_periods(times, self._schema.field(data.time), data.step)
+            field = self._schema.field(data.time)
+            self._periods = make_periods(times, field, data.step, self._first_units)
         self.shelf = Shelf(self.disk)
+
+    def _first_units(self) -> list[list[np.ndarray]]:
+        return gathered(lambda: first_units(self._batches(self._keys, "Checking"), *self._keys))
+
+    def _is_categorical(self, name: str) -> bool:
+        kind = batches.kind_of(self._data.files[0].types.get(name))
+        return kind == "category" and name not in self._keys
 
     def close(self) -> None:
         """End any pass that an error left open, and free the disk of what was read."""
@@ -92,10 +105,13 @@ class FileStream(Stream):
         unit, rows, tables = self._data.unit, self._data.block_rows, self._batches(names, what)
         if unit is not None and not self._grouped:
             schema = pa.schema(map(self._schema.field, names))
-            ids = (table[unit] for table in self._batches([unit], "Checking"))
-            digits = schema.field(unit).type == pa.large_string() and all_numbers(ids)
-            tables = regrouped(tables, schema, unit, rows, self.disk, digits)
-            tables = self._counted(tables, "Regrouping")
+            if self._counts is None:
+                self._counts = count_rows(each[unit] for each in self._batches([unit], "Checking"))
+            shares = regrouped(tables, schema, unit, self._counts, self.disk)
+            pieces = (
+                share[at : at + rows] for share in shares for at in range(0, len(share), rows)
+            )
+            tables = self._counted(pieces, "Regrouping")
         blocks = prefetched(t.combine_chunks() for t in batches.whole_units(tables, unit, rows))
         return self._passes.enter_context(closing(blocks))
 
@@ -103,11 +119,11 @@ class FileStream(Stream):
         """Rows are numbered through all files."""
         data, names = self._data, [name for name in table.column_names if name != ROW]
         columns = {name: batches.as_series(table[name]) for name in names}
-        for name in set(names) - set(self._keys):
-            if batches.kind_of(data.files[0].types.get(name)) == "category":
-                columns[name] = columns[name].astype("category")
+        for name in filter(self._is_categorical, names):
+            columns[name] = columns[name].astype(self._category_type(name))
         frame = pd.DataFrame(columns, copy=False)
         frame.attrs |= {DOUBTS: data.doubts} if data.doubts else {}
+        store_labels(frame, self._labels)
         moved = ROW in table.column_names
         frame.index = table[ROW].to_numpy() if moved else pd.RangeIndex(first, first + len(table))
         if data.lines is not None:
@@ -166,8 +182,12 @@ class FileStream(Stream):
         return is_category(self._distinct(name, ENOUGH_VALUES))
 
     def levels(self, name: Hashable) -> pd.Index:
-        """A column's sorted, distinct values, without blank text."""
-        is_text = self._schema.field(look_alike(name, self._schema.names)).type == pa.large_string()
+        """A column's distinct values in their order, without blank text."""
+        stored = str(look_alike(name, self._schema.names))
+        is_text = self._schema.field(stored).type == pa.large_string()
         if not is_text or len(values := self._distinct(name, ENOUGH_VALUES)) >= ENOUGH_VALUES:
             values = self._distinct(name, np.inf)
-        return pd.Index(values[values != ""])
+        levels = pd.Index(values[values != ""])
+        if self._is_categorical(stored):
+            return named_levels(levels, pd.Series([], dtype=self._category_type(stored))).index
+        return levels

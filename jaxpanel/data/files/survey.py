@@ -1,6 +1,6 @@
 """What the key columns settle before a fit: the periods, and whether units' rows are adjacent."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxpanel.data.arrangement import differs
 from jaxpanel.data.files.batches import as_series
+from jaxpanel.data.placing import ENOUGH_UNITS, longer_step
 from jaxpanel.data.timeline import Timeline, make_timeline
 from jaxpanel.errors import DataError
 
@@ -33,8 +34,8 @@ def _plain_times(column: pd.Series) -> pd.Series:
     return column if column.dtype.kind in "iufM" else column.astype(str)
 
 
-def make_periods(times: np.ndarray, field: pa.Field, step: float | str | None) -> Periods:
-    """From the `survey`'s times. The labels name their zone only if a local hour repeats."""
+def _with_step(times: np.ndarray, field: pa.Field, step: float | str | None) -> Periods:
+    """The labels name their zone only if a local hour repeats."""
     known = pd.Series(np.unique(times), name=field.name)
     if not len(known):
         raise DataError(f"{field.name!r} is missing in every row.")
@@ -44,6 +45,42 @@ def make_periods(times: np.ndarray, field: pa.Field, step: float | str | None) -
     if isinstance(line.labels, pd.DatetimeIndex) and line.labels.tz_localize(None).is_unique:
         line = line._replace(labels=line.labels.tz_localize(None))
     return Periods(pd.Index(known), line)
+
+
+def make_periods(
+    times: np.ndarray,
+    field: pa.Field,
+    step: float | str | None,
+    some_units: Callable[[], list[list[np.ndarray]]],
+) -> Periods:
+    """From the `survey`'s times. `some_units` gives each process's `first_units`, if asked."""
+    periods = _with_step(times, field, step)
+    if step is not None or not isinstance(periods.line.labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return periods
+    ids, dates = (pd.Series(np.concatenate(own)) for own in zip(*some_units(), strict=True))
+    positions = periods.timeline(dates).positions
+    longer = longer_step(ids, pd.Series(periods.line.labels[positions]), positions)
+    return periods if longer is None else _with_step(times, field, longer)
+
+
+def _as_array(times: pd.Series) -> np.ndarray:
+    """For an exchange between processes."""
+    found = _plain_times(times).to_numpy()
+    return found.astype(str) if found.dtype == object else found
+
+
+def first_units(blocks: Iterable[pa.Table], unit: str, time: str) -> list[np.ndarray]:
+    """The `fingerprints` and the times of all rows of enough units to show their own step."""
+    known = np.zeros(0, np.int64)
+    ids, times = [], []
+    for block in (each.drop_null() for each in blocks):
+        own = fingerprints(as_series(block[unit]))
+        if len(known) < ENOUGH_UNITS:
+            known = pd.unique(np.concatenate([known, own]))[:ENOUGH_UNITS]
+        kept = np.isin(own, known)
+        ids.append(own[kept])
+        times.append(as_series(block[time])[kept])
+    return [np.concatenate(ids), _as_array(pd.concat(times))]
 
 
 def fingerprints(ids: pd.Series) -> np.ndarray:
@@ -77,6 +114,5 @@ def survey(blocks: Iterable[pa.Table], unit: str, time: str) -> tuple[np.ndarray
             if sum(map(len, runs)) > 2 * checked:
                 runs = [np.concatenate(runs)]
                 grouped, checked = not repeats(runs[0]), len(runs[0])
-    found = _plain_times(pd.concat(times).drop_duplicates()).to_numpy()
     grouped = grouped and not (runs and repeats(np.concatenate(runs)))
-    return found.astype(str) if found.dtype == object else found, grouped
+    return _as_array(pd.concat(times).drop_duplicates()), grouped

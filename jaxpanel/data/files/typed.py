@@ -10,13 +10,12 @@ from jaxpanel.data.files.arrow import read_feather, read_parquet
 from jaxpanel.data.files.cells import Options, rename, unambiguous
 from jaxpanel.data.files.dates import read_dates
 from jaxpanel.data.files.kinds import Kind
-from jaxpanel.data.files.labels import VALUE_LABELS, apply_labels
+from jaxpanel.data.files.labels import apply_labels
 from jaxpanel.data.files.r_tables import read_r
 from jaxpanel.data.files.spss_sas import read_spss_or_sas
 from jaxpanel.data.files.stata import read_stata
 from jaxpanel.data.files.stored import Request, Stored
-from jaxpanel.data.missing_codes import missing_code_warnings
-from jaxpanel.errors import DataError, warn
+from jaxpanel.errors import DataError
 
 READERS: dict[Kind, Callable[[Request], Stored]] = {
     Kind.PARQUET: read_parquet,
@@ -57,7 +56,7 @@ def _as_key(column: pd.Series, is_time: bool) -> pd.Series:
 
 
 def read_typed(
-    content: Content, unit: str | None, time: str | None, options: Options, keys: Sequence[str]
+    content: Content, time: str | None, options: Options, keys: Sequence[str]
 ) -> pd.DataFrame:
     """The table, with labels that are data in place of their codes, and rows numbered from 1.
 
@@ -75,11 +74,10 @@ def read_typed(
     if kind is Kind.STATA:
         # Dates that come from labels are ordinary dates, and not Stata's counts of weeks or years.
         frame.attrs[STATA_DATES] = time in frame.columns and frame[time].dtype.kind == "M"
-    kept = {}
     if kind not in _ARROW:
         for name in [name for name, column in frame.items() if column.dtype.kind == "O"]:
             frame[name] = frame[name].mask(frame[name] == "")
-        kept = apply_labels(frame, in_order, unit, time, options)
+        apply_labels(frame, in_order, wanted, time, options)
     if kind not in (Kind.PARQUET, Kind.STATA):
         for name in (name for name in wanted if name in frame.columns):
             frame[name] = _as_key(frame[name], name == time)
@@ -88,7 +86,4 @@ def read_typed(
     if time in frame.columns and frame[time].dtype.kind != "M":
         dates = read_dates(frame[time], options.date_format)
         frame[time] = frame[time] if dates is None else dates
-    for alert in missing_code_warnings(frame, frame.columns):
-        warn(alert)
-    frame.attrs |= {VALUE_LABELS: kept} if kept else {}
     return frame

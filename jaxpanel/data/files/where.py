@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxpanel.data.columns import folded, get_column, is_number
 from jaxpanel.data.composite import as_words
-from jaxpanel.data.files.stored import Labels
 from jaxpanel.data.files.twins import loosely
 from jaxpanel.data.timeline import period_name
+from jaxpanel.data.value_labels import texts_of
 from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError, DataWarning, Use, listing, warn
 from jaxpanel.options import as_list
@@ -64,15 +64,13 @@ def _warn_of_near_misses(name: str, kept: pd.Series, left: pd.Series) -> None:
         )
 
 
-def keep_rows(
-    frame: pd.DataFrame, where: Mapping[str, list[Any]], labels: Mapping[str, Labels]
-) -> pd.DataFrame:
-    """The rows that have one of the values, or of their `labels`, in each column."""
+def keep_rows(frame: pd.DataFrame, where: Mapping[str, list[Any]]) -> pd.DataFrame:
+    """The rows that have one of the values, or of their labels, in each column."""
     kept = np.ones(len(frame), bool)
     for name, values in where.items():
         column = get_column(frame, name)
         words = as_words(column.astype(int) if column.dtype == bool else column)
-        codes = {folded(text): code for code, text in labels.get(folded(name), {}).items()}
+        codes = {folded(text): code for code, text in texts_of(column).items()}
         found = [_matches(column, words, codes.get(folded(value), value)) for value in values]
         for value, rows in zip(values, found, strict=True):
             if not rows.any():

@@ -39,12 +39,12 @@ def _carries_over(node: ast.AST) -> bool:
 class Coding:
     """formulaic's `spec` of some terms: their levels, centres and knots.
 
-    An empty coding learns from the table that it is first used on. On another table, `unseen` then
-    marks the rows in which each factor has a level that the first did not.
+    An empty coding learns from the table that it is first used on. `factors` has the rows of each
+    categorical factor in the latest table, with the levels of the first.
     """
 
     spec: Any = None
-    unseen: dict[str, np.ndarray] = field(default_factory=dict)
+    factors: dict[str, tuple[pd.Series, list[Any]]] = field(default_factory=dict)
 
     @contextmanager
     def applied(self, codes: list[Code]) -> Iterator[None]:
@@ -56,12 +56,19 @@ class Coding:
                     "else in other data. Store the variable as a column of both tables, or use "
                     "center(), scale(), poly() or bs(), which keep the fit's values."
                 )
-        # formulaic and pandas warn of new levels, which `note_levels` reports.
+        # formulaic and pandas warn of new levels, which `unseen` reports.
         with warnings.catch_warnings(action="ignore"):
             yield
 
     def note_levels(self, expression: str, code: Code, values: Any) -> None:
-        """Mark the rows of a categorical factor that have a new level."""
-        levels, values = self.spec.encoder_state[expression][1]["categories"], pd.Series(values)
-        new = values.notna() & ~values.astype(object).isin(list(levels))
-        self.unseen[label(code.tree, code)] = new.to_numpy()
+        """Keep the rows of a categorical factor."""
+        levels = self.spec.encoder_state[expression][1]["categories"]
+        self.factors[label(code.tree, code)] = pd.Series(values), list(levels)
+
+    @property
+    def unseen(self) -> dict[str, np.ndarray]:
+        """The rows in which each factor has a level that the first table did not."""
+        return {
+            name: (values.notna() & ~values.astype(object).isin(levels)).to_numpy()
+            for name, (values, levels) in self.factors.items()
+        }

@@ -18,7 +18,7 @@ _FUNCTIONS = {"greater", "greater_equal", "less", "less_equal", "equal", "not_eq
 _ON_TEXT = {"contains", "startswith", "endswith", "match", "fullmatch"}
 
 
-def _compared(node: ast.AST) -> list[ast.expr]:
+def compared(node: ast.AST) -> list[ast.expr]:
     """What the node compares. x == x is a way to ask whether x is missing."""
     if isinstance(node, ast.Compare):
         sides = [node.left, *node.comparators]
@@ -38,7 +38,7 @@ class _Marker(ast.NodeTransformer):
     count = 0
 
     def visit(self, node: ast.AST) -> Any:
-        if not (sides := _compared(node := self.generic_visit(node))):
+        if not (sides := compared(node := self.generic_visit(node))):
             return node
         self.count += 1
         arguments: list[Any] = [ast.Constant(self.count), node, *sides]
@@ -54,7 +54,7 @@ def columns_by_alias(code: Code, inputs: pd.DataFrame) -> dict[str, pd.Series]:
 def undecided(code: Code, inputs: pd.DataFrame, functions: dict[str, object]) -> np.ndarray:
     """The rows in which a factor's value depends on how such a comparison is answered."""
     rows = np.zeros(len(inputs), bool)
-    if not any(map(_compared, ast.walk(code.tree))):
+    if not any(map(compared, ast.walk(code.tree))):
         return rows
     tree = ast.Expression(_Marker().visit(deepcopy(code.tree)))
     program = compile(ast.fix_missing_locations(tree), "<formula>", "eval")

@@ -14,6 +14,7 @@ from jaxpanel.data.formulas.syntax import (
     Code,
     Dating,
     as_lag,
+    check_one_equation,
     describe_column,
     factor_code,
     parse,
@@ -89,12 +90,13 @@ class Design(NamedTuple):
 
 def _plain(node: ast.expr, code: Code, grid: Grid) -> np.ndarray | None:
     """A numeric column or a lag of one. These need no interpreter, and are the usual case."""
-    if lag := as_lag(node):
-        inner = _plain(lag[0], code, grid)
-        return inner if inner is None or not lag[1] else grid.lagged(inner, lag[1])
-    if not isinstance(node, ast.Name):
+    lags: list[int] = []
+    while lag := as_lag(node):
+        node = lag[0]
+        lags.insert(0, lag[1])
+    if not isinstance(node, ast.Name) or grid.is_category(code.name(node)):
         return None
-    return None if grid.is_category(name := code.name(node)) else grid.numbers(name)
+    return grid.lagged(code.name(node), lags)
 
 
 def _evaluate(
@@ -164,6 +166,14 @@ def evaluate_spelt(text: str, grid: Grid) -> Values:
     return _evaluate(side, grid)
 
 
+def evaluate_rows(text: str, grid: Grid) -> np.ndarray:
+    """One numeric term that has been `spelt`, with a value for each of the table's rows."""
+    terms = [term for term in _parse(text, grid) if term.degree]
+    (columns,) = interpret(terms, grid, True, Coding()).values()
+    (values,) = columns.values()
+    return values
+
+
 def evaluate_regressors(formula: str, grid: Grid, effects: bool, coding: Coding) -> Values:
     """The right side of a formula that `evaluate_formula` has accepted, here or on other data."""
     side = parse(spelt(formula, grid))[0].rhs
@@ -184,6 +194,8 @@ def evaluate_formula(
     If it does not, and the formula has no intercept, the first category keeps all its levels.
     `periods` is the model's advice to a user who writes Stata's ``i.year``.
     """
+    if isinstance(formula, str):
+        check_one_equation(formula)
     with advised("the formula ", formula, lambda: formula_advice(formula, grid, periods)):
         return _design(formula, grid, effects)
 

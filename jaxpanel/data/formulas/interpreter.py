@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import cache, partial
 from keyword import iskeyword
 from typing import TYPE_CHECKING, Any
 
@@ -12,16 +13,17 @@ from numpy.typing import ArrayLike
 
 from jaxpanel.data.columns import (
     as_levels,
-    as_numbers,
     check_finite,
     get_column,
     is_number,
 )
 from jaxpanel.data.formulas.coding import Coding
 from jaxpanel.data.formulas.comparisons import columns_by_alias, undecided
+from jaxpanel.data.formulas.literals import COMPARABLE, comparable, with_comparable_sides
 from jaxpanel.data.formulas.syntax import (
     LAG,
     Code,
+    Dating,
     as_lag,
     as_written,
     called,
@@ -60,6 +62,8 @@ def _reads_missing(node: ast.AST, code: Code, inputs: pd.DataFrame, grid: Grid) 
     """The rows in which an expression reads a missing value."""
     if isinstance(node, ast.Name) and code.name(node) in inputs:
         return inputs[code.name(node)].isna().to_numpy()
+    if isinstance(node, ast.Call) and called(node) == COMPARABLE:
+        return comparable(grid, *map(ast.literal_eval, node.args))[0].isna().to_numpy()
     if isinstance(node, ast.Call) and _blanks(node):
         from formulaic.transforms import TRANSFORMS
 
@@ -113,10 +117,7 @@ def _accessors(name: str, terms: list["Term"]) -> set[str | None]:
     }
 
 
-def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
-    """The columns that the terms read: numbers, unless they are categories or stand in C()."""
-    in_c: dict[str, bool] = {}
-    bare = set()
+def _check_factors(terms: list["Term"], grid: Grid) -> None:
     for factor in (factor for term in terms for factor in term.factors):
         check_within_units(code := factor_code(factor))
         check_powers(code)
@@ -126,22 +127,38 @@ def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
                 "units. Use arithmetic, L(), initial(), C(column) and functions such as log, or "
                 "store the variable as a column."
             )
-        for name in _columns(code.tree, code, grid):
+
+
+def _inputs(terms: list["Term"], grid: Grid) -> pd.DataFrame:
+    """The columns that the terms read: numbers, unless they are categories or stand in C()."""
+    in_c: dict[str, bool] = {}
+    bare = set()
+    amounts = set()
+    for factor in (factor for term in terms for factor in term.factors):
+        code = factor_code(factor)
+        names = _columns(code.tree, code, grid)
+        for name in names:
             in_c[name] = in_c.get(name, False) or factor.expr.startswith("C(")
         node: Any = code.tree
+        while called(node) in (LAG, "initial", "C") and node.args:
+            node = node.args[0]
+        if not (isinstance(node, ast.Name) and "C" in map(called, ast.walk(code.tree))):
+            amounts.update(names)
+        node = code.tree
         while called(node) in (LAG, "initial") and node.args:
             node = node.args[0]
         bare |= {code.name(node)} if isinstance(node, ast.Name) else set()
     data, time = {}, None if grid.periods is None else grid.panel.time
     for name, levelled in in_c.items():
-        column = grid.frame[name].reset_index(drop=True)
+        column = grid.amounts(name) if name in amounts else grid.frame[name]
+        column = column.reset_index(drop=True)
         periods = column.dtype == "category" and name == time and not grid.whole
         computed = periods and not (levelled or name in bare or "cat" in _accessors(name, terms))
         if column.dtype.kind == "M" and _accessors(name, terms) == {"dt"}:
             data[name] = column
         elif computed and column.cat.categories.dtype.kind in "iuf":
             # A factor of years gives dummies by itself, and is a number in a computation.
-            data[name] = as_numbers(column, grid.locate)
+            data[name] = grid.floats(column)
         else:
             data[name] = _as_input(column, levelled, name in bare, grid)
     return pd.DataFrame(data, index=range(len(grid.frame)))
@@ -199,6 +216,7 @@ def _functions(grid: Grid) -> dict[str, object]:
 
     return {
         LAG: lagged,
+        COMPARABLE: cache(partial(comparable, grid)),
         "initial": lambda values: moved(values, grid.initial_rows()),
         "sqrt": np.sqrt,
         "C": categories,
@@ -233,20 +251,43 @@ def _check_defined(
         raise DataError(f"{error}{'' if grid.whole else _guarded_log(term)}") from None
 
 
+def _as_written(text: str, terms: list["Term"], written: list["Term"]) -> str:
+    """Undo `with_comparable_sides` in a name or a message."""
+    for term, own in zip(terms, written, strict=True):
+        for factor, original in zip(term.factors, own.factors, strict=True):
+            text = text.replace(factor.expr, original.expr)
+    return text
+
+
+def _reads_ignored(dating: Dating, grid: Grid) -> np.ndarray:
+    """The rows that are ignored, or whose term reads such a row through a lag."""
+    if grid.ignored is None:
+        return np.zeros(len(grid.frame), bool)
+    rows = grid.ignored
+    for lag in {lag for _, lag in dating.dates} - {0}:
+        earlier = grid.initial_rows() if lag is None else grid.lagged_rows(lag)
+        rows = rows | np.append(grid.ignored, False)[earlier]
+    return rows
+
+
 def interpret(
-    terms: list["Term"], grid: Grid, constant: bool, coding: Coding
+    written: list["Term"], grid: Grid, constant: bool, coding: Coding
 ) -> dict["Term", dict[str, np.ndarray]]:
     """Each term's columns, by formulaic's names. With a `constant`, categories lose a level."""
     from formulaic import Formula
     from formulaic.materializers import PandasMaterializer
     from formulaic.transforms import TRANSFORMS
 
+    _check_factors(written, grid)
+    terms = list(map(with_comparable_sides, written))
     inputs, functions = _inputs(terms, grid), _functions(grid)
-    grid.check_room(sum(_width(term, inputs) for term in terms))
+    width = sum(_width(term, inputs) for term in terms)
+    if width > len(terms):
+        grid.check_room(width)
     # In a call, `parse` has put a space after these names.
     reserved = {f"{name} ": inputs[name] for name in inputs.columns if iskeyword(name)}
     materializer = PandasMaterializer(inputs, context=functions | reserved)
-    learnt, codes = coding.spec, [factor_code(each) for term in terms for each in term.factors]
+    learnt, codes = coding.spec, [factor_code(each) for term in written for each in term.factors]
     try:
         with np.errstate(all="ignore"), coding.applied(codes) if learnt else nullcontext():
             matrix: Any = materializer.get_model_matrix(
@@ -260,31 +301,33 @@ def interpret(
     except JaxpanelError:
         raise
     except Exception as error:
-        cause = str(error).replace(LAG, "L")
+        if isinstance(error.__cause__, JaxpanelError):
+            raise error.__cause__ from None
+        cause = _as_written(str(error), terms, written).replace(LAG, "L")
         raise ModelError(f"Cannot evaluate the formula: {cause}") from None
 
     result, coding.spec = {}, matrix.model_spec
-    ignored = grid.ignored_rows()
-    for term in terms:
+    for term, own in zip(terms, written, strict=True):
         absent, excused, open_ = np.zeros((3, len(grid.frame)), bool)
-        for factor in term.factors:
+        for factor, original in zip(term.factors, own.factors, strict=True):
             code, evaluated = factor_code(factor), materializer.factor_cache[factor.expr]
             excused |= _reads_missing(code.tree, code, inputs, grid)
             open_ |= unknown[factor.expr]
             if evaluated.metadata.kind.value == "categorical":
                 absent |= np.asarray(pd.isna(evaluated.values.__wrapped__))
-                if learnt:
-                    coding.note_levels(factor.expr, code, evaluated.values.__wrapped__)
+                coding.note_levels(factor.expr, factor_code(original), evaluated.values.__wrapped__)
         columns = {}
         for index in matrix.model_spec.term_indices[term]:
-            name = matrix.model_spec.column_names[index]
-            shown = describe_column(name, term.factors, {})[0]
+            name = _as_written(matrix.model_spec.column_names[index], [term], [own])
+            shown, dating = describe_column(name, own.factors, {})
             values = np.where(absent | open_, np.nan, np.asarray(matrix)[:, index].astype(float))
-            values[ignored & np.isinf(values)] = np.nan
-            _check_defined(values, excused | absent | ignored, shown, term, grid)
+            if not np.isfinite(values).all():
+                ignored = _reads_ignored(dating, grid)
+                values[ignored & np.isinf(values)] = np.nan
+                _check_defined(values, excused | absent | ignored, shown, own, grid)
             columns[name] = values
         if not columns:
-            shown = str(term).replace(LAG, "L")
+            shown = str(own).replace(LAG, "L")
             raise DataError(f"{shown!r} is constant, or repeats other terms. Remove it.")
-        result[term] = columns
+        result[own] = columns
     return result

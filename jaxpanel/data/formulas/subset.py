@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from jaxpanel.data.formulas.advice import advised, condition_advice
-from jaxpanel.data.formulas.formula import evaluate_spelt, spelt
+from jaxpanel.data.formulas.formula import evaluate_rows, spelt
 from jaxpanel.data.grid import Grid
 from jaxpanel.errors import ModelError
 
@@ -65,12 +65,19 @@ def _as_term(condition: str) -> str:
 
 
 def evaluate_subset(condition: object, grid: Grid) -> np.ndarray:
-    """Where the condition holds, (units, periods). It does not where a missing value decides."""
+    """The rows in which the condition holds. It does not where a missing value decides."""
     if not isinstance(condition, str):
         raise ModelError(
             f'subset must be a condition as text, such as "sample == 1", not a '
             f"{type(condition).__name__}."
         )
     with advised("subset=", condition, lambda: condition_advice(condition, grid, _as_term)):
-        (values,) = evaluate_spelt(_as_term(spelt(condition, grid)), grid).values()
+        term = _as_term(spelt(condition, grid))
+        # A bad value is first taken as missing, and then refused if it decides the condition.
+        grid.ignore(np.ones(len(grid.frame), bool))
+        values = evaluate_rows(term, grid)
+        if np.isnan(values).any():
+            grid.ignore(~np.isnan(values))
+            evaluate_rows(term, grid)
+        grid.ignore(None)
     return values == 1

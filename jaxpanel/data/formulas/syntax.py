@@ -9,7 +9,7 @@ from keyword import iskeyword
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxpanel.data.formulas.arithmetic import Doubt, doubts, outside_brackets, with_computed_outcome
-from jaxpanel.data.formulas.names import QUOTED
+from jaxpanel.data.formulas.names import LITERAL, QUOTED
 from jaxpanel.errors import ModelError
 
 if TYPE_CHECKING:
@@ -72,6 +72,16 @@ def _with_keywords(text: str) -> str:
     return QUOTED.sub(
         lambda m: f"`{m[1]} `" if iskeyword(m[1]) and outer[m.start()] == "_" else m[0], text
     )
+
+
+def check_one_equation(formula: str) -> None:
+    """Refuse a first stage, as in ``y ~ [x ~ z]``. A tilde that follows no operand means "not"."""
+    if len(re.findall(r"[\w)\]]\s*~(?!=)", re.sub(LITERAL, "_", formula))) > 1:
+        raise ModelError(
+            f"The formula {formula!r} has a second ~, as if for a first stage. A formula takes no "
+            "instruments. For an endogenous regressor, use arellano_bond with iv=, or write the "
+            "conditions for fit_moments."
+        )
 
 
 @lru_cache(maxsize=256)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpanel.core.summaries.instruments import Equations
 from jaxpanel.data.blocks import Blocks, select, zero_filled
 from jaxpanel.data.formulas.formula import Design
+from jaxpanel.data.levels import in_subset, with_earlier, without_absent_levels
 from jaxpanel.data.reading import CHOSEN, Reading
 from jaxpanel.data.statistics import Spread
 from jaxpanel.data.usage import Filter, Usage, select_units
@@ -65,6 +66,15 @@ class System(NamedTuple):
     instruments: Instruments
     usage: Usage
     alerts: list[JaxpanelWarning]
+
+
+def with_levels_of_subset(terms: Terms, reading: Reading, form: Form) -> tuple[Terms, Reading]:
+    """Without the dummies of the levels that no equation reads, also as standard instruments."""
+    used = with_earlier if form.transform == "difference" else in_subset
+    lagged = [each.lagged.variable.name for each in terms.sequential]
+    design, reading = without_absent_levels(terms.design, reading, lagged, used)
+    standard = [each for each in terms.standard if each.variable in reading.keys]
+    return terms._replace(design=design, standard=standard), reading
 
 
 def _presence(terms: Terms, reading: Reading, form: Form) -> Presence:
@@ -133,6 +143,10 @@ def build(terms: Terms, reading: Reading, form: Form) -> System:
     presence, position = _presence(terms, reading, form), reading.keys.index
     units, usage = _select(reading, presence)
     fixed = fixed_terms(form.system and design.intercept, bool(form.time_effects), time, periods)
+    # A period's dummy is zero in every equation, unless the period is used or lies beside one.
+    near = usage.periods | np.roll(usage.periods, 1) | np.roll(usage.periods, -1)
+    if CHOSEN in reading.keys:
+        fixed = {name: values for name, values in fixed.items() if values[near].any()}
     names, means = np.array([*design.names, *fixed]), np.zeros(len(reading.keys))
     if design.intercept and (form.system or form.nonlinear):
         # With an intercept, centring changes nothing but the rounding. In the nonlinear moments it

@@ -14,7 +14,7 @@ from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.models.arellano_bond import searched
-from jaxpanel.models.arellano_bond.equations import System, Terms, build
+from jaxpanel.models.arellano_bond.equations import System, Terms, build, with_levels_of_subset
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
 from jaxpanel.models.arellano_bond.serial import serial_tests
 from jaxpanel.models.arellano_bond.specification import (
@@ -23,6 +23,7 @@ from jaxpanel.models.arellano_bond.specification import (
     IvTerms,
     describe_sequential,
     describe_standard,
+    reach_of,
     read_sequential,
     read_standard,
 )
@@ -193,8 +194,16 @@ def arellano_bond(
         return Terms(design, sequential, standard, grid.panel.time, every), values | in_iv | in_gmm
 
     terms, reading = read_variables(
-        panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
+        panel,
+        read,
+        cluster,
+        unit_weights=unit_weights,
+        subset=subset,
+        keep_outside=True,
+        reach=reach_of(gmm),
     )
+    if subset is not None:
+        terms, reading = with_levels_of_subset(terms, reading, form)
     check_instruments(terms, form)
     data, design = build(terms, reading, form), terms.design
     linear_steps = steps if closed_form else 1

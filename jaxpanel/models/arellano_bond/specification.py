@@ -108,6 +108,18 @@ def _spans(given: Any) -> list[Any]:
     return list(given) if several else [given]
 
 
+def reach_of(gmm: GmmTerms) -> tuple[float, float]:
+    """How many periods before and after its own an equation can read."""
+    try:
+        spans = [span for given in gmm.values() for span in _spans(given)]
+        lags = [np.inf if span[1] is None else span[1] for span in spans]
+        leads = [np.inf if span[0] is None else -span[0] for span in spans]
+        # A difference, and an instrument's change, each reach one period further.
+        return max([0, *lags]) + 2, max([0, *leads]) + 2
+    except (AttributeError, LookupError, TypeError):
+        return np.inf, np.inf  # `read_sequential` names the fault.
+
+
 def read_sequential(
     gmm: GmmTerms, collapse: bool | Sequence[str], grid: Grid, form: Form
 ) -> tuple[list[Sequential], Values]:

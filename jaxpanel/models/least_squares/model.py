@@ -18,6 +18,7 @@ from jaxpanel.core.summaries.sums import gram, weighted_mean
 from jaxpanel.data.blocks import Blocks, select, zero_filled
 from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Spread
 from jaxpanel.data.usage import Usage, has_all, select_units
@@ -158,6 +159,7 @@ def least_squares(
     (design, time), reading = read_variables(
         panel, read, cluster, plain, unit_weights=unit_weights, subset=subset
     )
+    design, reading = without_absent_levels(design, reading, used=lambda c: has_all(c.values))
     units, usage = select_units(reading, {"a variable or a lag is missing": has_all})
     if within and usage.nobs == usage.n_units:
         raise ModelError(

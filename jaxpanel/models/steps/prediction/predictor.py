@@ -70,6 +70,7 @@ def _series(parts: Iterable[tuple[Grid, np.ndarray, np.ndarray]], name: str) -> 
     if grid.periods is None:
         return pd.Series(np.concatenate(numbers), every[codes[0]], name=name)
     keys = [grid.panel.unit, grid.panel.time]
+    codes[1] += grid.window.start
     index = pd.MultiIndex([every, grid.panel.periods], codes, names=keys).remove_unused_levels()
     return pd.Series(np.concatenate(numbers), index, name=name)
 
@@ -99,13 +100,14 @@ class FormulaPredictor:
         rows = self.usage.rows()
         rows = np.vstack([rows, np.zeros_like(rows[:1])])
         for grid in self._source.grids():
+            grid.narrow(range(self.usage.skipped, self.usage.skipped + rows.shape[1]))
             if (ids := grid.roster(None).ids).is_unique:
                 used = rows[self.usage.ids.get_indexer(ids)]
             elif len(used := np.vstack([each.mask() for each in self.usage.cells])) != len(ids):
                 raise DataError(
                     "The table's index repeats labels. Fit frame.reset_index() instead."
                 )
-            grid.ignored = ~used
+            grid.ignore(~grid.rows_of(used))
             yield grid, used
 
     def _regressors(self, grid: Grid, effects: bool, coding: Coding) -> Values:
@@ -160,6 +162,22 @@ class FormulaPredictor:
             # The base period has no estimate of its own.
             periods |= set(np.array(grid.period_names)[explained].tolist())
         return Support(periods or None, relations(moments, names, estimated))
+
+    def levels(self) -> dict[str, list[str]]:
+        """The levels of each category that occur in the fit's rows, in their order."""
+        if self.source is None:
+            return {}
+        order: dict[str, list[Any]] = {}
+        seen: dict[str, set[Any]] = {}
+        for grid, used in self._own_grids():
+            if self.equation.differenced:
+                used = used | np.roll(used, -1, axis=1)
+            self._regressors(grid, True, coding := Coding())
+            rows = grid.rows_of(used)
+            for name, (values, levels) in coding.factors.items():
+                order[name] = levels
+                seen.setdefault(name, set()).update(values[rows].dropna().unique())
+        return {name: [str(x) for x in own if x in seen[name]] for name, own in order.items()}
 
     def residuals(self) -> pd.Series:
         """See `Fit.residuals`."""
