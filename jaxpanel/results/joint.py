@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxpanel.errors import ModelError, listing
+from jaxpanel.results.bases import Rebased, on_one_base
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.results.hypothesis import TestResult
@@ -84,11 +85,30 @@ def _surface(records: Mapping[str, Record], covariances: list[np.ndarray]) -> Su
     return Surface.joined(parts)
 
 
-def _equality_tests(fit: Record, terms: list[str]) -> dict[str, TestResult]:
-    """That the `terms` which occur in several fits are the same in all of them."""
+def _rebased(record: Record, fits: Mapping[str, Rebased]) -> Record:
+    """The joint fit with each fit's dummies measured from the same level."""
+    names = tuple(f"{name}.{term}" for name, fit in fits.items() for term in fit.terms)
+    if names == record.estimates.names:
+        return record
+    matrix = block_diag(*(fit.matrix for fit in fits.values()))
+    surface = record.joined
+    if surface is not None:
+        surface = surface.then(lambda values: (matrix @ values, matrix))
+    estimates = record.estimates.transformed(names, matrix @ record.estimates.values, matrix)
+    return replace(
+        record,
+        estimates=estimates,
+        identification=_identification(estimates),
+        influences=record.unit_influences.through(matrix),
+        joined=surface,
+    )
+
+
+def _equality_tests(fit: Record, terms: list[str], unlike: set[str]) -> dict[str, TestResult]:
+    """That the `terms` which occur in several fits are the same in all, but for the `unlike`."""
     estimates = fit.estimates
     identity, variances, rows = np.eye(len(terms)), np.diag(estimates.covariance), {}
-    for term in dict.fromkeys(terms):
+    for term in dict.fromkeys(each for each in terms if each not in unlike):
         pairs = pairwise(at for at, each in enumerate(terms) if each == term)
         if gaps := [identity[one] - identity[other] for one, other in pairs]:
             rows[term] = np.array(gaps)
@@ -126,6 +146,8 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     covariance across the fits. Units are matched by their ids, and clusters by their labels.
     A bootstrapped fit keeps its standard errors. If a fit's `interval` is "criterion", or was so
     before its bootstrap, the joint fit's intervals and tests come from the criteria.
+    Where the fits differ in a category's base level, all its dummies are measured from the first
+    level that every fit has. Without such a level, they are left out of the tests.
 
     ``tests["equality"]`` tests that the parameters which share a name are equal, and
     ``tests["equality[q]"]`` one of them. Across subsamples, that is a test of stability. Between
@@ -145,7 +167,6 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     records = _read(fits)
     own = {name: record.unit_influences.units() for name, record in records.items()}
     units, places = match(own)
-    terms = [term for record in records.values() for term in record.params.index]
     names = tuple(f"{name}.{term}" for name, each in records.items() for term in each.params.index)
     if len(set(names)) < len(names):
         raise ModelError("Two parameters would have the same label. Rename the fits.")
@@ -211,5 +232,9 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
     if any(each.interval == "criterion" for each in records.values()):
         surface = _surface(records, [covariance[block, block] for block in blocks])
         record = replace(record, interval="criterion", joined=surface)
-    record = replace(record, testing=Testing(cache(partial(_equality_tests, record, terms))))
+    rebased, unlike = on_one_base(records)
+    record = _rebased(record, rebased)
+    terms = [term for fit in rebased.values() for term in fit.terms]
+    tests = cache(partial(_equality_tests, record, terms, unlike))
+    record = replace(record, testing=Testing(tests))
     return fit_of(record.warned(mismatch_warnings(records, own)))

@@ -78,6 +78,9 @@ class Likelihood(NamedTuple):
 class Predictor(Protocol):
     """A regression with its data. Results do not read data, so the models supply it."""
 
+    def levels(self) -> dict[str, list[str]]:
+        """The levels of each category that occur in the fit's rows, in their order."""
+
     def residuals(self) -> pd.Series:
         """See `Fit.residuals`."""
 
