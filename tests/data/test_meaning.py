@@ -53,6 +53,8 @@ def test_a_condition_takes_dates_orders_and_ids_as_they_are_shown(firms, opened)
     frame = firms.assign(
         id=firms.id.map("{:03}".format),
         date=ends,
+        quarter=ends.dt.to_period("Q"),
+        long=2**60 + firms.id,
         text=ends.dt.strftime("%Ym%m"),
         band=pd.Categorical(firms.grade, [*"DCBA"], ordered=True),
     )
@@ -62,6 +64,8 @@ def test_a_condition_takes_dates_orders_and_ids_as_they_are_shown(firms, opened)
         "date <= '2013-06' & date != '2012'": firms.year.isin([2011, 2013]),
         "L(date) > '2011Q2'": firms.year >= 2013,
         "text > '2012m5'": firms.year >= 2012,
+        "quarter >= '2013Q2'": firms.year >= 2013,
+        f"long != {2**60 + 7}": firms.id != 7,
         "band >= 'C'": firms.grade <= "C",
         "id != '007'": firms.id != 7,
     }.items():
@@ -69,6 +73,7 @@ def test_a_condition_takes_dates_orders_and_ids_as_they_are_shown(firms, opened)
     for condition, message in {
         "date > '01/02/2012'": "Write each like '2003-01-31'",
         "grade != 1": "holds text",
+        "quarter != 2012": "holds dates",
         "x != 'high'": "holds numbers",
     }.items():
         with pytest.raises(jp.DataError, match=message):

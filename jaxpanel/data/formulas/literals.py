@@ -70,6 +70,13 @@ def _as_times(column: pd.Series, texts: list[str]) -> Sides:
     return [pd.Series(numbers), *(period.ordinal for period in periods)]
 
 
+def _numbers(column: pd.Series, grid: Grid) -> pd.Series:
+    """Whole numbers stay whole, because two long ids may be the same float."""
+    if isinstance(column.dtype, np.dtype) and column.dtype == np.int64:
+        return column
+    return pd.Series(grid.floats(column))
+
+
 def _as_codes(column: pd.Series, texts: list[str], grid: Grid) -> Sides:
     """A label stands for its code, and a number in quotes for that number."""
     labels = texts_of(column)
@@ -84,17 +91,18 @@ def _as_codes(column: pd.Series, texts: list[str], grid: Grid) -> Sides:
     same = {
         code: first[folded(text)] for code, text in labels.items() if first[folded(text)] in codes
     }
-    return [pd.Series(grid.floats(column)).replace(same), *codes]
+    return [_numbers(column, grid).replace(same), *codes]
 
 
 def _with_numbers(column: pd.Series, numbers: tuple[Any, ...], grid: Grid) -> Sides:
     """An equality asks for a code, and does not take it as an amount."""
     if not grid.is_category(column.name):
-        return [pd.Series(grid.floats(column)), *numbers]
-    if pd.api.types.infer_dtype(np.asarray(column.dropna().unique(), object)) == "string":
+        return [_numbers(column, grid), *numbers]
+    kind = pd.api.types.infer_dtype(np.asarray(column.dropna().unique(), object))
+    if kind in ("string", "date", "datetime", "period"):
         raise DataError(
-            f"{column.name!r} holds text, which never equals the number {numbers[0]}. Put the "
-            "value in quotes."
+            f"{column.name!r} holds {'text' if kind == 'string' else 'dates'}, so it never equals "
+            f"the number {numbers[0]}. Put the value in quotes."
         )
     return [column, *numbers]
 
