@@ -104,6 +104,7 @@ def arrange(regression: Regression, centred: bool) -> Columns:
         )
 
     first, shape = dates.index(periods[0]), (len(variables), len(periods))
+    calendar = regression.earlier + dates
     columns: dict[str, list[int]] = {}
     stems: dict[str, str] = {}
     labels: dict[str, list[str]] = {}
@@ -114,7 +115,7 @@ def arrange(regression: Regression, centred: bool) -> Columns:
         stem, order, *_ = design.datings[name]
         alone = sum(each.stem == stem for each in design.datings.values()) == 1
         stem, order = (name, 0) if alone and not name.startswith(f"L{order}.") else (stem, order)
-        own = dates[first - order :][: len(periods)]
+        own = calendar[calendar.index(periods[0]) - order :][: len(periods)]
         labels[name] = [name if at and not within[at] else f"{stem}[{date}]" for date in own]
         for column, label in enumerate(labels[name], at * len(periods)):
             columns[label], stems[label] = [*columns.get(label, ()), column], stem

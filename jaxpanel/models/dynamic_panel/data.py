@@ -10,6 +10,7 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import Reading, read_variables
 from jaxpanel.data.usage import Usage
@@ -22,11 +23,15 @@ ROUNDING = 1e-13
 
 
 class Regression(NamedTuple):
-    """A formula and its data. The `reading` has the `variables`: all but the outcome's `lag`."""
+    """A formula and its data. The `reading` has the `variables`: all but the outcome's `lag`.
+
+    The periods that are `earlier` than the reading's are those that only lags may come from.
+    """
 
     design: Design
     lag: str
     time: Hashable
+    earlier: tuple[str, ...]
     reading: Reading
 
     @property
@@ -125,16 +130,25 @@ def read(
 ) -> Regression:
     """Evaluate the formula on all rows. With a `subset`, the last variable is `CHOSEN`."""
 
-    def evaluate(grid: Grid) -> tuple[tuple[Design, str, Hashable], Values]:
+    def evaluate(grid: Grid) -> tuple[tuple[Design, str, Hashable, tuple[str, ...]], Values]:
         design, values = evaluate_formula(formula, grid, form.fixed or form.time_effects)
         lag = _own_lag(design)
         own = design.chosen(values, (name for name in design.names if name != lag))
-        return (design, lag, grid.panel.time), own
+        earlier = grid.panel.period_names[: grid.window.start]
+        return (design, lag, grid.panel.time, earlier), own
 
-    facts, reading = read_variables(
-        panel, evaluate, cluster, subset=subset, keep_outside=True, unit_weights=unit_weights
+    (design, lag, time, earlier), reading = read_variables(
+        panel,
+        evaluate,
+        cluster,
+        subset=subset,
+        keep_outside=True,
+        reach=(1, 0),
+        unit_weights=unit_weights,
     )
-    return Regression(*facts, reading)
+    if subset is not None:
+        design, reading = without_absent_levels(design, reading)
+    return Regression(design, lag, time, earlier, reading)
 
 
 def omission_warnings(absorbed: Sequence[str], collinear: Sequence[str]) -> list[JaxpanelWarning]:
