@@ -16,7 +16,8 @@ from benchmarks.devices import agreement
 from benchmarks.devices.targets import AS_AN_ACCELERATOR, FORCED
 from jaxpanel.core.solvers.levenberg import levenberg_marquardt
 from jaxpanel.core.summaries.sample import make_sample, thinned
-from jaxpanel.runtime import batching, devices, programs
+from jaxpanel.results.fit import record_of
+from jaxpanel.runtime import admission, batching, devices, programs
 from tests.estimators import CASES, fit_frame
 from tests.helpers import compilations
 
@@ -144,6 +145,50 @@ def test_chunks_grow_with_the_free_memory_and_thin_to_the_same_units(monkeypatch
     with traffic() as counts:
         assert_array_equal(thinned(sample, 4).units, expected)
     assert +counts == {"_stretches": 1, "to device": 1}
+
+
+def simulated_logit(units):
+    """A random-effects logit, with 25 draws of the effect."""
+    rng = np.random.default_rng(0)
+    effects, x = rng.normal(size=(25, 1)), rng.normal(size=(units, 5))
+    y = x + rng.normal(size=(units, 1)) + rng.logistic(size=x.shape) > 0
+
+    def loglik(p, unit):
+        index = (2 * unit["y"] - 1) * (p["b"] * unit["x"] + p["sd"] * effects)
+        return jax.nn.logsumexp(jax.nn.log_sigmoid(index).sum(axis=1))
+
+    start = {"b": 1.0, "sd": 1.0}
+    return jp.fit_likelihood(loglik, {"y": 1.0 * y, "x": x}, start, starts=1, solver="lm")
+
+
+def many_frequencies(units):
+    points = np.linspace(0.01, 1, 20)[:, None]
+
+    def conditions(p, log_cf):
+        return log_cf(points).real + p["b"] * points[:, 0] ** 2 / 2
+
+    rows = np.random.default_rng(0).normal(size=(units, 1))
+    return jp.fit_characteristic(conditions, rows, {"b": 0.5}, starts=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimate", [simulated_logit, many_frequencies])
+def test_chunks_shrink_for_a_function_that_needs_much_memory(estimate, monkeypatch):
+    budget, units, sizes, admitted = 8 << 20, 16_384, [], admission.admitted
+
+    def measured(code, held):
+        sizes.append(code.memory_analysis().temp_size_in_bytes)
+        return admitted(code, held)
+
+    force(monkeypatch, budget)
+    monkeypatch.setattr(admission, "admitted", measured)
+    # Without these allowances for any model, a small function stands in for a large one.
+    monkeypatch.setattr("jaxpanel.core.summaries.sample.ROW_BYTES", 1)
+    monkeypatch.setattr("jaxpanel.core.summaries.sample.PAIR_BYTES", 1)
+    fit = estimate(units)
+    chunks = len(record_of(fit).solution.problem.sample.present)
+    assert max(sizes) <= budget < chunks * max(sizes)
+    assert fit.params["b"] == pytest.approx(1, abs=4 * fit.std_errors["b"])
 
 
 def test_what_the_device_holds_is_not_free(monkeypatch):

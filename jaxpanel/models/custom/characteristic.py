@@ -1,6 +1,7 @@
 """The empirical log characteristic function, and a user's own conditions on it."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
+from jaxpanel.models.custom.row_memory import bytes_of_conditions
 from jaxpanel.models.steps.estimation import Description, conclude
 from jaxpanel.models.steps.fit_tests import effective_fit_test
 from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
@@ -126,7 +128,8 @@ def fit_characteristic(
     )
     region = functions.read_bounds(bounds, first)
     wide = wide_from_data(data, columns, cluster, unit_weights, complete=True)
-    sample = load_sample(wide.rows, wide.usage)
+    row_bytes = partial(bytes_of_conditions, conditions, first, len(wide.labels))
+    sample = load_sample(wide.rows, wide.usage, row_bytes)
 
     statistic = trace_conditions(conditions, first, sample, len(wide.labels))
     traced, (count,) = statistic.function, statistic.function.shape

@@ -26,6 +26,7 @@ from jaxpanel.core.user_code import user_errors
 from jaxpanel.data.tables import Cluster, Table, Weights, all_units, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
+from jaxpanel.models.custom.row_memory import bytes_of_function
 from jaxpanel.models.steps.running import load_sample
 from jaxpanel.options import check_choice
 from jaxpanel.runtime.devices import to_host
@@ -179,8 +180,8 @@ def trace_units(
         return reader.call(params, dict(zip(names, unit, strict=True)))
 
     example = tuple(np.zeros(table.shapes[name], types.get(name, float)) for name in names)
-    sample = load_sample(units, usage)
     traced = ForEachUnit(trace(role, on_tuple, start, example))
+    sample = load_sample(units, usage, partial(bytes_of_function, traced, start, example))
     check_unit_indices(role, traced.function, start.values, sample)
     if missing == "keep":
         _check_gaps(role, traced, start, sample, usage)
