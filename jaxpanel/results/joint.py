@@ -74,15 +74,15 @@ def _stretch(record: Record, variances: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(ratios), ratios, 1.0)
 
 
-def _surface(records: Mapping[str, Record], covariances: list[np.ndarray]) -> Surface:
+def _surface(records: Mapping[str, Record], covariance: np.ndarray, blocks: list[slice]) -> Surface:
     """The sum of the fits' criteria. A fit whose errors can be trusted has their parabola."""
     parts = []
-    for record, covariance in zip(records.values(), covariances, strict=True):
+    for record, block in zip(records.values(), blocks, strict=True):
         if record.interval == "criterion":
-            parts.append(record.surface.only(record.primary))
+            parts.append(record.surface.only(record.primary, record.estimates))
         else:
-            parts.append(Surface.normal(record.params.to_numpy(), covariance))
-    return Surface.joined(parts)
+            parts.append(Surface.normal(record.params.to_numpy(), covariance[block, block]))
+    return Surface.joined(parts, covariance)
 
 
 def _rebased(record: Record, fits: Mapping[str, Rebased]) -> Record:
@@ -230,7 +230,7 @@ def joint(fits: Mapping[str, Fit]) -> Fit:
         influences=every.through(np.where(undefined[:, None], np.nan, np.eye(len(names)))),
     )
     if any(each.interval == "criterion" for each in records.values()):
-        surface = _surface(records, [covariance[block, block] for block in blocks])
+        surface = _surface(records, covariance, blocks)
         record = replace(record, interval="criterion", joined=surface)
     rebased, unlike = on_one_base(records)
     record = _rebased(record, rebased)

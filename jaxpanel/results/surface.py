@@ -3,7 +3,9 @@
 The statistic is the rise in the criterion when the model is fitted under the restrictions, times
 the ratio of two Wald statistics: with the robust variance, and with the variance that the
 criterion's curvature implies. For a quadratic criterion that is the robust Wald statistic. So it is
-chi-square in large samples, whatever the distribution and however many the restrictions are.
+chi-square in large samples, whatever the distribution and however many the restrictions are. The
+ratio takes the restrictions' derivatives where they hold, so it does not matter how they are
+written: b / (1 - g) = 0 has the test of b = 0.
 
 The solver holds parameters at given values, and knows no other restrictions. So a small outer
 search moves the few parameters that the restrictions involve, and the solver finds the others.
@@ -68,21 +70,28 @@ class Surface:
     centre, parts
         The coordinates at the estimate. Those that belong to no part are standard normal, and add
         their squares to the sum. They stand for estimates that need no profile.
+    inner, covariance
+        The fit's estimates as a function of the coordinates, and their robust covariance.
     direct
-        For the estimates that are a multiple of one parameter: its problem and its position there.
+        Gives the profiles of those estimates that have one of their own, by position.
+    outer
+        The functions that have been applied to the estimates since.
     """
 
     centre: np.ndarray
     parts: tuple[Part, ...]
-    quantities: Linearised
-    direct: dict[int, tuple[Solved, int]] = field(default_factory=dict)
+    inner: Linearised
+    covariance: np.ndarray
+    direct: dict[int, Callable[[], Profile]] = field(default_factory=dict)
+    outer: tuple[Linearised, ...] = ()
     _profiles: dict[bytes, Profile] = field(default_factory=dict, init=False)
 
     @classmethod
     def normal(cls, values: np.ndarray, covariance: np.ndarray) -> "Surface":
         """That of estimates whose Wald test holds."""
         root = _root(covariance)
-        return cls(np.zeros(len(values)), (), lambda point: (values + root @ point, root))
+        centre = np.zeros(len(values))
+        return cls(centre, (), lambda point: (values + root @ point, root), covariance)
 
     @classmethod
     def of(cls, solved: Solved, estimates: Estimates) -> "Surface":
@@ -102,22 +111,23 @@ class Surface:
             return values + jacobian[:, len(theta) :] @ point[len(theta) :], jacobian
 
         direct = {
-            index: (solved, index)
+            index: partial(solved.along, index)
             for index in filter(solved.direct, range(len(estimates.names)))
             if abs(theta[index] * solved.scale(index) - estimates.values[index])
             <= 1e-12 * abs(estimates.values[index])
         }
-        return cls(np.pad(theta, (0, len(following))), (Part(solved, 0),), quantities, direct)
+        centre = np.pad(theta, (0, len(following)))
+        return cls(centre, (Part(solved, 0),), quantities, estimates.covariance, direct)
 
     @classmethod
-    def joined(cls, surfaces: Sequence["Surface"]) -> "Surface":
+    def joined(cls, surfaces: Sequence["Surface"], covariance: np.ndarray) -> "Surface":
         """The sum of several, with their estimates one after another."""
         offsets = np.cumsum([0, *(len(each.centre) for each in surfaces)])
         parts: list[Part] = []
         direct, count = {}, 0
         for each, offset in zip(surfaces, offsets, strict=False):
             parts += [Part(part.solved, part.offset + offset) for part in each.parts]
-            direct |= {count + index: place for index, place in each.direct.items()}
+            direct |= {count + index: profile for index, profile in each.direct.items()}
             count += len(each.quantities(each.centre)[0])
 
         def quantities(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,30 +136,37 @@ class Surface:
             return np.concatenate(values), block_diag(*jacobians)
 
         centre = np.concatenate([each.centre for each in surfaces])
-        return cls(centre, tuple(parts), quantities, direct)
+        return cls(centre, tuple(parts), quantities, covariance, direct)
 
     def then(self, function: Linearised) -> "Surface":
         """That of a function of the estimates."""
+        return replace(self, direct={}, outer=(*self.outer, function))
 
-        def quantities(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            inner, slopes = self.quantities(point)
-            values, jacobian = function(inner)
-            return values, jacobian @ slopes
+    def only(self, indices: list[int], estimates: Estimates) -> "Surface":
+        """That of some of the estimates, which keep their profiles."""
+        rows = np.eye(len(estimates.names))[indices]
+        direct = {at: partial(self._profile, row, estimates) for at, row in enumerate(rows)}
+        return replace(self.then(lambda values: (values[indices], rows)), direct=dict(direct))
 
-        return Surface(self.centre, self.parts, quantities)
+    def applied(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `outer` functions of the fit's estimates, and their Jacobian."""
+        jacobian = np.eye(len(values))
+        for function in self.outer:
+            values, slopes = function(values)
+            jacobian = slopes @ jacobian
+        return values, jacobian
 
-    def only(self, indices: list[int]) -> "Surface":
-        """That of some of the estimates."""
-        chosen = self.then(lambda values: (values[indices], np.eye(len(values))[indices]))
-        direct = {at: self.direct[old] for at, old in enumerate(indices) if old in self.direct}
-        return replace(chosen, direct=direct)
+    def quantities(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their values at a point, and their Jacobian in the coordinates."""
+        inner, slopes = self.inner(point)
+        values, jacobian = self.applied(inner)
+        return values, jacobian @ slopes
 
     def _profile(self, row: np.ndarray, estimates: Estimates) -> Profile:
         """Along one combination of the estimates."""
         index, *others = np.flatnonzero(row).tolist()
         if not others and row[index] == 1 and index in self.direct:
-            solved, position = self.direct[index]
-            return solved.along(position)
+            return self.direct[index]()
         if row.tobytes() not in self._profiles:
             line = _Line(self, row[None], estimates, np.zeros(1), np.ones(1))
             self._profiles[row.tobytes()] = Profile(line.paths, line.follow)
@@ -241,10 +258,20 @@ class _Line:
         self.root = _root(implied[np.ix_(self.moving, self.moving)])
         robust = matrix @ np.nan_to_num(estimates.covariance) @ matrix.T
         self.errors = np.sqrt(np.diag(robust))
+        self.error = (direction @ np.linalg.solve(robust, direction)) ** -0.5
         pull = np.linalg.solve(jacobian @ implied @ jacobian.T, direction)
-        precision = direction @ np.linalg.solve(robust, direction)
-        self.factor, self.error = precision / (direction @ pull), precision**-0.5
         self.tangent = np.append(implied @ jacobian.T @ pull, 1.0)
+        slopes = surface.inner(surface.centre)[1]
+        self.variances = np.nan_to_num(surface.covariance), slopes @ implied @ slopes.T
+
+    def _factor(self, point: np.ndarray) -> float:
+        """The robust Wald statistic over the curvature's, with the derivatives at a point."""
+        jacobian = self.surface.applied(self.surface.inner(point)[0])[1]
+        rows = self.matrix[:, self.used] @ jacobian[self.used] / self.errors[:, None]
+        gap = self.direction / self.errors
+        robust, implied = (gap @ np.linalg.pinv(rows @ v @ rows.T) @ gap for v in self.variances)
+        # Where the restrictions are flat, they have no Wald statistic.
+        return float(robust / implied) if implied > 0 else self._factor(self.surface.centre)
 
     def _moving(self, part: Part) -> list[int]:
         """Those of a part's parameters that the restrictions involve, and that have a variance."""
@@ -269,9 +296,7 @@ class _Line:
             along = self._restricted(point)[0] / self.errors**2 @ self.direction
             theta = np.append(point, along / (self.direction / self.errors**2 @ self.direction))
             tangent = self.tangent * (not paths)
-            paths.append(
-                Path(self.region, theta, len(point), 0.0, self.factor, 1.0, self.error, tangent)
-            )
+            paths.append(Path(self.region, theta, len(point), 0.0, 1.0, 1.0, self.error, tangent))
         return paths
 
     def follow(self, walks: Sequence[Walk[float]]) -> list[float]:
@@ -302,7 +327,7 @@ class _Line:
         return slope
 
     def _minimise(self, request: Held) -> tuple[np.ndarray, float]:
-        """The lowest point that meets the restrictions, and the rise there; NaN if there is none.
+        """The lowest point that meets the restrictions, and its statistic; NaN if there is none.
 
         The search is in coordinates in which the rise is nearly a sum of squares.
         """
@@ -358,4 +383,5 @@ class _Line:
             steps.append(found.x)
         ends = [solved(*step) for step in steps if np.abs(unmet(*step)[0]).max() < MET]
         point, rise = min(ends, key=lambda end: end[1], default=(start, np.nan))
-        return np.append(point, request.value), rise
+        statistic = rise * self._factor(point) if np.isfinite(rise) else np.nan
+        return np.append(point, request.value), statistic

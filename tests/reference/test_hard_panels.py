@@ -43,6 +43,19 @@ def unlucky(hall):
     return seeds
 
 
+def test_stars_agree_with_the_intervals_of_large_firms(shared_data):
+    frame = window(shared_data("hall1993_investment"), "cusip", "year", 1980, 1985).frame
+    sales = frame.groupby("cusip").sales.mean()
+    panel = jp.Panel(frame[frame.cusip.isin(sales.index[sales > sales.median()])], "cusip", "year")
+    fit = jp.measurement_error("inva ~ vala + cfa", panel, mismeasured="vala", downweight=0.15)
+    for level in (0.9, 0.95, 0.99):
+        limits = fit.conf_int(level)
+        assert (limits.lower * limits.upper > 0).equals(fit.pvalues < 1 - level)
+    # Wald's test would give a third star, although the 99% interval holds zero.
+    assert fit.test("vala = 0", method="wald").pvalue < 0.01 < fit.wald("vala = 0").pvalue
+    assert "0.0424** " in str(jp.compare([fit], stars=True, intervals=True)).replace("\n", " ")
+
+
 def test_the_default_search_finds_an_optimum_that_its_first_round_misses(hall, unlucky):
     for seed in unlucky:
         fit = hall(1974, 1979, seed=seed)

@@ -68,6 +68,14 @@ def test_the_criterion_test_is_the_likelihood_ratio_test():
         assert lowest(lambda sd: deviance(end * sd, sd)) == pytest.approx(3.8415, abs=0.01)  # noqa: B023
 
 
+def test_the_robust_test_does_not_depend_on_how_a_restriction_is_written():
+    fit = replace(normal(np.exp(VALUES) - 1), interval="criterion")
+    ratio = fit.derive(lambda p: {"ratio": p["mean"] / p["sd"]})
+    assert ratio.pvalues.item() == pytest.approx(fit.pvalues["mean"], rel=1e-2)
+    expected = fit.test("mean = 0.8 * sd").stat
+    assert ratio.test("ratio = 0.8").stat == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_joint_fit_tests_by_the_criteria_of_its_parts():
     other = np.random.default_rng(1).normal(0.5, 1.5, 40)
     fits = {
@@ -77,6 +85,11 @@ def test_a_joint_fit_tests_by_the_criteria_of_its_parts():
     with quietly():
         both = jp.joint(fits)
     assert_allclose(both.tidy(), pd.concat([fit.tidy() for fit in fits.values()]))
+    ratios = {name: fit.derive(lambda p: p["mean"] / p["sd"]) for name, fit in fits.items()}
+    with quietly():
+        mixed = jp.joint(ratios | {"c": replace(fits["b"], interval="wald")})
+    expected = [*(fit.tidy() for fit in ratios.values()), fits["b"].tidy(method="wald")]
+    assert_allclose(mixed.tidy(), pd.concat(expected), rtol=2e-3, atol=1e-6)
     # The two samples are independent, so their statistics add.
     grid = np.linspace(fits["a"].params["sd"], fits["b"].params["sd"], 101)
     expected = sum(fit.profile("sd", grid).statistic for fit in fits.values()).min()
