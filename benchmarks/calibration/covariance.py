@@ -15,6 +15,7 @@ from jaxpanel.results.hypothesis import standard_normal
 
 START = {"effect": 0.5, "variance": 0.5, "rho": 0.2}
 EARNINGS = {"effect": 1.0, "variance": 4 / 3, "rho": 0.5}
+BLOCKS = {"permanent.variance": 1.0, "arma.ar": 0.5, "arma.variance": 1.0}
 
 
 def earnings(draws: Draws) -> jp.Panel:
@@ -45,6 +46,13 @@ def profiles(draws: Draws) -> jp.Panel:
     frame = earnings(draws).frame
     growth = 0.25 * draws.shocks()[frame.unit] * frame.period
     return jp.Panel(frame.assign(y=frame.y + growth), "unit", "period")
+
+
+def uneven(draws: Draws) -> jp.Panel:
+    """The process of `earnings` over seven periods, of which the fourth and sixth have no wave."""
+    y = draws.shocks() + autoregress(draws.shocks(BURN_IN + 7), 0.5)[BURN_IN:]
+    y[[3, 5]] = np.nan
+    return draws.panel(y=y)
 
 
 def _earnings(p: dict[str, Any]) -> Any:
@@ -134,13 +142,15 @@ STUDIES = {
         replications=200,
     ),
     "fit_covariance, blocks": Study(
-        earnings,
-        _blocks,
-        {"permanent.variance": 1.0, "arma.ar": 0.5, "arma.variance": 1.0},
-        (r"decomposition\d",),
-        replications=200,
+        earnings, _blocks, BLOCKS, (r"decomposition\d",), replications=200
+    ),
+    "fit_covariance, blocks, uneven waves": Study(
+        uneven, _blocks, BLOCKS, (FIT,), replications=200, scenarios=("Normal", "Missing")
     ),
     "fit_covariance, omitted growth": power_of(profiles, fit_covariance),
+    "fit_covariance, pairwise, omitted growth": power_of(
+        profiles, partial(fit_covariance, missing="pairwise"), scenarios=("Missing",)
+    ),
     "fit_covariance, fiml, omitted growth": power_of(
         profiles, partial(fit_covariance, missing="fiml")
     ),

@@ -20,6 +20,7 @@ from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use, listing
 from jaxpanel.models.covariance import blocks, grouped, measures, single
+from jaxpanel.models.covariance.curvature import is_curved
 from jaxpanel.models.covariance.setting import MOST_SHOWN, Setting, check_symmetry, on_columns
 from jaxpanel.models.covariance.starts import Square, implied, read_others, search_structure
 from jaxpanel.models.custom import functions
@@ -129,8 +130,12 @@ def _estimate(
     settings: Settings,
     with_mean: bool,
     others: np.ndarray | None,
+    nested: bool,
 ) -> Record:
-    """Search, and report. `own` has the user's parameters, which any free means follow."""
+    """Search, and report. `own` has the user's parameters, which any free means follow.
+
+    A `nested` call is another estimator's, which vouches for its structure and has its own tests.
+    """
     problem, start, square, variances = (
         setting.problem,
         setting.start,
@@ -141,7 +146,8 @@ def _estimate(
     problem = problem._replace(region=usable_region(problem, start))
     found = search_structure(square, method, problem, start.values, variances, settings, others)
     theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
-    check_symmetry(setting, theta, wide, groups)
+    if not nested:
+        check_symmetry(setting, theta, wide, groups)
     sides = cache(keeping_devices(partial(setting.sides, theta)))
 
     def floors() -> np.ndarray:
@@ -164,6 +170,8 @@ def _estimate(
     )
     failure = jump_failure("structure", setting.traced, problem, found, start.names)
     fit = conclude(problem, found, description, settings, failure)
+    if fit.converged and not nested and is_curved(fit):
+        fit = replace(fit, interval="criterion")
     tables = measures.moment_tables(sides, fit, wide, groups, with_mean)
     fit = replace(fit, tables={k: keeping_devices(v) for k, v in tables.items()} | fit.tables)
     if method == "ml" and setting.plain:
@@ -200,6 +208,9 @@ def fit_covariance(
     device: DeviceChoice = None,
 ) -> Fit:
     """Fit a structure of covariances, and perhaps of means. Sample covariances have divisor N.
+
+    Intervals, p-values and joint tests come from the criterion, unless that is so near a parabola
+    that the standard errors give the same.
 
     Parameters
     ----------
@@ -289,9 +300,9 @@ def fit_covariance(
     wide = wide_from_data(data, columns, cluster, unit_weights, groups=groups)
     found_groups = read_groups(data, groups, unit_weights, wide)
     built = None
+    with_mean = mean is not None
     if isinstance(structure, Structure):
         wide, waves = blocks.in_order_of_time(structure, wide)
-        with_mean = mean is not None
         built = blocks.assemble(structure, wide, waves, found_groups, start, bounds, with_mean)
         structure, first, region = built.process, built.start, built.region
     else:
@@ -314,6 +325,7 @@ def fit_covariance(
     if built is not None:
         setting = setting._replace(details=setting.details | built.details)
     others = read_others(starts, first) if isinstance(starts, list | tuple) else None
-    fit = _estimate(setting, wide, found_groups, first, method, settings, mean is not None, others)
+    nested = isinstance(data, Wide)
+    fit = _estimate(setting, wide, found_groups, first, method, settings, with_mean, others, nested)
     fit = fit if built is None else blocks.with_decomposition(built, fit)
     return fit_of(fit if published is None else replace(fit, influences=None))

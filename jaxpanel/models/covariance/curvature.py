@@ -1,0 +1,33 @@
+"""Whether a fit's criterion is too far from a parabola for Wald's tests.
+
+Those tests take the moments to be linear in the parameters. Where the data only just tell the
+parameters apart, as three periods do an effect and an AR(1), the criterion's valley bends within
+two standard errors, and a joint 5% test rejects a tenth of true nulls or more. Tests from the
+criterion follow the valley. They cost further runs of the solver, and for a parabola they are
+Wald's.
+"""
+
+import numpy as np
+
+from jaxpanel.core.criterion import evaluate
+from jaxpanel.results.record import Record
+
+# The criterion is tried so many standard errors away, and its rise may miss a parabola's by this
+# share. In simulations, twice that share left joint tests on 30 clusters rejecting 9%.
+DISTANCE = 2.0
+DEPARTURE = 0.1
+
+
+def is_curved(fit: Record) -> bool:
+    """Try the tangent of each parameter's profile, on both sides of the estimate."""
+    solved = fit.solution
+    criterion, summaries = solved.problem.criterion, solved.problem.summaries
+    for index in filter(solved.error, fit.regular):
+        path = solved.path(index)
+        step = DISTANCE * path.error * path.direction
+        # The mean of the two sides drops the skew, which two-sided tests hardly feel.
+        sides = [evaluate(criterion, path.theta + side * step, summaries)[0] for side in (-1, 1)]
+        rise = path.factor * (np.mean(sides) - path.minimum)
+        if not abs(rise / DISTANCE**2 - 1) <= DEPARTURE:
+            return True
+    return False
