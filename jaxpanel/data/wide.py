@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxpanel.data.blocks import Blocks, side_by_side
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.columns import unknown_column
+from jaxpanel.data.options import one_name
 from jaxpanel.data.reading import Reading
 from jaxpanel.data.spacing import check_spacing
 from jaxpanel.data.statistics import Extremes, Spread
@@ -147,6 +149,15 @@ def make_wide(
     return wide.take(np.flatnonzero(spread.count)) if gaps else wide
 
 
+def _column_of(table: Table, option: Any) -> Any:
+    """The column that an option names, or of which it is a copy; or else None."""
+    if isinstance(option, pd.Series) and option.name in table.shapes:
+        # A Series that was computed from a column keeps that column's name.
+        is_copy = option.sort_index().equals(table.given(option.name).sort_index())
+        return option.name if is_copy else None
+    return one_name(option) if np.ndim(one_name(option)) == 0 else None
+
+
 def wide_from_data(
     data: Any,
     columns: Any,
@@ -166,11 +177,8 @@ def wide_from_data(
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:
-        ids = [
-            *table.keys,
-            *(n for n in (cluster, unit_weights, groups) if n is not None and np.ndim(n) == 0),
-        ]
-        names = [name for name in table.shapes if name not in ids]
+        ids = [*table.keys, *(_column_of(table, each) for each in (cluster, unit_weights, groups))]
+        names = [name for name in table.shapes if name is None or name not in ids]
     if not names:
         raise DataError("There are no columns to model.")
     for name in names:

@@ -28,6 +28,8 @@ class Calendar(NamedTuple):
         Each group's age in the first period, if the user gave ages.
     covariance
         A rough covariance of the data, if there are any, for the blocks' guesses.
+    codes
+        The groups' values in the data, where their labels may be value labels.
     """
 
     periods: tuple[Any, ...]
@@ -36,6 +38,7 @@ class Calendar(NamedTuple):
     seen: np.ndarray
     ages: tuple[int, ...] | None = None
     covariance: np.ndarray | None = None
+    codes: tuple[Any, ...] | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -80,6 +83,7 @@ class Calendar(NamedTuple):
             self.seen @ (change != 0),
             self.ages and tuple(age + int(offsets[0]) for age in self.ages),
             covariance,
+            self.codes,
         )
         return levels, change
 

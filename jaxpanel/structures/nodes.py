@@ -176,14 +176,14 @@ class Aged(Wrapper):
 
     ages: Ages
 
-    def _age(self, label: Any) -> int:
+    def _age(self, label: Any, code: Any) -> int:
         age: Any = self.ages
         if isinstance(age, Mapping):
-            if label not in age:
+            if label not in age and code not in age:
                 raise ModelError(f"with_ages() has no age for the group {label!r}.")
-            age = age[label]
+            age = age[code if code in age else label]
         elif callable(age):
-            age = age(label)
+            age = age(code)
         if not isinstance(age, Real) or not float(age).is_integer():
             raise ModelError(f"An age must be a whole number of periods, not {age!r}.")
         return int(float(age))
@@ -193,7 +193,7 @@ class Aged(Wrapper):
         if isinstance(self.ages, Mapping) or callable(self.ages):
             _need_groups(calendar, "An age for each group")
         labels = calendar.groups or (None,)
-        aged = calendar._replace(ages=tuple(map(self._age, labels)))
+        aged = calendar._replace(ages=tuple(map(self._age, labels, calendar.codes or labels)))
         for group, label in enumerate(labels):
             if (age := aged.age(group)[first := calendar.seen[group].argmax()]) < 0:
                 who = "The units are" if calendar.groups is None else f"The group {label} is"

@@ -79,7 +79,8 @@ class Structure:
         """Count growth, random walks and free starts from age zero, not from the first period.
 
         `ages` is the age in the first period, counted in periods: a number, a dict by group, or a
-        function of the group's label. It is negative for a cohort that enters later.
+        function of the group's value, which is its code if the column has value labels. It is
+        negative for a cohort that enters later.
         """
         ages = dict(ages.items()) if hasattr(ages, "items") else ages
         return self._wrapped(nodes.Aged(self._node, ages), "with_ages(...)")

@@ -101,3 +101,50 @@ def test_a_structure_with_one_triangle_is_refused(earnings, side):
     start = {"variance": 1.0, "covariance": 0.0}
     with pytest.raises(jp.ModelError, match=r"not symmetric near the estimate.*1990 and 1991"):
         jp.fit_covariance(moving_average, earnings.iloc[:, :4], start, starts=1)
+
+
+BANDS = ["low", "mid", "high"]
+LAVAAN = [0.90, 3.73, 8.30]
+
+
+@pytest.fixture(scope="module")
+def bands(shared):
+    table = pd.read_csv(shared("cases/three_bands.csv"))
+    return table.assign(band=pd.Categorical(table.band, BANDS, ordered=True))
+
+
+def by_band(data, entries=3, **options):
+    def structure(p, group):
+        return p["e"] + p["v"][group] * jnp.eye(3)
+
+    return jp.fit_covariance(structure, data, {"e": 1.0, "v": np.ones(entries)}, **options, **ML)
+
+
+def test_groups_keep_the_order_of_their_categories_and_are_named(bands):
+    fit = by_band(bands, groups="band")
+    assert_allclose(fit.params[1:], LAVAAN, atol=5e-3)
+    assert fit.tables["groups"].band.tolist() == BANDS
+    assert "by band: 0 = low" in str(fit)
+    with pytest.raises(jp.ModelError, match="index 2 is out of range"):
+        by_band(bands, 2, groups="band")
+
+
+def test_value_labels_name_the_groups_also_in_scans(bands, tmp_path):
+    long = bands.reset_index().melt(["index", "band"]).sort_values("index")
+    long = long.assign(variable=long.variable.str[1].astype(int))
+    long.to_stata(tmp_path / "bands.dta", write_index=False)
+    long.to_parquet(tmp_path / "bands.parquet")
+    labelled = jp.read_panel(tmp_path / "bands.dta", unit="index", time="variable")
+    scanned = jp.scan_parquet(tmp_path / "bands.parquet", "index", "variable", progress=False)
+    for data in (labelled, scanned):
+        fit = by_band(data, groups="band")
+        assert_allclose(fit.params[1:], LAVAAN, atol=5e-3)
+        assert fit.tables["groups"].band.tolist() == BANDS
+
+
+def test_a_series_is_matched_by_its_index(bands):
+    table = bands.assign(weight=1 + bands.t1**2, site=bands.index // 5)
+    names = {"groups": "band", "unit_weights": "weight", "cluster": "site"}
+    series = {option: table[name] for option, name in names.items()}
+    fit, expected = by_band(table.sample(frac=1, random_state=0), **series), by_band(table, **names)
+    assert_allclose([fit.params, fit.std_errors], [expected.params, expected.std_errors], rtol=1e-6)

@@ -135,7 +135,7 @@ def assemble(
     if (empty := ~seen.any(axis=1)).any():
         raise DataError(f"No unit{groups.place(empty.argmax())} has a value. Leave that group out.")
     labels = None if groups.labels is None else tuple(groups.labels)
-    calendar = Calendar(tuple(periods), waves.offsets, labels, seen)
+    calendar = Calendar(tuple(periods), waves.offsets, labels, seen, codes=groups.codes)
     process = Process(node_of(structure), calendar, waves)
     first, region = _start_and_region(process, covariances, start, bounds, with_mean)
     details = {}
