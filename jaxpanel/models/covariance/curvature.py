@@ -10,12 +10,27 @@ Wald's.
 import numpy as np
 
 from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.problem import Problem
 from jaxpanel.results.record import Record
 
 # The criterion is tried so many standard errors away, and its rise may miss a parabola's by this
 # share. In simulations, twice that share left joint tests on 30 clusters rejecting 9%.
 DISTANCE = 2.0
 DEPARTURE = 0.1
+CORRECTIONS = 3
+
+
+def _moved(problem: Problem, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The end of a step that is straight in the reported values, which a chart's is not."""
+    point = theta + step
+    if not problem.charts.placed:
+        return point
+    (values,), (jacobian,) = problem.reported(theta[None])
+    target = values + jacobian @ step
+    for _ in range(CORRECTIONS):
+        (reached,), _ = problem.reported(point[None])
+        point = point + np.linalg.lstsq(jacobian, np.nan_to_num(target - reached))[0]
+    return point
 
 
 def is_curved(fit: Record) -> bool:
@@ -25,8 +40,9 @@ def is_curved(fit: Record) -> bool:
     for index in filter(solved.error, fit.regular):
         path = solved.path(index)
         step = DISTANCE * path.error * path.direction
+        ends = [_moved(solved.problem, path.theta, side * step) for side in (-1, 1)]
         # The mean of the two sides drops the skew, which two-sided tests hardly feel.
-        sides = [evaluate(criterion, path.theta + side * step, summaries)[0] for side in (-1, 1)]
+        sides = [evaluate(criterion, end, summaries)[0] for end in ends]
         rise = path.factor * (np.mean(sides) - path.minimum)
         if not abs(rise / DISTANCE**2 - 1) <= DEPARTURE:
             return True
