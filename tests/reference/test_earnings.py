@@ -38,8 +38,8 @@ def test_a_rotating_panel(seed):
 
 def test_a_bent_criterion_gives_the_likelihood_ratio():
     """Three periods only just identify an effect and an AR(1)."""
-    truth = {"permanent.variance": 1.0, "arma.ar": 0.5, "arma.variance": 0.75}
-    covariance = 1.0 + 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))
+    truth = {"permanent.variance": 1.0, "arma.ar": 0.8, "arma.variance": 0.36}
+    covariance = 1.0 + 0.8 ** np.abs(np.subtract.outer(range(3), range(3)))
     rows = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 1000)
     options = {"method": "ml", "cov_type": "unadjusted", "starts": 1}
     fit = jp.fit_covariance(st.permanent() + st.arma(1), rows, **options)
