@@ -22,7 +22,7 @@ from jaxpanel.output import FilePath
 from jaxpanel.results.checkpoint import PARAMETERS, Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.record import Record, Tests
-from jaxpanel.results.solved import MAX_RIVALS, Solved
+from jaxpanel.results.solved import MAX_RIVALS
 from jaxpanel.results.wording import counted
 from jaxpanel.runtime import batching
 from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
@@ -87,11 +87,13 @@ class _Batches:
     """A bootstrap's draws, batch by batch."""
 
     def __init__(
-        self, solved: Solved, count: int, seed: int, resample: str, cov_type: str | None
+        self, fit: Record, count: int, seed: int, resample: str, cov_type: str | None
     ) -> None:
+        solved = fit.solution
         self.sample, self.seed, self.poisson = solved.problem.sample, seed, resample == "poisson"
         self.runs = solved.found.runs
-        self.informed = np.diag(solved.inference.covariance) > 0
+        # A draw must inform `params`. It may well lack the few units behind a nuisance constant.
+        self.informed = np.isin(range(len(solved.found.best.theta)), fit.regular)
         room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
         useful = 1 << (count - 1).bit_length()
         if batching.vectorised():
@@ -148,7 +150,7 @@ def bootstrap(
 ) -> Record:
     """Resample the fit of an estimator, before any `derive`."""
     solved, cov_type = fit.solution, fit.solution.cov_type if interval == "studentised" else None
-    batches = _Batches(solved, count, seed, resample, cov_type)
+    batches = _Batches(fit, count, seed, resample, cov_type)
     identity = {
         "task": "bootstrap",
         "seed": seed,

@@ -87,6 +87,12 @@ def test_the_standard_errors_are_those_of_leaving_units_out(frame, fit):
     assert_allclose((fit.influence() ** 2).sum() ** 0.5, fit.std_errors)
 
 
+def test_a_draw_may_lack_the_only_unit_that_starts_in_a_period(fit):
+    resampled = fit.bootstrap(40, progress=False)
+    assert not any("draws" in note for note in resampled.notes)
+    assert_allclose(resampled.std_errors, fit.std_errors, rtol=0.5)
+
+
 def test_a_subset_reads_its_initial_values_from_the_other_rows(frame, fit):
     marked = frame.assign(late=(frame.groupby("unit").cumcount() > 0) * 1)
     earlier = marked[(marked.period == 1) & (marked.late == 0)].assign(period=0, y=99.0)
