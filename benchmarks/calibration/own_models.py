@@ -62,6 +62,17 @@ def generated_regressor(draws: Draws) -> pd.DataFrame:
     return draws.table(y=2 * z + 0.5 * errors, x=z + noise, z=z)
 
 
+def _two_stages(p: dict[str, Any], unit: Any) -> Any:
+    fitted = p["a"] * unit["z"]
+    return [unit["z"] * (unit["x"] - fitted), fitted * (unit["y"] - p["b"] * fitted)]
+
+
+def fit_two_stages(data: Any, **options: Any) -> jp.Fit:
+    """The slope on a first stage's fitted value, from a start that is far from it."""
+    start = {"a": 0.5, "b": 0.0}
+    return jp.fit_moments(_two_stages, data, start, nuisance=["a"], starts=1, **options)
+
+
 def _instruments(p: dict[str, Any], unit: Any) -> Any:
     z = jnp.array([1.0, *(unit[f"z{at}"] for at in range(4))])
     return z * (unit["y"] - p["a"] - p["b"] * unit["x"])
@@ -133,6 +144,12 @@ STUDIES = {
         {"permanent": 1.0, "noise": 1.0},
         (FIT,),
         scenarios=("Normal", "Heavy tails", "Missing", "200 clusters"),
+    ),
+    "fit_moments, first stage": Study(
+        generated_regressor,
+        fit_two_stages,
+        {"b": 2.0},
+        scenarios=("Normal", "Heavy tails", "30 clusters"),
     ),
     "fit_moments, invalid instrument": power_of(invalid_instrument, fit_moments),
     "fit_moments, 55 products, MA(1)": power_of(
