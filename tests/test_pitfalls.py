@@ -171,13 +171,18 @@ def test_copies_of_units_in_one_cluster_add_no_precision(case):
 
 def test_a_bootstrap_draw_is_the_fit_to_the_resampled_units(case):
     frame, fit = case.example(), baseline(case)
+    options = {}
+    if case.name == "fit_moments":
+        # A cross-fitted draw leaves out a unit's copies together, and a table cannot mark those.
+        options = {"method": "iterated"}
+        fit = fit_frame(case, frame, **options)
     resampled = fit.bootstrap(199, seed=3, progress=False)
     assert sum(resampled.draw_counts.values()) - resampled.draw_counts["on bound"] == 199
     assert_allclose(resampled.std_errors[["x", "w"]], fit.std_errors[["x", "w"]], rtol=0.5)
     weights = draw_weights(record_of(fit).solution.problem.sample, 3, resampled.draws.index[:1])
     picked = np.repeat(np.arange(1, 1001), weights.ravel()[:1000].astype(int))
     again = pd.DataFrame({"unit": picked, "copy": range(1000)}).merge(frame)
-    expected = fit_frame(case, again.assign(unit=again["copy"]))
+    expected = fit_frame(case, again.assign(unit=again["copy"]), **options)
     assert_allclose(resampled.draws.iloc[0], expected.params, rtol=1e-4)
 
 
