@@ -98,7 +98,7 @@ class Draws:
 
     def interval(self, method: str, level: float) -> np.ndarray:
         """Lower and upper limits, (2, parameters)."""
-        errors = self.original.std_errors
+        errors = (self.original if method == "studentised" else self.estimates).std_errors
         if (len(self.values) + 1) * (1 - level) / 2 < 1 - 1e-9:
             return np.full((2, len(errors)), np.nan)
         candidates, reference = self._candidates(method, np.eye(len(errors)))
@@ -110,6 +110,8 @@ class Draws:
     def test(self, null: str, row: np.ndarray, target: float, method: str) -> TestResult:
         """The test of one restriction that rejects where the interval leaves the target out."""
         candidates, reference = self._candidates(method, row[None])
+        if not np.ptp(candidates) > 0:
+            return TestResult(null, df=1, reason="it has no standard error to studentise by")
         below, above = _score(candidates[:, 0], target), _score(-candidates[:, 0], -target)
         test = reference.test(null, min(below, above, 0.0) ** 2, 1)
         return replace(test, draws=len(candidates))

@@ -327,7 +327,7 @@ class Record(Facts):
         elif method == "criterion":
             pvalues[self.regular] = self.surface.pvalues(self.regular, self.analytic)
         else:
-            for index in self.regular:
+            for index in self.primary:
                 row = np.eye(1, len(names), index)
                 pvalues[index] = self.test("", row, np.zeros(1), method).pvalue
         return self._series(pvalues, "pvalue")

@@ -11,7 +11,7 @@ The solver holds parameters at given values, and knows no other restrictions. So
 search moves the few parameters that the restrictions involve, and the solver finds the others.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -82,7 +82,7 @@ class Surface:
     parts: tuple[Part, ...]
     inner: Linearised
     covariance: np.ndarray
-    direct: dict[int, Callable[[], Profile]] = field(default_factory=dict)
+    direct: Mapping[int, Callable[[], Profile]] = field(default_factory=dict)
     outer: tuple[Linearised, ...] = ()
     _profiles: dict[bytes, Profile] = field(default_factory=dict, init=False)
 
@@ -124,7 +124,8 @@ class Surface:
         """The sum of several, with their estimates one after another."""
         offsets = np.cumsum([0, *(len(each.centre) for each in surfaces)])
         parts: list[Part] = []
-        direct, count = {}, 0
+        direct: dict[int, Callable[[], Profile]] = {}
+        count = 0
         for each, offset in zip(surfaces, offsets, strict=False):
             parts += [Part(part.solved, part.offset + offset) for part in each.parts]
             direct |= {count + index: profile for index, profile in each.direct.items()}
@@ -146,7 +147,7 @@ class Surface:
         """That of some of the estimates, which keep their profiles."""
         rows = np.eye(len(estimates.names))[indices]
         direct = {at: partial(self._profile, row, estimates) for at, row in enumerate(rows)}
-        return replace(self.then(lambda values: (values[indices], rows)), direct=dict(direct))
+        return replace(self.then(lambda values: (values[indices], rows)), direct=direct)
 
     def applied(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `outer` functions of the fit's estimates, and their Jacobian."""
@@ -238,7 +239,7 @@ class _Line:
         self.surface, self.matrix, self.origin, self.direction = surface, matrix, origin, direction
         self.used = matrix.any(axis=0)
         jacobian = self._restricted(surface.centre)[1]
-        self.involved = jacobian.any(axis=0)
+        self.involved = np.asarray(jacobian.any(axis=0))
         self.region = Region.unbounded(len(surface.centre) + 1)
         # The variance that the curvature implies, with each criterion on the scale of a chi-square.
         implied, self.normal = np.eye(len(surface.centre)), np.ones(len(surface.centre), bool)
@@ -291,7 +292,7 @@ class _Line:
             for run in part.solved.rivals(self._moving(part), level):
                 points.append(self.surface.centre.copy())
                 points[-1][part.places] = part.solved.found.runs.theta[run]
-        paths = []
+        paths: list[Path] = []
         for point in points:
             along = self._restricted(point)[0] / self.errors**2 @ self.direction
             theta = np.append(point, along / (self.direction / self.errors**2 @ self.direction))

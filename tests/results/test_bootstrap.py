@@ -70,6 +70,14 @@ def test_derived_quantities_take_their_intervals_from_the_draws():
     assert_allclose(fit.derive(lambda p: 3 * p["mean"]).conf_int(), 3 * fit.conf_int())
 
 
+def test_a_quantity_that_jumps_has_an_interval_and_a_test_from_the_draws():
+    rounded = studentised_mean().derive(lambda p: jnp.round(20 * p["mean"]))
+    row = rounded.tidy(method="percentile").iloc[0]
+    assert [row.lower, row.upper] == pytest.approx(np.sort(rounded.draws.derived)[[4, 194]])
+    assert row.pvalue < 1e-3
+    assert rounded.tidy().iloc[0][["pvalue", "lower"]].isna().all()
+
+
 def test_clusters_are_drawn_whole():
     cluster = np.arange(120) % 40
     weights = counts(mean(cluster=cluster), 20)

@@ -132,9 +132,8 @@ def test_a_linear_gmm_draw_from_the_picked_units_equals_a_fit_to_them(monkeypatc
         rows = ids.reset_index().merge(frame, on="unit")
         refit = arellano_bond(jp.Panel(rows, "index", "period"))
         assert_allclose(resampled.draws.iloc[0], refit.params, rtol=1e-9)
-        tests = resampled.tests
         monkeypatch.setattr("jaxpanel.core.inference.draws.COPIED_BYTES", 0)
-        assert fit.bootstrap(20).tests["overidentification"] == tests["overidentification"]
+        assert_allclose(fit.bootstrap(20).draws, resampled.draws, rtol=1e-9)
 
 
 @pytest.mark.slow
