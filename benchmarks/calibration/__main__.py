@@ -1,6 +1,6 @@
 """Measure the coverage of intervals, and the size and power of tests, for every estimator.
 
-    python -m benchmarks.calibration FOLDER [STUDY ...] [--scenario NAME ...]
+    python -m benchmarks.calibration FOLDER [STUDY ...] [--scenario NAME ...] [--most COUNT]
 
 Each cell's replications are kept in FOLDER, so that a run resumes and several processes can share
 the work. A STUDY is a regular expression for the start of a name: "dynamic_panel" is all of that
@@ -41,6 +41,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("studies", nargs="*")
     parser.add_argument("--scenario", action="append", help="run only this one; may be repeated")
+    parser.add_argument("--most", type=int, default=sys.maxsize, help="replications in a cell")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     chosen = re.compile("|".join(options.studies))
@@ -49,7 +50,7 @@ def main() -> None:
         wanted = options.scenario is None or cell.scenario in options.scenario
         path = cell.path(options.folder)
         if wanted and chosen.match(cell.study) and not path.exists():
-            run(cell, path)
+            run(cell._replace(replications=min(cell.replications, options.most)), path)
     print("\n\n".join(map(markdown, report(options.folder, chosen))))
 
 
