@@ -147,7 +147,8 @@ def test_names_may_have_spaces_and_accents(case):
     names = {"x": "Tobin q", "w": "trésorerie nette"}
     fit = fit_frame(case, case.example().rename(columns=names), names.values())
     assert_same(fit, case, names.values())
-    assert fit.wald("trésorerie nette = 0").stat == pytest.approx(fit.tstats[names["w"]] ** 2)
+    test = fit.test("trésorerie nette = 0", method="wald")
+    assert test.stat == pytest.approx(fit.tstats[names["w"]] ** 2)
 
 
 def test_too_few_units_for_the_moments_is_never_silent(case):
