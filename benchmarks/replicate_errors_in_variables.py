@@ -79,12 +79,12 @@ class Periods:
 
 
 def panels() -> dict[str, list[Row]]:
-    """The ways to pool correlated periods."""
+    """Two ways to pool correlated periods."""
     fit = partial(jp.errors_in_variables, "y ~ x1 + x2", mismeasured=["x1", "x2"])
     return {
         "Panels": [
             {"Pooling": way} | _measure(Periods(), partial(fit, pooling=way), ["x1", "x2"])
-            for way in ("average", "distance", "stacked")
+            for way in ("distance", "stacked")
         ]
     }
 

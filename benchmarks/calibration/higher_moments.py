@@ -48,6 +48,12 @@ def indicators(draws: Draws) -> pd.DataFrame:
     return draws.table(y1=y[0], y2=y[1], y3=y[2])
 
 
+def equal_indicators(draws: Draws) -> pd.DataFrame:
+    """The same factor in five outcomes, of which the last four load with 0.8."""
+    y = np.outer([1.0, *[0.8] * 4], 1.5 * draws.shocks(skewed=True)) + draws.shocks(5)
+    return draws.table(**{f"y{at + 1}": column for at, column in enumerate(y)})
+
+
 def lognormal(draws: Draws) -> jp.Panel:
     """y = x + error over four periods. The true x is persistent, and all parts are log-normal."""
     own, errors, noise = draws.shocks(3, 4)
@@ -110,12 +116,26 @@ STUDIES = {
         units=2000,
         replications=300,
     ),
+    "dependent_factors, equal loadings": Study(
+        equal_indicators,
+        partial(
+            jp.dependent_factors,
+            loadings=[[1], *[["common"]] * 4],
+            columns=["y1", "y2", "y3", "y4", "y5"],
+            starts=2,
+        ),
+        {"common": 0.8},
+        (FIT,),
+        units=2000,
+        replications=300,
+        scenarios=("Normal", "Heavy tails", "50 clusters"),
+    ),
     "errors_in_variables, log-normal panel": Study(
         lognormal,
         partial(jp.errors_in_variables, "y ~ x", mismeasured="x", starts=2),
         {"x": 1.0},
         units=500,
-        replications=300,
+        replications=1200,
         scenarios=("Normal", "Missing", "200 clusters"),
     ),
     "errors_in_variables, cumulant, log-normal panel": Study(

@@ -245,6 +245,9 @@ def dependent_factors(
     order: Annotated[int, Option(help="2, or 3 for symmetric factors.")] = 2,
     weight: Weight = None,
     bandwidth: Bandwidth = None,
+    distance: Annotated[
+        str, Option(help="Weights of the null vectors: equal or efficient.")
+    ] = "equal",
     starts: Starts = None,
     max_steps: MaxSteps = 1000,
 ) -> Changes:

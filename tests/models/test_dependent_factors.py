@@ -54,6 +54,9 @@ def test_a_function_and_a_named_pattern_agree_and_restrictions_are_tested():
         4,
         True,
     )
+    efficient = jp.dependent_factors(frame, rows, distance="efficient")
+    assert (efficient.std_errors < fit.std_errors).all()
+    assert (abs(efficient.params - fit.params) < 2 * fit.std_errors).all()
     wrong = jp.dependent_factors(frame.assign(y3=1.5 * frame.y3), rows)
     assert wrong.tests["overidentification"].pvalue < 1e-4
 

@@ -41,6 +41,8 @@ class Grouped(NamedTuple):
         N times their variance, (groups, estimates, groups, estimates).
     design
         The second stage's arrays.
+    fixed_weight
+        The root of the second stage's weight, or None for the efficient one.
     """
 
     sample: Sample
@@ -49,10 +51,13 @@ class Grouped(NamedTuple):
     design: PyTree = None
     estimates: Float[Leaf, "groups estimates"] = None
     variance: Float[Leaf, "groups estimates groups estimates"] = None
+    fixed_weight: Float[Leaf, "size size"] = None
 
     @property
     def weight(self) -> Float[Array, "size size"]:
-        """The root of the efficient weight for all estimates."""
+        """The root of the weight for all estimates."""
+        if self.fixed_weight is not None:
+            return jnp.asarray(self.fixed_weight)
         return whitener(self.variance.reshape(self.estimates.size, -1))
 
 

@@ -82,6 +82,7 @@ def dependent_factors(
     order: int = 2,
     weight: str | None = None,
     bandwidth: float | None = None,
+    distance: str = "equal",
     cov_type: str = "robust",
     cluster: Cluster = None,
     unit_weights: Weights = None,
@@ -93,7 +94,7 @@ def dependent_factors(
     """Estimate A in Y = AF + U, with dependent, non-normal factors F and independent errors U.
 
     This is section 5 of Ben-Moshe (2016): the null space of A' comes from the log characteristic
-    function, and A from the null space by efficient minimum distance.
+    function, and A from the null space by minimum distance.
 
     Parameters
     ----------
@@ -108,6 +109,10 @@ def dependent_factors(
         The starting values, if `loadings` is a function.
     order, weight, bandwidth
         As in `errors_in_variables`, for each null vector.
+    distance
+        How the null vectors' standardised entries are weighted, if there are more of them than
+        free loadings: "equal", or the paper's "efficient". That weight rests on the same extreme
+        values as the entries, so it biases the loadings and their standard errors.
     cov_type
         Only "robust", the sandwich.
     bounds, cluster, unit_weights, starts, seed, max_steps
@@ -124,6 +129,7 @@ def dependent_factors(
     ['y3.f1', 'y3.f2', 'y4.f1']
     """
     check_choice("cov_type", cov_type, ("robust",))
+    check_choice("distance", distance, ("equal", "efficient"))
     settings, is_pattern = Settings(cov_type, starts, seed, max_steps), not callable(loadings)
     if is_pattern != (start is None):
         raise ModelError("Give start if loadings is a function, and only then.")
@@ -171,12 +177,14 @@ def dependent_factors(
             raise ModelError(f"The null vector for {name} fails. {' '.join(fits[name].notes)}")
     summary, summaries = collect(method, sample, fits)
     summaries = summaries._replace(design=(pivots, others, scales))
+    if distance == "equal":
+        summaries = summaries._replace(fixed_weight=np.eye(summaries.estimates.size))
 
     null = np.zeros((len(others), len(names)))
     null[:, pivots], null[:, others] = summaries.estimates, -np.eye(len(others))
     null *= scales[others, None] / scales
     point = matrices.linear_start(traced, len(first.names), null) if is_pattern else first.values
-    criterion = SummaryGmm(matrices.NullSpaceGaps(traced))
+    criterion = SummaryGmm(matrices.NullSpaceGaps(traced), optimal=distance == "efficient")
     point = np.clip(point, region.lower, region.upper)
     problem = Problem(summary, criterion, sample, summaries, region)
     if is_pattern:
