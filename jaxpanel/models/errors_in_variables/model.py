@@ -31,6 +31,7 @@ from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
+from jaxpanel.results.tables import Table
 from jaxpanel.runtime.devices import DeviceChoice
 
 
@@ -96,7 +97,7 @@ def _fit(rows: Rows, sample: Sample, method: Method, pooling: str, stretch: floa
     design = rows.design._replace(stretch=stretch)
     # The fits whose criteria were minimised.
     fits: dict[str, Record] = {}
-    own = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
+    own: dict[str, Table] = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
     if not isinstance(method.statistic, Cumulants):
         refit = partial(_fit, rows, sample, method, pooling)
         own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
