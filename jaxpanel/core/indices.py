@@ -6,6 +6,7 @@ drops all that no index depends on. A function without such an operation costs n
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +31,11 @@ Mode = jax.lax.GatherScatterMode
 def _widths(equation: JaxprEqn) -> dict[int, int]:
     """The axes whose indices are to be checked, each with the entries that one index takes."""
     name, params = equation.primitive.name, equation.params
+    inputs: Any = equation.invars
     if name == "dynamic_slice":
         return dict(enumerate(params["slice_sizes"]))
     if name == "dynamic_update_slice":
-        return dict(enumerate(equation.invars[1].aval.shape))
+        return dict(enumerate(inputs[1].aval.shape))
     if name == "gather":
         numbers = params["dimension_numbers"]
         # `vmap` turns a dynamic slice into a gather that clips and keeps all axes. Other modes were
@@ -43,7 +45,7 @@ def _widths(equation: JaxprEqn) -> dict[int, int]:
             return {axis: params["slice_sizes"][axis] for axis in numbers.start_index_map}
     if name.startswith("scatter") and params["mode"] != Mode.CLIP:
         # JAX's own `nonzero`, `tril_indices` and `repeat` drop writes of integers on purpose.
-        real = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.inexact)
+        real = jnp.issubdtype(inputs[0].aval.dtype, jnp.inexact)
         if real:
             return dict.fromkeys(params["dimension_numbers"].scatter_dims_to_operand_dims, 1)
     return {}

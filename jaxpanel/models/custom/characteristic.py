@@ -101,8 +101,8 @@ def fit_characteristic(
     data, columns
         As in `fit_covariance`. Units that lack a value are left out.
     method
-        "one-step" weights the conditions as they are. "two-step" inverts their variance, and
-        needs points that lie well apart.
+        "one-step" weights the conditions as they are. "two-step" inverts their variance, which
+        biases the estimates unless the points are few and lie well apart.
     cov_type
         Only "robust", the sandwich.
     start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
