@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.shapes import Flag, Theta
 from jaxpanel.core.summaries.sample import Sample
@@ -127,7 +127,9 @@ def check_indices(role: str, function: Traced, *arguments: PyTree) -> None:
     )
 
 
-def check_unit_indices(role: str, function: Traced, theta: Theta, sample: Sample) -> None:
+def check_unit_indices(
+    role: str, function: Traced, theta: Float[np.ndarray, " params"], sample: Sample
+) -> None:
     """The same for a function of one unit, at every unit."""
     if not _indexes(function.jaxpr):
         return
