@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="*")
     parser.add_argument("--scenario", action="append", help="run only this one; may be repeated")
     parser.add_argument("--most", type=int, default=sys.maxsize, help="replications in a cell")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     chosen = re.compile("|".join(options.studies))
     warnings.simplefilter("ignore", jp.JaxpanelWarning)

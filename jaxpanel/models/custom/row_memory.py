@@ -34,7 +34,7 @@ def bytes_of_function(function: ForEachUnit, start: Labelled, unit: PyTree) -> i
 def bytes_of_conditions(conditions: Callable[..., PyTree], start: Labelled, columns: int) -> int:
     """For conditions on the log characteristic function, with each unit's influence on them."""
     rows = np.zeros((1, CHUNK_ROWS, columns))
-    weights = np.ones((1, CHUNK_ROWS))
+    weights = jnp.ones((1, CHUNK_ROWS))
     traced = trace_conditions(conditions, start, Sample(rows, weights, weights), columns).function
 
     def probed(at: Array, probe: Array) -> Array:
