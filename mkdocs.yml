@@ -64,6 +64,7 @@ nav:
       - api/core.md
       - api/errors.md
       - notation.md
+      - CHANGELOG.md
 
 validation:
   omitted_files: warn

@@ -1,4 +1,4 @@
-"""A hook for MkDocs. It adds the pages that are not in docs/: the README and the notebooks."""
+"""A hook for MkDocs. It adds the pages that are not in docs/: README, changelog, notebooks."""
 
 import json
 import re
@@ -22,8 +22,11 @@ MOVED = {
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the home page, and for each notebook a page and the file itself."""
-    added = {"index.md": (ROOT / "README.md").read_text("utf-8")}
+    """Add the home page, the changelog, and for each notebook a page and the file itself."""
+    added = {
+        "index.md": (ROOT / "README.md").read_text("utf-8"),
+        "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text("utf-8"),
+    }
     listed = "# Notebooks\n\nTo run one, download it from its page and install the extra: "
     listed += '`pip install ".[notebooks]"`.\n\n'
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
