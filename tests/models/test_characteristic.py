@@ -52,10 +52,11 @@ def test_two_steps_test_the_conditions():
         return log_cf(s[:, None]) - 1j * p["centre"] * s + p["scale"] * s
 
     rng, start = np.random.default_rng(1), {"centre": 0.0, "scale": 1.0}
-    right, wrong = (
-        jp.fit_characteristic(cauchy, draws, start, method="two-step", starts=1)
-        for draws in (1 + rng.standard_cauchy((1000, 1)), rng.normal(size=(1000, 1)))
-    )
+    with pytest.warns(jp.DataWarning, match="weight comes from the same sample"):
+        right, wrong = (
+            jp.fit_characteristic(cauchy, draws, start, method="two-step", starts=1)
+            for draws in (1 + rng.standard_cauchy((1000, 1)), rng.normal(size=(1000, 1)))
+        )
     assert np.all(np.abs(right.params - 1) < 3 * right.std_errors)
     assert (
         wrong.tests["overidentification"].pvalue < 1e-6 < right.tests["overidentification"].pvalue

@@ -15,13 +15,14 @@ from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.multistart import scatter
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.characteristic import weighted_derivative
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import read_points, trace_conditions
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
-from jaxpanel.errors import ModelError
+from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
@@ -70,6 +71,17 @@ def log_cf(
             f"rows must be (units, d) and weights (units,), not {rows.shape} and {weights.shape}."
         )
     return weighted_derivative(rows, weights, read_points(points, rows.shape[1], order), order)
+
+
+def _weight_warnings(method: str, count: int, region: Region) -> list[JaxpanelWarning]:
+    """Leaving each unit out of its own weight, as `fit_moments` does, mends only a part of this."""
+    if method != "two-step" or count <= (region.lower < region.upper).sum():
+        return []
+    text = (
+        "The efficient weight comes from the same sample. With many or close points that biases "
+        'the estimates by several standard errors. Compare them with method="one-step".'
+    )
+    return [DataWarning(text, use=Use.ESTIMATES_IF_STABLE)]
 
 
 @public_estimator
@@ -166,5 +178,6 @@ def fit_characteristic(
         {"Conditions": str(count)},
         first.layout,
         own_tests=effective_fit_test,
+        alerts=_weight_warnings(method, count, region),
     )
     return fit_of(conclude(problem, found, description, settings, failure))
