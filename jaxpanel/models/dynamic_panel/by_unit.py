@@ -173,7 +173,7 @@ class ByUnit:
             absorb_origins(intercept, np.arange(structure.slopes))
         # The means are measured from x₀, and so have no origin.
         levels = places < len(of_place) - (layout.variables - 1)
-        for constant in np.flatnonzero(places < structure.constants):
+        for constant in np.flatnonzero(places < structure.constants).tolist():
             terms = np.flatnonzero(levels & (owners == owners[constant]))
             absorb_origins(structure.slopes + constant, structure.slopes + terms)
         return scale, affine

@@ -73,7 +73,7 @@ def _of_covariance(
 
 def nuisance_information(structure: SpellStructure, theta: Array, sums: Sums) -> Array:
     """Over all parameters, with zeros for the regressors' slopes."""
-    own = jax.vmap(partial(structure.residuals, theta))(np.arange(len(sums.shares)))
+    own = jax.vmap(partial(structure.residuals, theta))(jnp.arange(len(sums.shares)))
     precisions = jax.vmap(_precision)(own)
     effects = structure.effect_positions
     means = np.append(effects, range(structure.slopes, structure.coefficients)).astype(int)

@@ -73,7 +73,7 @@ class SpellLikelihood(Unreduced):
 
     def value(self, theta: Array, summaries: Sums) -> Array:
         """From the sums alone."""
-        each, patterns = jax.vmap(partial(self._part, theta)), np.arange(len(summaries.products))
+        each, patterns = jax.vmap(partial(self._part, theta)), jnp.arange(len(summaries.products))
         return each(patterns, summaries.products, summaries.changes).sum()
 
     def equations(self, theta: Array, summaries: Sums) -> Array:
@@ -150,7 +150,7 @@ def complete(structure: SpellStructure, gamma: Array, sums: Sums) -> Array:
     _, slope, bend = SpellLikelihood(structure).expansion(theta, sums)
     theta = theta.at[1:count].set(-jnp.linalg.solve(bend[1:count, 1:count], slope[1:count]))
 
-    own = jax.vmap(partial(structure.residuals, theta))(np.arange(len(lengths)))
+    own = jax.vmap(partial(structure.residuals, theta))(jnp.arange(len(lengths)))
     within, between = jax.vmap(_squares)(own, sums.products, sums.changes)
     within, between = within.sum(), between.sum(axis=0)
     noise = within / (sums.shares @ lengths - 1)

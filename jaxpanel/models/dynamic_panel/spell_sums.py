@@ -51,5 +51,5 @@ def _means(layout: Layout, sample: Sample) -> tuple[Array, Array, Array]:
 
     products = weighted_mean(sums, sample)
     changes = jnp.einsum("tja,gab,tkb->gtjk", layout.changes, products, layout.changes)
-    sources = jax.vmap(layout.combine, (None, 0))(np.eye(layout.sources), layout.lengths)
+    sources = jax.vmap(layout.combine, (None, 0))(np.eye(layout.sources), jnp.array(layout.lengths))
     return products, changes, sources @ products @ sources.mT

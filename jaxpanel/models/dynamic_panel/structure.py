@@ -105,7 +105,7 @@ class Structure(Parameters):
         if self.noises > 1:
             relative = self.noise(theta) / self.noise(theta).mean()
         covariance = self.lasting(theta[0], self.shapes(theta)[0])
-        return lasting @ covariance @ lasting.T + (shocks * relative) @ shocks.T
+        return (relative * shocks) @ shocks.T + lasting @ covariance @ lasting.T
 
     def mean_restrictions(self, theta: Array) -> Array:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ)."""
