@@ -5,6 +5,7 @@ check before each operation that indexes. Only the checks' outcome is asked for,
 drops all that no index depends on. A function without such an operation costs nothing.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,12 @@ from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, is_traced
 
 Mode = jax.lax.GatherScatterMode
+# Checks can stand inside these operations. They cannot in others, such as a linear solve.
+CALLS = ("jit", "scan", "cond", "while", "remat2", "custom_jvp_call", "custom_vjp_call")
+
+
+def _can_hold_checks(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in CALLS
 
 
 def _widths(equation: JaxprEqn) -> dict[int, int]:
@@ -80,7 +87,7 @@ def _with_check(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _error(function: Traced, *arguments: PyTree) -> checkify.Error:
-    checked = jaxpr_as_fun(jaxprs.rewritten(function.jaxpr, _with_check))
+    checked = jaxpr_as_fun(jaxprs.rewritten(function.jaxpr, _with_check, enters=_can_hold_checks))
     return checkify.checkify(checked)(*jax.tree.leaves(arguments))[0]
 
 
@@ -104,12 +111,25 @@ def _failing_units(
     return jax.lax.map(in_chunk, jnp.arange(len(sample.present)))
 
 
+def _reached(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+    """The operations that a check can stand before, at any depth."""
+    for equation in jaxprs.opened(jaxpr).eqns:
+        yield equation
+        if _can_hold_checks(equation):
+            for inner in jaxprs.inner_jaxprs(equation):
+                yield from _reached(inner)
+
+
+def _is_batched_loop(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "while":
+        return False
+    return bool(equation.params["cond_jaxpr"].out_avals[0].shape)
+
+
 def _indexes(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    """Whether there is anything to check, at any depth."""
-    return any(
-        _widths(equation) or any(map(_indexes, jaxprs.inner_jaxprs(equation)))
-        for equation in jaxprs.opened(jaxpr).eqns
-    )
+    """Whether there is anything to check. checkify cannot run a `while_loop` under a `vmap`."""
+    equations = list(_reached(jaxpr))
+    return any(map(_widths, equations)) and not any(map(_is_batched_loop, equations))
 
 
 def check_indices(role: str, function: Traced, *arguments: PyTree) -> None:

@@ -60,9 +60,11 @@ def rewritten(
     jaxpr: ClosedJaxpr,
     operation: Callable[[JaxprEqn], JaxprEqn],
     constant: Callable[[ArrayLike], ArrayLike] = lambda value: value,
+    enters: Callable[[JaxprEqn], bool] = lambda _: True,
 ) -> ClosedJaxpr:
     """Pass every operation and every constant, at any depth, through the two functions.
 
+    `enters` says whether that includes the jaxprs that an operation holds.
     Parts that do not change stay the same objects, so that JAX still finds them in its caches.
     """
     done: dict[int, Jaxpr | ClosedJaxpr] = {}
@@ -86,7 +88,9 @@ def rewritten(
 
     def equation(old: JaxprEqn) -> JaxprEqn:
         inputs = list(map(atom, old.invars))
-        params = {name: parameter(value) for name, value in old.params.items()}
+        params = old.params
+        if enters(old):
+            params = {name: parameter(value) for name, value in params.items()}
         if same(inputs, old.invars) and same(params.values(), old.params.values()):
             return operation(old)
         return operation(old.replace(invars=inputs, params=params))

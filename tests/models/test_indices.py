@@ -36,6 +36,17 @@ def test_indices_that_are_clipped_on_purpose_pass():
     assert jp.identification(function, PAIR).rank == 2
 
 
+def _halved(value):
+    return jax.lax.while_loop(lambda x: x > 0.1, lambda x: x / 2, value)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda v: jnp.linalg.solve(jnp.diag(v), PAIR), jax.vmap(_halved)]
+)
+def test_operations_that_cannot_hold_a_check_still_run(function):
+    assert jp.identification(lambda v: function(v)[np.array([1, 0])], PAIR).rank == 2
+
+
 def test_one_units_index_is_enough():
     data = {"y": ROWS[:, 0], "group": np.where(np.arange(1500) == 1400, 2, np.arange(1500) % 2)}
     with pytest.raises(jp.ModelError, match="log-likelihood, index 2 is out of range"):

@@ -61,7 +61,7 @@ def test_a_poisson_draw_and_its_standard_error_are_those_of_the_weighted_sample(
 def test_poisson_weights_do_not_depend_on_the_chunks(rows, monkeypatch):
     monkeypatch.setattr(samples, "SMALL_CHUNK_ROWS", rows)
     monkeypatch.setattr(samples, "CHUNK_ROWS", rows)
-    monkeypatch.setattr(samples, "_most_rows", lambda _: rows)
+    monkeypatch.setattr(samples, "_most_rows", lambda *_: rows)
     sample, weights = samples.make_sample(VALUES[:, None]), poisson(120, 3)[2]
     assert sample.present.shape[1] == rows
     drawn = sample._replace(weights=batching.member(poisson_weights(sample, 0, [2]), 0))
