@@ -24,6 +24,8 @@ MODELS = {
     "dpm_fit_12": (f"wks ~ L(wks) + {LAGGED} + union + ed", UNION),
     "dpm_fit_14": (f"wks ~ L(wks) + {LAGGED} + union + lwage + ed", [*UNION, "union"]),
 }
+# dpm leaves a variable strictly exogenous beside its predetermined lag.
+EXOGENOUS = {"dpm_fit_12": ["union"]}
 
 
 def main(shared: Path) -> None:
@@ -33,7 +35,8 @@ def main(shared: Path) -> None:
     published = {each["id"]: each.get("tests") for each in outputs}
     rows: list[Row] = []
     for name, (formula, terms) in MODELS.items():
-        fit = jp.predetermined_panel(formula, panel, predetermined=terms, cov_type="unadjusted")
+        roles = {"predetermined": terms, "exogenous": EXOGENOUS.get(name, [])}
+        fit = jp.predetermined_panel(formula, panel, **roles, cov_type="unadjusted")
         ours, theirs = fit.tests["overidentification"], published[name]
         rows.append(
             {

@@ -183,6 +183,9 @@ def predetermined_panel(
     predetermined: Annotated[
         Names, Option(help="A regressor that may respond to earlier errors. Repeatable.")
     ] = None,
+    exogenous: Annotated[
+        Names, Option(help="A lag or function of such a regressor that does not, as in dpm.")
+    ] = None,
     equal_variances: EqualVariances = False,
     subset: Subset = None,
     starts: Starts = None,
@@ -192,7 +195,7 @@ def predetermined_panel(
 
     Example: jaxpanel predetermined-panel d.csv "y ~ L(y) + x" -u id -t year --predetermined x
     """
-    return {"predetermined": predetermined or ()}
+    return {"predetermined": predetermined or (), "exogenous": exogenous or ()}
 
 
 def dynamic_levels(

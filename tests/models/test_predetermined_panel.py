@@ -129,3 +129,9 @@ def test_columns_that_others_determine_leave_the_model():
     data = load("y ~ L(y) + d", jp.Panel(frame, "unit", "t"), [], None, None, None)
     assert data.wide.labels == ["y[1]", "d[3]", "y[2]", "y[3]", "y[4]"]
     assert_allclose(data.model.design[1, :, 1], [0, 1, 1])
+
+
+def test_a_term_cannot_be_both_predetermined_and_exogenous():
+    panel = jp.simulate.DynamicDesign(n_units=50, n_periods=4, regressor="fixed")(0)
+    with pytest.raises(jp.ModelError, match="x is predetermined, so take it out of exogenous"):
+        jp.predetermined_panel("y ~ L(y) + x", panel, predetermined="x", exogenous="x")

@@ -74,20 +74,31 @@ def _check_feedback(design: Design) -> None:
         )
 
 
-def _named(terms: Sequence[str], design: Design, grid: Grid) -> list[str]:
-    """The regressors that these terms stand for, and all that are built from those.
-
-    If x responds to earlier errors, so do its lags, its functions and its interactions.
-    """
+def _named(option: str, terms: Sequence[str], design: Design, grid: Grid) -> list[str]:
+    """The regressors that an option's terms stand for."""
     names = []
     for term in terms:
         own = [term] if term in design.names else [v.name for v in evaluate_terms(term, grid)]
         if not own or not set(own) <= set(design.names[1:]):
             raise ModelError(
-                f"predetermined has {term!r}, which is not a regressor. Spell it as the formula "
+                f"{option} has {term!r}, which is not a regressor. Spell it as the formula "
                 f"does, with its lag. The regressors are {listing(design.names[1:], 12)}."
             )
         names += own
+    return names
+
+
+def _responding(
+    terms: Sequence[str], exogenous: Sequence[str], design: Design, grid: Grid
+) -> list[str]:
+    """The predetermined regressors: those named, and all that are built from them.
+
+    If x responds to earlier errors, so do its lags, its functions and its interactions.
+    """
+    names = _named("predetermined", terms, design, grid)
+    spared = _named("exogenous", exogenous, design, grid)
+    if both := [name for name in spared if name in names or name in design.feedback]:
+        raise ModelError(f"{listing(both)} is predetermined, so take it out of exogenous.")
     names = [name for name in names if name not in design.feedback]
     sources = [design.datings[name].reads for name in names]
 
@@ -95,7 +106,8 @@ def _named(terms: Sequence[str], design: Design, grid: Grid) -> list[str]:
         reads = design.datings[name].reads
         return name in names or any(source and source <= reads for source in sources)
 
-    return [name for name in design.names[1:] if responds(name) and name not in design.feedback]
+    others = [name for name in design.names[1:] if name not in (*design.feedback, *spared)]
+    return list(filter(responds, others))
 
 
 def _survey(reading: Reading, design: Design) -> tuple[range, np.ndarray]:
@@ -219,13 +231,14 @@ def load(
     subset: str | None,
     cluster: Hashable,
     unit_weights: Hashable,
+    exogenous: Sequence[str] = (),
 ) -> Data:
     """Read the formula, whose `terms` are predetermined."""
 
     def read(grid: Grid) -> tuple[tuple[Design, list[str], Hashable], Values]:
         design, values = evaluate_formula(formula, grid, periods=OWN_INTERCEPTS)
         _check_feedback(design)
-        return (design, _named(terms, design, grid), grid.panel.time), values
+        return (design, _responding(terms, exogenous, design, grid), grid.panel.time), values
 
     (design, predetermined, time), reading = read_variables(
         panel, read, cluster, unit_weights=unit_weights, subset=subset

@@ -1,7 +1,6 @@
 """The public estimator."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxpanel.models.predetermined_panel.labels import as_regression
 from jaxpanel.models.predetermined_panel.starts import starting_values
 from jaxpanel.models.steps.running import public_estimator
 from jaxpanel.models.steps.searching import Settings
-from jaxpanel.options import check_choice
+from jaxpanel.options import as_list, check_choice
 from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import DeviceChoice
@@ -40,6 +39,7 @@ def predetermined_panel(
     panel: Panel,
     *,
     predetermined: str | Sequence[str] = (),
+    exogenous: str | Sequence[str] = (),
     equal_variances: bool = False,
     cov_type: str = "robust",
     subset: str | None = None,
@@ -67,6 +67,8 @@ def predetermined_panel(
     predetermined
         The regressors that may respond to earlier errors, as the formula spells them. Other lags
         and functions of these may then respond too. The rest are strictly exogenous.
+    exogenous
+        Such lags and functions that are to be strictly exogenous all the same, as in dpm.
     equal_variances
         Whether the error has one variance in all periods.
     cov_type
@@ -90,8 +92,8 @@ def predetermined_panel(
     check_choice("equal_variances", equal_variances, (False, True))
     check_choice("cov_type", cov_type, ("robust", "unadjusted"))
     settings = Settings(cov_type, starts, seed, max_steps)
-    terms: Any = predetermined if isinstance(predetermined, list | tuple) else [predetermined]
-    data = load(formula, panel, [t for t in terms if t is not None], subset, cluster, unit_weights)
+    terms = as_list(predetermined)
+    data = load(formula, panel, terms, subset, cluster, unit_weights, as_list(exogenous))
 
     def fit_from(count: int) -> Fit:
         first, *others = starting_values(data.model, data.wide, equal_variances, count, seed)
