@@ -12,6 +12,7 @@ import numpy as np
 from jaxpanel.core.criterion import evaluate
 from jaxpanel.core.problem import Problem
 from jaxpanel.results.record import Record
+from jaxpanel.runtime.batching import Each, batched
 
 # The criterion is tried so many standard errors away, and its rise may miss a parabola's by this
 # share. In simulations, twice that share left joint tests on 30 clusters rejecting 9%.
@@ -36,14 +37,17 @@ def _moved(problem: Problem, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
 def is_curved(fit: Record) -> bool:
     """Try the tangent of each parameter's profile, on both sides of the estimate."""
     solved = fit.solution
-    criterion, summaries = solved.problem.criterion, solved.problem.summaries
-    for index in filter(solved.error, fit.regular):
-        path = solved.path(index)
-        step = DISTANCE * path.error * path.direction
-        ends = [_moved(solved.problem, path.theta, side * step) for side in (-1, 1)]
-        # The mean of the two sides drops the skew, which two-sided tests hardly feel.
-        sides = [evaluate(criterion, end, summaries)[0] for end in ends]
-        rise = path.factor * (np.mean(sides) - path.minimum)
-        if not abs(rise / DISTANCE**2 - 1) <= DEPARTURE:
-            return True
-    return False
+    problem = solved.problem
+    paths = [solved.path(index) for index in filter(solved.error, fit.regular)]
+    if not paths:
+        return False
+    ends = [
+        _moved(problem, path.theta, side * DISTANCE * path.error * path.direction)
+        for path in paths
+        for side in (-1, 1)
+    ]
+    values = batched(evaluate, problem.criterion, Each(np.array(ends)), problem.summaries)[0]
+    # The mean of the two sides drops the skew, which two-sided tests hardly feel.
+    means = values.reshape(-1, 2).mean(axis=1)
+    rises = [path.factor * (mean - path.minimum) for path, mean in zip(paths, means, strict=True)]
+    return not (abs(np.array(rises) / DISTANCE**2 - 1) <= DEPARTURE).all()
