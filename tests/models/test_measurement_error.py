@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,14 +113,15 @@ def test_the_concentrated_criterion_equals_the_full_one(method):
         assert_allclose(fast.std_errors, full.std_errors[["beta", "gamma"]], rtol=1e-4)
         assert_allclose(
             fast.nuisance.loc["x.signal_noise_covariance[2]"],
-            full.tidy().loc["xe[1]"].iloc[:2],
+            [full.params["xe[1]"], full.std_errors["xe[1]"]],
             rtol=1e-4,
         )
         for name in ("overidentification", "overidentification_normal"):
             assert fast.tests[name].df == full.tests[name].df == 35
             assert fast.tests[name].stat == pytest.approx(full.tests[name].stat, rel=1e-5)
         # Without robust standard errors, neither test of fit is the robust one.
-        assert ("Trust overidentification" in str(full.summary())) == (cov_type != "unadjusted")
+        shown = str(replace(full, interval="wald").summary())
+        assert ("Trust overidentification" in shown) == (cov_type != "unadjusted")
 
 
 def population_panel(design, names, scales=1.0):
