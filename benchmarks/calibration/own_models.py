@@ -73,6 +73,13 @@ def fit_two_stages(data: Any, **options: Any) -> jp.Fit:
     return jp.fit_moments(_two_stages, data, start, nuisance=["a"], starts=1, **options)
 
 
+def correlated_errors(draws: Draws) -> pd.DataFrame:
+    """`indicators`, where the errors of the first and the last outcome have a part in common."""
+    table = indicators(draws)
+    common = draws.shocks()
+    return table.assign(y1=table.y1 + common, y3=table.y3 + common)
+
+
 def _instruments(p: dict[str, Any], unit: Any) -> Any:
     z = jnp.array([1.0, *(unit[f"z{at}"] for at in range(4))])
     return z * (unit["y"] - p["a"] - p["b"] * unit["x"])
@@ -98,6 +105,14 @@ def _loadings(p: dict[str, Any], log_cf: Callable[..., Any]) -> Any:
 def fit_moments(data: Any, **options: Any) -> jp.Fit:
     """Instrumental variables."""
     return jp.fit_moments(_instruments, data, {"a": 0.0, "b": 0.0}, starts=1, **options)
+
+
+def fit_characteristic(data: Any, **options: Any) -> jp.Fit:
+    """One loading, from two frequencies."""
+    columns = ["y1", "y2", "y3"]
+    return jp.fit_characteristic(
+        _loadings, data, {"loading": 0.5}, columns=columns, starts=1, **options
+    )
 
 
 STUDIES = {
@@ -131,9 +146,7 @@ STUDIES = {
     ),
     "fit_characteristic": Study(
         indicators,
-        lambda data, **options: jp.fit_characteristic(
-            _loadings, data, {"loading": 0.5}, columns=["y1", "y2", "y3"], starts=1, **options
-        ),
+        fit_characteristic,
         {"loading": 0.8},
         (FIT,),
         replications=200,
@@ -155,4 +168,5 @@ STUDIES = {
     "fit_moments, 55 products, MA(1)": power_of(
         partial(autocovariances, ma=0.1), fit_products, scenarios=("Normal", "Heavy tails")
     ),
+    "fit_characteristic, correlated errors": power_of(correlated_errors, fit_characteristic),
 }
