@@ -49,6 +49,8 @@ def entries(table: pd.DataFrame, power: bool) -> dict[str, str]:
         worst = misses[misses.mean().idxmax()]
         shown["coverage"] = _marked(percent(1 - worst.mean()), worst, INTERVAL_BAND)
     for pattern, rejections in table.drop(columns=[*misses, "warned"]).items():
+        if rejections.isna().all():
+            continue
         text = percent(rejections.mean())
         shown[_name(pattern)] = text if power else _marked(text, rejections, TEST_BAND)
     warned = table["warned"]
