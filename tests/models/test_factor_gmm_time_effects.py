@@ -224,3 +224,19 @@ def test_a_weight_that_is_unrelated_to_the_loadings_is_warned_of_unless_others_s
     # A larger loading makes the variable move more over time.
     related = frame.assign(size=frame.groupby("unit").v2.transform("std"))
     assert weak(related, **alone) == weak(unrelated) == []
+
+
+def test_a_subset_without_the_base_level_gives_the_fit_of_the_cut_table():
+    frame = jp.simulate.FactorDesign(n_units=800, n_periods=4)(0).frame
+    grades = np.random.default_rng(0).choice(["b", "c"], len(frame))
+    frame["grade"] = np.where(frame.unit % 7 == 0, "a", grades)
+    options = {"gmm": {"y": (1, None), "x": (0, None)}, "proxies": ["v1"]}
+
+    def estimate(rows, **more):
+        panel = jp.Panel(rows, "unit", "period")
+        with quietly():
+            return jp.factor_gmm("y ~ L(y) + x + grade", panel, **options, **more).params
+
+    cut = estimate(frame[frame.grade != "a"])
+    assert "grade[T.c]" in cut
+    pd.testing.assert_series_equal(estimate(frame, subset="grade != 'a'"), cut)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxpanel.data.formulas.formula import Design, evaluate_formula
 from jaxpanel.data.grid import Grid
+from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.errors import JaxpanelWarning, ModelError
@@ -210,6 +211,9 @@ def factor_gmm(
     (design, lagged, time), reading = read_variables(
         panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
     )
+    if subset is not None:
+        instruments = [each.variable.name for each in lagged]
+        design, reading = without_absent_levels(design, reading, instruments)
     data = load(design, lagged, reading, time if time_effects else None, n_factors != 0)
     check_count("seed", seed, 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
