@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from benchmarks.numpy_logcf import Criterion
 from benchmarks.timing import in_turns, timed
+from jaxpanel.fitting.running import load_sample
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.errors_in_variables.data import read_rows
 from jaxpanel.models.errors_in_variables.solving import read_method, starting_points
-from jaxpanel.models.steps.running import load_sample
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.runtime.blas import single_threaded_blas
 
 BANDWIDTH, STARTS = 0.45, 8

@@ -6,9 +6,6 @@ from .core.constraints import positive as positive
 from .core.constraints import simplex as simplex
 from .core.constraints import unit_interval as unit_interval
 from .data.description import PanelDescription as PanelDescription
-from .data.files.on_disk import ParquetData as ParquetData
-from .data.files.read import read_panel as read_panel
-from .data.files.scan import scan_parquet as scan_parquet
 from .data.panel import Panel as Panel
 from .data.sample_moments import SampleMoments as SampleMoments
 from .errors import BoundWarning as BoundWarning
@@ -21,6 +18,9 @@ from .errors import IdentificationWarning as IdentificationWarning
 from .errors import JaxpanelError as JaxpanelError
 from .errors import JaxpanelWarning as JaxpanelWarning
 from .errors import ModelError as ModelError
+from .io.on_disk import ParquetData as ParquetData
+from .io.read import read_panel as read_panel
+from .io.scan import scan_parquet as scan_parquet
 from .models.arellano_bond.model import arellano_bond as arellano_bond
 from .models.covariance.model import fit_covariance as fit_covariance
 from .models.custom.characteristic import fit_characteristic as fit_characteristic

@@ -16,12 +16,12 @@ import jaxpanel as jp
 from jaxpanel.core.inference.sandwich import differentiate
 from jaxpanel.core.summaries.sample import Sample, is_sample
 from jaxpanel.data import reading
-from jaxpanel.data.files.on_disk import scan_of
-from jaxpanel.data.files.stream import FileStream
 from jaxpanel.data.formulas.formula import evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.statistics import Covariance, Spread, merge
-from jaxpanel.models.steps.linear import solving
+from jaxpanel.io.on_disk import scan_of
+from jaxpanel.io.stream import FileStream
+from jaxpanel.models.linear import solving
 from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import stored, streaming
 from jaxpanel.runtime.scratch import Scratch
@@ -142,7 +142,7 @@ def test_one_file_or_folder_for_each_year_is_regrouped(name, tmp_path):
     ],
 )
 def test_rows_in_any_order_are_read_as_in_memory(keys, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxpanel.data.files.regroup.SORT_VALUES", 5000)
+    monkeypatch.setattr("jaxpanel.io.regroup.SORT_VALUES", 5000)
     frame = example().assign(g=lambda f: (f.unit % 7).map("abcdefg".__getitem__), **keys)
     frame = frame.sample(frac=0.9, random_state=0)
     assert_read_alike(scan(frame, tmp_path, "unit", "period"), frame, "y ~ L(x) + g", "g")

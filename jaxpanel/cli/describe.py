@@ -59,7 +59,7 @@ def _flags(options: dict[str, Any]) -> list[str]:
 
 def _columns(reading: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The columns, and the options that make a panel of them if any are found."""
-    from jaxpanel.data.files.suggest import list_columns, suggest
+    from jaxpanel.io.suggest import list_columns, suggest
 
     of_the_file = {name: given for name, given in reading.items() if name not in _OF_A_PANEL}
     frame = read_file(**of_the_file, panel=False)

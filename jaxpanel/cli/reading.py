@@ -50,8 +50,8 @@ def read_file(
 ) -> Any:
     """A Panel; or a table, if neither the command nor an option asks for a panel."""
     from jaxpanel.data.columns import ANY_CASE
-    from jaxpanel.data.files.cells import Options
-    from jaxpanel.data.files.read import read_plain
+    from jaxpanel.io.cells import Options
+    from jaxpanel.io.read import read_plain
 
     options = Options(
         sheet, encoding, separator, decimal, thousands, date_format, missing or None, member

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.data.files import cells, clean
-from jaxpanel.data.files.cells import Options
-from jaxpanel.data.files.formats import read_table
+from jaxpanel.io import cells, clean
+from jaxpanel.io.cells import Options
+from jaxpanel.io.formats import read_table
 
 KINDS = [
     lambda rng: repr(rng.normal()),

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.data.files.cells import Options
-from jaxpanel.data.files.formats import read_table
 from jaxpanel.data.grid import Grid
+from jaxpanel.io.cells import Options
+from jaxpanel.io.formats import read_table
 from tests.helpers import evaluated
 
 FRAME = pd.DataFrame(

@@ -22,10 +22,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpanel as jp
 from jaxpanel.cli import main
-from jaxpanel.data.files import pieces
-from jaxpanel.data.files.cells import Options
-from jaxpanel.data.files.formats import read_table
 from jaxpanel.data.grid import Grid
+from jaxpanel.io import pieces
+from jaxpanel.io.cells import Options
+from jaxpanel.io.formats import read_table
 from tests.helpers import evaluated
 
 FILES = Path(__file__).parent / "formats"

@@ -14,13 +14,13 @@ import pytest
 
 import jaxpanel as jp
 from jaxpanel.cli.reading import read_file
-from jaxpanel.data.files import pieces, regroup
-from jaxpanel.data.files.batches import read_batches
-from jaxpanel.data.files.cells import Options
-from jaxpanel.data.files.formats import read_table
-from jaxpanel.data.files.on_disk import scan_of
-from jaxpanel.data.files.stream import _schema
-from jaxpanel.data.source import Source
+from jaxpanel.fitting.prediction.source import Source
+from jaxpanel.io import pieces, regroup
+from jaxpanel.io.batches import read_batches
+from jaxpanel.io.cells import Options
+from jaxpanel.io.formats import read_table
+from jaxpanel.io.on_disk import scan_of
+from jaxpanel.io.stream import _schema
 from tests.test_large_data import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")

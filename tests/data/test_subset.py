@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel.data.formulas.subset import evaluate_subset
-from jaxpanel.data.source import Source
+from jaxpanel.fitting.prediction.source import Source
 from tests.estimators import example, skewed_example
 
 FRAME = pd.DataFrame(

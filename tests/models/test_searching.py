@@ -8,7 +8,7 @@ import numpy as np
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.models.steps.searching import Settings, search, search_around, search_warnings
+from jaxpanel.fitting.searching import Settings, search, search_around, search_warnings
 
 
 @dataclass(frozen=True)

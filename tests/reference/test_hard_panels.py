@@ -104,7 +104,7 @@ def test_raw_data_point_to_downweight_and_impossible_variances_are_named(compust
 
 
 def test_a_first_stage_that_takes_minutes_says_so_before_it_begins(shared_data, monkeypatch):
-    monkeypatch.setattr("jaxpanel.models.steps.first_stage.summarise", None)
+    monkeypatch.setattr("jaxpanel.fitting.first_stage.summarise", None)
     panel = jp.Panel(shared_data("ew2012_investment"), "gvkey", "fyear")
     with (
         warnings.catch_warnings(action="error", category=jp.JaxpanelWarning),

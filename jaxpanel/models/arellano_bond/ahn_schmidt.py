@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpanel.data.blocks import zero_filled
 from jaxpanel.models.arellano_bond.stacking import Block, Presence
-from jaxpanel.models.steps.linear.instruments import Instruments
+from jaxpanel.models.linear.instruments import Instruments
 
 GROUP = "homoskedasticity"
 

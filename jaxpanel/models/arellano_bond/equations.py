@@ -19,8 +19,8 @@ from jaxpanel.models.arellano_bond.moments import Extra
 from jaxpanel.models.arellano_bond.specification import Form, Sequential, Standard
 from jaxpanel.models.arellano_bond.stacking import Block, Presence, Stacker, lagged_source
 from jaxpanel.models.arellano_bond.transforms import differences
-from jaxpanel.models.steps.linear.instruments import Instruments, Source, check_origin
-from jaxpanel.models.steps.linear.regressors import INTERCEPT, fixed_terms, independent_regressors
+from jaxpanel.models.linear.instruments import Instruments, Source, check_origin
+from jaxpanel.models.linear.regressors import INTERCEPT, fixed_terms, independent_regressors
 
 LACKING = {
     "difference": "there is no previous period to difference with",

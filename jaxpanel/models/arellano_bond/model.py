@@ -13,6 +13,10 @@ from jaxpanel.data.formulas.formula import Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.prediction.coefficients import Equation
+from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.arellano_bond import searched
 from jaxpanel.models.arellano_bond.equations import System, Terms, build, with_levels_of_subset
 from jaxpanel.models.arellano_bond.moments import Layout, PanelMoments
@@ -35,13 +39,9 @@ from jaxpanel.models.arellano_bond.specification_tests import (
 from jaxpanel.models.arellano_bond.transforms import error_covariance
 from jaxpanel.models.arellano_bond.underidentification import Relevance
 from jaxpanel.models.arellano_bond.validity import check_instruments
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.linear import solving
-from jaxpanel.models.steps.linear.instruments import Moment, moment_units
-from jaxpanel.models.steps.linear.regressors import INTERCEPT, uncentring
-from jaxpanel.models.steps.prediction.coefficients import Equation
-from jaxpanel.models.steps.running import load_sample, public_estimator
-from jaxpanel.models.steps.searching import Settings
+from jaxpanel.models.linear import solving
+from jaxpanel.models.linear.instruments import Moment, moment_units
+from jaxpanel.models.linear.regressors import INTERCEPT, uncentring
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.hypothesis import TestResult

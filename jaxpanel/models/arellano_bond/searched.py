@@ -11,11 +11,11 @@ from jaxpanel.core.objectives.unit_gmm import METHODS, Staged, variance_at
 from jaxpanel.core.problem import Problem
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import ModelError
+from jaxpanel.fitting.searching import Settings
+from jaxpanel.fitting.weighting import Outcome, first_step, later_steps
 from jaxpanel.models.arellano_bond.moments import Extended, all_moments
-from jaxpanel.models.steps.linear.instruments import Moment
-from jaxpanel.models.steps.linear.solving import is_singular
-from jaxpanel.models.steps.searching import Settings
-from jaxpanel.models.steps.weighting import Outcome, first_step, later_steps
+from jaxpanel.models.linear.instruments import Moment
+from jaxpanel.models.linear.solving import is_singular
 
 METHOD_OF = dict(zip((1, 2, "iterated", "cue"), METHODS, strict=True))
 GROUP = "nonlinear"

@@ -10,7 +10,7 @@ from jaxpanel.data.formulas.formula import Values, Variable, evaluate_terms
 from jaxpanel.data.grid import Grid
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.models.arellano_bond.transforms import TRANSFORMS
-from jaxpanel.models.steps.linear.instruments import Lagged, read_lags
+from jaxpanel.models.linear.instruments import Lagged, read_lags
 from jaxpanel.options import as_list, check_choice
 
 # A first and a last lag, and perhaps the equations that they instrument.

@@ -7,10 +7,10 @@ import pandas as pd
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.data.collinearity import independent_columns
+from jaxpanel.fitting.references import moment_reference
 from jaxpanel.models.arellano_bond.moments import linearised
-from jaxpanel.models.steps.linear.instruments import Moment
-from jaxpanel.models.steps.linear.solving import efficient_minimum, is_singular, quadratic_minimum
-from jaxpanel.models.steps.references import moment_reference
+from jaxpanel.models.linear.instruments import Moment
+from jaxpanel.models.linear.solving import efficient_minimum, is_singular, quadratic_minimum
 from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.results.solved import Solved
 

@@ -22,9 +22,9 @@ from jaxpanel.core.summaries.instruments import Entries
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.sums import second_moment
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, Use, listing
+from jaxpanel.fitting.references import moment_reference
 from jaxpanel.models.arellano_bond.equations import System
-from jaxpanel.models.steps.linear.solving import efficient_minimum, is_singular
-from jaxpanel.models.steps.references import moment_reference
+from jaxpanel.models.linear.solving import efficient_minimum, is_singular
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.runtime.devices import memory_budget
 from jaxpanel.runtime.memory import shortage

@@ -3,7 +3,7 @@
 from jaxpanel.data.formulas.formula import Design
 from jaxpanel.models.arellano_bond.equations import Terms
 from jaxpanel.models.arellano_bond.specification import Form, Standard
-from jaxpanel.models.steps.linear.validity import check_lags, invalid_instrument, outcome_lags
+from jaxpanel.models.linear.validity import check_lags, invalid_instrument, outcome_lags
 
 # A transformed equation holds the errors of its own period and of the one before.
 OLDEST_ERROR = 1

@@ -24,6 +24,9 @@ from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.groups import Groups
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import DataError, ModelError, listing
+from jaxpanel.fitting.likelihoods import unrestricted_deviance
+from jaxpanel.fitting.running import check_memory, load_sample
+from jaxpanel.fitting.sensitivity import covariance_units
 from jaxpanel.models.covariance import survey
 from jaxpanel.models.covariance.setting import (
     IF_APART,
@@ -36,9 +39,6 @@ from jaxpanel.models.covariance.setting import (
 )
 from jaxpanel.models.covariance.starts import Typical, implied, near_the_means
 from jaxpanel.models.custom import functions
-from jaxpanel.models.steps.likelihoods import unrestricted_deviance
-from jaxpanel.models.steps.running import check_memory, load_sample
-from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.runtime.programs import program
 
 

@@ -11,9 +11,9 @@ from jaxpanel.core.inference.gaps import geometry
 from jaxpanel.core.summaries.coverage import joined, outer, parted
 from jaxpanel.data.groups import Groups
 from jaxpanel.data.wide import Wide
+from jaxpanel.fitting.covariance_tables import column_index
+from jaxpanel.fitting.fit_tests import MODEL_HOLDS, NORMAL_MODEL_HOLDS, robust_fit_test
 from jaxpanel.models.covariance.setting import Sides
-from jaxpanel.models.steps.covariance_tables import column_index
-from jaxpanel.models.steps.fit_tests import MODEL_HOLDS, NORMAL_MODEL_HOLDS, robust_fit_test
 from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.results.record import Record
 from jaxpanel.results.solved import Solved

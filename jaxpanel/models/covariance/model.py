@@ -19,6 +19,11 @@ from jaxpanel.data.sample_moments import StandIn, stand_in
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.fitting.diagnostics import negative_variances
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.likelihoods import with_likelihood
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.covariance import blocks, grouped, measures, single
 from jaxpanel.models.covariance.curvature import is_curved
 from jaxpanel.models.covariance.setting import MOST_SHOWN, Setting, check_symmetry, on_columns
@@ -26,11 +31,6 @@ from jaxpanel.models.covariance.starts import Square, implied, read_others, sear
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
-from jaxpanel.models.steps.diagnostics import negative_variances
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.likelihoods import with_likelihood
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record

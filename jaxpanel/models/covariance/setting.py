@@ -13,8 +13,8 @@ from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.data.groups import Groups
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.fitting.sensitivity import MomentUnits
 from jaxpanel.models.covariance.starts import Square, implied
-from jaxpanel.models.steps.sensitivity import MomentUnits
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.trees import PyTree
 

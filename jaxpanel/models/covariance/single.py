@@ -14,6 +14,9 @@ from jaxpanel.core.summaries.moments import Moments, WeightedMoments
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import trace
 from jaxpanel.data.wide import Wide
+from jaxpanel.fitting.first_stage import first_stage
+from jaxpanel.fitting.likelihoods import unrestricted_deviance
+from jaxpanel.fitting.sensitivity import covariance_units
 from jaxpanel.models.covariance.setting import (
     IF_APART,
     Setting,
@@ -25,9 +28,6 @@ from jaxpanel.models.covariance.setting import (
 )
 from jaxpanel.models.covariance.starts import implied
 from jaxpanel.models.custom import functions
-from jaxpanel.models.steps.first_stage import first_stage
-from jaxpanel.models.steps.likelihoods import unrestricted_deviance
-from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.trees import PyTree
 

@@ -19,8 +19,8 @@ from jaxpanel.core.summaries.coverage import Coverage, joined
 from jaxpanel.core.summaries.grouped import GroupMoments
 from jaxpanel.core.tracing import GroupTerms
 from jaxpanel.errors import ModelError, listing
+from jaxpanel.fitting.searching import Settings, around, search, search_around
 from jaxpanel.models.custom import functions
-from jaxpanel.models.steps.searching import Settings, around, search, search_around
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 

@@ -23,16 +23,16 @@ from jaxpanel.core.tracing import read_points, trace_conditions
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.fit_tests import effective_fit_test
+from jaxpanel.fitting.running import check_memory, load_sample, public_estimator
+from jaxpanel.fitting.searching import USUAL_STARTS, Settings, around, search
+from jaxpanel.fitting.weighting import check_variance
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
 from jaxpanel.models.custom.row_memory import bytes_of_conditions
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.fit_tests import effective_fit_test
-from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
-from jaxpanel.models.steps.searching import USUAL_STARTS, Settings, around, search
-from jaxpanel.models.steps.weighting import check_variance
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice

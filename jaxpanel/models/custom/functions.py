@@ -8,7 +8,7 @@ from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.steps.running import check_memory
+from jaxpanel.fitting.running import check_memory
 from jaxpanel.runtime.trees import PyTree
 
 # The solver and the inference hold about so many square matrices of the parameters.

@@ -13,10 +13,10 @@ from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.core.problem import Problem
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.errors import ModelError
+from jaxpanel.fitting.searching import Settings
+from jaxpanel.fitting.weighting import Outcome, first_step, later_steps
 from jaxpanel.models.custom import functions, jumps
 from jaxpanel.models.custom.jumping_moments import LOST, place_window
-from jaxpanel.models.steps.searching import Settings
-from jaxpanel.models.steps.weighting import Outcome, first_step, later_steps
 from jaxpanel.runtime.frozen import Traced
 
 # Beyond this ratio of the moments' sizes, rounding hides the small ones in an unweighted sum.

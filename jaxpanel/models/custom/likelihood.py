@@ -9,14 +9,14 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.tracing import check_scalar
 from jaxpanel.data.tables import Cluster, Weights
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.likelihoods import with_likelihood
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.likelihoods import with_likelihood
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice

@@ -16,13 +16,13 @@ from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.tracing import as_vector
 from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.running import check_memory, public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.running import check_memory, public_estimator
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice

@@ -26,8 +26,8 @@ from jaxpanel.core.user_code import user_errors
 from jaxpanel.data.tables import Cluster, Table, Weights, all_units, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.custom.row_memory import bytes_of_function
-from jaxpanel.models.steps.running import load_sample
 from jaxpanel.options import check_choice
 from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import is_key

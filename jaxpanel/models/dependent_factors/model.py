@@ -22,6 +22,10 @@ from jaxpanel.errors import (
     listing,
     silenced,
 )
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.references import moment_reference
+from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.searching import Settings, search, search_around
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.dependent_factors import loadings as matrices
@@ -36,10 +40,6 @@ from jaxpanel.models.errors_in_variables.solving import (
 )
 from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.references import moment_reference
-from jaxpanel.models.steps.running import load_sample, public_estimator
-from jaxpanel.models.steps.searching import Settings, search, search_around
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.hypothesis import TestResult

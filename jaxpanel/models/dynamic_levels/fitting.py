@@ -13,14 +13,14 @@ from jaxpanel.core.inference.rank import jacobian_rank
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, ModelError, Use, silenced
+from jaxpanel.fitting.diagnostics import negative_variances
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.first_stage import FirstStage, first_stage
+from jaxpanel.fitting.likelihoods import with_likelihood
+from jaxpanel.fitting.prediction.coefficients import Coefficients, Equation, through_means
+from jaxpanel.fitting.searching import Settings, search
 from jaxpanel.models.dynamic_levels import likelihood
 from jaxpanel.models.dynamic_levels.data import load
-from jaxpanel.models.steps.diagnostics import negative_variances
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.first_stage import FirstStage, first_stage
-from jaxpanel.models.steps.likelihoods import with_likelihood
-from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
-from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.identification import Identification, describe_rank
 from jaxpanel.results.record import Record
 from jaxpanel.results.tables import Table

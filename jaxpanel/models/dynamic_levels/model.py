@@ -6,10 +6,10 @@ from typing import Any
 
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import IdentificationWarning, ModelError, Use, listing
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.dynamic_levels.data import read_covariances
 from jaxpanel.models.dynamic_levels.fitting import STARTS, Model
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice

@@ -14,14 +14,14 @@ from jaxpanel.data.statistics import Extremes
 from jaxpanel.data.usage import Usage
 from jaxpanel.data.wide import Wide, check_rank, check_variation
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
+from jaxpanel.fitting.first_stage import FirstStage, first_stage
+from jaxpanel.fitting.likelihoods import with_likelihood
 from jaxpanel.models.dynamic_panel.by_products import SerialLikelihood, TimedLikelihood
 from jaxpanel.models.dynamic_panel.columns import Columns, arrange
 from jaxpanel.models.dynamic_panel.data import ROUNDING, Form, Regression, omission_warnings
 from jaxpanel.models.dynamic_panel.initial import complete
 from jaxpanel.models.dynamic_panel.likelihood import QuasiLikelihood, starting_points
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.steps.first_stage import FirstStage, first_stage
-from jaxpanel.models.steps.likelihoods import with_likelihood
 from jaxpanel.results.record import Record
 
 

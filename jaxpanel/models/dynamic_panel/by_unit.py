@@ -13,6 +13,8 @@ from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, IdentificationWarning, JaxpanelWarning, Use, listing
+from jaxpanel.fitting.likelihoods import with_likelihood
+from jaxpanel.fitting.running import check_memory
 from jaxpanel.models.dynamic_panel.data import Form, Regression, omission_warnings
 from jaxpanel.models.dynamic_panel.likelihood import starting_points
 from jaxpanel.models.dynamic_panel.pooling import UNITS_PER_VARIANCE, pool
@@ -21,8 +23,6 @@ from jaxpanel.models.dynamic_panel.spell_selection import estimable, within_esti
 from jaxpanel.models.dynamic_panel.spell_structure import Layout, SpellStructure
 from jaxpanel.models.dynamic_panel.spell_sums import Sums, spell_sums
 from jaxpanel.models.dynamic_panel.spells import Spells, load_spells
-from jaxpanel.models.steps.likelihoods import with_likelihood
-from jaxpanel.models.steps.running import check_memory
 from jaxpanel.results.record import Record
 
 # The likelihood divides by each period's variance, which so stays above this share of the usual.

@@ -21,12 +21,12 @@ from jaxpanel.errors import (
     ModelError,
     Use,
 )
+from jaxpanel.fitting.first_stage import FirstStage
 from jaxpanel.models.dynamic_panel import formulas
 from jaxpanel.models.dynamic_panel.by_products import TimedFormula, TimedGmm
 from jaxpanel.models.dynamic_panel.conditions import GmmConditions
 from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.dynamic_panel.structure import Structure
-from jaxpanel.models.steps.first_stage import FirstStage
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.programs import program
 

@@ -15,6 +15,12 @@ from jaxpanel.errors import (
     ModelError,
     Use,
 )
+from jaxpanel.fitting.diagnostics import negative_variances
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.fit_tests import MODEL_HOLDS
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import Settings, search
+from jaxpanel.fitting.sensitivity import covariance_units
 from jaxpanel.models.dynamic_panel import formulas
 from jaxpanel.models.dynamic_panel.by_calendar import ByCalendar, by_calendar
 from jaxpanel.models.dynamic_panel.by_unit import by_unit
@@ -28,12 +34,6 @@ from jaxpanel.models.dynamic_panel.methods import (
 )
 from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.dynamic_panel.specification_tests import Likelihoods, specification_tests
-from jaxpanel.models.steps.diagnostics import negative_variances
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.fit_tests import MODEL_HOLDS
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings, search
-from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.hypothesis import TestResult

@@ -11,12 +11,12 @@ from jax import Array
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.inference.sandwich import Inference, infer
 from jaxpanel.core.problem import Problem
+from jaxpanel.fitting.convergence import failure_to_converge
+from jaxpanel.fitting.fit_tests import MODEL_HOLDS, robust_fit_test
+from jaxpanel.fitting.references import sandwich_reference
+from jaxpanel.fitting.searching import Settings, search
 from jaxpanel.models.dynamic_panel.data import Aligned
 from jaxpanel.models.dynamic_panel.parameters import Parameters
-from jaxpanel.models.steps.convergence import failure_to_converge
-from jaxpanel.models.steps.fit_tests import MODEL_HOLDS, robust_fit_test
-from jaxpanel.models.steps.references import sandwich_reference
-from jaxpanel.models.steps.searching import Settings, search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult, chi_square
 from jaxpanel.runtime.programs import program

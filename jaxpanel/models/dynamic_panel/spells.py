@@ -10,8 +10,8 @@ from jaxpanel.data.reading import CHOSEN
 from jaxpanel.data.statistics import Extremes, Spread
 from jaxpanel.data.usage import Bits, Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.dynamic_panel.data import Form, Regression
-from jaxpanel.models.steps.running import load_sample
 
 
 class Spell(NamedTuple):

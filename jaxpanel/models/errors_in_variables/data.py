@@ -16,9 +16,9 @@ from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Covariance
 from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, Use, listing
+from jaxpanel.fitting.mismeasured_terms import check_noisy_terms
 from jaxpanel.models.errors_in_variables import interactions
 from jaxpanel.models.errors_in_variables.statistics import Design
-from jaxpanel.models.steps.mismeasured_terms import check_noisy_terms
 from jaxpanel.options import as_list
 
 PERIODS = 'Each period has its own intercept, except with pooling="stacked": then add C({time}).'

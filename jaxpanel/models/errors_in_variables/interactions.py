@@ -12,7 +12,7 @@ from jaxpanel.data.formulas.formula import Design
 from jaxpanel.data.reading import Cells
 from jaxpanel.data.statistics import Extremes
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.steps.mismeasured_terms import columns_of, shared_noise
+from jaxpanel.fitting.mismeasured_terms import columns_of, shared_noise
 
 THIRD_CUMULANTS = 'method="cumulant" of order 3'
 CONTROLS = "keep the exact factor among the regressors, with its square unless it is a dummy"

@@ -13,6 +13,10 @@ import pandas as pd
 from jaxpanel.core.objectives.groups import one_group
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing, silenced
+from jaxpanel.fitting.estimation import Description
+from jaxpanel.fitting.prediction.coefficients import Coefficients, Equation, through_means
+from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.errors_in_variables import tables
 from jaxpanel.models.errors_in_variables.data import (
     Rows,
@@ -24,10 +28,6 @@ from jaxpanel.models.errors_in_variables.interactions import check_method
 from jaxpanel.models.errors_in_variables.pooling import constancy_tests, pool
 from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design
-from jaxpanel.models.steps.estimation import Description
-from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
-from jaxpanel.models.steps.running import load_sample, public_estimator
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record

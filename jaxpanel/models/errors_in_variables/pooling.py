@@ -11,15 +11,15 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.errors import DataError, DataWarning, JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.references import sandwich_reference
+from jaxpanel.fitting.searching import search
 from jaxpanel.models.errors_in_variables.solving import (
     Method,
     collect,
     gather_tests,
     gather_warnings,
 )
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.references import sandwich_reference
-from jaxpanel.models.steps.searching import search
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record

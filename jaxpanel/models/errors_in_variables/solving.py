@@ -20,14 +20,14 @@ from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, thinned
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, listing
+from jaxpanel.fitting.diagnostics import sample_warnings
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.fit_tests import effective_fit_test
+from jaxpanel.fitting.running import check_memory
+from jaxpanel.fitting.searching import Further, Settings, search
 from jaxpanel.models.errors_in_variables.averaging import Averaged
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design, LogCf
 from jaxpanel.models.errors_in_variables.strength import check_modulus, check_strength, check_weight
-from jaxpanel.models.steps.diagnostics import sample_warnings
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.fit_tests import effective_fit_test
-from jaxpanel.models.steps.running import check_memory
-from jaxpanel.models.steps.searching import Further, Settings, search
 from jaxpanel.options import check_choice, check_count
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record

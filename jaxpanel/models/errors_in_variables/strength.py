@@ -16,9 +16,9 @@ from jaxpanel.core.summaries.influence import influence
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import second_moment, weighted_mean
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, Use
+from jaxpanel.fitting.references import moment_reference
 from jaxpanel.models.errors_in_variables.averaging import Averaged, average
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
-from jaxpanel.models.steps.references import moment_reference
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.runtime.programs import program
 

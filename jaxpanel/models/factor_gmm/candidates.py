@@ -23,14 +23,14 @@ from jaxpanel.errors import (
     Use,
     listing,
 )
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.factor_gmm.block import Block
 from jaxpanel.models.factor_gmm.centred import CentredExtra, CentredLayout, CentredMoments
 from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
 from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
 from jaxpanel.models.factor_gmm.time_effects import TimeEffects
-from jaxpanel.models.steps.linear import solving
-from jaxpanel.models.steps.linear.instruments import Instruments
-from jaxpanel.models.steps.running import load_sample
+from jaxpanel.models.linear import solving
+from jaxpanel.models.linear.instruments import Instruments
 
 MAX_CANDIDATES = 2000
 # In standard errors.

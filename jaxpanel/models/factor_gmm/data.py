@@ -24,9 +24,9 @@ from jaxpanel.models.factor_gmm.time_effects import (
     proxy_basis,
     with_unit_effect,
 )
-from jaxpanel.models.steps.linear.instruments import Instruments, Lagged, check_origin
-from jaxpanel.models.steps.linear.solving import check_size
-from jaxpanel.models.steps.linear.validity import check_lags
+from jaxpanel.models.linear.instruments import Instruments, Lagged, check_origin
+from jaxpanel.models.linear.solving import check_size
+from jaxpanel.models.linear.validity import check_lags
 from jaxpanel.runtime.trees import take
 
 REMEDY = "Limit the lags in gmm."

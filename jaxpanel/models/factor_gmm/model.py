@@ -12,6 +12,8 @@ from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.errors import JaxpanelWarning, ModelError
+from jaxpanel.fitting.estimation import Description
+from jaxpanel.fitting.running import public_estimator
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
 from jaxpanel.models.factor_gmm.proxies import read_observed, read_proxies
@@ -24,10 +26,8 @@ from jaxpanel.models.factor_gmm.ratios import (
     with_redundant_proxy,
 )
 from jaxpanel.models.factor_gmm.relevance import weak_proxy_warnings
-from jaxpanel.models.steps.estimation import Description
-from jaxpanel.models.steps.linear import solving
-from jaxpanel.models.steps.linear.instruments import Lagged, Lags, describe_lags, read_lags
-from jaxpanel.models.steps.running import public_estimator
+from jaxpanel.models.linear import solving
+from jaxpanel.models.linear.instruments import Lagged, Lags, describe_lags, read_lags
 from jaxpanel.options import as_list, check_choice, check_count
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record

@@ -23,16 +23,16 @@ from jaxpanel.data.reading import read_variables
 from jaxpanel.data.statistics import Spread
 from jaxpanel.data.usage import Usage, has_all, select_units
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, Use, listing
-from jaxpanel.models.steps.estimation import Description
-from jaxpanel.models.steps.linear.regressors import (
+from jaxpanel.fitting.estimation import Description
+from jaxpanel.fitting.running import check_memory, load_sample, public_estimator
+from jaxpanel.fitting.searching import Settings
+from jaxpanel.models.linear.regressors import (
     INTERCEPT,
     fixed_terms,
     independent_regressors,
     uncentring,
 )
-from jaxpanel.models.steps.linear.solving import finish
-from jaxpanel.models.steps.running import check_memory, load_sample, public_estimator
-from jaxpanel.models.steps.searching import Settings
+from jaxpanel.models.linear.solving import finish
 from jaxpanel.options import check_choice
 from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.runtime.devices import DeviceChoice

@@ -13,7 +13,7 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.errors import ModelError, listing
-from jaxpanel.models.steps.mismeasured_terms import check_noisy_terms
+from jaxpanel.fitting.mismeasured_terms import check_noisy_terms
 from jaxpanel.options import as_list
 
 LAG = (

@@ -14,6 +14,15 @@ from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing
+from jaxpanel.fitting.covariance_tables import covariance_tables
+from jaxpanel.fitting.diagnostics import negative_variances
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.first_stage import first_stage
+from jaxpanel.fitting.likelihoods import with_gaussian_likelihood
+from jaxpanel.fitting.prediction.coefficients import Coefficients, Equation, through_means
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import Settings, search
+from jaxpanel.fitting.sensitivity import covariance_units
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.outliers import outlier_warnings
@@ -26,15 +35,6 @@ from jaxpanel.models.measurement_error.starts import (
     further_coefficients,
 )
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.models.steps.covariance_tables import covariance_tables
-from jaxpanel.models.steps.diagnostics import negative_variances
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.first_stage import first_stage
-from jaxpanel.models.steps.likelihoods import with_gaussian_likelihood
-from jaxpanel.models.steps.prediction.coefficients import Coefficients, Equation, through_means
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings, search
-from jaxpanel.models.steps.sensitivity import covariance_units
 from jaxpanel.options import check_choice
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit, fit_of

@@ -13,7 +13,7 @@ from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.core.summaries.sample import Sample, thinned
 from jaxpanel.core.summaries.sums import weighted_mean
 from jaxpanel.errors import DataWarning, JaxpanelWarning, Use, listing
-from jaxpanel.models.steps.first_stage import FirstStage
+from jaxpanel.fitting.first_stage import FirstStage
 from jaxpanel.runtime.programs import program
 
 # The geometric over the arithmetic mean of the squared Mahalanobis distances, relative to that of

@@ -18,6 +18,9 @@ from jaxpanel.core.objectives.concentrated import Concentrated, Regression
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError
+from jaxpanel.fitting.convergence import failure_to_converge
+from jaxpanel.fitting.first_stage import FirstStage
+from jaxpanel.fitting.searching import Settings, Unsettled, search
 from jaxpanel.models.measurement_error import parameters
 from jaxpanel.models.measurement_error.specification import order_condition
 from jaxpanel.models.measurement_error.starts import (
@@ -27,9 +30,6 @@ from jaxpanel.models.measurement_error.starts import (
     further_coefficients,
 )
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.models.steps.convergence import failure_to_converge
-from jaxpanel.models.steps.first_stage import FirstStage
-from jaxpanel.models.steps.searching import Settings, Unsettled, search
 
 
 @dataclass(frozen=True)

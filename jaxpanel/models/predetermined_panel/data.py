@@ -19,9 +19,9 @@ from jaxpanel.data.statistics import Extremes
 from jaxpanel.data.usage import Filter, select_units
 from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
+from jaxpanel.fitting.running import check_memory
 from jaxpanel.models.predetermined_panel.redundancy import combinations
 from jaxpanel.models.predetermined_panel.structure import Model
-from jaxpanel.models.steps.running import check_memory
 
 # The kinds of column, in the order in which they stand in a row.
 INVARIANT, EXOGENOUS, PREDETERMINED, OUTCOME = range(4)

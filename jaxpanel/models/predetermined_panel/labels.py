@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
+from jaxpanel.fitting.diagnostics import negative_variances
+from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.predetermined_panel.data import Data
 from jaxpanel.models.predetermined_panel.redundancy import complete_moments
-from jaxpanel.models.steps.diagnostics import negative_variances
-from jaxpanel.models.steps.estimation import Description, conclude
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.results.record import Record
 from jaxpanel.results.tables import Table
 

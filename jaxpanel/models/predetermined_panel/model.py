@@ -7,12 +7,12 @@ import numpy as np
 from jaxpanel.data.formulas.formula import Design
 from jaxpanel.data.panel import Panel
 from jaxpanel.errors import silenced
+from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.covariance.model import fit_covariance
 from jaxpanel.models.predetermined_panel.data import load
 from jaxpanel.models.predetermined_panel.labels import as_regression
 from jaxpanel.models.predetermined_panel.starts import starting_values
-from jaxpanel.models.steps.running import public_estimator
-from jaxpanel.models.steps.searching import Settings
 from jaxpanel.options import as_list, check_choice
 from jaxpanel.results.fit import Fit, fit_of, record_of
 from jaxpanel.results.record import Record

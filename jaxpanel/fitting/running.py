@@ -1,0 +1,152 @@
+"""What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
+
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial, wraps
+from inspect import signature
+from typing import Any, ParamSpec
+
+import jax
+import numpy as np
+
+from jaxpanel.core.summaries.sample import RowBytes, Sample, sample_of_blocks, stored_sample
+from jaxpanel.data.blocks import Blocks
+from jaxpanel.data.columns import UnknownColumn, unknown_column
+from jaxpanel.data.stream import gathered
+from jaxpanel.data.usage import Usage
+from jaxpanel.errors import DataError, ModelError
+from jaxpanel.fitting.prediction.predictor import FormulaPredictor
+from jaxpanel.fitting.prediction.source import Source
+from jaxpanel.io.on_disk import ParquetData, scan_of
+from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.runtime import devices
+from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.memory import shortage
+from jaxpanel.runtime.programs import inside_trace
+from jaxpanel.runtime.scratch import Scratch
+from jaxpanel.runtime.trees import PyTree, any_traced
+
+Options = ParamSpec("Options")
+TRANSFORMED = (
+    "An estimator checks its data and labels its results in Python, so it cannot run under jit, "
+    "vmap or grad. Use jaxpanel.core.estimate, or the pure function fit.problem.estimate(weights)."
+)
+
+
+def _read_device(device: devices.DeviceChoice, on_disk: bool) -> devices.Devices:
+    if on_disk and not devices.cpus():
+        raise ModelError(f"Files reach an accelerator through the CPU, but {devices.NEEDS_CPU}")
+    shared = on_disk and jax.process_count() > 1
+    try:
+        if device is None and not shared:
+            return devices.chosen()
+        if device is None or device == "all":
+            return tuple(jax.devices() if shared else jax.local_devices())
+        if isinstance(device, str):
+            kind, _, number = device.partition(":")
+            found = [jax.local_devices(backend=kind)[int(number or 0)]]
+        else:
+            found = [device] if isinstance(device, jax.Device) else list(device)
+    except (RuntimeError, LookupError, ValueError, TypeError):
+        found = []
+    if not found and str(device).startswith("cpu") and not devices.cpus():
+        raise ModelError(f"device={device!r} is not available: {devices.NEEDS_CPU}")
+    if not found or not set(found) <= {*jax.local_devices(), *devices.cpus()}:
+        raise ModelError(
+            f'device={device!r} is not available. Give "cpu", "gpu", "gpu:1", "all", or devices '
+            f"of this process, which has {jax.local_devices()}."
+        )
+    if shared:
+        raise ModelError('Under jax.distributed, files are fitted on all devices: device="all".')
+    return tuple(found)
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple | Set):
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _strings(item)
+
+
+@contextmanager
+def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
+    """Step out of a surrounding `jit`, `vmap` or `grad`, if the fit reads none of its values."""
+    if not inside_trace():
+        yield
+        return
+    if any_traced(given):
+        raise ModelError(TRANSFORMED)
+    try:
+        with jax.core.eval_context():
+            yield
+    except (jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError):
+        raise ModelError(TRANSFORMED) from None
+
+
+def _with_source(fit: Fit, data: Any, given: Mapping[str, Any]) -> Fit:
+    """Let a regression read its data again, for residuals."""
+    record = record_of(fit)
+    if "formula" not in given or not isinstance(record.predictor, FormulaPredictor):
+        return fit
+    source, timed = Source.kept(data, given["formula"]), bool(given.get("time_effects"))
+    predictor = replace(record.predictor, source=source, time_effects=timed)
+    return fit_of(replace(record, predictor=predictor))
+
+
+def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
+    """Apply the `device` option, and open the data for the function if they are on disk."""
+    parameters = signature(function)
+    slot = "panel" if "panel" in parameters.parameters else "data"
+
+    @wraps(function)
+    @single_threaded_blas()
+    def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
+        given = parameters.bind(*arguments, **options).arguments
+        on_disk = isinstance(source := given[slot], ParquetData)
+        with _untransformed(given), devices.placed(_read_device(given.get("device"), on_disk)):
+            if not on_disk:
+                return _with_source(function(*arguments, **options), source, given)
+            from jaxpanel.io.stream import FileStream  # Its readers are slow to import.
+
+            named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
+            data, words = scan_of(given.pop(slot)), list(_strings(list(given.values())))
+            call: Callable[..., Fit] = partial(function, **given)
+            try:
+                with closing(FileStream(data, words, only_named=named)) as stream:
+                    return _with_source(call(**{slot: stream}), source, given)
+            except UnknownColumn as error:
+                # The blocks hold only the columns that the call names.
+                raise unknown_column(error.name, (*data.columns, *data.partitions)) from None
+
+    return run
+
+
+def check_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse at once a computation that would hold too many numbers."""
+    if text := shortage(floats, devices.memory_budget(), what):
+        raise ModelError(f"{text} {remedy}")
+
+
+def load_sample(units: Blocks[PyTree], usage: Usage, row_bytes: RowBytes = None) -> Sample:
+    """Hand the prepared units to the engine: on the devices, or on disk if they came from there."""
+    design = (
+        usage.clusters,
+        usage.n_clusters,
+        None if usage.weights is None else usage.weights.values,
+        row_bytes,
+    )
+    if (disk := units.disk) is None:
+        return sample_of_blocks(units, len(usage.ids), *design)
+    files: list[Scratch] = []
+
+    def write() -> list[int]:
+        for block in units.map(partial(jax.tree.map, np.ascontiguousarray)):
+            files[:] = files or [Scratch(block, disk)]
+            files[0].append(block)
+        return [files[0].count]
+
+    if not all(count for (count,) in gathered(write)):
+        raise DataError("One process has no usable units. Share the files out more evenly.")
+    return stored_sample(files[0], *design)
