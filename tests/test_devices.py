@@ -22,7 +22,7 @@ FRAME = example().assign(
     weight=lambda f: f.unit % 7 + f.unit / 500 * (f.unit % 7 > 0),
 )
 # These run for many members at once on an accelerator.
-IN_BATCHES = ("levenberg_marquardt", "closed_form", "_resummarise", "_from_products")
+IN_BATCHES = ("_packed_step", "_closed_form", "_resummarise", "_from_products")
 WORKER = [sys.executable, "-m", "tests.device_worker"]
 
 

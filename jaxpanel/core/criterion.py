@@ -55,6 +55,17 @@ class Criterion(ABC):
         """Whether there are `by_products`."""
         return False
 
+    @property
+    def separable(self) -> bool:
+        """Whether it reads the parameters only through its field `structure`, and its curvature
+        needs no second derivative of that. See `edge.py`."""
+        return False
+
+    @property
+    def portable(self) -> bool:
+        """Whether its methods also run in NumPy. See `runtime/arrays.py`."""
+        return False
+
     def minimiser(self, summaries: PyTree) -> Theta:
         """The minimum of a quadratic criterion."""
         raise TypeError(f"{type(self).__name__} is not quadratic, so it has no closed form.")

@@ -23,14 +23,13 @@ from jaxpanel.core.inputs import check_solver
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.levenberg import COLD
+from jaxpanel.core.solvers.minimise import run_starts
 from jaxpanel.core.solvers.multistart import (
-    SAME_VALUE,
     Search,
     distinct_optima,
-    run_starts,
     scatter,
 )
-from jaxpanel.core.solvers.run import Run, Status
+from jaxpanel.core.solvers.run import SAME_VALUE, Run, Status
 from jaxpanel.errors import ConvergenceWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.convergence import ENDINGS
 from jaxpanel.options import check_choice, check_count
@@ -129,6 +128,7 @@ def _run(problem: Problem, starts: np.ndarray, settings: Settings) -> Run:
         int(settings.max_steps),
         settings.solver,
         settings.damping,
+        race=True,
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxpanel.core.inference.profile import MAX_STEPS, Path, Profile, Result, Walk, follow
 from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.multistart import SAME_PARAMETER, SAME_VALUE, Search
-from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.solvers.multistart import SAME_PARAMETER, Search
+from jaxpanel.core.solvers.run import SAME_VALUE, Region
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import Devices, chosen, placed
 

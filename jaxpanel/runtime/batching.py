@@ -153,6 +153,16 @@ def together(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
     return _at_once(function, static, True, *arguments)
 
 
+def at_once(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
+    """The same in the way that suits the devices, for a `batch_size` of members."""
+    return _at_once(function, static, vectorised(), *arguments)
+
+
+def result_like(function: Program, static: Hashable, arguments: tuple[PyTree, ...]) -> PyTree:
+    """The shapes of that call's results."""
+    return _on_one_device.jitted.eval_shape(function, static, True, *arguments)
+
+
 def fitting(each: int, budget: int, most: int) -> int:
     """How many things of `each` bytes fit: a power of two, so that few sizes compile."""
     return min(1 << max((budget // max(each, 1)).bit_length() - 1, 0), most)
@@ -182,6 +192,14 @@ def widest(calls: Sequence[Call], most: int, budget: int) -> int:
     return width
 
 
+def batch_size(calls: Sequence[Call]) -> int:
+    """For how many starts to make these calls `at_once`."""
+    sharers = _sharers([call[2] for call in calls])
+    if not vectorised():
+        return sharers
+    return sharers * widest(calls, MAX_STARTS, min(devices.free_memory(), FULL_BYTES))
+
+
 def batched(
     function: Program, static: Hashable, *arguments: PyTree, width: int | None = None
 ) -> PyTree:
@@ -192,8 +210,7 @@ def batched(
     """
     count, sharers = count_members(arguments), _sharers(arguments)
     if width is None and vectorised():
-        budget = min(devices.free_memory(), FULL_BYTES)
-        width = widest([(function, static, arguments)], MAX_STARTS, budget)
+        width = batch_size([(function, static, arguments)]) // sharers
     if width is None and sharers == 1:
 
         def one(index: int) -> PyTree:

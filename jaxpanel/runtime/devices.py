@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -54,6 +54,12 @@ def placed(devices: Devices) -> Iterator[None]:
             yield
     finally:
         _chosen.reset(token)
+
+
+def on_host() -> AbstractContextManager[None]:
+    """Use this process's CPU within the block, for work too small for an accelerator."""
+    own = own_device()
+    return placed((own if own.platform == "cpu" else next(iter(cpus()), own),))
 
 
 def keeping_devices(function: Callable[..., Result]) -> Callable[..., Result]:

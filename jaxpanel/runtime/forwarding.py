@@ -1,6 +1,6 @@
 """Large arguments that a function returns unchanged. Compiled code would copy them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,10 +35,12 @@ def forwarding(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return call
 
 
-def completed(result: PyTree, leaves: Sequence[object]) -> PyTree:
-    """Such a result, with the `leaves` of the arguments back in their places."""
+def completed(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call such a function, and put the arguments back in their places."""
+    result = function(*arguments)
     if not isinstance(result, _Incomplete):
         return result
+    leaves = jax.tree.leaves(arguments)
     return jax.tree.map(
         lambda node: leaves[node.position] if isinstance(node, _Argument) else node,
         result.result,

@@ -22,6 +22,7 @@ from jaxpanel.runtime.lapack import guarded
 from jaxpanel.runtime.trees import (
     PyTree,
     Skeleton,
+    any_on_disk,
     any_traced,
     is_traced,
     resident_bytes,
@@ -30,6 +31,8 @@ from jaxpanel.runtime.trees import (
 
 # Each program takes some hundred of the 65,530 memory maps that Linux allows a process.
 MAX_LOADED = 128
+# A portable program runs in NumPy on arguments of up to so many bytes.
+NUMPY_BYTES = 1 << 25
 with jax.core.eval_context():
     _AT_TOP = jax.extend.core.get_opaque_trace_state()
 
@@ -87,6 +90,22 @@ def _with_room(function: Callable[..., Any], *arguments: Any) -> Any:
 _with_room.__code__ = _with_room.__code__.replace(co_stacksize=1 << 16)
 
 
+def _elsewhere(leaf: object, device: jax.Device) -> bool:
+    return isinstance(leaf, jax.Array) and (is_traced(leaf) or leaf.sharding.device_set != {device})
+
+
+def _suits_numpy(static: tuple[Any, ...], arguments: PyTree) -> bool:
+    if not all(getattr(each, "portable", True) for each in static) or any_on_disk(arguments):
+        return False
+    return resident_bytes(arguments) <= NUMPY_BYTES
+
+
+def _in_numpy(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """As compiled code does, it answers an invalid operation with NaN and no warning."""
+    with np.errstate(all="ignore"):
+        return function(*jax.tree.map(np.asarray, arguments))
+
+
 class _Slot:
     def __init__(self) -> None:
         self.lock = Lock()
@@ -118,11 +137,17 @@ def _entry(static: tuple[Any, ...], details: tuple[Any, ...], device: jax.Device
 
 
 class Program:
-    """A jitted function whose first `static` arguments are frozen records."""
+    """A jitted function whose first `static` arguments are frozen records.
 
-    def __init__(self, function: Callable[..., PyTree], static: int) -> None:
+    If it is `portable`, a CPU runs it in NumPy on small arguments, where compiling would not pay.
+    A static argument can forbid that with its own attribute `portable`.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], static: int, portable: bool = False
+    ) -> None:
         update_wrapper(self, function)
-        self.function, self.static = function, static
+        self.function, self.static, self._portable = function, static, portable
         self.jitted = jax.jit(self._guarded, static_argnums=range(static))
         self.lower = self.jitted.lower
         self._reopened = jax.jit(self._closing_over, static_argnums=0)
@@ -134,32 +159,31 @@ class Program:
         return self._guarded(*static.filled(values), *rest)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        """Run it. Inside a trace, and across devices, it is the plain jitted function.
+        """Run it."""
+        return self.bound(*arguments)(*arguments[self.static :])
 
-        Traced values that a user's function closes over pass from the static arguments to the rest.
+    def bound(self, *arguments: PyTree) -> Callable[..., PyTree]:
+        """The function of the arguments that are not static, for any that are like these.
+
+        Inside a trace, and across devices, it is the plain jitted function. Traced values that a
+        user's function closes over pass from the static arguments to the rest.
         """
-        if any_traced(arguments[: self.static]):
-            return self._reopened(
-                *split_traced(arguments[: self.static]), *arguments[self.static :]
-            )
-        leaves, tree = jax.tree.flatten(arguments[self.static :])
+        static, rest = arguments[: self.static], arguments[self.static :]
+        if any_traced(static):
+            return partial(self._reopened, *split_traced(static))
+        leaves, tree = jax.tree.flatten(rest)
         device, *others = chosen()
-        for leaf in leaves:
-            if isinstance(leaf, jax.Array) and (
-                is_traced(leaf) or leaf.sharding.device_set != {device}
-            ):
-                return self.jitted(*arguments)
-        if others or inside_trace():
-            return self.jitted(*arguments)
-        types = tuple(map(_type, leaves))
-        key = arguments[: self.static], tree, types, device, cache.settings()
+        if others or inside_trace() or any(_elsewhere(leaf, device) for leaf in leaves):
+            return partial(self.jitted, *static)
+        if self._portable and device.platform == "cpu" and _suits_numpy(static, rest):
+            return partial(_in_numpy, partial(self.function, *static))
+        key = static, tree, tuple(map(_type, leaves)), device, cache.settings()
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
                 slot.compiled = slot.compiled or admission.admitted(
-                    self._prepare(key, arguments[self.static :]),
-                    resident_bytes(arguments[self.static :]),
+                    self._prepare(key, rest), resident_bytes(rest)
                 )
-        return completed(slot.compiled(*arguments[self.static :]), leaves)
+        return partial(completed, slot.compiled)
 
     def footprint(self, *arguments: PyTree) -> int:
         """About how many bytes a call needs beside its arguments. Nothing is compiled."""
@@ -173,17 +197,20 @@ class Program:
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
         # JAX would keep the machine code for as long as the function that it traced.
-        jitted = jax.jit(guarded(forwarding(partial(self.function, *static))))
-        lowered = _with_room(jitted.lower, *arguments)
+        function = guarded(forwarding(partial(self.function, *static)))
+        # Profiles and JAX's logs show the name, and that of a program which this one maps.
+        named = [each for each in (self, *static) if isinstance(each, Program)]
+        function.__name__ = named[-1].function.__name__
+        lowered = _with_room(jax.jit(function).lower, *arguments)
         code = lowered.compile(options)
         if path is not None and "callback" not in lowered.as_text():
             cache.write(path, code)
         return code
 
 
-def program(static: int = 1) -> Callable[[Callable[..., PyTree]], Program]:
+def program(static: int = 1, portable: bool = False) -> Callable[[Callable[..., PyTree]], Program]:
     """The decorator. Its functions take positional arguments only."""
-    return lambda function: Program(function, static)
+    return lambda function: Program(function, static, portable)
 
 
 def compiled(function: Callable[..., PyTree], *arguments: PyTree) -> Any:

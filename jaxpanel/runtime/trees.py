@@ -64,6 +64,12 @@ class OnDisk:
     """The base of a pytree whose arrays lie in files, and take no memory."""
 
 
+def any_on_disk(arguments: PyTree) -> bool:
+    """Whether any part of a pytree is."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, OnDisk))
+    return any(isinstance(node, OnDisk) for node in nodes)
+
+
 def resident_bytes(arguments: PyTree) -> int:
     """The memory that the distinct arrays of a pytree take, without those that are on disk."""
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, OnDisk))

@@ -1,5 +1,6 @@
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from scipy.optimize import lsq_linear
 
 from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.solvers.descent import descend
-from jaxpanel.core.solvers.levenberg import COLD, levenberg_marquardt
-from jaxpanel.core.solvers.multistart import distinct_optima, run_starts, scatter
+from jaxpanel.core.solvers.levenberg import COLD
+from jaxpanel.core.solvers.minimise import run_from, run_starts
+from jaxpanel.core.solvers.multistart import distinct_optima, scatter
 from jaxpanel.core.solvers.run import Region, Status
 from jaxpanel.runtime import batching
 
@@ -40,7 +42,23 @@ TWO_WELLS = Squares(lambda t, _: jnp.array([t[0] ** 2 - 1, 0.1 * (t[0] - 1)]))
 def solve(criterion, start, data=None, region=None, steps=500):
     start = np.array(start, float)
     region = region or Region.unbounded(len(start))
-    return levenberg_marquardt(criterion, data, start, region, steps, COLD)
+    return run_from(criterion, data, start, region, steps, COLD)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "data"),
+    [
+        (VALLEY, np.ones(2)),
+        (Scalar(lambda t: 1e8 * (t[1] - t[0] ** 2) ** 2 + (1 - t[0]) ** 2), None),
+    ],
+)
+def test_both_drivers_take_the_same_steps(criterion, data):
+    start, region = np.array([-1.2, 1.0]), Region.unbounded(2)
+    stepwise = run_from(criterion, data, start, region, 12)
+    fused = jax.jit(lambda at: run_from(criterion, data, at, region, 12))(start)
+    assert stepwise.steps == fused.steps
+    assert stepwise.status == fused.status
+    assert_allclose(stepwise.theta, fused.theta, rtol=1e-6)
 
 
 @given(seed=st.integers(0, 10**6))

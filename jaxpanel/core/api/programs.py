@@ -12,7 +12,8 @@ from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
 from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.implicit import differentiable_if
-from jaxpanel.core.solvers.minimise import minimise, starts_around
+from jaxpanel.core.solvers.minimise import minimise
+from jaxpanel.core.solvers.multistart import starts_around
 from jaxpanel.core.solvers.run import Region, Run, Status
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser

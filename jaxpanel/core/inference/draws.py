@@ -24,9 +24,8 @@ from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, Products
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Flag, Theta
-from jaxpanel.core.solvers.levenberg import WARM
-from jaxpanel.core.solvers.multistart import SAME_VALUE, solve_in_rounds, warm_run
-from jaxpanel.core.solvers.run import Region, Run, Status
+from jaxpanel.core.solvers.minimise import run_from
+from jaxpanel.core.solvers.run import SAME_VALUE, Region, Run, Status
 from jaxpanel.core.summaries.moments import CompleteMoments
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.core.summaries.sample import Sample, is_sample
@@ -107,6 +106,7 @@ def _lowest(runs: list[Run]) -> Run:
     return take(every, (lowest.argmax(axis=0), xp.arange(values.shape[1])))
 
 
+warm_run = Program(run_from, static=1)
 _lowest_on_device = Program(_lowest, static=0)
 
 
@@ -153,8 +153,7 @@ class Resampler:
         calls: list[Call] = [(_resummarise, summary, (sample, template))]
         if self._shared is not None:
             calls.append((*self._shared[:2], (sample, *self._shared[2])))
-        if self._in_one_program(summaries):
-            calls.append((warm_run, criterion, (summaries, start, region, self.max_steps)))
+        calls.append((warm_run, criterion, (summaries, start, region, self.max_steps)))
         if self.cov_type is not None:
             arguments = Each(start[None]), sample, summaries, region
             calls.append((_covariance, (summary, criterion, self.cov_type), arguments))
@@ -209,19 +208,10 @@ class Resampler:
             )
         return Summaries(moments, np.ones_like(precise))
 
-    def _in_one_program(self, summaries: PyTree) -> bool:
-        return batching.vectorised() or _on_disk(summaries)
-
     def _solve(self, summaries: PyTree, starts: Float[np.ndarray, "starts params"]) -> Run:
         criterion, region, steps = self.problem.criterion, self.problem.region, self.max_steps
 
-        def run(start: np.ndarray) -> Run:
-            if self._in_one_program(summaries):
-                return self._run(warm_run, criterion, summaries, start, region, steps)
-            copies = np.tile(start, (batching.count_members(summaries), 1))
-            return solve_in_rounds(criterion, summaries, copies, region, steps, damping=WARM)
-
-        runs = list(map(run, starts))
+        runs = [self._run(warm_run, criterion, summaries, each, region, steps) for each in starts]
         if len(runs) == 1:
             return runs[0]
         return (_lowest_on_device if batching.vectorised() else _lowest)(runs)

@@ -20,8 +20,7 @@ from jaxpanel.core.criterion import Distance
 from jaxpanel.core.objectives.unreduced import UnreducedDistance
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Flag, Scalar, Theta
-from jaxpanel.core.solvers.levenberg import WARM
-from jaxpanel.core.solvers.multistart import solve_in_rounds
+from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
 from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
@@ -192,8 +191,8 @@ def measure_misfit(
     summary, criterion, sample, summaries, region = problem[:5]
     assert isinstance(criterion, Distance)
     if (tested := criterion.for_testing) != criterion:
-        run = solve_in_rounds(tested, summaries, theta[None], region, REFIT_STEPS, damping=WARM)
-        if np.isfinite(run.value[0]):
-            criterion, theta = tested, run.theta[0]
+        run = run_from(tested, summaries, theta, region, REFIT_STEPS)
+        if np.isfinite(run.value):
+            criterion, theta = tested, run.theta
     size, *rest = map(float, _pair_sums(summary, criterion, theta, sample, summaries, keep))
     return Misfit(size, df, *rest)

@@ -15,9 +15,8 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
-from jaxpanel.core.solvers.multistart import solve_in_rounds
+from jaxpanel.core.solvers.minimise import run_starts
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.runtime import batching
 
 MAX_STEPS, ATTEMPTS = 105, 24
 # An interval that still has no end this many standard errors out, or after so many runs that
@@ -51,11 +50,11 @@ def solve_held(
     lower, upper = (np.tile(limit, (len(requests), 1)) for limit in problem.region[:2])
     for row, request in enumerate(requests):
         lower[row, request.parameter] = upper[row, request.parameter] = request.value
-    runs = solve_in_rounds(
+    runs = run_starts(
         problem.criterion,
         problem.summaries,
         np.array([request.start for request in requests]),
-        Region(batching.Each(lower), batching.Each(upper), problem.region.horizon),
+        Region(lower, upper, problem.region.horizon),
         max_steps,
         damping=WARM,
         tolerance=np.array([request.tolerance for request in requests]),
@@ -85,11 +84,8 @@ def in_step(
 def follow(
     problem: Problem, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS
 ) -> list[Result]:
-    """The walks' results. On an accelerator they go in step, and on a CPU each core takes one."""
-    solve = partial(solve_held, problem, max_steps=max_steps)
-    if batching.vectorised():
-        return in_step(solve, walks)
-    return batching.in_threads(lambda walk: in_step(solve, [walk])[0], walks)
+    """The walks' results. Their runs share the solver's steps."""
+    return in_step(partial(solve_held, problem, max_steps=max_steps), walks)
 
 
 @dataclass

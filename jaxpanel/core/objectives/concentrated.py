@@ -6,9 +6,10 @@ closed form.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -60,12 +61,13 @@ def _split(model: Regression, covariance: Float[Array, "columns columns"]) -> _S
     )
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Concentrated(MomentDistance):
     """The "cumd" or "ml" criterion of `structure`, minimised over Var(z)."""
 
     structure: Callable[[Theta], Regression]
-    method: str
+    method: str = field(metadata={"static": True})
 
     def value(self, theta: Theta, summaries: Moments) -> Scalar:
         """Equal to the full criterion at its best Var(z)."""

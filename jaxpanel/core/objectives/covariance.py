@@ -14,7 +14,8 @@ from jaxtyping import Float
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import diagonal, half_norm_vech, log_determinant, vech, whitener
 from jaxpanel.core.shapes import Flag, Scalar, Theta
-from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
 
@@ -36,6 +37,11 @@ class MomentDistance(Distance):
     """The distance between `Moments` and a fitted covariance."""
 
     method: str
+
+    @property
+    def separable(self) -> bool:
+        """All that the parameters do is in `structure`."""
+        return True
 
     @property
     def for_testing(self) -> Distance:
@@ -119,6 +125,7 @@ class CovarianceFit(MomentDistance):
         return jnp.ones(())
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ScaleFit(MomentDistance):
     """The distance from a covariance in log variances and correlations, for rescaling a start.
@@ -163,8 +170,6 @@ def rescale(
     for stage in range(1, stages + 1):
         factors = np.sqrt(ratios) ** (stage / stages)
         target = Moments(None, matrix * np.outer(factors, factors))
-        run = levenberg_marquardt(
-            criterion, target, theta, region, STAGE_STEPS, WARM, STAGE_TOLERANCE
-        )
+        run = run_from(criterion, target, theta, region, STAGE_STEPS, WARM, STAGE_TOLERANCE)
         theta = np.asarray(run.theta)
     return theta

@@ -58,6 +58,11 @@ class GroupFit(Distance):
         return self.method not in ("unweighted", "diagonal")
 
     @property
+    def separable(self) -> bool:
+        """All that the parameters do is in `structure`."""
+        return True
+
+    @property
     def for_testing(self) -> Distance:
         """As for `CovarianceFit`, where there is a likelihood."""
         return (

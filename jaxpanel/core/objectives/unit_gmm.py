@@ -19,7 +19,6 @@ from jaxpanel.core.objectives.unreduced import UnreducedDistance
 from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import Damping
 from jaxpanel.core.solvers.implicit import stationary_point
-from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.solvers.run import Region, Status
 from jaxpanel.core.summaries.influence import hoisted
@@ -128,7 +127,7 @@ class UnitGmm(UnreducedDistance):
 
     def solve(self, start: Theta, summaries: Staged) -> tuple[Theta, Flag, Flag]:
         """The optimum nearest to `start`, whether it was reached, and whether it is the start."""
-        run = run_from(self, summaries, start, summaries.region, MAX_STEPS, damping=WARM)
+        run = run_from(self, summaries, start, summaries.region, MAX_STEPS)
         return run.theta, run.status == Status.CONVERGED, run.steps == 1
 
     def earlier(self, anchor: Theta, summaries: Staged) -> tuple["UnitGmm", Staged]:

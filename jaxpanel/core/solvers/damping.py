@@ -12,8 +12,6 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Scalar, Theta
 
-# So many updates are whole, so that an iteration which settles by itself keeps its own path.
-WHOLE_UPDATES = 25
 LEAST_SHARE = 1e-3
 
 
@@ -41,5 +39,4 @@ class Damping(NamedTuple):
         change = move - self.move
         share = -self.share * (self.move @ metric @ change) / (change @ metric @ change)
         share = jnp.clip(jnp.where(share > 0, share, 2 * self.share), LEAST_SHARE, 1.0)
-        share = jnp.where(self.updates < WHOLE_UPDATES, 1.0, share)
         return image - (1 - share) * move, Damping(move, share, self.updates + 1)

@@ -77,7 +77,7 @@ def descend(
 ) -> Run:
     """Minimise a criterion by any solver but "lm", with parameters scaled by their curvature.
 
-    A user's optimiser may overshoot without limit, so its run ends at the lowest point that it met.
+    An optimiser may overshoot without limit, so a run ends at the lowest point that it met.
     """
     import optax  # Slow to import, and most fits never need it.
 
@@ -91,7 +91,7 @@ def descend(
     def objective(point: Array) -> Array:
         return criterion.value(_fold(point * scale, region, scale), summaries) / magnitude
 
-    if named := isinstance(solver, str):
+    if isinstance(solver, str):
         solver = optax.lbfgs() if solver == "lbfgs" else optax.adam(ADAM_RATE)
     optimiser = optax.with_extra_args_support(solver)
 
@@ -106,10 +106,10 @@ def descend(
             Status.NOT_FINITE: ~finite,
             Status.CONVERGED: gradient @ gradient <= TOLERANCE,
             Status.DIVERGING: (jnp.abs(theta) > region.horizon).any(),
-            Status.STALLED: (update == 0).all() & (named | (state.steps >= WARM_UP)),
+            Status.STALLED: (update == 0).all() & (state.steps >= WARM_UP),
             Status.OUT_OF_STEPS: state.steps + 1 >= max_steps,
         }
-        kept = finite & (named | ~(value > state.value))
+        kept = finite & ~(value > state.value)
         return _State(
             point=state.point + update,
             optimiser=memory,

@@ -1,4 +1,7 @@
-"""Bounded Levenberg-Marquardt, as one jitted loop.
+"""Bounded Levenberg-Marquardt: `init`, `step` and `finish`.
+
+The solver never calls the criterion. Its state names the point that it has `asked` for, and `step`
+takes the expansion there. So the steps are the same program for all models of one size.
 
 The quadratic model is the criterion's `curvature`, plus a secant estimate of what that leaves out
 whenever the estimate predicted the last step better. Without it, Gauss-Newton crawls along weakly
@@ -6,26 +9,22 @@ identified directions. Every rule is invariant to the scale of each parameter.
 
 For a criterion that is not a `Distance`, such as a likelihood, the curvature is the Hessian and the
 method is Newton's. Without residuals, it needs two more parts: `_magnitude` and `_follow_valley`.
-
-The parts that do not call the criterion are jitted, so that all criteria of one size share a trace.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.linalg import restrict
-from jaxpanel.core.shapes import Count, Flag, Scalar, Theta
+from jaxpanel.core.shapes import AnyArray, Leaf, Scalar, Theta
+from jaxpanel.core.solvers.expansion import Point
 from jaxpanel.core.solvers.run import Region, Run, Status, first_status
-from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.arrays import chosen_if, namespace
 
 # A run has converged when a full step would gain less than the tolerance, in units of the
 # criterion's magnitude, and move no parameter by more than 1000 times its root, of its own size.
@@ -44,37 +43,58 @@ VALLEY_DAMPING, CORRECTIONS = 1e-4, 3
 EPSILON = 2.0**-52
 
 
-class _Point(NamedTuple):
-    theta: Theta
-    value: Scalar
-    gradient: Theta
-    curvature: Float[Array, "params params"]
-    magnitude: Scalar
+class Limits(NamedTuple):
+    """Where a run may go, and when it ends."""
 
-    @property
-    def resolution(self) -> Scalar:
-        """The gain that is lost by rounding the parameters to floating point."""
-        return jnp.abs(jnp.diag(self.curvature)) @ (EPSILON * self.theta) ** 2
-
-    @property
-    def noise(self) -> Scalar:
-        """A change in value that rounding alone could cause."""
-        plain = ROUNDING * (self.magnitude + jnp.abs(self.value))
-        return plain + jnp.sqrt(self.magnitude * self.resolution)
+    region: Region
+    max_steps: Int[Leaf, "*runs"] | int
+    tolerance: Float[Leaf, "*runs"] | float
 
 
-class _State(NamedTuple):
-    point: _Point
-    behind: Theta  # The last point that lay clearly higher, or NaN.
-    trial: Theta
-    correction: Float[Array, "params params"]
-    corrected: Flag
-    scale: Theta
-    peak: Theta
-    damping: Scalar
-    plateau: Int[Array, ""]
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
+class State(NamedTuple):
+    """A run between two steps, or many along a leading axis.
+
+    Attributes
+    ----------
+    point
+        The last point that was accepted.
+    behind
+        The last point that lay clearly higher, or NaN.
+    trial, asked
+        The end of the planned step, and the point to expand next. They differ only in a valley.
+    valley, crossings
+        For Newton's method: the lowest point since the trial, and the steps taken since.
+    correction, corrected
+        The secant estimate, and whether the model includes it.
+    """
+
+    limits: Limits
+    point: Point
+    behind: Float[Leaf, "*runs params"]
+    trial: Float[Leaf, "*runs params"]
+    asked: Float[Leaf, "*runs params"]
+    valley: Point | None
+    crossings: Int[Leaf, "*runs"]
+    correction: Float[Leaf, "*runs params params"]
+    corrected: Bool[Leaf, "*runs"]
+    scale: Float[Leaf, "*runs params"]
+    peak: Float[Leaf, "*runs params"]
+    damping: Float[Leaf, "*runs"]
+    plateau: Int[Leaf, "*runs"]
+    status: Int[Leaf, "*runs"]
+    steps: Int[Leaf, "*runs"]
+
+
+def _resolution(point: Point) -> Float[Leaf, "*runs"]:
+    """The gain that is lost by rounding the parameters to floating point."""
+    diagonal = point.curvature.diagonal(axis1=-2, axis2=-1)
+    return (abs(diagonal) * (EPSILON * point.theta) ** 2).sum(axis=-1)
+
+
+def _noise(point: Point) -> Float[Leaf, "*runs"]:
+    """A change in value that rounding alone could cause."""
+    plain = ROUNDING * (point.magnitude + abs(point.value))
+    return plain + (point.magnitude * _resolution(point)) ** 0.5
 
 
 def bounded_step(
@@ -95,12 +115,12 @@ def bounded_step(
     return jax.lax.while_loop(lambda state: state[2], solve, first)[0]
 
 
-def _gain(point: _Point, matrix: Float[Array, "params params"], step: Theta) -> Scalar:
+def _gain(point: Point, matrix: Float[Array, "params params"], step: Theta) -> Scalar:
     return -step @ (point.gradient + matrix @ step / 2)
 
 
 def _secant(
-    correction: Float[Array, "params params"], old: _Point, new: _Point
+    correction: Float[Array, "params params"], old: Point, new: Point
 ) -> Float[Array, "params params"]:
     """Update the estimate of Hessian minus curvature from the change in the gradient."""
     step, change = new.theta - old.theta, new.gradient - old.gradient
@@ -113,7 +133,7 @@ def _secant(
     return jnp.where((change @ step > 0) & jnp.isfinite(updated).all(), updated, correction)
 
 
-def _decrement(point: _Point, region: Region) -> tuple[Scalar, Theta]:
+def _decrement(point: Point, region: Region) -> tuple[Scalar, Theta]:
     """The gain and the step of an undamped move in the parameters that no bound holds."""
     held = (point.theta <= region.lower) & (point.gradient >= 0)
     held |= (point.theta >= region.upper) & (point.gradient <= 0)
@@ -125,12 +145,11 @@ def _decrement(point: _Point, region: Region) -> tuple[Scalar, Theta]:
     return -gradient @ step / 2, step
 
 
-@jax.jit
-def _judge(state: _State, region: Region, max_steps: Count, tolerance: float | Scalar) -> _State:
+def _judge(state: State) -> State:
     """Apply the stopping rules."""
-    point = state.point
+    point, (region, max_steps, tolerance) = state.point, state.limits
     gain, step = _decrement(point, region)
-    flat = gain <= tolerance * point.magnitude + point.resolution
+    flat = gain <= tolerance * point.magnitude + _resolution(point)
     # The peak curvature sets the scale, because the present one fades on a plateau.
     size = jnp.abs(point.theta) + jnp.sqrt(point.magnitude / state.peak)
     plateau = jnp.where(flat, state.plateau + 1, 0)
@@ -147,8 +166,7 @@ def _judge(state: _State, region: Region, max_steps: Count, tolerance: float | S
     return state._replace(status=status, plateau=plateau, trial=trial)
 
 
-@jax.jit
-def _absorb(state: _State, new: _Point) -> _State:
+def _absorb(state: State, new: Point) -> State:
     """Accept or reject the trial point, and adapt the damping and the choice of model."""
     old = state.point
     step, actual = new.theta - old.theta, old.value - new.value
@@ -157,7 +175,7 @@ def _absorb(state: _State, new: _Point) -> _State:
     corrected = plain - planned @ state.correction @ planned / 2
     predicted = jnp.where(state.corrected, corrected, plain)
     # Where rounding hides the change in value, the gradients still measure it.
-    noise = old.noise
+    noise = _noise(old)
     actual = jnp.where(jnp.abs(actual) < noise, -step @ (old.gradient + new.gradient) / 2, actual)
     finite = jnp.isfinite(new.value + new.gradient.sum() + new.curvature.sum())
     first = state.steps == 0
@@ -168,7 +186,7 @@ def _absorb(state: _State, new: _Point) -> _State:
     scale = jnp.where(first, 0.0, state.scale / 2)
     scale = jnp.where(accept, jnp.maximum(scale, diagonal), state.scale)
     return state._replace(
-        point=jax.tree.map(partial(jnp.where, accept), new, old),
+        point=chosen_if(accept, new, old),
         behind=jnp.where(accept & (actual > CLEAR * noise), old.theta, state.behind),
         correction=jnp.where(
             accept & ~first, _secant(state.correction, old, new), state.correction
@@ -183,7 +201,7 @@ def _absorb(state: _State, new: _Point) -> _State:
 
 @jax.jit
 def _damped_step(
-    point: _Point,
+    point: Point,
     matrix: Float[Array, "params params"],
     scale: Theta,
     damping: Scalar,
@@ -206,11 +224,14 @@ def _damped_step(
     return jnp.select([step <= low, step >= high], [region.lower, region.upper], trial), damping
 
 
-def _propose(state: _State, region: Region) -> _State:
-    """Find the next trial point."""
+def _advance(state: State, new: Point) -> State:
+    """Take in the trial point, find the next one, and see whether the run has ended."""
+    state = _absorb(state, new)
     matrix = state.point.curvature + jnp.where(state.corrected, state.correction, 0.0)
+    region = state.limits.region
     trial, damping = _damped_step(state.point, matrix, state.scale, state.damping, region)
-    return state._replace(trial=trial, damping=damping)
+    state = _judge(state._replace(trial=trial, damping=damping))
+    return state._replace(asked=state.trial, crossings=jnp.zeros_like(state.crossings))
 
 
 def _magnitude(stated: Scalar, value: Scalar) -> Scalar:
@@ -222,96 +243,87 @@ def _magnitude(stated: Scalar, value: Scalar) -> Scalar:
     return jnp.clip(jnp.sqrt(stated * jnp.abs(value)), EPSILON * stated, stated)
 
 
-def _follow_valley(
-    expand: Callable[[Theta], _Point], state: _State, region: Region
-) -> tuple[_Point, Int[Array, ""]]:
-    """The trial point, brought back to the floor if it left a curved valley; and the steps taken.
+def _follow_valley(state: State, valley: Point, new: Point) -> State:
+    """Bring the trial point back to the floor if it left a curved valley, and then `_advance`.
 
     A straight step along such a valley climbs its wall, so only very short ones would be accepted.
     Steps across the valley undo the climb and keep the progress.
     """
     old = state.point
     planned = state.trial - old.theta
-    enough = old.value - _gain(old, old.curvature, planned) / 2 + old.noise
+    enough = old.value - _gain(old, old.curvature, planned) / 2 + _noise(old)
+    better = (state.crossings == 0) | (new.value < valley.value)
+    best = chosen_if(better, new, valley)
+    again = better & (new.value > enough) & jnp.isfinite(new.value + new.curvature.sum())
+    again &= (state.crossings < CORRECTIONS) & (state.damping < VALLEY_DAMPING)
+
     along = state.scale * planned
-    penalty = jnp.outer(along, along) / (along @ planned)
-
-    def visit(walk: tuple[_Point, Array, Array, Array]) -> tuple[_Point, Array, Array, Array]:
-        best, theta, count, _ = walk
-        new = expand(theta)
-        better = (count == 0) | (new.value < best.value)
-        again = better & (new.value > enough) & jnp.isfinite(new.value + new.curvature.sum())
-        again &= (count < CORRECTIONS) & (state.damping < VALLEY_DAMPING)
-        damping = jnp.where(again, state.damping, jnp.inf)
-        theta = _damped_step(new, new.curvature + penalty, state.scale, damping, region)[0]
-        return jax.tree.map(partial(jnp.where, better), new, best), theta, count + 1, again
-
-    first = (old, state.trial, jnp.zeros((), int), jnp.asarray(True))
-    best, _, count, _ = jax.lax.while_loop(lambda walk: walk[3], visit, first)
-    return best, count
+    matrix = new.curvature + jnp.outer(along, along) / (along @ planned)
+    # An infinite damping skips the work of a step that is not taken.
+    damping = jnp.where(again, state.damping, jnp.inf)
+    across = _damped_step(new, matrix, state.scale, damping, state.limits.region)[0]
+    crossing = state._replace(asked=across, crossings=state.crossings + 1, steps=state.steps + 1)
+    return chosen_if(again, crossing, _advance(state, best))._replace(valley=best)
 
 
-def _never_rises(value: Callable[[Theta], Scalar], state: _State, region: Region) -> Flag:
-    """Whether the criterion fails to rise beyond the end of a run, as on a plateau.
-
-    Derivatives cannot tell once they have faded. But past a minimum, the criterion rises about as
-    much as it fell on the way there.
-    """
-    point = state.point
-    beyond = 2 * point.theta - state.behind
-    inside = ((region.lower <= beyond) & (beyond <= region.upper)).all()
-    return inside & (value(beyond) <= point.value + point.noise)
-
-
-@program()
-def levenberg_marquardt(
-    criterion: Criterion,
-    summaries: PyTree,
-    start: Theta,
-    region: Region,
-    max_steps: Count,
-    damping: float | Scalar,
-    tolerance: float | Scalar = TOLERANCE,
-    peak: Theta | Scalar | float = 0.0,
-) -> Run:
-    """Minimise `criterion` within `region`. A trial point that is not finite is a rejected step.
-
-    A run that continues an earlier one takes over its `peak`.
-    """
-    newton = not isinstance(criterion, Distance)
-
-    def expand(theta: Theta) -> _Point:
-        value, gradient, curvature = criterion.expansion(theta, summaries)
-        magnitude = criterion.magnitude(theta, summaries)
-        magnitude = _magnitude(magnitude, value) if newton else magnitude
-        return _Point(theta, value, gradient, curvature, magnitude)
-
-    def iterate(state: _State) -> _State:
-        if newton:
-            new, count = _follow_valley(expand, state, region)
-            state = state._replace(steps=state.steps + count - 1)
-        else:
-            new = expand(state.trial)
-        return _judge(_propose(_absorb(state, new), region), region, max_steps, tolerance)
-
-    start = jnp.clip(start, region.lower, region.upper)
-    square, count = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
-    state = _State(
-        point=_Point(start, jnp.asarray(jnp.nan), 0 * start, square, jnp.ones(())),
-        behind=jnp.full_like(start, jnp.nan),
+def init(
+    start: Float[AnyArray, "*runs params"],
+    limits: Limits,
+    damping: float,
+    peak: ArrayLike,
+    newton: bool,
+) -> State:
+    """The state that asks for the start. A run that continues another takes over its `peak`."""
+    xp, shape = namespace(start), start.shape
+    vector, number, count = xp.zeros(shape), xp.zeros(shape[:-1]), xp.zeros(shape[:-1], int)
+    square = xp.zeros((*shape, shape[-1]))
+    region = Region(*(vector + limit for limit in limits.region))
+    start = xp.clip(start, region.lower, region.upper)
+    point = Point(start, number + xp.nan, vector, square, number + 1)
+    return State(
+        limits=Limits(region, count + limits.max_steps, number + limits.tolerance),
+        point=point,
+        behind=vector + xp.nan,
         trial=start,
+        asked=start,
+        valley=point if newton else None,
+        crossings=count,
         correction=square,
-        corrected=jnp.asarray(False),
-        scale=jnp.ones_like(start),
-        peak=jnp.zeros_like(start) + peak,
-        damping=jnp.asarray(damping, float),
+        corrected=count > 0,
+        scale=vector + 1,
+        peak=vector + peak,
+        damping=number + damping,
         plateau=count,
         status=count + int(Status.RUNNING),
         steps=count,
     )
-    state = jax.lax.while_loop(lambda state: state.status == Status.RUNNING, iterate, state)
-    point, status = state.point, state.status
-    level = _never_rises(lambda theta: criterion.value(theta, summaries), state, region)
-    status = jnp.where((status == Status.CONVERGED) & level, int(Status.DIVERGING), status)
-    theta = jnp.where(status == Status.CONVERGED, state.trial, point.theta)
+
+
+@jax.jit
+def step(state: State, new: Point) -> State:
+    """Go on from the point that was asked for. One that is not finite is a rejected step."""
+    if state.valley is None:
+        return _advance(state, new)
+    new = new._replace(magnitude=_magnitude(new.magnitude, new.value))
+    return _follow_valley(state, state.valley, new)
+
+
+def beyond(state: State) -> Float[AnyArray, "*runs params"]:
+    """A point as far past a converged run's end as `behind` lies before it; or else NaN."""
+    xp, region = namespace(state.asked), state.limits.region
+    point = 2 * state.point.theta - state.behind
+    inside = ((region.lower <= point) & (point <= region.upper)).all(axis=-1)
+    return xp.where((inside & (state.status == Status.CONVERGED))[..., None], point, xp.nan)
+
+
+def finish(state: State, value_beyond: Float[Leaf, "*runs"]) -> Run:
+    """The run, given the criterion at the point `beyond` it.
+
+    Derivatives cannot tell a minimum from a plateau once they have faded. But past a minimum, the
+    criterion rises about as much as it fell on the way there.
+    """
+    xp, point = namespace(state.asked), state.point
+    level = xp.isfinite(beyond(state)).all(axis=-1) & (value_beyond <= point.value + _noise(point))
+    status = xp.where(level, int(Status.DIVERGING), state.status)
+    theta = xp.where((status == Status.CONVERGED)[..., None], state.trial, point.theta)
     return Run(theta, point.value, status, state.steps, point.magnitude, state.scale, state.peak)

@@ -1,25 +1,23 @@
-"""Solve from many starts, and keep every distinct optimum."""
+"""Spread starts around a point, and keep every distinct optimum that they reach."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.shapes import Count, Theta
-from jaxpanel.core.solvers.descent import Solver, descend
-from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, levenberg_marquardt
-from jaxpanel.core.solvers.run import Region, Run, Status
-from jaxpanel.runtime.batching import Each, among, batched, map_members
-from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree, take
+from jaxpanel.core.shapes import AnyArray
+from jaxpanel.core.solvers.expansion import expansions
+from jaxpanel.core.solvers.run import SAME_VALUE, Region, Run, Status
+from jaxpanel.runtime.arrays import while_loop
+from jaxpanel.runtime.programs import inside_trace
+from jaxpanel.runtime.trees import PyTree, held, take
 
-FIRST_ROUND, SECOND_ROUND = 40, 25
-# Two runs found the same optimum if they agree to these fractions of the natural scales.
-SAME_VALUE, SAME_PARAMETER = 1e-10, 1e-3
+# Two runs of the same value found the same optimum if they agree to this share of natural scales.
+SAME_PARAMETER = 1e-3
+# A start where the criterion is not defined moves halfway back, down to this share of its move.
+SHORTEST = 1e-6
 
 
 class Search(NamedTuple):
@@ -38,133 +36,6 @@ class Search(NamedTuple):
         if len(self.optima):
             return take(self.runs, self.optima[0])
         return take(self.runs, np.nan_to_num(self.runs.value, nan=np.inf).argmin())
-
-
-@program()
-def closed_form(criterion: Criterion, summaries: PyTree, start: Theta) -> Run:
-    """The run of a quadratic criterion."""
-    theta = criterion.minimiser(summaries)
-    value, ones = criterion.value(theta, summaries), jnp.ones_like(start)
-    status = jnp.where(jnp.isfinite(value), Status.CONVERGED.value, Status.NOT_FINITE.value)
-    return Run(theta, value, status, 0, 1.0, ones, ones)
-
-
-def solve_in_rounds(
-    criterion: Criterion,
-    summaries: PyTree,
-    starts: Float[np.ndarray, "starts params"],
-    region: Region,
-    max_steps: int,
-    *,
-    damping: float = COLD,
-    race: bool = False,
-    tolerance: Float[np.ndarray, " starts"] | float = TOLERANCE,
-    peaks: Float[np.ndarray, "starts params"] | None = None,
-) -> Run:
-    """Run Levenberg-Marquardt from each start in rounds of growing length.
-
-    Only unfinished runs enter the next round. In a `race`, a run also stops, out of steps, when
-    at its present pace it would not reach the best converged run. Parts of `summaries` and
-    `region` may vary by run, wrapped in `Each`. A quadratic criterion takes no bounds, and is
-    solved in closed form.
-    """
-    if criterion.quadratic:
-        return batched(closed_form, criterion, summaries, Each(starts))
-    spent, length = 0, FIRST_ROUND
-    peaks = np.zeros_like(starts) if peaks is None else peaks
-    active, runs = np.arange(len(starts)), None
-    # These always vary by run, so that starts and profiles share one program.
-    limits = map_members(np.asarray, region)
-    boxes = Region(*(Each(np.broadcast_to(limit, starts.shape)) for limit in limits))
-    tolerances = np.broadcast_to(tolerance, len(starts))
-    while len(active) and spent < max_steps:
-        length = min(length, max_steps - spent)
-        own, box = among((summaries, boxes), active)
-        theta, peak = (starts, peaks) if runs is None else take((runs.theta, runs.peak), active)
-        new = batched(
-            levenberg_marquardt,
-            criterion,
-            own,
-            Each(theta),
-            box,
-            length,
-            damping,
-            Each(tolerances[active]),
-            Each(peak),
-        )
-        unfinished = new.status == Status.OUT_OF_STEPS
-        spent += length
-        if runs is None:
-            runs = new
-        else:
-            pace = (runs.value[active] - new.value) / length
-            new = new._replace(steps=new.steps + runs.steps[active])
-            for whole, part in zip(runs, new, strict=True):
-                whole[active] = part
-            record = runs.value[runs.status == Status.CONVERGED].min(initial=np.inf)
-            if race:
-                unfinished &= new.value - pace * (max_steps - spent) <= record
-        active, damping = active[unfinished], WARM
-        length = SECOND_ROUND if spent == FIRST_ROUND else 2 * length
-    assert runs is not None
-    return runs
-
-
-@program()
-def warm_run(
-    criterion: Criterion, summaries: PyTree, start: Theta, region: Region, max_steps: Count
-) -> Run:
-    """One run of `solve_in_rounds` from near an optimum, as a program that needs no host."""
-    if criterion.quadratic:
-        return closed_form(criterion, summaries, start)
-
-    def unfinished(state: tuple[Run, Array, Array]) -> Array:
-        return (state[0].status == Status.OUT_OF_STEPS) & (state[1] < max_steps)
-
-    def one_round(state: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
-        run, spent, length = state
-        length = jnp.minimum(length, max_steps - spent)
-        new = levenberg_marquardt(
-            criterion, summaries, run.theta, region, length, WARM, TOLERANCE, run.peak
-        )
-        following = jnp.where(spent == 0, SECOND_ROUND, 2 * length)
-        return new._replace(steps=new.steps + run.steps), spent + length, following
-
-    zero, zeros, count = jnp.zeros(()), jnp.zeros_like(start), jnp.zeros((), int)
-    before = Run(start, zero, count + int(Status.OUT_OF_STEPS), count, zero, zeros, zeros)
-    return jax.lax.while_loop(unfinished, one_round, (before, count, count + FIRST_ROUND))[0]
-
-
-def run_starts(
-    criterion: Criterion,
-    summaries: PyTree,
-    starts: Float[np.ndarray, "starts params"],
-    region: Region,
-    max_steps: int,
-    solver: Solver = "lm",
-    damping: float = COLD,
-) -> Run:
-    """Run `solver` from each row of `starts`.
-
-    Levenberg-Marquardt finishes the runs of the other solvers, so that every estimate sits
-    exactly on its bounds and has passed the same test of convergence.
-    """
-    if solver == "lm":
-        return solve_in_rounds(
-            criterion, summaries, starts, region, max_steps, damping=damping, race=True
-        )
-    rough = batched(descend, (criterion, solver), summaries, Each(starts), region, max_steps)
-    runs = solve_in_rounds(
-        criterion,
-        summaries,
-        rough.theta,
-        region,
-        max_steps,
-        damping=WARM,
-        race=True,
-        peaks=rough.peak,
-    )
-    return runs._replace(steps=runs.steps + rough.steps)
 
 
 def distinct_optima(runs: Run) -> Search:
@@ -187,20 +58,36 @@ def distinct_optima(runs: Run) -> Search:
     return Search(runs, np.array(first, int)[order], np.array(counts, int)[order])
 
 
-@program()
-def perturb(
-    criterion: Criterion, summaries: PyTree, start: Theta, noise: Theta, region: Region
-) -> Theta:
-    """A point near `start` where the criterion is defined, from standard normal `noise`."""
-    curvature = jnp.abs(jnp.diag(criterion.curvature(start, summaries)))
-    natural = jnp.sqrt(criterion.magnitude(start, summaries) / curvature)
-    step = noise * (jnp.abs(start) / 2 + jnp.where(jnp.isfinite(natural), natural, 1.0))
-    step = jnp.clip(step, 0.9 * (region.lower - start), 0.9 * (region.upper - start))
+def starts_around(
+    criterion: Criterion,
+    summaries: PyTree,
+    start: Float[AnyArray, " params"],
+    region: Region,
+    noise: Float[AnyArray, "_starts params"],
+) -> Float[AnyArray, "starts params"]:
+    """`start`, and for each row of standard normal `noise` a point near it, where the criterion is
+    defined. Each parameter moves on its own scale, and stays inside `region`."""
+    if not len(noise):
+        return start[None]
+    criterion, summaries, start, region = held((criterion, summaries, start, region))
+    xp = jnp if inside_trace() else np
+    lower, upper, noise = map(xp.asarray, (region.lower, region.upper, noise))
+    start = xp.clip(xp.asarray(start), lower, upper)
+    points = expansions(criterion, summaries, len(start))
+    here = take(points(start[None]), 0)
+    with np.errstate(all="ignore"):
+        natural = xp.sqrt(here.magnitude / abs(here.curvature.diagonal()))
+    moves = noise * (abs(start) / 2 + xp.where(xp.isfinite(natural), natural, 1.0))
+    moves = xp.clip(moves, 0.9 * (lower - start), 0.9 * (upper - start))
 
-    def undefined(length: Array) -> Array:
-        return ~jnp.isfinite(criterion.value(start + length * step, summaries)) & (length > 1e-6)
+    def shorten(state: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        lengths = xp.where(state[1], state[0] / 2, state[0])
+        values = points(start + lengths[:, None] * moves).value
+        return lengths, ~xp.isfinite(values) & (lengths > SHORTEST)
 
-    return start + step * jax.lax.while_loop(undefined, lambda length: length / 2, jnp.ones(()))
+    first = xp.full(len(noise), 2.0), xp.ones(len(noise), bool)
+    lengths = while_loop(lambda state: state[1].any(), shorten, first)[0]
+    return xp.vstack([start, start + lengths[:, None] * moves])
 
 
 def scatter(
@@ -211,8 +98,6 @@ def scatter(
     count: int,
     seed: int,
 ) -> Float[np.ndarray, "starts params"]:
-    """`start`, then seeded points around it, on each parameter's own scale and inside `region`."""
-    if count == 1:
-        return start[None]
+    """`count` such starts, from a seed."""
     noise = np.random.default_rng(seed).normal(size=(count - 1, len(start)))
-    return np.vstack([start, batched(perturb, criterion, summaries, start, Each(noise), region)])
+    return np.asarray(starts_around(criterion, summaries, start, region, noise))

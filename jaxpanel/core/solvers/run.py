@@ -3,12 +3,16 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Flag, Leaf
+from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.trees import take
+
+# Two runs reached the same value if they agree to this share of the criterion's magnitude.
+SAME_VALUE = 1e-10
 
 
 class Status(IntEnum):
@@ -57,7 +61,11 @@ class Status(IntEnum):
 
 def first_status(rules: dict[Status, Flag], otherwise: Status = Status.RUNNING) -> Int[Array, ""]:
     """The first status whose condition holds."""
-    return jnp.select(list(rules.values()), [int(key) for key in rules], int(otherwise))
+    xp = namespace(list(rules.values()))
+    status = xp.asarray(int(otherwise))
+    for key, holds in reversed(rules.items()):
+        status = xp.where(holds, int(key), status)
+    return status
 
 
 class Region(NamedTuple):
@@ -87,3 +95,13 @@ class Run(NamedTuple):
     magnitude: Float[Leaf, "*starts"]
     curvature: Float[Leaf, "*starts params"]
     peak: Float[Leaf, "*starts params"]
+
+
+def lowest(runs: Run) -> Run:
+    """The lowest converged run, or else the lowest run. Of runs that tie, it is the first."""
+    if len(runs.value) == 1:
+        return take(runs, 0)
+    xp, converged = namespace(runs), runs.status == Status.CONVERGED
+    counted = xp.where(converged.any(), converged, xp.isfinite(runs.value))
+    values = xp.where(counted, runs.value, xp.inf)
+    return take(runs, (values <= values.min() + SAME_VALUE * runs.magnitude).argmax())

@@ -15,6 +15,11 @@ from jaxpanel.runtime.trees import PyTree
 class Summariser(ABC):
     """The step from weighted units to what a criterion needs, first stages included."""
 
+    @property
+    def portable(self) -> bool:
+        """Whether its methods also run in NumPy. See `runtime/arrays.py`."""
+        return False
+
     @abstractmethod
     def compute(self, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
         """Return the summaries, and whether their first stages converged.
@@ -63,7 +68,7 @@ class Reduction(Summariser):
         return second_moment(self.influence(sensitivity, sample, summaries), sample)
 
 
-@program()
+@program(portable=True)
 def summarise(summary: Summariser, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
     """Compute the summaries, and whether their first stages converged."""
     return summary.compute(sample, guess)

@@ -12,7 +12,8 @@ from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.covariance import STAGE_TOLERANCE, rescale
 from jaxpanel.core.objectives.grouped import GroupFit
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.levenberg import WARM, levenberg_marquardt
+from jaxpanel.core.solvers.levenberg import WARM
+from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.solvers.multistart import Search, scatter
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import Coverage, joined
@@ -66,7 +67,7 @@ def near_the_means(
     seen = joined(cover.columns, np.zeros(squares.shape, bool))
     only_means = Coverage(cover.origin, cover.columns[:, None], seen, np.flatnonzero(seen))
     target = GroupMoments(only_means, terms=joined(cover.origin, squares))
-    run = levenberg_marquardt(
+    run = run_from(
         GroupFit(terms, "unweighted"), target, start, region, MEAN_STEPS, WARM, STAGE_TOLERANCE
     )
     moved = np.asarray(run.theta)

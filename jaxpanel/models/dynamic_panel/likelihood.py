@@ -13,7 +13,7 @@ from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import recolouring
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
-from jaxpanel.core.solvers.multistart import solve_in_rounds
+from jaxpanel.core.solvers.minimise import run_starts
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.parameters import Parameters
 from jaxpanel.models.dynamic_panel.structure import Structure
@@ -96,8 +96,8 @@ def starting_points(
     if count > 1:
         lower, upper = (np.tile(bound, (count - 1, 1)) for bound in problem.region[:2])
         lower[:, 0] = upper[:, 0] = grid
-        region = problem.region._replace(lower=Each(lower), upper=Each(upper))
-        points[1:] = solve_in_rounds(
+        region = problem.region._replace(lower=lower, upper=upper)
+        points[1:] = run_starts(
             problem.criterion, problem.summaries, points[1:], region, PROFILE_STEPS, damping=WARM
         ).theta
     return points

@@ -14,7 +14,8 @@ from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
 from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
-from jaxpanel.core.solvers.multistart import Search, distinct_optima, solve_in_rounds
+from jaxpanel.core.solvers.minimise import run_starts
+from jaxpanel.core.solvers.multistart import Search, distinct_optima
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, thinned
 from jaxpanel.core.summaries.summariser import summarise
@@ -119,7 +120,7 @@ class Method:
             if pilot.counts.tolist() == [len(points)]:
                 start, steps = pilot.best.theta[None], int(self.settings.max_steps)
                 found = distinct_optima(
-                    solve_in_rounds(
+                    run_starts(
                         problem.criterion,
                         problem.summaries,
                         start,

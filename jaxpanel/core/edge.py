@@ -1,0 +1,115 @@
+"""Cut a criterion at the model's edge, so that a new model compiles only its own function.
+
+Many criteria read the parameters only through a `structure`, such as a covariance matrix. Their
+first derivatives need no more of it than its `Tangent`, which is arrays. So a program that takes
+the tangent as an argument serves every structure of one shape. Second derivatives add one term,
+the structure's own `bend`.
+
+The parameters are padded with zeros to a standard number, so that a further one seldom compiles.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.shapes import AnyArray, Theta
+from jaxpanel.runtime.batching import Call
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.rows import Pipeline
+from jaxpanel.runtime.trees import PyTree
+
+Structure = Callable[[Theta], PyTree]
+AnyCriterion = TypeVar("AnyCriterion", bound=Criterion)
+LEAST_SIZE = 16
+
+
+def standard_size(size: int) -> int:
+    """Round a number of parameters up to 16, 32, 48, ..., 128, 160, 192, ..."""
+    step = max(LEAST_SIZE, 1 << max(size.bit_length() - 3, 0))
+    return max(-(-size // step), 1) * step
+
+
+def padded(values: Float[np.ndarray, "*batch params"], fill: float = 0.0) -> np.ndarray:
+    """The last axis at its standard size."""
+    size = values.shape[-1]
+    result = np.full((*values.shape[:-1], standard_size(size)), fill)
+    result[..., :size] = values
+    return result
+
+
+def pipeline(calls: list[Call], size: int) -> Pipeline:
+    """For members that each hold a few square matrices of so many parameters."""
+    return Pipeline(calls, 32 * standard_size(size) ** 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tangent:
+    """The linear structure with another's `value` and `slopes` at `origin`.
+
+    The slopes have the padded parameters on their first axis.
+    """
+
+    origin: Float[AnyArray, "*batch _padded"]
+    value: PyTree
+    slopes: PyTree
+
+    def __call__(self, theta: Theta) -> PyTree:
+        """At padded parameters."""
+        move = theta - self.origin
+        return jax.tree.map(
+            lambda value, slopes: value + jnp.tensordot(move, slopes, 1), self.value, self.slopes
+        )
+
+
+def with_structure(criterion: AnyCriterion, structure: Structure | None) -> AnyCriterion:
+    """A `separable` criterion on another structure. With None, it is the same for all models."""
+    record: Any = criterion
+    return replace(record, structure=structure)
+
+
+@program()
+def _tangent(static: tuple[Structure, int], origin: Float[Array, " _padded"]) -> Tangent:
+    structure, size = static
+
+    def push(direction: Theta) -> PyTree:
+        return jax.jvp(structure, (origin[:size],), (direction,))
+
+    def widened(slopes: Array) -> Array:
+        spare = [(0, len(origin) - size, 0)] + [(0, 0, 0)] * (slopes.ndim - 1)
+        return jax.lax.pad(slopes, 0.0, spare)
+
+    value, slopes = jax.vmap(push, out_axes=(None, 0))(np.eye(size))
+    return Tangent(origin, value, jax.tree.map(widened, slopes))
+
+
+def tangent_call(structure: Structure, size: int) -> Call:
+    """The first stage of a `pipeline` that takes padded parameters."""
+    return _tangent, (structure, size), ()
+
+
+def tangents(structure: Structure, thetas: Float[np.ndarray, "points params"]) -> Tangent:
+    """The values and slopes at each row, from the program that the solver compiles anyway."""
+    size = thetas.shape[1]
+    return pipeline([tangent_call(structure, size)], size)(padded(thetas))
+
+
+@program()
+def bend(structure: Structure, theta: Theta, weights: PyTree) -> Float[Array, "params params"]:
+    """The Hessian of the structure's entries, added up with `weights`.
+
+    With a criterion's derivatives in those entries as weights, it is what the criterion's Hessian
+    has beyond that on the tangent.
+    """
+
+    def gradient(at: Theta) -> Theta:
+        return jax.vjp(structure, at)[1](weights)[0]
+
+    return jax.jacfwd(gradient)(theta)
