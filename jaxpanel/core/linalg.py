@@ -1,4 +1,4 @@
-"""Small matrix helpers. A matrix that is not positive definite gives NaN, never an exception."""
+"""Small portable matrix helpers. They give NaN where NumPy would raise an exception."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Inexact, Int, Shaped
 
-from jaxpanel.core.shapes import AnyArray, Leaf, Scalar, Theta
+from jaxpanel.core.shapes import Leaf, Scalar, Theta
+from jaxpanel.runtime.arrays import namespace, with_derivative
 from jaxpanel.runtime.lapack import guarded
 from jaxpanel.runtime.trees import PyTree
 
@@ -24,12 +25,12 @@ def pick(
     """`rows[positions]`. A small one is a product, because XLA on a CPU scatters in a slow loop."""
     if positions.size * len(rows) > DENSE:
         return rows[positions]
-    return jnp.tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
+    return namespace(rows).tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
 
 
 def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
     """`jnp.diag`, without a scatter in its derivative."""
-    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
+    return namespace(matrix).where(np.eye(len(matrix), dtype=bool), matrix, 0.0).sum(axis=0)
 
 
 def vech(matrix: Shaped[Leaf, "*batch size size"]) -> Shaped[Leaf, "*batch pairs"]:
@@ -53,6 +54,48 @@ def half_norm_vech(matrix: Float[Array, "size size"]) -> Float[Array, " pairs"]:
     return vech(matrix) * np.where(rows == columns, np.sqrt(0.5), 1.0)
 
 
+def solve(
+    matrix: Float[Array, "size size"], right: Float[Array, "size ..."]
+) -> Float[Array, "size ..."]:
+    """`linalg.solve`. The result is not finite if the matrix is singular."""
+    try:
+        return namespace(matrix, right).linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return right * np.nan
+
+
+def _iterated(routine: str, matrix: Float[Array, "_ _"], **options: PyTree) -> PyTree:
+    """A routine that iterates, and so must not see NaN. `guarded` does the same for JAX."""
+    xp = namespace(matrix)
+    function = getattr(xp.linalg, routine)
+    if xp is jnp or np.isfinite(matrix).all():
+        return function(matrix, **options)
+    return jax.tree.map(lambda each: each * np.nan, function(np.zeros_like(matrix), **options))
+
+
+def eigh(
+    matrix: Float[Array, "size size"],
+) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+    """The rising eigenvalues of a matrix's symmetric part, and the eigenvectors as columns."""
+    if namespace(matrix) is np:
+        matrix = (matrix + matrix.T) / 2
+    return _iterated("eigh", matrix)
+
+
+def svd(
+    matrix: Float[Array, "rows columns"], full: bool = False
+) -> tuple[Float[Array, "rows _"], Float[Array, " _"], Float[Array, "_ columns"]]:
+    """The singular value decomposition; by default the thin one."""
+    return _iterated("svd", matrix, full_matrices=full)
+
+
+def pseudo_inverse(
+    matrix: Float[Array, "rows columns"], tolerance: float
+) -> Float[Array, "columns rows"]:
+    """The Moore-Penrose inverse, without singular values below `tolerance` times the largest."""
+    return _iterated("pinv", matrix, rtol=tolerance)
+
+
 # A custom derivative is traced late, perhaps outside any program, so it needs its own guard.
 @jax.jit
 @guarded
@@ -63,15 +106,23 @@ def _root_and_inverse(
     return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
-def cholesky(matrix: Float[AnyArray, "size size"]) -> Float[Array, "size size"]:
-    """The lower triangular L with L @ L.T = `matrix`."""
-    return _root_and_inverse(matrix)[0]
+def cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The lower triangular L with L @ L.T = `matrix`; NaN unless that is positive definite."""
+    if namespace(matrix) is jnp:
+        return _root_and_inverse(matrix)[0]
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return np.full(matrix.shape, np.nan)
 
 
-@jax.custom_jvp
-def whitener(covariance: Float[AnyArray, "size size"]) -> Float[Array, "size size"]:
+@with_derivative
+def whitener(covariance: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The lower triangular A with A @ covariance @ A.T = I."""
-    return _root_and_inverse(covariance)[1]
+    if namespace(covariance) is jnp:
+        return _root_and_inverse(covariance)[1]
+    # An upper triangle needs no pivots, so this is back substitution.
+    return solve(cholesky(covariance).T, np.eye(len(covariance))).T
 
 
 @whitener.defjvp
@@ -85,10 +136,10 @@ def _whitener_jvp(
     return white, -((inner + inner.T) * halved) @ white
 
 
-@jax.custom_jvp
+@with_derivative
 def log_determinant(covariance: Float[Array, "size size"]) -> Scalar:
     """The log determinant of a positive definite matrix."""
-    return 2 * jnp.log(diagonal(cholesky(covariance))).sum()
+    return 2 * namespace(covariance).log(diagonal(cholesky(covariance))).sum()
 
 
 @log_determinant.defjvp
@@ -103,7 +154,21 @@ def restrict(
     matrix: Float[Array, "size size"], free: Bool[Array, " size"]
 ) -> Float[Array, "size size"]:
     """Replace the rows and columns that are not `free` by those of the identity."""
-    return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(matrix)))
+    xp = namespace(matrix, free)
+    return xp.where(free[:, None] & free[None, :], matrix, xp.eye(len(matrix)))
+
+
+def quadratic_slopes(
+    function: Callable[[Theta], Float[Array, "*shape"]], theta: Theta
+) -> Float[Array, "*shape params"]:
+    """`jacfwd` of a polynomial of at most the second degree, whose central differences are exact.
+
+    NumPy takes steps of one, so the parameters should be of about that size.
+    """
+    if namespace(theta) is jnp:
+        return jax.jacfwd(function)(theta)
+    steps = np.eye(len(theta))
+    return np.stack([function(theta + step) - function(theta - step) for step in steps], -1) / 2
 
 
 def jacobian_and_value(

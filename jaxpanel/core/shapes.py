@@ -24,6 +24,7 @@ size        the side of any square matrix
 
 A module may add names of its own, such as `regressors`.
 A name that begins with an underscore is not checked, and one with a star is any number of axes.
+In a portable function, `Array` stands for NumPy's arrays too.
 A record shows one member's shapes. Under `vmap` and `batched`, its leaves have one more axis.
 """
 

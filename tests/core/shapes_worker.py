@@ -5,6 +5,7 @@ import pkgutil
 import sys
 import warnings
 from functools import partial, wraps
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,9 @@ def instrument():
     for name in ("scipy.optimize", "jax.scipy.linalg", "jaxpanel.runtime.programs"):
         importlib.import_module(name)
     assert not [name for name in sys.modules if name.startswith("jaxpanel.core.")]
-    with install_import_hook("jaxpanel.core", "beartype.beartype"):
+    # A portable function takes NumPy's arrays wherever its signature says `Array`.
+    either = mock.patch("jax.Array", jax.Array | np.ndarray | np.generic)
+    with either, install_import_hook("jaxpanel.core", "beartype.beartype"):
         found = pkgutil.walk_packages(core.__path__, "jaxpanel.core.")
         modules = [importlib.import_module(each.name) for each in found]
     modules += [importlib.import_module(f"jaxpanel.models.{name}") for name in MODEL_RECORDS]

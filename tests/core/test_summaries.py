@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxpanel.core import linalg
 from jaxpanel.core.inference.low_rank import influence_variance
 from jaxpanel.core.linalg import log_determinant, whitener
 from jaxpanel.core.summaries.moments import CompleteMoments, Moments
@@ -36,12 +37,28 @@ def test_the_moments_on_all_cores_use_every_unit_once_and_copy_none(n_units):
     assert_allclose(moments.covariance, np.cov((rows - 1e10).T, bias=True), rtol=1e-12)
 
 
-def test_clusters_add_up_across_chunks():
+@pytest.mark.parametrize("placed", [jax.device_get, jax.device_put])
+def test_clusters_add_up_across_chunks(placed):
     rng = np.random.default_rng(0)
     rows, clusters = rng.normal(size=(2500, 2)), rng.integers(0, 37, 2500)
-    sample = make_sample(rows, clusters)
+    sample = placed(make_sample(rows, clusters))
     totals = np.array([rows[clusters == c].sum(axis=0) for c in range(37)])
     assert_allclose(second_moment(sample.chunk, sample), totals.T @ totals / 2500)
+
+
+@pytest.mark.parametrize("routine", [whitener, log_determinant, linalg.cholesky])
+def test_numpy_factorises_as_jax_does_and_gives_nan_for_an_indefinite_matrix(routine):
+    matrix = np.cov(np.random.default_rng(0).normal(size=(3, 9)) * [[1e-6], [1], [1e6]])
+    assert not isinstance(routine(matrix), jax.Array)
+    assert_allclose(routine(matrix), routine(jnp.asarray(matrix)), rtol=1e-12)
+    assert np.isnan(routine(-matrix)).any()
+
+
+def test_numpy_raises_no_error_for_a_singular_or_undefined_matrix():
+    undefined = np.full((2, 2), np.nan)
+    results = linalg.eigh(undefined), linalg.svd(undefined), linalg.pseudo_inverse(undefined, 0.0)
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(results))
+    assert np.isnan(linalg.solve(np.ones((2, 2)), np.ones(2))).all()
 
 
 def test_buckets_are_few_and_waste_little():

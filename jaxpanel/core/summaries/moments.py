@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -21,6 +20,7 @@ from jaxpanel.core.summaries.sums import (
     second_moment,
     weighted_mean,
 )
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -40,15 +40,15 @@ def unit_terms(
 ) -> Float[Array, "rows terms"]:
     """Each row, then the lower triangle of its outer product less `covariance`."""
     rows, columns = np.tril_indices(len(covariance))
-    return jnp.hstack([deviations, deviations[:, rows] * deviations[:, columns] - vech(covariance)])
+    products = deviations[:, rows] * deviations[:, columns] - vech(covariance)
+    return namespace(products).hstack([deviations, products])
 
 
 def fold(sensitivity: Float[Array, "outputs _ columns"]) -> Float[Array, "outputs terms"]:
     """Restate derivatives in the coordinates as derivatives in the order of `unit_terms`."""
     square = sensitivity[:, 1:]
-    return jnp.hstack(
-        [sensitivity[:, 0], vech((square + square.mT) * (1 - jnp.eye(square.shape[1]) / 2))]
-    )
+    folded = vech((square + square.mT) * (1 - np.eye(square.shape[1]) / 2))
+    return namespace(sensitivity).hstack([sensitivity[:, 0], folded])
 
 
 class MomentSummary(Reduction):
@@ -56,7 +56,7 @@ class MomentSummary(Reduction):
 
     def coordinates(self, summaries: Moments) -> Float[Array, "_ columns"]:
         """The mean above the covariance, (1 + p, p)."""
-        return jnp.vstack([summaries.mean, summaries.covariance])
+        return namespace(summaries).vstack([summaries.mean, summaries.covariance])
 
     def moved(self, summaries: Moments, coordinates: Float[Array, "_ columns"]) -> Moments:
         """Replace the mean and the covariance."""
@@ -81,11 +81,16 @@ def _sums_about(
 class CompleteMoments(MomentSummary):
     """The moments of complete rows."""
 
+    @property
+    def portable(self) -> bool:
+        """They are plain sums."""
+        return True
+
     def compute(self, sample: Sample | View, guess: PyTree) -> tuple[Moments, Flag]:
         """Take two passes, so that a large mean costs no digits."""
         mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
-        return Moments(mean, covariance), jnp.asarray(True)
+        return Moments(mean, covariance), namespace(mean).asarray(True)
 
     def on_all_cores(self, sample: Sample) -> Moments:
         """The same outside a trace. A large sample takes one pass, about the mean of a subset."""
@@ -129,10 +134,19 @@ class WeightedMoments(Weighted):
 
     diagonal: bool
 
+    @property
+    def portable(self) -> bool:
+        """If the moments are."""
+        return self.base.portable
+
     def compute(self, sample: Sample, guess: PyTree) -> tuple[Moments, Flag]:
         """Take the variance from the influences, so that it follows clusters and first stages."""
         moments, converged = self.base.compute(sample, guess)
-        covariances = jax.jacfwd(lambda at: vech(at[1:]))(self.coordinates(moments))
+        xp = namespace(moments)
+        coordinates = self.coordinates(moments)
+        # The derivative of each distinct covariance is one at its own coordinate.
+        positions = np.arange(coordinates.size).reshape(coordinates.shape)
+        covariances = 1.0 * (xp.asarray(vech(positions[1:]))[:, None, None] == positions)
         variance = second_moment(self.base.influence(covariances, sample, moments), sample)
-        weight = jnp.diag(jnp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
+        weight = xp.diag(xp.diag(variance) ** -0.5) if self.diagonal else whitener(variance)
         return moments._replace(weight=weight), converged

@@ -7,13 +7,12 @@ product, which has a term only for the pairs that are needed.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.shapes import Leaf
+from jaxpanel.runtime.arrays import barrier, namespace
 
 
 class Pairs(NamedTuple):
@@ -39,9 +38,9 @@ class Pairs(NamedTuple):
     ) -> Float[Array, " pairs"]:
         """The weighted sum of each pair's products."""
         # Really transposed, a column is one piece of memory.
-        columns = jax.lax.optimization_barrier(rows.T)
+        columns = barrier(rows.T)
         return (columns[self.first] * columns[self.second]) @ weights
 
     def square(self, sums: Float[Array, " pairs"]) -> Float[Array, "columns columns"]:
         """The symmetric matrix of those sums."""
-        return jnp.append(sums, 0.0)[self.position]
+        return namespace(sums).append(sums, 0.0)[self.position]

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from math import factorial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Int, Real, Shaped, UInt8, UInt64
 
 from jaxpanel.core.shapes import Count, Leaf
+from jaxpanel.runtime.arrays import map_over, namespace
 
 # A count is the number of these that 32 random bits reach. One above 12 has a chance below 1e-10.
 THRESHOLDS = (np.cumsum([np.exp(-1) / factorial(k) for k in range(12)]) * 2**32).astype(np.uint32)
@@ -61,13 +61,13 @@ class Poisson:
     def chunk(self, index: Count) -> UInt8[Array, " rows"]:
         """The weights of one chunk."""
         numbers = self.first + index * self.step if self.clusters is None else self.clusters[index]
-        return poisson_counts(jnp.asarray(self.key), numbers) * self.present[index]
+        return poisson_counts(namespace(self).asarray(self.key), numbers) * self.present[index]
 
     def sum(self, dtype: DTypeLike) -> Shaped[Array, ""]:
         """The total weight."""
-        chunks = jnp.arange(len(self))
-        return jax.lax.map(lambda index: self.chunk(index).sum(dtype=dtype), chunks).sum()
+        chunks = namespace(self).arange(len(self))
+        return map_over(lambda index: self.chunk(index).sum(dtype=dtype), chunks).sum()
 
     def whole(self) -> UInt8[Array, "chunks rows"]:
         """All weights, for code that can take only an array."""
-        return jax.lax.map(self.chunk, jnp.arange(len(self)))
+        return map_over(self.chunk, namespace(self).arange(len(self)))

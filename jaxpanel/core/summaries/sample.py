@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, Real, Shaped
 from jaxpanel.core.shapes import AnyArray, Count, Leaf, Scalar
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.runtime import batching, devices
+from jaxpanel.runtime.arrays import map_over, namespace
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.scratch import Scratch
 from jaxpanel.runtime.stored import Stored
@@ -79,8 +80,7 @@ class Sample(NamedTuple):
         """The weighted number of units."""
         if self.sampling is None:
             return self.weights.sum(dtype=float)
-        chunks = jnp.arange(len(self.weights)), self.listed_weights
-        return jax.lax.map(lambda chunk: self.weights_at(*chunk).sum(), chunks).sum()
+        return map_over(lambda chunk: self.weights_at(*chunk).sum(), self.listed_chunks).sum()
 
     def chunk(self, index: Count) -> PyTree:
         """The units of one chunk."""
@@ -91,9 +91,15 @@ class Sample(NamedTuple):
     @property
     def listed_weights(self) -> Real[Array, "chunks _rows"]:
         """What a loop over chunks scans for `weights_at`. Poisson weights list nothing."""
+        xp = namespace(self)
         if isinstance(self.weights, Poisson):
-            return jnp.zeros((len(self.weights), 0))
-        return jnp.asarray(self.weights)
+            return xp.zeros((len(self.weights), 0))
+        return xp.asarray(self.weights)
+
+    @property
+    def listed_chunks(self) -> tuple[Int[Array, " chunks"], Real[Array, "chunks _rows"]]:
+        """The same, after the chunks' numbers."""
+        return namespace(self).arange(len(self.weights)), self.listed_weights
 
     def counts_at(self, index: Count, listed: Real[Array, " _rows"]) -> Float[Array, " rows"]:
         """The `weights` of one chunk, given its row of `listed_weights`."""
@@ -108,7 +114,9 @@ class Sample(NamedTuple):
         self, index: Count, rows: Float[Array, " rows *shape"]
     ) -> Float[Array, " rows *shape"]:
         """One chunk's rows, each times its unit's sampling weight."""
-        return rows if self.sampling is None else (rows.T * jnp.asarray(self.sampling)[index]).T
+        if self.sampling is None:
+            return rows
+        return (rows.T * namespace(index, self.sampling).asarray(self.sampling)[index]).T
 
     @property
     def all_counts(self) -> Real[Leaf, "chunks rows"]:
@@ -254,7 +262,7 @@ def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
 
 def reweighted(sample: Sample, weights: Real[AnyArray, " units"]) -> Sample:
     """The sample of one process, with a new count for each unit."""
-    padded = jnp.pad(weights, (0, sample.present.size - len(weights)))
+    padded = namespace(weights).pad(weights, (0, sample.present.size - len(weights)))
     return sample._replace(weights=padded.reshape(sample.weights.shape))
 
 

@@ -1,11 +1,10 @@
-"""Sums over a sample's units. Only these functions loop over its chunks."""
+"""Sums over a sample's units. Only these portable functions loop over its chunks."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
@@ -13,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Scalar
 from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.runtime.arrays import added_at, barrier, fold_over, namespace, shape_of, sum_over
 from jaxpanel.runtime.devices import keeping_devices
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.streaming import mapped
@@ -29,19 +29,13 @@ def sum_chunks(
 ) -> PyTree:
     """Add `term(index, weights)` over chunks. Derivatives recompute a chunk, to save memory."""
 
-    def part(index: Int[Array, ""], weights: Array) -> PyTree:
-        return term(index, sample.weights_at(index, weights))
+    def part(chunk: tuple[Int[Array, ""], Array]) -> PyTree:
+        return term(chunk[0], sample.weights_at(*chunk))
 
-    weights, first = sample.listed_weights, jnp.asarray(0)
+    weights = sample.listed_weights
     if len(weights) == 1:
-        return part(first, weights[0])
-    again = jax.checkpoint(part, prevent_cse=False)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(again, first, weights[0]))
-
-    def add(total: PyTree, chunk: tuple[Array, Array]) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, again(*chunk)), None
-
-    return jax.lax.scan(add, zero, (jnp.arange(len(weights)), weights))[0]
+        return part((namespace(weights).asarray(0), weights[0]))
+    return sum_over(part, sample.listed_chunks)
 
 
 class View(NamedTuple):
@@ -156,17 +150,18 @@ def cluster_totals(
     """
     clusters: Any = sample.clusters
     slots: Any = sample.slots
+    xp = namespace(sample)
 
-    def add(totals: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        index, counts = chunk[0], sample.counts_at(*chunk)[:, None]
-        rows = jnp.hstack([scores(index), counts, jnp.ones_like(counts)]) * counts
-        return totals.at[clusters[index]].add(sample.scaled(index, rows)), None
+    def add(totals: Array, chunk: tuple[Array, Array]) -> Array:
+        index = chunk[0]
+        counts = sample.counts_at(*chunk)[:, None]
+        rows = xp.hstack([scores(index), counts, xp.ones_like(counts)]) * counts
+        return added_at(totals, clusters[index], sample.scaled(index, rows))
 
-    zero = jnp.zeros((len(slots), jax.eval_shape(scores, 0).shape[1] + 2))
-    chunks = jnp.arange(len(clusters)), sample.listed_weights
-    totals = jax.lax.scan(jax.checkpoint(add), zero, chunks)[0]
+    zero = xp.zeros((len(slots), shape_of(scores, xp.asarray(0))[1] + 2))
+    totals = fold_over(add, zero, sample.listed_chunks)
     used = totals[:, -1] > 0
-    common = jnp.where(used, totals[:, -2], 1.0) / jnp.where(used, totals[:, -1], 1.0)
+    common = xp.where(used, totals[:, -2], 1.0) / xp.where(used, totals[:, -1], 1.0)
     return totals[:, :-2] / common[:, None], common * used, totals[:, -1] / common
 
 
@@ -203,7 +198,7 @@ def gram(
 ) -> Float[Array, "columns columns"]:
     """The weighted sum of the rows' outer products."""
     # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
-    return jax.lax.optimization_barrier(rows.T * weights) @ rows
+    return barrier(rows.T * weights) @ rows
 
 
 def second_moment(scores: Scores, sample: Sample) -> Float[Array, "outputs outputs"]:
