@@ -9,6 +9,8 @@ import sys
 
 import lazy_loader
 
+from jaxpanel.runtime import forks as _forks  # noqa: F401  (must see every fork from now on)
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

@@ -11,7 +11,7 @@ from benchmarks.timing import machine
 FORCED = "forced"
 # Batches are small, since a CPU pays for their padding.
 AS_AN_ACCELERATOR = {
-    "jaxpanel.runtime.batching.vectorised": lambda: True,
+    "jaxpanel.runtime.devices.vectorised": lambda: True,
     "jaxpanel.runtime.batching.MAX_STARTS": 8,
     "jaxpanel.results.bootstrap.MAX_BATCH": 8,
     "jaxpanel.runtime.devices.memory_budget": lambda: 8 << 30,

@@ -24,7 +24,7 @@ from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.record import Record, Tests
 from jaxpanel.results.solved import MAX_RIVALS
 from jaxpanel.results.wording import counted
-from jaxpanel.runtime import batching
+from jaxpanel.runtime import batching, devices
 from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import chosen, free_memory
@@ -96,13 +96,13 @@ class _Batches:
         self.informed = np.isin(range(len(solved.found.best.theta)), fit.regular)
         room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
         useful = 1 << (count - 1).bit_length()
-        if batching.vectorised():
+        if devices.vectorised():
             most = batching.fitting(1, room, min(MAX_BATCH, useful))
         else:
             most = batching.fitting(2, room, min(CPU_WIDTH, useful))
         self.resampler = Resampler(solved.problem, solved.max_steps, cov_type, most)
         self.size = min(CPU_BATCH, max(room, 1))
-        if batching.vectorised():
+        if devices.vectorised():
             self.resampler = self.resampler.narrowed(self._like(), free_memory())
             self.size = self.resampler.width
         elif self.resampler.on_disk:

@@ -34,11 +34,6 @@ MAX_STARTS, FULL_BYTES = 64, 1 << 28
 _worker = local()
 
 
-def vectorised() -> bool:
-    """Whether members run under `vmap`."""
-    return devices.chosen()[0].platform != "cpu"
-
-
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -155,7 +150,7 @@ def together(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
 
 def at_once(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
     """The same in the way that suits the devices, for a `batch_size` of members."""
-    return _at_once(function, static, vectorised(), *arguments)
+    return _at_once(function, static, devices.vectorised(), *arguments)
 
 
 def result_like(function: Program, static: Hashable, arguments: tuple[PyTree, ...]) -> PyTree:
@@ -166,6 +161,23 @@ def result_like(function: Program, static: Hashable, arguments: tuple[PyTree, ..
 def fitting(each: int, budget: int, most: int) -> int:
     """How many things of `each` bytes fit: a power of two, so that few sizes compile."""
     return min(1 << max((budget // max(each, 1)).bit_length() - 1, 0), most)
+
+
+def rows_that_fit(row_bytes: Callable[[], int], least: int, most: int) -> int:
+    """How many rows to work on at once. A CPU is fastest if they stay in its cache."""
+    if not devices.vectorised():
+        return least
+    return max(fitting(row_bytes(), devices.free_memory(), most), least)
+
+
+def views(arrays: PyTree, step: int) -> list[PyTree]:
+    """The arrays cut along their leading axis, for a CPU's cores. Other devices would copy them,
+    and get no pieces."""
+    if devices.divided() or devices.vectorised():
+        return []
+    whole = jax.tree.map(np.asarray, arrays)
+    length = len(jax.tree.leaves(whole)[0])
+    return [jax.device_put(take(whole, slice(at, at + step))) for at in range(0, length, step)]
 
 
 def as_members(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
@@ -195,7 +207,7 @@ def widest(calls: Sequence[Call], most: int, budget: int) -> int:
 def batch_size(calls: Sequence[Call]) -> int:
     """For how many starts to make these calls `at_once`."""
     sharers = _sharers([call[2] for call in calls])
-    if not vectorised():
+    if not devices.vectorised():
         return sharers
     return sharers * widest(calls, MAX_STARTS, min(devices.free_memory(), FULL_BYTES))
 
@@ -209,7 +221,7 @@ def batched(
     `width`, so many members go through `vmap` on a CPU too, and do their shared work once.
     """
     count, sharers = count_members(arguments), _sharers(arguments)
-    if width is None and vectorised():
+    if width is None and devices.vectorised():
         width = batch_size([(function, static, arguments)]) // sharers
     if width is None and sharers == 1:
 
@@ -225,5 +237,5 @@ def batched(
     # The last group repeats its last member, so that all groups share one shape.
     size = (width or 1) * sharers
     groups = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    results = list(map(group, groups)) if vectorised() else in_threads(group, groups)
+    results = list(map(group, groups)) if devices.vectorised() else in_threads(group, groups)
     return take(join(results), slice(count))

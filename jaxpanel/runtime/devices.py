@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxpanel.errors import ModelError
+from jaxpanel.runtime.forks import refuse_if_forked
 from jaxpanel.runtime.memory import device_memory
 
 Result = TypeVar("Result")
@@ -24,6 +26,7 @@ _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
 def chosen() -> Devices:
     """The devices in use; by default JAX's default device."""
+    refuse_if_forked()
     if devices := _chosen.get():
         return devices
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -40,8 +43,52 @@ def cpus() -> list[jax.Device]:
         return []
 
 
+def _named(device: str | jax.Device | Sequence[jax.Device]) -> Devices:
+    """Empty if there is no such device."""
+    try:
+        if isinstance(device, str):
+            kind, _, number = device.partition(":")
+            return (jax.local_devices(backend=kind)[int(number or 0)],)
+        if isinstance(device, jax.Device):
+            return (device,)
+        return tuple(device)
+    except (RuntimeError, LookupError, ValueError, TypeError):
+        return ()
+
+
+def requested(device: DeviceChoice, on_disk: bool) -> Devices:
+    """What an estimator's option `device` stands for, with data in memory or `on_disk`."""
+    refuse_if_forked()
+    if on_disk and not cpus():
+        raise ModelError(f"Files reach an accelerator through the CPU, but {NEEDS_CPU}")
+    if on_disk and jax.process_count() > 1:
+        if device not in (None, "all"):
+            raise ModelError(
+                'Under jax.distributed, files are fitted on all devices: device="all".'
+            )
+        return tuple(jax.devices())
+    if device is None:
+        return chosen()
+    if device == "all":
+        return tuple(jax.local_devices())
+    found = _named(device)
+    if not found and str(device).startswith("cpu") and not cpus():
+        raise ModelError(f"device={device!r} is not available: {NEEDS_CPU}")
+    if not found or not set(found) <= {*jax.local_devices(), *cpus()}:
+        raise ModelError(
+            f'device={device!r} is not available. Give "cpu", "gpu", "gpu:1", "all", or devices '
+            f"of this process, which has {jax.local_devices()}."
+        )
+    return found
+
+
+def vectorised() -> bool:
+    """Whether to work as an accelerator does: under `vmap`, in large chunks, and never in NumPy."""
+    return chosen()[0].platform != "cpu"
+
+
 def own_device() -> jax.Device:
-    """The first of them that belongs to this process."""
+    """The first of the devices in use that belongs to this process."""
     return next(d for d in chosen() if d.process_index == jax.process_index())
 
 
@@ -72,9 +119,20 @@ def mesh() -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices := chosen()) > 1 else None
 
 
+def divided() -> bool:
+    """Whether `share_out` divides an array."""
+    return len(chosen()) > 1
+
+
+def own_shares() -> int:
+    """Into how many equal shares it divides this process's part."""
+    return len(chosen()) // processes()
+
+
 def processes() -> int:
     """The number of processes that share the work."""
-    return len({device.process_index for device in chosen()})
+    # Reading data asks this, and must not start JAX: the user may yet fork their workers.
+    return len({device.process_index for device in _chosen.get()}) or 1
 
 
 def process() -> int:

@@ -14,7 +14,7 @@ import jax.extend.core
 import numpy as np
 from jax.stages import Compiled
 
-from jaxpanel.runtime import admission, cache
+from jaxpanel.runtime import admission, cache, devices
 from jaxpanel.runtime.devices import chosen, own_device
 from jaxpanel.runtime.footprint import peak_bytes
 from jaxpanel.runtime.forwarding import completed, forwarding
@@ -175,7 +175,7 @@ class Program:
         device, *others = chosen()
         if others or inside_trace() or any(_elsewhere(leaf, device) for leaf in leaves):
             return partial(self.jitted, *static)
-        if self._portable and device.platform == "cpu" and _suits_numpy(static, rest):
+        if self._portable and not devices.vectorised() and _suits_numpy(static, rest):
             return partial(_in_numpy, partial(self.function, *static))
         key = static, tree, tuple(map(_type, leaves)), device, cache.settings()
         if (slot := _slot(self, key)).compiled is None:

@@ -94,7 +94,7 @@ class Pipeline:
     def __init__(self, calls: Sequence[Call], member_bytes: int) -> None:
         self.calls = calls
         self.devices = devices.chosen()
-        self.in_turn = len(self.devices) == 1 and not batching.vectorised()
+        self.in_turn = len(self.devices) == 1 and not devices.vectorised()
         self.width = batching.fitting(member_bytes, MOST_BYTES, MOST_MEMBERS) if self.in_turn else 0
         self._bound: dict[int, Callable[..., PyTree]] = {}
         # The time of one member. Until it is known, the work is taken to be worth all cores.

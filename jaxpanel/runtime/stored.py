@@ -68,7 +68,7 @@ def _in_place(values: np.ndarray) -> bool:
 
 def _mapped(scratch: Scratch, shape: tuple[int, ...]) -> PyTree | None:
     """The files as arrays (chunks, rows, ...), or None if that would copy them into memory."""
-    if devices.mesh() is not None or batching.vectorised():
+    if devices.divided() or devices.vectorised():
         return None
     scratch.pad(prod(shape))
     leaves = []

@@ -16,7 +16,8 @@ from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import ModelError
 from jaxpanel.results.checkpoint import Results
 from jaxpanel.runtime import admission, devices
-from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads, vectorised
+from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads
+from jaxpanel.runtime.devices import vectorised
 from jaxpanel.runtime.jaxprs import opened
 from jaxpanel.runtime.programs import compiled
 from jaxpanel.runtime.trees import PyTree, join, take

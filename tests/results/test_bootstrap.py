@@ -10,7 +10,6 @@ from scipy import stats
 import jaxpanel as jp
 from jaxpanel.core.inference.bootstrap import draw_weights
 from jaxpanel.results.fit import record_of
-from jaxpanel.runtime import batching
 from tests.helpers import quietly
 from tests.models.test_custom import START, earnings, poisson_moments, skewed_earnings
 
@@ -120,7 +119,7 @@ def test_the_batch_size_does_not_change_the_draws(vectorised, monkeypatch):
     fit = jp.fit_covariance(earnings, skewed_earnings(0, 1000), START, starts=1)
     expected = fit.bootstrap(40, seed=5)
     monkeypatch.setattr("jaxpanel.results.bootstrap.CPU_BATCH", 20)
-    monkeypatch.setattr(batching, "vectorised", lambda: vectorised)
+    monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: vectorised)
     again = fit.bootstrap(40, seed=5)
     assert_allclose(again.draws, expected.draws, rtol=1e-9 * vectorised)
     assert again.tests == expected.tests

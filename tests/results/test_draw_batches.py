@@ -180,7 +180,7 @@ def test_the_covariances_of_a_batch_equal_those_of_single_fits(cov_type, monkeyp
         else:
             fit = on_a_bound(cov_type)
         expected = record_of(fit.bootstrap(8, interval="studentised")).draws
-        monkeypatch.setattr(batching, "vectorised", lambda: True)
+        monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: True)
         draws = record_of(fit.bootstrap(8, interval="studentised")).draws
     assert draws.counts == expected.counts
     assert_array_equal(np.isfinite(expected.covariances), True)

@@ -161,7 +161,7 @@ class Resampler:
 
     def placed(self, weights: Weights) -> Weights:
         """The weights for the methods below. On an accelerator, the last draw fills the batch."""
-        if not batching.vectorised():
+        if not devices.vectorised():
             return weights
         full = np.minimum(np.arange(self.width), batching.count_members(weights) - 1)
         move = jax.device_put if devices.mesh() is None else np.asarray
@@ -170,7 +170,7 @@ class Resampler:
     def _run(
         self, function: Program, static: Hashable, *arguments: PyTree, sharing: bool = False
     ) -> PyTree:
-        if batching.vectorised():
+        if devices.vectorised():
             return together(function, static, *arguments)
         width = self.width if sharing or _on_disk(arguments) else None
         return batched(function, static, *arguments, width=width)
@@ -178,7 +178,7 @@ class Resampler:
     def _copies(self, weights: Weights) -> bool:
         """Whether linear GMM gains by leaving out the units that a draw does not pick."""
         sample = self.problem.sample
-        if batching.vectorised() or devices.mesh() is not None or self.on_disk:
+        if devices.vectorised() or devices.mesh() is not None or self.on_disk:
             return False
         return (
             isinstance(self.problem.criterion, LinearGmm)
@@ -214,13 +214,13 @@ class Resampler:
         runs = [self._run(warm_run, criterion, summaries, each, region, steps) for each in starts]
         if len(runs) == 1:
             return runs[0]
-        return (_lowest_on_device if batching.vectorised() else _lowest)(runs)
+        return (_lowest_on_device if devices.vectorised() else _lowest)(runs)
 
     def _covariances(self, weights: Weights, summaries: PyTree, runs: Run) -> PyTree:
         """In the solver's coordinates. Those of draws that failed mean nothing."""
         problem, cov_type = self.problem, str(self.cov_type)
         sample = problem.sample._replace(weights=weights)
-        if batching.vectorised() or self.on_disk:
+        if devices.vectorised() or self.on_disk:
             static = problem.summary, problem.criterion, cov_type
             return self._run(
                 _covariance, static, Each(runs.theta), sample, summaries, problem.region

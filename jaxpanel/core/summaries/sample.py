@@ -19,7 +19,7 @@ from jaxpanel.runtime.arrays import map_over, namespace
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.scratch import Scratch
 from jaxpanel.runtime.stored import Stored
-from jaxpanel.runtime.trees import PyTree, take
+from jaxpanel.runtime.trees import PyTree
 
 CHUNK_ROWS = 1024
 SMALL_CHUNK_ROWS = 256
@@ -176,13 +176,15 @@ def _chunk_shape(count: int, shards: int = 1, most: int = CHUNK_ROWS) -> tuple[i
 
 
 def _most_rows(numbers: int, row_bytes: RowBytes) -> int:
-    """For units that hold so many numbers. A CPU is fastest if a chunk stays in its cache."""
-    if not batching.vectorised():
-        return CHUNK_ROWS
-    each = max(ROW_BYTES, PAIR_BYTES * numbers**2)
-    if row_bytes is not None:
-        each = max(each, row_bytes())
-    return max(batching.fitting(each, devices.free_memory(), MAX_CHUNK_ROWS), CHUNK_ROWS)
+    """For units that hold so many numbers."""
+
+    def needed() -> int:
+        usual = max(ROW_BYTES, PAIR_BYTES * numbers**2)
+        if row_bytes is None:
+            return usual
+        return max(usual, row_bytes())
+
+    return batching.rows_that_fit(needed, CHUNK_ROWS, MAX_CHUNK_ROWS)
 
 
 def _around(
@@ -195,8 +197,7 @@ def _around(
 ) -> Sample:
     """A sample without its units, each of which holds so many `numbers`."""
     counts = [int(each) for (each,) in devices.exchange([count])]
-    shards = len(devices.chosen()) // devices.processes()
-    shape = _chunk_shape(max(counts), shards, _most_rows(numbers, row_bytes))
+    shape = _chunk_shape(max(counts), devices.own_shares(), _most_rows(numbers, row_bytes))
 
     def place(values: np.ndarray, fill: ArrayLike | None = None) -> Array:
         return devices.share_out(to_chunks(values, fill, shape), 1)
@@ -308,7 +309,7 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
     They are the same units whatever the size of the sample's own chunks. They serve for means
     only: they have no clusters, and any sampling weights count as repetitions.
     """
-    if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or devices.mesh() is not None:
+    if _chunk_shape(int(sample.n_units))[0] < 4 * chunks or devices.divided():
         return None
     last = sample.n_units // CHUNK_ROWS - 1
     bare = Sample(*sample[:3], sampling=sample.sampling)
@@ -319,14 +320,12 @@ def parts(sample: Sample) -> list[Sample]:
     """A large sample that a CPU reads in place, cut into views of one shape; or else none."""
     if isinstance(units := sample.units, Stored):
         units = units.mapped if units.group is None else None
-    if devices.mesh() is not None or batching.vectorised() or isinstance(sample.weights, Poisson):
+    if isinstance(sample.weights, Poisson):
         return []
     if sum(leaf.nbytes for leaf in jax.tree.leaves(units)) < SPLIT_BYTES:
         return []
     bare = Sample(units, sample.weights, sample.present, sampling=sample.sampling)
-    arrays, chunks = jax.tree.map(np.asarray, bare), len(sample.weights)
-    cuts = (slice(first, first + _step(chunks)) for first in range(0, chunks, _step(chunks)))
-    return [jax.device_put(take(arrays, cut)) for cut in cuts]
+    return batching.views(bare, _step(len(sample.weights)))
 
 
 def numbers_of(
