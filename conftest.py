@@ -49,6 +49,6 @@ def _optimised(monkeypatch):
     from jaxpanel.runtime import cache, programs
 
     options, usual = programs._options, cache.settings
-    monkeypatch.setattr(programs, "_options", lambda platform: options(platform) | FULL_EFFORT)
+    monkeypatch.setattr(programs, "_options", lambda *given: FULL_EFFORT | options(*given))
     # The settings are part of a program's key, so both kinds stay loaded and never mix.
     monkeypatch.setattr(cache, "settings", lambda: (*usual(), "optimised"))

@@ -24,7 +24,7 @@ from jaxpanel.runtime import jaxprs
 from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree, is_traced
+from jaxpanel.runtime.trees import PyTree, any_traced, is_traced
 
 Mode = jax.lax.GatherScatterMode
 # Checks can stand inside these operations. They cannot in others, such as a linear solve.
@@ -88,7 +88,7 @@ def _with_check(equation: JaxprEqn) -> JaxprEqn:
 
 def _error(function: Traced, *arguments: PyTree) -> checkify.Error:
     checked = jaxpr_as_fun(jaxprs.rewritten(function.jaxpr, _with_check, enters=_can_hold_checks))
-    return checkify.checkify(checked)(*jax.tree.leaves(arguments))[0]
+    return checkify.checkify(checked)(*jax.tree.leaves(arguments), *function.values)[0]
 
 
 @program()
@@ -134,7 +134,7 @@ def _indexes(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
 
 def check_indices(role: str, function: Traced, *arguments: PyTree) -> None:
     """Refuse a function that indexes out of range at these arguments, unless they are traced."""
-    if function.values or not _indexes(function.jaxpr):
+    if any_traced(function) or not _indexes(function.jaxpr):
         return
     fails = _fails(function, *arguments)
     if is_traced(fails) or not fails:

@@ -2,16 +2,16 @@
 
 A traced function still points at the arrays that it closes over, and traces the rules of its
 custom derivatives only when they are needed. A fit compiles its tests and its bootstrap later, when
-the user may have changed both. So the arrays are copied and the rules are traced at once, and all
-of it goes into the hash by which compiled programs are found again.
+the user may have changed both. So the arrays are copied and the rules are traced at once. The
+arrays become arguments, and all else goes into the hash by which programs are found again.
 """
 
 import hashlib
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -26,31 +26,56 @@ from jaxpanel.runtime.trees import PyTree, is_traced
 
 # Standard errors take derivatives of a user's function up to this order.
 ORDER = 2
+# An array with more numbers than this is taken for data, and not for a table of coefficients.
+MOST_EMBEDDED = 256
 # JAX remembers the trace of a `jit` or of a loop's body, with the globals as they then were. Under
 # a new value of this context, it traces them again.
 _occasion = jax.make_user_context()
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Traced:
     """A function of the flat parameters, and perhaps of further arrays, with one output.
 
     Equality goes by the computation and not by the Python object. So a lambda written again does
     not compile again, and a function whose global variables have changed is never served stale.
 
-    Under `jit`, `vmap` or `grad`, the function may close over traced `values`. They are its leaves
-    as a pytree, and further inputs of its jaxpr.
+    The arrays that it closes over, traced ones included, are its `values`: its leaves as a pytree,
+    and the last inputs of its jaxpr. A program takes them as arguments, and so holds none of them.
+    Those that only an inner `jit` or a derivative's rule reads cannot be taken out. It `embeds`
+    data if one of these is large.
     """
 
     digest: str
     shape: tuple[int, ...]
     jaxpr: ClosedJaxpr = field(compare=False, repr=False)
-    values: tuple[Array, ...] = field(default=(), compare=False, repr=False)
+    embeds: bool
+    values: tuple[Any, ...] = field(default=(), compare=False, repr=False)
 
     def __call__(self, *arguments: PyTree) -> Array:
         """Evaluate it at `theta`, and at a unit if it takes one."""
         return jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments), *self.values)[0]
+
+    @property
+    def private(self) -> bool:
+        """Whether a program with this static argument would hold the user's arrays."""
+        return self.embeds or any(value is not None for value in self.values)
+
+    @cached_property
+    def _identity(self) -> tuple[Hashable, ...]:
+        def contents(value: Any) -> Hashable:
+            if isinstance(value, np.ndarray):
+                return hashlib.sha256(value.tobytes()).digest()
+            return id(value)
+
+        return self.digest, *map(contents, self.values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], "Traced"]:
         """The leaves, and the rest."""
@@ -59,7 +84,7 @@ class Traced:
     @classmethod
     def tree_unflatten(cls, rest: "Traced", values: Sequence[Array]) -> "Traced":
         """The inverse."""
-        return replace(rest, values=tuple(values))
+        return replace(rest, values=tuple(values)) if values else rest
 
 
 def is_key(values: object) -> bool:
@@ -72,6 +97,7 @@ class _Freezer:
 
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
+        self.embeds = False
 
     def copy(self, jaxpr: ClosedJaxpr, order: int) -> ClosedJaxpr:
         """The jaxpr with its own constants, and with derivatives up to `order` that have theirs."""
@@ -96,6 +122,7 @@ class _Freezer:
         if isinstance(value, np.ndarray):
             value = value.copy()
         array = np.asarray(value)
+        self.embeds |= array.size > MOST_EMBEDDED
         self.hash.update(repr((array.dtype, array.shape)).encode() + array.tobytes())
         return value
 
@@ -179,7 +206,10 @@ def freeze(function: Callable[..., Array], *arguments: PyTree) -> Traced:
     freezer = _Freezer()
     with _occasion(uuid.uuid4()):
         jaxpr = jax.make_jaxpr(function)(*arguments)
-        if values := tuple(filter(is_traced, jaxpr.consts)):
+        values = tuple(each for each in jaxpr.consts if is_traced(each) or not is_key(each))
+        if values:
             jaxpr = _reading_from_inputs(jaxpr, values)
         jaxpr = in_both_modes(freezer.copy(jaxpr, ORDER))
-    return Traced(freezer.hash.hexdigest(), jaxpr.out_avals[0].shape, jaxpr, values)
+    values = tuple(each if is_traced(each) else np.array(each) for each in values)
+    digest, shape = freezer.hash.hexdigest(), jaxpr.out_avals[0].shape
+    return Traced(digest, shape, jaxpr, freezer.embeds, values)

@@ -103,7 +103,8 @@ def _fails_in_reverse(jaxpr: ClosedJaxpr) -> bool:
     try:
         jax.make_jaxpr(backward(backward(jaxpr_as_fun(jaxpr))))(*jaxpr.in_avals)
     except Exception as error:
-        return "while_loop" in str(error)
+        # Any other failure shows again when the fit needs that derivative.
+        return isinstance(error, ValueError)
     return False
 
 

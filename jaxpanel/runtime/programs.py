@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.extend.core
 import numpy as np
-from jax.stages import Compiled
+from jax.stages import Compiled, Traced
 
-from jaxpanel.runtime import admission, cache, devices
+from jaxpanel.runtime import admission, cache, devices, effort
 from jaxpanel.runtime.devices import chosen, own_device
 from jaxpanel.runtime.footprint import peak_bytes
 from jaxpanel.runtime.forwarding import completed, forwarding
@@ -23,14 +23,15 @@ from jaxpanel.runtime.trees import (
     PyTree,
     Skeleton,
     any_on_disk,
-    any_traced,
     is_traced,
     resident_bytes,
-    split_traced,
+    split_arrays,
 )
 
 # Each program takes some hundred of the 65,530 memory maps that Linux allows a process.
 MAX_LOADED = 128
+# The `repeats` of a program that runs for each draw or replication.
+MANY = 1000
 # A portable program runs in NumPy on arguments of up to so many bytes.
 NUMPY_BYTES = 1 << 25
 with jax.core.eval_context():
@@ -38,7 +39,10 @@ with jax.core.eval_context():
 
 
 def _describe(value: Any) -> Hashable:
-    """A static argument in terms that mean the same in every process; or else a TypeError."""
+    """A static argument in terms that mean the same in every process; or else a TypeError.
+
+    One that is `private` would bring a user's data into the program, which then stays off the disk.
+    """
     if isinstance(value, str | int | float | np.generic | None):
         return value
     if isinstance(value, tuple):
@@ -47,24 +51,11 @@ def _describe(value: Any) -> Hashable:
         return _describe(value.function)
     named: Any = value if isfunction(value) else type(value)
     name = f"{named.__module__}.{named.__qualname__}"
-    if not name.startswith("jaxpanel.") or "<" in name:
+    if not name.startswith("jaxpanel.") or "<" in name or getattr(value, "private", False):
         raise TypeError
     if isfunction(value):
         return name
     return name, *(_describe(getattr(value, each.name)) for each in fields(value) if each.compare)
-
-
-def _options(platform: str) -> dict[str, Any]:
-    """On a CPU, the older code generator compiles twice as fast, and its code is no slower.
-
-    The operations are too small to gain from a schedule that runs them side by side.
-    """
-    if platform == "cpu" and jax.__version__.startswith("0.10."):
-        return {
-            "xla_cpu_use_fusion_emitters": False,
-            "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-        }
-    return {}
 
 
 def _type(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
@@ -76,18 +67,6 @@ def _type(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
 def inside_trace() -> bool:
     """Whether the call comes from under `jit`, `vmap` or `grad`, even with constant inputs."""
     return jax.extend.core.get_opaque_trace_state() != _AT_TOP
-
-
-def _with_room(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function that recurses deeply, as tracing does.
-
-    CPython keeps frames in small blocks, and maps a new one each time that the stack crosses an
-    edge. A frame this large gets a large block, and the calls below it use what is left.
-    """
-    return function(*arguments)
-
-
-_with_room.__code__ = _with_room.__code__.replace(co_stacksize=1 << 16)
 
 
 def _elsewhere(leaf: object, device: jax.Device) -> bool:
@@ -140,14 +119,16 @@ class Program:
     """A jitted function whose first `static` arguments are frozen records.
 
     If it is `portable`, a CPU runs it in NumPy on small arguments, where compiling would not pay.
-    A static argument can forbid that with its own attribute `portable`.
+    A static argument can forbid that with its own attribute `portable`. `repeats` is about how
+    often one task calls it, for the compiler to weigh its effort.
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], static: int, portable: bool = False
+        self, function: Callable[..., PyTree], static: int, portable: bool = False, repeats: int = 1
     ) -> None:
         update_wrapper(self, function)
-        self.function, self.static, self._portable = function, static, portable
+        self.function, self.static = function, static
+        self._portable, self.repeats = portable, repeats
         self.jitted = jax.jit(self._guarded, static_argnums=range(static))
         self.lower = self.jitted.lower
         self._reopened = jax.jit(self._closing_over, static_argnums=0)
@@ -165,25 +146,25 @@ class Program:
     def bound(self, *arguments: PyTree) -> Callable[..., PyTree]:
         """The function of the arguments that are not static, for any that are like these.
 
-        Inside a trace, and across devices, it is the plain jitted function. Traced values that a
+        Inside a trace, and across devices, it is the plain jitted function. The arrays that a
         user's function closes over pass from the static arguments to the rest.
         """
-        static, rest = arguments[: self.static], arguments[self.static :]
-        if any_traced(static):
-            return partial(self._reopened, *split_traced(static))
+        static = arguments[: self.static]
+        skeleton, values = split_arrays(static)
+        rest = values, *arguments[self.static :]
         leaves, tree = jax.tree.flatten(rest)
         device, *others = chosen()
         if others or inside_trace() or any(_elsewhere(leaf, device) for leaf in leaves):
-            return partial(self.jitted, *static)
+            return partial(self._reopened, skeleton, values)
         if self._portable and not devices.vectorised() and _suits_numpy(static, rest):
             return partial(_in_numpy, partial(self.function, *static))
-        key = static, tree, tuple(map(_type, leaves)), device, cache.settings()
+        key = skeleton, tree, tuple(map(_type, leaves)), device, cache.settings()
         if (slot := _slot(self, key)).compiled is None:
             with slot.lock:
                 slot.compiled = slot.compiled or admission.admitted(
                     self._prepare(key, rest), resident_bytes(rest)
                 )
-        return partial(completed, slot.compiled)
+        return partial(completed, slot.compiled, values)
 
     def footprint(self, *arguments: PyTree) -> int:
         """About how many bytes a call needs beside its arguments. Nothing is compiled."""
@@ -191,29 +172,40 @@ class Program:
         return _footprint(self, arguments[: self.static], tree, tuple(map(_type, leaves)))
 
     def _prepare(self, key: tuple[Any, ...], arguments: tuple[PyTree, ...]) -> Compiled:
-        static, tree, types, device, settings = key
-        options = _options(device.platform)
-        path = _entry((self, *static), (tree, types, options, settings), device)
+        skeleton, tree, types, device, settings = key
+        static = skeleton.filled([None] * len(arguments[0]))
+        path = _entry((self, *static), (tree, types, settings), device)
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
+
+        def whole(values: list[jax.Array], *rest: PyTree) -> PyTree:
+            return self.function(*skeleton.filled(values), *rest)
+
         # JAX would keep the machine code for as long as the function that it traced.
-        function = guarded(forwarding(partial(self.function, *static)))
+        function = guarded(forwarding(whole))
         # Profiles and JAX's logs show the name, and that of a program which this one maps.
         named = [each for each in (self, *static) if isinstance(each, Program)]
         function.__name__ = named[-1].function.__name__
-        lowered = _with_room(jax.jit(function).lower, *arguments)
-        code = lowered.compile(options)
+        traced = jax.jit(function).trace(*arguments)
+        lowered = traced.lower()
+        code = lowered.compile(_options(traced, max(each.repeats for each in named)))
         if path is not None and "callback" not in lowered.as_text():
             cache.write(path, code)
         return code
 
 
-def program(static: int = 1, portable: bool = False) -> Callable[[Callable[..., PyTree]], Program]:
+def _options(traced: Traced, repeats: int) -> dict[str, Any]:
+    return effort.compiler_options(chosen()[0].platform, repeats * effort.work(traced.jaxpr))
+
+
+def program(
+    static: int = 1, portable: bool = False, repeats: int = 1
+) -> Callable[[Callable[..., PyTree]], Program]:
     """The decorator. Its functions take positional arguments only."""
-    return lambda function: Program(function, static, portable)
+    return lambda function: Program(function, static, portable, repeats)
 
 
 def compiled(function: Callable[..., PyTree], *arguments: PyTree) -> Any:
-    """Any function, compiled for arguments like these in the way that programs are."""
-    lowered = jax.jit(guarded(function)).lower(*arguments)
-    return lowered.compile(_options(chosen()[0].platform))
+    """Any function that is to run many times, compiled in the way that programs are."""
+    traced = jax.jit(guarded(function)).trace(*arguments)
+    return traced.lower().compile(_options(traced, MANY))

@@ -69,8 +69,6 @@ def _first_members(
         return jax.tree.map(put, results, one(index))
 
     width = len(jax.tree.leaves(members)[0])
-    if width == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(static, take(members, 0), *shared))
     like = jax.eval_shape(one, count)
     blank = jax.tree.map(lambda leaf: jnp.zeros((width, *leaf.shape), leaf.dtype), like)
     return jax.lax.fori_loop(0, count, fill, blank)

@@ -1,6 +1,6 @@
 """Pytrees: nested dicts, tuples and records of arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -42,22 +42,31 @@ def held(tree: PyTree) -> PyTree:
 
 
 class Skeleton(NamedTuple):
-    """A pytree with None in place of its traced leaves."""
+    """A pytree with None in place of some leaves."""
 
     tree: PyTreeDef
     leaves: tuple[object, ...]
 
-    def filled(self, values: Sequence[Array]) -> PyTree:
+    def filled(self, values: Sequence[Array | None]) -> PyTree:
         """The pytree, with `values` in those places."""
         rest = iter(values)
         return self.tree.unflatten([next(rest) if leaf is None else leaf for leaf in self.leaves])
 
 
+def _split(tree: PyTree, taken: Callable[[object], bool]) -> tuple[Skeleton, list[Array]]:
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if taken(leaf) else leaf for leaf in leaves)
+    return Skeleton(structure, rest), list(filter(taken, leaves))
+
+
 def split_traced(tree: PyTree) -> tuple[Skeleton, list[Array]]:
     """Take the traced leaves out, so that they can be passed as arguments."""
-    leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if is_traced(leaf) else leaf for leaf in leaves)
-    return Skeleton(structure, rest), list(filter(is_traced, leaves))
+    return _split(tree, is_traced)
+
+
+def split_arrays(tree: PyTree) -> tuple[Skeleton, list[Array]]:
+    """The same for all arrays."""
+    return _split(tree, lambda leaf: isinstance(leaf, np.ndarray | Array))
 
 
 class OnDisk:

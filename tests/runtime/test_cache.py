@@ -2,12 +2,11 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
-from jaxpanel.core.summaries.moments import CompleteMoments
-from jaxpanel.core.summaries.sample import make_sample
-from jaxpanel.core.summaries.summariser import summarise
+import jaxpanel as jp
 from jaxpanel.runtime import cache, programs
 from tests.helpers import compilations
 
@@ -20,12 +19,21 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+def means(rows):
+    return rows.mean(axis=0)
+
+
+# Only the package's own functions are stored.
+means.__module__ = "jaxpanel.tests"
+MEANS = programs.Program(means, static=0)
+
+
 def compiles(rows=ROWS):
     """Whether a process without loaded programs would compile. The result must be right."""
     programs._slot.cache_clear()
     with compilations() as names:
-        moments, _ = summarise(CompleteMoments(), make_sample(rows), None)
-    np.testing.assert_allclose(moments.mean, rows.mean(axis=0))
+        found = MEANS(rows)
+    np.testing.assert_allclose(found, rows.mean(axis=0))
     return bool(names)
 
 
@@ -66,6 +74,30 @@ def test_the_oldest_programs_make_room(folder, monkeypatch):
     compiles(ROWS[:, :1])
     assert len(list(folder.iterdir())) == 1
     assert not old.exists()
+
+
+def weighted_mean(weights, wrap=lambda function: function):
+    """The weights are the user's data, which the function closes over."""
+    total = wrap(lambda p: (weights * p).sum())
+    fit = jp.fit_likelihood(lambda p, y: -((y - total(p)) ** 2), ROWS[:, 0], 1.0, solver="lm")
+    assert fit.params.item() == pytest.approx(ROWS[:, 0].mean() / weights.sum())
+
+
+def test_other_values_in_a_closure_compile_nothing(folder):
+    weighted_mean(np.linspace(1, 2, 7))
+    with compilations() as names:
+        weighted_mean(np.linspace(3, 5, 7))
+    assert names == []
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_the_data_in_a_closure_stay_off_the_disk(folder, wrap):
+    weights = np.random.default_rng(1).random(300)
+    programs._slot.cache_clear()
+    weighted_mean(weights, wrap)
+    stored = [path.read_bytes() for path in folder.iterdir()]
+    assert stored
+    assert not any(weights[:2].tobytes() in each for each in stored)
 
 
 def test_a_new_process_fits_from_the_cache_alone_even_if_jax_defaults_to_a_gpu():

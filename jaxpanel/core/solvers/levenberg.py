@@ -277,7 +277,7 @@ def init(
     xp, shape = namespace(start), start.shape
     vector, number, count = xp.zeros(shape), xp.zeros(shape[:-1]), xp.zeros(shape[:-1], int)
     square = xp.zeros((*shape, shape[-1]))
-    region = Region(*(vector + limit for limit in limits.region))
+    region = jax.tree.map(lambda limit: vector + limit, limits.region)
     start = xp.clip(start, region.lower, region.upper)
     point = Point(start, number + xp.nan, vector, square, number + 1)
     return State(
