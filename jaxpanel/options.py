@@ -1,10 +1,98 @@
-"""Checks of the options that estimators and results share."""
+"""The options that estimators share, each declared once, and checks for any option.
+
+Signatures, docstrings, the reference and the command line all read `SHARED`. The command's help
+must appear at once, so nothing here imports JAX.
+"""
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, NamedTuple, TypedDict, get_args
 
 from jaxpanel.errors import ModelError
+
+
+class Option(NamedTuple):
+    """A shared option's default and help. One that has a `least` value is a whole number."""
+
+    default: Any
+    help: str
+    least: int | None = None
+
+
+class Options(TypedDict, total=False):
+    """As the type of ``**options``, this shows the names to editors too."""
+
+    cov_type: Annotated[
+        str,
+        Option("robust", 'The kind of standard errors. "robust" is the sandwich.'),
+    ]
+    subset: Annotated[
+        str | None,
+        Option(
+            None,
+            'A condition that picks the rows to explain, such as "year >= 1980 & sample == 1". '
+            "Lags still read all rows.",
+        ),
+    ]
+    cluster: Annotated[
+        Any,
+        Option(
+            None,
+            "A column that is constant within units, such as the industry. Inference then allows "
+            "for any dependence among the units of a cluster.",
+        ),
+    ]
+    unit_weights: Annotated[
+        Any,
+        Option(
+            None,
+            "A column of sampling weights that is constant within units. Units with none, or "
+            "with zero, are left out.",
+        ),
+    ]
+    starts: Annotated[
+        int | None,
+        Option(
+            None,
+            "The number of starting values. By default, starts are added until there is evidence "
+            "that the lowest optimum is found.",
+            least=1,
+        ),
+    ]
+    seed: Annotated[int, Option(0, "The seed that draws the starting values.", least=0)]
+    solver: Annotated[
+        Any,
+        Option("lm", '"lm" (Levenberg-Marquardt), "lbfgs", "adam" or an optax optimiser.'),
+    ]
+    max_steps: Annotated[
+        int,
+        Option(1000, "The most steps that the solver may take from one start.", least=1),
+    ]
+    device: Annotated[
+        Any,
+        Option(
+            None,
+            '"cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX\'s default device.',
+        ),
+    ]
+
+
+SHARED: dict[str, Option] = {
+    name: get_args(hint)[1] for name, hint in Options.__annotations__.items()
+}
+# Every estimator takes these, and names any others that it takes.
+ALWAYS = ("cov_type", "cluster", "unit_weights", "device")
+
+
+def with_defaults(given: Any) -> Options:
+    """Every shared option, from those that are `given`. Whole numbers are checked."""
+    options: Any = {}
+    for name, option in SHARED.items():
+        value = given.get(name, option.default)
+        if option.least is not None and value is not option.default:
+            value = check_count(name, value, option.least)
+        options[name] = value
+    return options
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

@@ -178,7 +178,7 @@ def _with_lagged_periods(
 def read_variables(
     data: Any,
     evaluate: Callable[[Grid], tuple[Facts, Mapping[Any, np.ndarray]]],
-    cluster: Hashable,
+    options: Any,
     cross_section: bool = False,
     *,
     unit_weights: Hashable = None,
@@ -197,6 +197,11 @@ def read_variables(
     periods before and after the subset it can use. Periods that a model cannot use are left out.
     """
     facts: list[Facts] = []
+    cluster = options
+    if isinstance(options, dict):
+        cluster = options["cluster"]
+        unit_weights = options["unit_weights"]
+        subset = options["subset"]
     cluster = one_name(cluster)
     unit_weights = one_name(unit_weights)
     marks = None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 from itertools import chain
 from operator import call
@@ -32,6 +32,8 @@ from jaxpanel.fitting.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.fitting.fit_tests import fit_tests
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import reporting
 from jaxpanel.fitting.prediction.coefficients import Equation
 from jaxpanel.fitting.prediction.predictor import FormulaPredictor
 from jaxpanel.fitting.references import (
@@ -41,9 +43,16 @@ from jaxpanel.fitting.references import (
     wald_reference,
     weight_warnings,
 )
-from jaxpanel.fitting.searching import Settings, search_warnings
+from jaxpanel.fitting.searching import (
+    USUAL_STARTS,
+    Settings,
+    search,
+    search_around,
+    search_warnings,
+)
 from jaxpanel.fitting.sensitivity import MomentUnits, sensitivity_table
 from jaxpanel.results.estimates import Estimates, push_forward
+from jaxpanel.results.fit import fit_of
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.influences import influences_of
@@ -270,3 +279,51 @@ def conclude(
             *size_warnings(problem.sample),
         ]
     return fit.warned(alerts)
+
+
+def _search(model: Model, problem: Problem, settings: Settings) -> Search:
+    if isinstance(model.starts, Search):
+        return model.starts
+    if model.starts is not None:
+        return search(problem, model.starts, settings, model.further)
+    start = model.parameters.start[: len(problem.region.lower)]
+    if problem.criterion.quadratic:
+        return search(problem, start[None], settings)
+    return search_around(problem, start, settings, USUAL_STARTS)
+
+
+def estimate(model: Model, settings: Settings) -> Record:
+    """Fit a model that has read its data. A staged estimator calls this for its inner fits."""
+    table = model.parameters
+    problem = reporting(model.objective, table)
+    settings = replace(settings, cov_type=model.cov_type or settings.cov_type)
+    own = {each.name for each in fields(Description)} & {each.name for each in fields(Model)}
+    description = Description(
+        model.name,
+        table.names,
+        layout=table.layout,
+        primary=table.positions(table.shown),
+        floors=model.floors or table.floor.copy,
+        delicate=table.positions(model.delicate),
+        **{name: getattr(model, name) for name in own - {"floors", "delicate", "tables"}},
+    )
+    found = _search(model, problem, settings)
+    record = conclude(problem, found, description, settings, model.failure)
+    if model.finish is not None:
+        record = model.finish(record)
+    return _with_extras(record, model)
+
+
+def _with_extras(record: Record, model: Model) -> Record:
+    """Add the tests and tables that the model computes from its fit, once the user asks."""
+    fit = fit_of(record)
+    tables: dict[str, Table] = {}
+    for name, table in model.tables.items():
+        if isinstance(table, pd.DataFrame):
+            tables[name] = table.copy
+        else:
+            tables[name] = keeping_devices(partial(table, fit))
+    testing = record.testing
+    if model.tests is not None and record.converged:
+        testing = testing._replace(later=_on_demand(model.tests, fit))
+    return replace(record, tables=tables | record.tables, testing=testing)

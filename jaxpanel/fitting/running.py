@@ -1,6 +1,6 @@
 """What surrounds every estimator: its devices, and its data in memory, on disk or on many hosts."""
 
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial, wraps
@@ -20,6 +20,7 @@ from jaxpanel.fitting.prediction.predictor import FormulaPredictor
 from jaxpanel.fitting.prediction.source import Source
 from jaxpanel.io.on_disk import ParquetData, scan_of
 from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.results.record import Record
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.memory import shortage
@@ -71,7 +72,7 @@ def _strings(value: object) -> Iterator[str]:
 
 
 @contextmanager
-def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
+def _untransformed(given: PyTree) -> Iterator[None]:
     """Step out of a surrounding `jit`, `vmap` or `grad`, if the fit reads none of its values."""
     if not inside_trace():
         yield
@@ -85,14 +86,42 @@ def _untransformed(given: Mapping[str, object]) -> Iterator[None]:
         raise ModelError(TRANSFORMED) from None
 
 
-def _with_source(fit: Fit, data: Any, given: Mapping[str, Any]) -> Fit:
-    """Let a regression read its data again, for residuals."""
-    record = record_of(fit)
-    if "formula" not in given or not isinstance(record.predictor, FormulaPredictor):
-        return fit
-    source, timed = Source.kept(data, given["formula"]), bool(given.get("time_effects"))
-    predictor = replace(record.predictor, source=source, time_effects=timed)
-    return fit_of(replace(record, predictor=predictor))
+@contextmanager
+def opened(data: Any, words: Sequence[str], only_named: bool) -> Iterator[Any]:
+    """Data in memory as they are, or files as a stream. See `FileStream` for the rest."""
+    if not isinstance(data, ParquetData):
+        yield data
+        return
+    from jaxpanel.io.stream import FileStream  # Its readers are slow to import.
+
+    scan = scan_of(data)
+    try:
+        with closing(FileStream(scan, words, only_named)) as stream:
+            yield stream
+    except UnknownColumn as error:
+        # The blocks hold only the columns that the call names.
+        raise unknown_column(error.name, (*scan.columns, *scan.partitions)) from None
+
+
+def run(fit_to: Callable[[Any], Record], data: Any, call: Mapping[str, Any]) -> Fit:
+    """Apply `fit_to` to the opened data, on the chosen devices. `call` has the other arguments."""
+    on_disk = isinstance(data, ParquetData)
+    words = list(_strings(list(call.values())))
+    only_named = "formula" in call or isinstance(call.get("columns"), str | list | tuple)
+    with (
+        devices.placed(_read_device(call.get("device"), on_disk)),
+        single_threaded_blas(),
+        _untransformed((data, call)),
+        opened(data, words, only_named) as readable,
+    ):
+        record = fit_to(readable)
+    if "formula" in call and isinstance(record.predictor, FormulaPredictor):
+        # Residuals read the data again, when the user asks for them.
+        source = Source.kept(data, call["formula"])
+        timed = bool(call.get("time_effects"))
+        predictor = replace(record.predictor, source=source, time_effects=timed)
+        record = replace(record, predictor=predictor)
+    return fit_of(record)
 
 
 def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
@@ -101,26 +130,13 @@ def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]
     slot = "panel" if "panel" in parameters.parameters else "data"
 
     @wraps(function)
-    @single_threaded_blas()
-    def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
+    def public(*arguments: Options.args, **options: Options.kwargs) -> Fit:
         given = parameters.bind(*arguments, **options).arguments
-        on_disk = isinstance(source := given[slot], ParquetData)
-        with _untransformed(given), devices.placed(_read_device(given.get("device"), on_disk)):
-            if not on_disk:
-                return _with_source(function(*arguments, **options), source, given)
-            from jaxpanel.io.stream import FileStream  # Its readers are slow to import.
+        data = given.pop(slot)
+        call: Callable[..., Fit] = partial(function, **given)
+        return run(lambda readable: record_of(call(**{slot: readable})), data, given)
 
-            named = "formula" in given or isinstance(given.get("columns"), str | list | tuple)
-            data, words = scan_of(given.pop(slot)), list(_strings(list(given.values())))
-            call: Callable[..., Fit] = partial(function, **given)
-            try:
-                with closing(FileStream(data, words, only_named=named)) as stream:
-                    return _with_source(call(**{slot: stream}), source, given)
-            except UnknownColumn as error:
-                # The blocks hold only the columns that the call names.
-                raise unknown_column(error.name, (*data.columns, *data.partitions)) from None
-
-    return run
+    return public
 
 
 def check_memory(floats: float, what: str, remedy: str) -> None:

@@ -32,7 +32,7 @@ from jaxpanel.core.solvers.multistart import (
 from jaxpanel.core.solvers.run import SAME_VALUE, Run, Status
 from jaxpanel.errors import ConvergenceWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.convergence import ENDINGS
-from jaxpanel.options import check_choice, check_count
+from jaxpanel.options import Options, check_choice, check_count
 from jaxpanel.runtime.trees import join, take
 
 # The starts of one more round, as rows, from the search so far and that round's random numbers.
@@ -65,6 +65,16 @@ class Settings:
             check_count("starts", self.starts)
         check_count("seed", self.seed, 0)
         check_count("max_steps", self.max_steps)
+
+    @classmethod
+    def of(cls, options: Options) -> "Settings":
+        """The part of the shared options that concerns the search and the standard errors."""
+        cov_type = options["cov_type"]
+        if cov_type == "doubly-corrected":
+            cov_type = "robust"  # It is the same sandwich, of a criterion with more terms.
+        return cls(
+            cov_type, options["starts"], options["seed"], options["max_steps"], options["solver"]
+        )
 
     def first_round(self, usual: int) -> int:
         """The number of starts to begin with: the user's, or else the estimator's `usual` one."""
