@@ -19,10 +19,9 @@ from jaxpanel.errors import (
     Use,
 )
 from jaxpanel.output import FilePath
-from jaxpanel.results.checkpoint import PARAMETERS, Results, run_batches
+from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.record import Record, Tests
-from jaxpanel.results.solved import MAX_RIVALS
 from jaxpanel.results.wording import counted
 from jaxpanel.runtime import batching, devices
 from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
@@ -154,7 +153,7 @@ def bootstrap(
     identity = {
         "task": "bootstrap",
         "seed": seed,
-        PARAMETERS: list(fit.estimates.names),
+        "list of parameters": list(fit.estimates.names),
         "sample size": [fit.n_units, fit.nobs],
         "studentising": cov_type,
         # A file without this entry holds multinomial draws.
@@ -162,10 +161,7 @@ def bootstrap(
     }
     restarts = solved.restarts(fit.regular).tolist()
     compute = partial(batches.compute, restarts)
-    # The first revision of the draws also started from optima that tie.
-    with_ties = [solved.found.optima[0], *solved.unrejected(fit.regular)[:MAX_RIVALS]]
-    outdated = None if with_ties == restarts else partial(batches.compute, with_ties)
-    results = run_batches(compute, count, batches.size, identity, checkpoint, progress, outdated)
+    results = run_batches(compute, count, batches.size, identity, checkpoint, progress)
     draws = _collect(fit, results)
     details = fit.account.details | ({"Resampling": "Poisson"} if resample == "poisson" else {})
     resampled = replace(

@@ -9,7 +9,6 @@ import shutil
 import time
 import zipfile
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -23,13 +22,13 @@ from jaxpanel.runtime.devices import exchange, process
 from jaxpanel.runtime.trees import join, take
 
 FORMAT, VERSION = "jaxpanel checkpoint", 1
-# Rises when a correction changes the results of some runs. A file without the key has the first.
-REVISION = 3
-# Stands for the revision of a file that lacks some estimates, which a later release added.
-NARROWER, PARAMETERS = 0, "list of parameters"
+# Rises when the way to compute a task changes. A file without the key has the first.
+REVISION = 4
 SECONDS_BETWEEN_WRITES = 2.0
 # A replayed task must agree with the stored one to this share of the results' spread.
 REPLAY_TOLERANCE = 1e-5
+# Of another revision's tasks, so many are replayed beside the extreme ones.
+REPLAYED = 64
 
 Results = dict[str, np.ndarray]
 Compute = Callable[[Sequence[int]], Results]
@@ -56,46 +55,54 @@ def _read(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
     if version > VERSION:
         raise CheckpointError(f"{path} has format version {version}. Upgrade jaxpanel to read it.")
     results.pop("null", None)  # Earlier releases also kept draws for the test of fit.
-    names, theirs = identity.get(PARAMETERS, []), stored.get(PARAMETERS, [])
-    narrower = identity["task"] == "bootstrap" and set() < set(theirs) < set(names)
     for key, value in identity.items():
-        if stored.get(key) != value and not (narrower and key == PARAMETERS):
+        if stored.get(key) != value:
             raise CheckpointError(
                 f"{path} belongs to another run: its {key} differs. Choose another path."
             )
-    if not (narrower and results):
-        return results, header.get("revision", 1)
-    values = np.full((len(results["values"]), len(names)), np.nan)
-    values[:, list(map(names.index, theirs))] = results["values"]
-    return results | {"values": values}, NARROWER
+    return results, header.get("revision", 1)
 
 
-def _replays(stored: Results, compute: Compute, keys: Sequence[str] = ()) -> bool:
-    """Redo some stored tasks. That tells apart any two models or data sets, users' own included.
+def _succeeded(results: Results) -> np.ndarray:
+    return results["status"] == results["status"].dtype.type()
 
-    The results must agree in `keys`; by default in all.
+
+def _to_replay(stored: Results, revision: int) -> list[int]:
+    """Two tasks tell apart any two models or data sets, users' own included.
+
+    Another release may differ in only a few tasks, most likely in those with extreme estimates.
     """
-    values = stored["values"]
-    usable = np.flatnonzero(stored["status"] == stored["status"].dtype.type())
-    tasks = sorted({*usable[:1].tolist(), *usable[-1:].tolist()}) or [0]
-    again = compute(tasks)
-    same = bool(keys) or again.keys() == stored.keys()
-    same &= (again["status"] == stored["status"][tasks]).all()
-    for key in keys or stored if same and len(usable) else ():
-        if stored[key].dtype == values.dtype:
-            rows = np.ma.masked_invalid(stored[key][usable])
-            margin = REPLAY_TOLERANCE * np.ma.filled(np.ma.median(abs(rows - rows[0]), axis=0), 0.0)
-            same &= np.isclose(again[key], stored[key][tasks], 1e-7, margin, equal_nan=True).all()
-    return bool(same)
+    usable = np.flatnonzero(_succeeded(stored))
+    if not len(usable):
+        return [0]
+    tasks = [usable[0], usable[-1]]
+    if revision != REVISION:
+        values = stored["values"][usable]
+        tasks += [*usable[values.argmin(axis=0)], *usable[values.argmax(axis=0)]]
+        tasks += [*np.linspace(0, len(stored["values"]) - 1, REPLAYED, dtype=int)]
+    return np.unique(tasks).tolist()
 
 
-def _only_stored(compute: Compute, stored: Results, tasks: Sequence[int]) -> Results:
-    """The results, with NaN for the estimates that the file lacks."""
-    again, lacking = compute(tasks), np.isnan(stored["values"]).all(axis=0)
-    return again | {"values": np.where(lacking, np.nan, again["values"])}
+def _agreement(stored: Results, again: Results, tasks: list[int], key: str) -> np.ndarray:
+    """For each replayed task, whether it succeeded both times with the same numbers in `key`."""
+    rows = np.ma.masked_invalid(stored[key][_succeeded(stored)])
+    spread = np.ma.filled(np.ma.median(abs(rows - rows[:1]), axis=0), 0.0)
+    margin = REPLAY_TOLERANCE * spread
+    close = np.isclose(again[key], stored[key][tasks], 1e-7, margin, equal_nan=True)
+    return close.all(axis=tuple(range(1, close.ndim))) & _succeeded(again)
 
 
-def _set_aside(path: Path, change: str = "corrected") -> None:
+def _same(stored: Results, again: Results, tasks: list[int]) -> bool:
+    succeeded = _succeeded(stored)[tasks]
+    if again.keys() != stored.keys() or (_succeeded(again) != succeeded).any():
+        return False
+    if not succeeded.any():
+        return True
+    numeric = [key for key in stored if stored[key].dtype == float]
+    return all(_agreement(stored, again, tasks, key)[succeeded].all() for key in numeric)
+
+
+def _set_aside(path: Path) -> None:
     """Keep a file of results that have since changed, under a name that is free."""
     names = (path.with_name(f"{path.name}.old{number or ''}") for number in count())
     spare = next(name for name in names if not name.exists())
@@ -104,31 +111,30 @@ def _set_aside(path: Path, change: str = "corrected") -> None:
             shutil.copy2(path, spare)
     except OSError as error:
         raise CheckpointError(f"Cannot write {spare}: {error.strerror}.") from None
-    text = f"{path} holds results of an earlier release that have since been {change}."
-    warn(
-        JaxpanelWarning(
-            f"{text} They are computed again, and the old file is kept as {spare}.", use=Use.ALL
-        )
+    text = (
+        f"{path} holds results of another release, some of which have since been corrected. All "
+        f"are computed again, and the old file is kept as {spare}."
     )
+    warn(JaxpanelWarning(text, use=Use.ALL))
 
 
-def _usable(
-    path: Path, identity: dict[str, Any], compute: Compute, outdated: Compute | None
-) -> Results:
-    """The stored results, if they are this run's and still right."""
+def _usable(path: Path, identity: dict[str, Any], compute: Compute, batch: int) -> Results:
+    """The stored results, if this run would give them too."""
     stored, revision = _resume(path, identity)
-    if revision == NARROWER and _replays(
-        stored, partial(_only_stored, compute, stored), ["values"]
-    ):
-        _set_aside(path, "extended by further estimates")
+    if not stored:
         return {}
-    old, outdated = revision < REVISION, outdated if revision <= 1 else None
-    if not stored or (not outdated and _replays(stored, compute)):
+    tasks = _to_replay(stored, revision)
+    again = join([compute(tasks[first : first + batch]) for first in range(0, len(tasks), batch)])
+    if _same(stored, again, tasks):
         return stored
-    if old and _replays(stored, outdated or compute, [] if outdated else ["values"]):
-        _set_aside(path)
-        return {}
-    raise CheckpointError(f"{path} belongs to another model or data set. Choose another path.")
+    cause = "belongs to another model or data set"
+    if revision != REVISION:
+        # Estimates that agree in even one task show that the file is this run's.
+        if _succeeded(stored).any() and _agreement(stored, again, tasks, "values").any():
+            _set_aside(path)
+            return {}
+        cause += ", or to a release that estimated this model differently"
+    raise CheckpointError(f"{path} {cause}. Choose another path.")
 
 
 def _resume(path: Path, identity: dict[str, Any]) -> tuple[Results, int]:
@@ -156,17 +162,16 @@ def run_batches(
     identity: dict[str, Any],
     checkpoint: FilePath | None,
     progress: bool,
-    outdated: Compute | None = None,
 ) -> Results:
     """The results of tasks 0 to `total` - 1.
 
-    `compute(tasks)` returns arrays with a row for each task, among them ``values`` and a
-    ``status`` that is zero or empty on success. A checkpoint may hold more or fewer tasks.
-    `outdated` is what the first revision computed, if that gave other values.
+    `compute` takes up to a `batch` of tasks. It returns arrays with a row for each, among them
+    ``values`` and a ``status`` that is zero or empty on success. A checkpoint may hold more or
+    fewer tasks.
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     parts: list[Results] = []
-    if path is not None and (stored := _usable(path, identity, compute, outdated)):
+    if path is not None and (stored := _usable(path, identity, compute, batch)):
         parts.append(stored)
     path = path if process() == 0 else None
     done = written = min(len(parts[0]["values"]), total) if parts else 0

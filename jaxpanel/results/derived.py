@@ -17,8 +17,9 @@ from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, Use, listing
 from jaxpanel.results.bootstrap import draw_warnings
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.record import Derived, Record, Roles
+from jaxpanel.results.record import NO_DATA, Derived, Record, Roles
 from jaxpanel.results.spelling import ByLabel
+from jaxpanel.runtime.forks import refuse_if_forked
 from jaxpanel.runtime.frozen import Traced, freeze
 from jaxpanel.runtime.programs import program
 
@@ -141,6 +142,7 @@ class Derivation:
 
 def derive(record: Record, function: Callable[[Any], Any]) -> Record:
     """See `Fit.derive`."""
+    refuse_if_forked()
     draws = record.draws
     derivation = Derivation(function, record.analytic, record.roles.layout)
     estimates, jacobian = derivation.delta_method()
@@ -151,9 +153,9 @@ def derive(record: Record, function: Callable[[Any], Any]) -> Record:
     draws = draws and draws.transformed(derivation.on_vector, estimates)
     if record.saved_limits:
         text = (
-            "This fit's intervals and tests come from its criterion, and a loaded fit has no data. "
-            "So those of the derived values come from the delta method, and may overstate the "
-            "precision. Fit the model again for the right ones."
+            f"{NO_DATA}, and this one's intervals and tests come from its criterion. So those of "
+            "the derived values come from the delta method, and may overstate the precision. Fit "
+            "the model again for the right ones."
         )
         alerts.append(JaxpanelWarning(text, use=Use.ESTIMATES))
     derived = replace(

@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 class Fit(Facts, MaketablesPlugin):
     """Estimates with their inference and diagnostics. Estimators make it; it never changes.
 
+    A copy can do all that the original can. A pickle has the results without the data, like a
+    saved fit.
+
     Attributes
     ----------
     model
@@ -327,6 +330,17 @@ class Fit(Facts, MaketablesPlugin):
     def save(self, path: FilePath) -> None:
         """Write the results as JSON, for `jaxpanel.load`. The data are not saved."""
         write_text(path, dumps(self._record))
+
+    def __reduce__(self) -> tuple[Callable[[Record], "Fit"], tuple[Record]]:
+        # The data, the devices and the user's functions stay behind.
+        return fit_of, (self._record.detached(),)
+
+    def __copy__(self) -> "Fit":
+        return fit_of(self._record)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        # Nothing of a fit ever changes, so a copy can share it all, and keeps the data.
+        return fit_of(self._record)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -34,7 +34,7 @@ def _read(fits: object) -> dict[str, Record]:
         if not isinstance(fit, Fit):
             raise ModelError(f"{name!r} is a {type(fit).__name__}, and not a fit.")
         if (record := record_of(fit)).influences is None or not record.converged:
-            cause = "was loaded, and has no data" if record.converged else "did not converge"
+            cause = "was pickled or loaded" if record.converged else "did not converge"
             raise ModelError(f"The fit {name!r} {cause}, so it has no influences to join.")
         if record.solved is not None:
             with placed(record.solved.devices):

@@ -1,5 +1,6 @@
 """All that an estimation found. Models build a `Record`, and users see it through a `Fit`."""
 
+import pickle
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,11 +21,12 @@ from jaxpanel.results.influences import Influences
 from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.saved_profiles import interpolated_test
 from jaxpanel.results.solved import Solved
-from jaxpanel.results.surface import Linearised, Surface
+from jaxpanel.results.surface import LEVELS, Linearised, Surface
 from jaxpanel.results.tables import Table
 
 Tests = dict[str, TestResult]
 METHODS = ("wald", "criterion", *INTERVALS)
+NO_DATA = "A pickled or loaded fit has no data"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +54,10 @@ class Roles(NamedTuple):
     dynamics: Dynamics | None = None
 
 
+def _no_tests(estimates: Estimates) -> Tests:
+    return {}
+
+
 class Testing(NamedTuple):
     """A model's tests, which wait until they are read.
 
@@ -60,7 +66,7 @@ class Testing(NamedTuple):
     """
 
     own: Callable[[], Tests]
-    wald: Callable[[Estimates], Tests] = lambda _: {}
+    wald: Callable[[Estimates], Tests] = _no_tests
     later: Callable[[], Tests] = dict
 
 
@@ -113,18 +119,30 @@ class Account(NamedTuple):
     optima: Table
 
 
+def _picklable(layout: Layout | None) -> Layout | None:
+    """None if the user's containers are of a class that another process could not import."""
+    try:
+        pickle.dumps(layout)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return layout
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record(Facts):
     """The facts, and the parts from which all else is computed.
 
+    Some parts are a handle on the problem and its data. A `detached` record lacks those, and so
+    does one that was pickled or loaded.
+
     Attributes
     ----------
     solved
-        The problem with its data. A loaded or a joint fit has none.
+        The problem with its data. A joint fit has none.
     influences
-        Those on `estimates`. A loaded fit has none.
+        Those on `estimates`.
     saved_limits, saved_pvalues
-        The criterion intervals of a loaded fit, by level, and the p-values that it was saved with.
+        The criterion intervals of a detached fit, by level, and the p-values that it had.
     joined
         The criteria of a joint fit's parts, if one of them has its tests from its criterion.
     alerts
@@ -149,6 +167,29 @@ class Record(Facts):
     derivations: tuple[Derived, ...] = ()
     likelihood: Likelihood | None = None
     predictor: Predictor | None = None
+
+    def detached(self) -> "Record":
+        """The record as plain data, with all that had waited computed now."""
+        limits = self.saved_limits
+        pvalues = self.saved_pvalues
+        if self.interval == "criterion" and not limits:
+            limits = {level: self.limits(level) for level in sorted(LEVELS)}
+            pvalues = self.pvalues.to_dict()
+        return replace(
+            self,
+            roles=self.roles._replace(layout=_picklable(self.roles.layout)),
+            testing=Testing(self.tests.copy),
+            account=self.account._replace(optima=self.account.optima().copy),
+            tables={name: table().copy for name, table in self.tables.items()},
+            saved_limits=limits,
+            saved_pvalues=pvalues,
+            solved=None,
+            influences=None,
+            joined=None,
+            predictor=None,
+            origin=None,
+            derivations=(),
+        )
 
     @property
     def original(self) -> "Record":
@@ -228,8 +269,8 @@ class Record(Facts):
         """The solved problem, or an error that says why there is none."""
         if self.solved is None:
             raise ModelError(
-                "A loaded fit has no data, and nor has a joint one. Fit the model again for a "
-                "bootstrap, a profile, its problem, or a criterion interval that was not saved."
+                f"{NO_DATA}, and nor has a joint one. Fit the model again for a bootstrap, a "
+                "profile, its problem, or a criterion interval that was not saved."
             )
         return self.solved
 
@@ -249,7 +290,7 @@ class Record(Facts):
         """The influences, or an error that says why there are none."""
         self.check_units("An influence")
         if self.influences is None:
-            raise ModelError("A loaded fit has no data, and so no influences. Fit the model again.")
+            raise ModelError(f"{NO_DATA}, and so no influences. Fit the model again.")
         if not self.converged:
             raise ModelError("The fit did not converge, so its units have no influences.")
         return self.influences
@@ -259,7 +300,7 @@ class Record(Facts):
         """The predictor, or an error that says why there is none."""
         if self.predictor is None:
             raise ModelError(
-                "A loaded fit has no data, and a joint one has no single equation. For residuals "
+                f"{NO_DATA}, and a joint one has no single equation. For residuals "
                 "and predictions, use the fit that the estimator returns."
             )
         if not self.converged:
@@ -310,8 +351,8 @@ class Record(Facts):
         if test := interpolated_test(null, matrix, targets, self.estimates, *saved):
             return test
         text = (
-            f"This fit's tests come from its criterion, and a loaded fit has no data. So {null!r} "
-            "has Wald's test, which may reject too often. Fit the model again for the right one."
+            f"{NO_DATA}, and this one's tests come from its criterion. So {null!r} has Wald's "
+            "test, which may reject too often. Fit the model again for the right one."
         )
         warn(JaxpanelWarning(text, use=Use.INTERVALS))
         return wald

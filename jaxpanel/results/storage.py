@@ -1,14 +1,12 @@
 """Save a fit as JSON, and load it. `docs/output.md` specifies the format."""
 
 import json
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 import jaxpanel
 from jaxpanel.core.layout import Layout
@@ -23,7 +21,6 @@ from jaxpanel.results.long_run import dynamics_from_labels
 from jaxpanel.results.record import Account, Likelihood, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.summary import summarise
-from jaxpanel.results.surface import LEVELS
 from jaxpanel.results.tables import BY_UNIT
 
 FORMAT, VERSION = "jaxpanel fit", 1
@@ -95,10 +92,8 @@ def _read_draws(stored: dict[str, Any]) -> Draws:
 
 def dumps(fit: Record) -> str:
     """The fit as JSON, with its tables and tests computed. It has no row for any unit."""
-    limits = fit.saved_limits
-    if fit.interval == "criterion" and not limits:
-        # These need the data, which a loaded fit lacks.
-        limits = {level: fit.limits(level) for level in sorted(LEVELS)}
+    kept = {name: table for name, table in fit.tables.items() if name not in BY_UNIT}
+    fit = replace(fit, tables=kept).detached()
     tests = {name: _test(test) for name, test in fit.tests.items()}
     table = fit.tidy()
     state = {
@@ -114,10 +109,10 @@ def dumps(fit: Record) -> str:
         "optima": fit.account.optima(),
         "runs": fit.account.runs,
         "dropped": tuple(map(tuple, fit.account.dropped)),
-        "tables": {name: table() for name, table in fit.tables.items() if name not in BY_UNIT},
+        "tables": {name: table() for name, table in fit.tables.items()},
         "outcome": None,
         "draws": fit.draws and _draws(fit.draws),
-        "criterion_intervals": limits,
+        "criterion_intervals": fit.saved_limits,
     } | ({"dynamics": fit.roles.dynamics} if fit.roles.dynamics else {})
     if fit.likelihood:
         state["likelihood"] = tuple(fit.likelihood)
@@ -163,7 +158,7 @@ def _build(document: dict[str, Any]) -> Record:
             state["runs"],
             state["optima"].copy,
         ),
-        tables={name: partial(pd.DataFrame.copy, table) for name, table in state["tables"].items()},
+        tables={name: table.copy for name, table in state["tables"].items()},
         draws=state["draws"] and _read_draws(state["draws"]),
         saved_limits=state["criterion_intervals"],
         saved_pvalues={

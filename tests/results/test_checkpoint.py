@@ -107,32 +107,36 @@ def test_other_files_are_refused_and_left_alone(tmp_path):
     assert (tmp_path / "data.csv").read_text() == "a,b\n1,2\n"
 
 
-def test_stored_checkpoints_of_format_1_resume(tmp_path, monkeypatch):
+def test_stored_checkpoints_of_format_1_resume(tmp_path):
     """The files hold 40 draws and 20 replications, and must never be written again."""
     folder = shutil.copytree(STORED, tmp_path / "copy")
-    expected, drawn = mean().bootstrap(50, interval="studentised"), count_draws(monkeypatch)
     resumed = mean().bootstrap(50, interval="studentised", checkpoint=folder / "bootstrap-1.npz")
-    pd.testing.assert_frame_equal(resumed.tidy(), expected.tidy())
-    assert drawn == [0, 39, *range(40, 50)]
+    pd.testing.assert_frame_equal(
+        resumed.tidy(), mean().bootstrap(50, interval="studentised").tidy()
+    )
+    assert (resumed.draws[:40] == stored(STORED / "bootstrap-1.npz")["values"]).all(axis=None)
     pd.testing.assert_frame_equal(study(folder / "monte-carlo-1.npz").table, study(None).table)
 
 
-def test_a_checkpoint_with_draws_for_the_test_of_fit_resumes(tmp_path, monkeypatch):
+def test_a_checkpoint_with_draws_for_the_test_of_fit_resumes(tmp_path):
     """The file holds 39 draws of commit a89df37."""
     frame = jp.simulate.AutoregressiveDesign(n_units=120, n_periods=5)(0).frame
     panel = jp.Panel(frame.assign(group=frame.unit % 30), "unit", "period")
     options = {"gmm": {"y": (2, 3)}, "iv": ["x"], "collapse": True, "cluster": "group"}
     with quietly():
         fit = jp.arellano_bond("y ~ L(y) + x", panel, **options)
-    expected, drawn = fit.bootstrap(45), count_draws(monkeypatch)
     resumed = fit.bootstrap(45, checkpoint=shutil.copy(STORED / "null-draws-1.npz", tmp_path))
-    pd.testing.assert_frame_equal(resumed.tidy(), expected.tidy())
-    assert drawn == [0, 38, *range(39, 45)]
+    pd.testing.assert_frame_equal(resumed.tidy(), fit.bootstrap(45).tidy())
+    assert (resumed.draws[:39] == stored(STORED / "null-draws-1.npz")["values"]).all(axis=None)
+
+
+def stored(path):
+    with np.load(path) as archive:
+        return dict(archive)
 
 
 def as_first_revision(path, **changes):
-    with np.load(path) as archive:
-        arrays = dict(archive)
+    arrays = stored(path)
     header = json.loads(str(arrays["header"]))
     del header["revision"]
     np.savez(path, **(arrays | changes | {"header": json.dumps(header)}))
@@ -143,41 +147,30 @@ def test_a_study_whose_inference_was_corrected_since_is_redone_and_kept(tmp_path
     path = tmp_path / "study.npz"
     study(path, 20)
     before = as_first_revision(path, lower=np.full((20, 1), 9.0))
-    with pytest.raises(jp.CheckpointError, match="another model or data set"):
-        study(path, shift=0.01)
+    with pytest.raises(jp.CheckpointError, match="another model or data set, or to a release"):
+        study(path, 20, shift=0.01)
     with pytest.warns(jp.JaxpanelWarning, match="since been corrected"):
-        resumed = study(path)
-    pd.testing.assert_frame_equal(resumed.table, study(None).table)
+        resumed = study(path, 20)
+    pd.testing.assert_frame_equal(resumed.table, study(None, 20).table)
     assert (tmp_path / "study.npz.old").read_bytes() == before
-    pd.testing.assert_frame_equal(study(path).table, resumed.table)
+    pd.testing.assert_frame_equal(study(path, 20).table, resumed.table)
 
 
-def test_stored_draws_that_may_have_flipped_are_redone(tmp_path, monkeypatch):
-    with pytest.warns(jp.IdentificationWarning):
-        fit = jp.fit_moments(lambda p, y: y + 4 - p**2, VALUES, 0.1, starts=12)
+@pytest.mark.parametrize("fault", ["one draw flipped", "some stayed at the estimate", "failures"])
+def test_an_earlier_releases_draws_are_redone_if_only_a_few_differ(fault, tmp_path):
     path = tmp_path / "draws.npz"
-    fit.bootstrap(40, checkpoint=path)
-    with np.load(path) as archive:
-        flipped = archive["values"] * np.where(np.arange(40) == 7, -1, 1)[:, None]
-    as_first_revision(path, values=flipped)
+    expected = mean().bootstrap(400, checkpoint=path)
+    arrays = stored(path)
+    some = np.random.default_rng(0).choice(np.arange(1, 399), 40, replace=False)
+    if fault == "one draw flipped":
+        arrays["values"][7] *= -1
+    elif fault == "failures":
+        arrays["status"][some] = 1
+    else:
+        arrays["values"][some] = VALUES.mean()
+    as_first_revision(path, **arrays)
     with pytest.warns(jp.JaxpanelWarning, match="since been corrected"):
-        assert (fit.bootstrap(40, checkpoint=path).draws > 0).all().all()
-
-
-def test_draws_that_lack_an_estimate_of_a_later_release_are_extended(tmp_path):
-    def two(values):
-        return jp.fit_moments(lambda p, y: [y - p[0], y**2 - p[1]], values, np.ones(2), starts=1)
-
-    expected = two(VALUES).bootstrap(40, checkpoint=(path := tmp_path / "draws.npz"))
-    with np.load(path) as archive:
-        header, values = json.loads(str(archive["header"])), archive["values"][:, 1:]
-        header["identity"]["list of parameters"] = ["theta[1]"]
-        arrays = dict(archive) | {"header": json.dumps(header), "values": values}
-    np.savez(path, **arrays)
-    with pytest.raises(jp.CheckpointError, match="another model or data set"):
-        two(VALUES + 0.01).bootstrap(40, checkpoint=path)
-    with pytest.warns(jp.JaxpanelWarning, match="extended by further estimates"):
-        assert two(VALUES).bootstrap(40, checkpoint=path).draws.equals(expected.draws)
+        assert mean().bootstrap(400, checkpoint=path).draws.equals(expected.draws)
 
 
 def test_a_run_that_lasts_shows_progress(capsys, monkeypatch):
