@@ -8,6 +8,7 @@ number of members.
 import time
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import pairwise
 from math import prod
 
 import jax
@@ -77,9 +78,14 @@ def _first_members(
 _in_turn = Program(_first_members, static=2)
 
 
-def _filled(rows: np.ndarray, width: int) -> np.ndarray:
-    """The last row fills the batch, so that the spare members stay finite and end as soon."""
-    return rows.take(np.arange(width), axis=0, mode="clip")
+def _filled(members: PyTree, width: int) -> PyTree:
+    """The first so many members. The last fills the batch, so that spare ones stay finite."""
+    places = np.arange(width)
+    return jax.tree.map(lambda rows: rows.take(places, axis=0, mode="clip"), members)
+
+
+def _count(members: PyTree) -> int:
+    return len(jax.tree.leaves(members)[0])
 
 
 class Pipeline:
@@ -95,37 +101,54 @@ class Pipeline:
         self.in_turn = len(self.devices) == 1 and not devices.vectorised()
         self.width = batching.fitting(member_bytes, MOST_BYTES, MOST_MEMBERS) if self.in_turn else 0
         self._bound: dict[int, Callable[..., PyTree]] = {}
-        # The time of one member. Until it is known, the work is taken to be worth all cores.
-        self._seconds = THREAD_SECONDS
+        # The time of one member, once it is known.
+        self._seconds: float | None = None
 
     def __call__(self, members: PyTree) -> PyTree:
         """The last program's results, in NumPy, for `members` along the leading axes."""
-        count = len(jax.tree.leaves(members)[0])
         if not self.in_turn:
-            return self._side_by_side(members, count)
-        # A member's result does not depend on its group, so timing cannot change a number.
-        threads = min(int(count * self._seconds / THREAD_SECONDS), batching.cores(), count)
-        groups = max(threads, -(-count // self.width))
-        if groups == 1 and self._bound:
-            return self._group(members)
-        parts = [take(members, own) for own in np.array_split(np.arange(count), groups)]
-        if threads < 2 and self._bound:
-            return join([self._group(part) for part in parts])
-        with devices.placed(self.devices):
-            return join(batching.in_threads(self._group, parts))
+            return self._side_by_side(members)
+        return self._in_groups(self.start, members)
 
-    def _group(self, members: PyTree) -> PyTree:
-        began = time.perf_counter()
-        count = len(jax.tree.leaves(members)[0])
-        own = jax.tree.map(lambda rows: _filled(rows, self.width), members)
+    def then(self, other: "Pipeline", members: PyTree, more: PyTree) -> PyTree:
+        """`other((more, self(members)))`. On one CPU, Python waits for the two only once."""
+        if not self.in_turn or (self.devices, self.width) != (other.devices, other.width):
+            return other((more, self(members)))
+
+        def both(count: int, own: PyTree) -> PyTree:
+            return other.start(count, (own[1], self.start(count, own[0])))
+
+        return self._in_groups(both, (members, more))
+
+    def start(self, count: int, own: PyTree) -> PyTree:
+        """On a CPU, set the programs going for the first `count` members of a full batch."""
         for stage, (function, static, shared) in enumerate(self.calls):
             arguments = np.int32(count), own, *shared
             if stage not in self._bound:
-                self._bound[stage] = _in_turn.bound(function, static, *arguments)
+                with devices.placed(self.devices):
+                    self._bound[stage] = _in_turn.bound(function, static, *arguments)
             own = self._bound[stage](*arguments)
-        results = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], own)
-        self._seconds = (time.perf_counter() - began) / count
-        return results
+        return own
+
+    def _in_groups(self, start: Callable[[int, PyTree], PyTree], members: PyTree) -> PyTree:
+        """A member's result does not depend on its group, so timing cannot change a number."""
+
+        def group(own: PyTree) -> PyTree:
+            began, count = time.perf_counter(), _count(own)
+            results = start(count, _filled(own, self.width))
+            results = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+            self._seconds = (time.perf_counter() - began) / count
+            return results
+
+        count = threads = _count(members)
+        if self._seconds is not None:
+            threads = min(int(count * self._seconds / THREAD_SECONDS), count)
+        groups = max(min(threads, batching.cores()), -(-count // self.width))
+        if groups == 1:
+            return group(members)
+        edges = np.arange(groups + 1) * count // groups
+        parts = [take(members, slice(*ends)) for ends in pairwise(edges)]
+        return join(batching.in_threads(group, parts) if threads > 1 else list(map(group, parts)))
 
     def _widest(self, members: PyTree) -> int:
         """For an accelerator, or for several devices, each of which takes a share."""
@@ -135,15 +158,13 @@ class Pipeline:
             own = batching.result_like(*calls[-1])
         return batching.batch_size(calls)
 
-    def _side_by_side(self, members: PyTree, count: int) -> PyTree:
+    def _side_by_side(self, members: PyTree) -> PyTree:
+        count, groups = _count(members), []
         with devices.placed(self.devices):
             self.width = self.width or self._widest(members)
-            groups = []
             for first in range(0, count, self.width):
-                own = jax.tree.map(
-                    partial(_filled, width=self.width), take(members, slice(first, None))
-                )
+                own = _filled(take(members, slice(first, None)), self.width)
                 for function, static, shared in self.calls:
                     own = batching.at_once(function, static, Each(own), *shared)
                 groups.append(own)
-            return take(join(jax.device_get(groups)), slice(count))
+        return take(join(jax.device_get(groups)), slice(count))

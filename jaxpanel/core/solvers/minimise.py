@@ -102,7 +102,7 @@ def _stepwise(criterion: Criterion, summaries: PyTree, size: int, first: State, 
     table = packing.pack(first)
     states, judge, spent = packing.views(table), _Race(), 0
     while len(running := np.flatnonzero(states.status == Status.RUNNING)):
-        table[running] = steps((table[running], points(states.asked[running])))
+        table[running] = points.then(steps, states.asked[running], table[running])
         spent += 1
         if race:
             lost = judge.lost(states, spent) & (states.status == Status.RUNNING)
