@@ -43,8 +43,13 @@ def split(call: Callable[[], Any]) -> Split:
     """Time a call whose programs are compiled. The host waits for each, so nothing overlaps."""
     running: Spans = []
     moving: Spans = []
+    bind = programs.Program.bound
+
+    def bound(*arguments: Any) -> Callable[..., Any]:
+        return _recorded(bind(*arguments), running)
+
     with (
-        patch.object(programs.Program, "__call__", _recorded(programs.Program.__call__, running)),
+        patch.object(programs.Program, "bound", bound),
         patch.object(devices, "share_out", _recorded(devices.share_out, moving)),
     ):
         start = time.perf_counter()
