@@ -212,19 +212,18 @@ def test_what_has_no_effect_is_named():
         estimate(panel, gmm={}, proxies=["v1"])
 
 
-def test_the_number_of_factors_depends_on_neither_the_seed_nor_the_units_order(shared_data):
+def test_the_number_of_factors_does_not_depend_on_the_units_order(shared_data):
     frame = shared_data("abdata")
     options = {"gmm": {"n": (1, None), "w": (0, None)}, "proxies": ["n", "w", "k"]}
     options["time_effects"] = False
     with quietly():
-        first, *others = (
-            jp.factor_gmm("n ~ L(n) + w", jp.Panel(each, "id", "year"), seed=seed, **options)
-            for seed, each in enumerate([frame] * 5 + [frame.assign(id=-frame.id)])
+        first, second = (
+            jp.factor_gmm("n ~ L(n) + w", jp.Panel(each, "id", "year"), **options)
+            for each in (frame, frame.assign(id=-frame.id))
         )
     assert first.tables["proxies"].shape[1] == 2
-    for fit in others:
-        assert_allclose(fit.tables["factor_ratios"], first.tables["factor_ratios"], rtol=1e-8)
-        assert_allclose(fit.params, first.params, rtol=1e-6)
+    assert_allclose(second.tables["factor_ratios"], first.tables["factor_ratios"], rtol=1e-8)
+    assert_allclose(second.params, first.params, rtol=1e-6)
 
 
 def test_the_eigenvalues_are_their_medians_over_random_signs():

@@ -1,36 +1,69 @@
-"""GMM for moments that are linear in the parameters: closed forms, and Windmeijer's correction."""
+"""GMM for moments that are linear in the parameters. All of it is portable.
+
+A unit's moments are g = M [1, -θ], for a matrix M such as Z'[y X]. Each step is then weighted least
+squares on the mean of M, and every derivative is a product with M, which needs no autodiff.
+
+The influences include Windmeijer's (2005) term for the estimate in the weight. If they are *doubly
+corrected* (Hwang, Kang and Lee, 2022), they also hold where some moments are wrong.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
 from jaxtyping import Float, Int
 
-from jaxpanel.core.criterion import Distance, Hold
-from jaxpanel.core.linalg import REDUNDANT
+from jaxpanel.core.criterion import Distance, Hold, unchanged
+from jaxpanel.core.linalg import REDUNDANT, eigh, solve, svd
 from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
-from jaxpanel.core.solvers.damping import Damping
+from jaxpanel.core.solvers.damping import settle
 from jaxpanel.core.solvers.implicit import root_of
+from jaxpanel.core.summaries.instruments import errors
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
-from jaxpanel.core.summaries.sums import Scores, second_moment, sum_over_clusters, weighted_mean
-from jaxpanel.runtime.trees import PyTree, held
+from jaxpanel.core.summaries.sums import Scores, partners, second_moment, sum_chunks
+from jaxpanel.runtime.arrays import barrier, namespace, with_derivative
+from jaxpanel.runtime.trees import PyTree, any_traced, held
 
 MAX_UPDATES = 1000
 # Iteration ends when the estimate moves by less than this many times its spread across units.
 SETTLED = 1e-10
+# The Jacobian cannot see a direction whose singular value is a smaller share of the largest.
+FLAT = 1e-11
+
+# The root A of a weight matrix W = A'A.
+Weight = Float[Array, "conditions conditions"]
+# A vector with which to combine the moments, such as v = Wḡ.
+Tilt = Float[Array, " conditions"]
 
 
 class Products(NamedTuple):
-    """The mean moments are `cross @ [1, -θ]`. `context` is whatever else a unit's moments need."""
+    """`cross` is the mean of M. `context` is whatever else a unit's moments need."""
 
     cross: Float[Array, "conditions _variables"]
     first_variance: Float[Array, "conditions conditions"]
     context: PyTree = None
+
+
+class Terms(NamedTuple):
+    """The matrices M of a chunk's units, which are too large to build, summed along each axis.
+
+    Attributes
+    ----------
+    moments
+        From θ to each unit's M [1, -θ], (rows, conditions).
+    tilted
+        From v to each unit's v'M, (rows, 1 + params).
+    total
+        From the units' weights to the weighted sum of M. A plain first step needs only `moments`.
+    """
+
+    moments: Callable[[Theta], Array]
+    tilted: Any = None
+    total: Any = None
 
 
 class LinearMoments(ABC):
@@ -41,28 +74,13 @@ class LinearMoments(ABC):
         """The mean products. `first_variance` is the moments' variance under white noise."""
 
     @abstractmethod
-    def unit_moments(
-        self, theta: Theta, units: PyTree, design: PyTree, products: Products
+    def terms(self, units: PyTree, design: PyTree, products: Products) -> Terms:
+        """Each unit's contribution to `products.cross`."""
+
+    def first_terms(
+        self, units: PyTree, design: PyTree, tilt: Tilt
     ) -> Float[Array, "rows conditions"]:
-        """Each unit's contribution to the moments, (rows, moments)."""
-
-    def tilted(
-        self,
-        theta: Theta,
-        units: PyTree,
-        design: PyTree,
-        products: Products,
-        tilt: Float[Array, " conditions"],
-        weights: Float[Array, " rows"],
-    ) -> Float[Array, " conditions"]:
-        """The weighted sum of g g' `tilt`, for the `unit_moments` g."""
-        moments = self.unit_moments(theta, units, design, products)
-        return (weights * (moments @ tilt)) @ moments
-
-    def first_form(
-        self, units: PyTree, design: PyTree, tilt: Float[Array, " conditions"]
-    ) -> Float[Array, " rows"]:
-        """Each unit's term in `tilt' first_step tilt`."""
+        """Each unit's contribution to `first_step` times `tilt`."""
         raise TypeError(f"The first weight of {type(self).__name__} is no mean over units.")
 
     def paired(self, design: PyTree) -> PyTree:
@@ -73,9 +91,9 @@ class LinearMoments(ABC):
         """The inverse of the first step's weight."""
         return products.first_variance
 
-    def dispersion(self, theta: Theta, sample: Sample) -> Scalar:
+    def dispersion(self, theta: Theta, sample: Sample) -> Scalar | float:
         """The factor that turns `first_step` into a variance, if the model has one."""
-        return jnp.ones(())
+        return 1.0
 
 
 class Steps(NamedTuple):
@@ -99,12 +117,17 @@ class Steps(NamedTuple):
     variance: Float[Leaf, "conditions conditions"] = None
 
 
-@jax.custom_jvp
+def _inverse_roots(values: Float[Array, " size"], least: float) -> Float[Array, " size"]:
+    """Zero for the values that do not exceed `least`."""
+    xp = namespace(values)
+    return xp.where(values > least, values, np.inf) ** -0.5
+
+
+@with_derivative
 def _generalised_root(variance: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    diagonal = jnp.diag(variance)
-    scale = jnp.where(diagonal > 0, diagonal**-0.5, 0.0)
-    values, vectors = jnp.linalg.eigh(variance * jnp.outer(scale, scale))
-    return jnp.where(values > REDUNDANT / 100, values**-0.5, 0.0)[:, None] * vectors.T * scale
+    scale = _inverse_roots(variance.diagonal(), 0.0)
+    values, vectors = eigh(variance * (scale[:, None] * scale))
+    return _inverse_roots(values, REDUNDANT / 100)[:, None] * vectors.T * scale
 
 
 @_generalised_root.defjvp
@@ -121,25 +144,25 @@ def generalised_whitener(
 ) -> tuple[Float[Array, "size size"], Int[Array, ""]]:
     """A root of the Moore-Penrose inverse of the correlations, in the moments' units; its rank."""
     root = _generalised_root(variance)
-    return root, (jnp.abs(root) > 0).any(axis=1).sum()
+    return root, (abs(root) > 0).any(axis=1).sum()
 
 
 def projector(
-    weight: Float[Array, "conditions conditions"], cross: Float[Array, "conditions _variables"]
+    weight: Weight, cross: Float[Array, "conditions _variables"]
 ) -> tuple[Float[Array, "params conditions"], Int[Array, ""]]:
     """(G'WG)⁻¹G'W, which maps `cross[:, 0]` to the estimate, and the rank of G."""
+    xp = namespace(weight, cross)
     jacobian = weight @ cross[:, 1:]
-    lengths = jnp.linalg.norm(stop_gradient(jacobian), axis=0)
-    lengths = jnp.where(lengths > 0, lengths, 1.0)
-    inverse = jnp.linalg.pinv(jacobian / lengths, 1e-11)
-    rank = jnp.round((inverse.T * jacobian / lengths).sum()).astype(int)
-    return inverse @ weight / lengths[:, None], rank
-
-
-def _errors(
-    theta: Theta, cross: Float[Array, "conditions params+1"]
-) -> Float[Array, " conditions"]:
-    return cross[:, 0] - cross[:, 1:] @ theta
+    lengths = xp.linalg.norm(held(jacobian), axis=0)
+    lengths = xp.where(lengths > 0, lengths, 1.0)
+    # A basis in which the Jacobian is orthonormal. Any basis gives the same estimate, so this one
+    # needs no derivative. A GPU batches QR for all draws, but only a small SVD.
+    _, sizes, axes = svd(xp.linalg.qr(held(jacobian) / lengths, mode="r"))
+    kept = sizes > FLAT * sizes.max(initial=0.0)
+    basis = axes.T / xp.where(kept, sizes, np.inf) / lengths[:, None]
+    columns = jacobian @ basis
+    inverse = solve(columns.T @ columns + xp.diag(~kept), columns.T)
+    return basis @ inverse @ weight, kept.sum()
 
 
 @dataclass(frozen=True)
@@ -148,6 +171,7 @@ class LinearGmm(Distance, Reduction):
 
     model: LinearMoments
     steps: int | str
+    doubly_corrected: bool = False
 
     @property
     def efficient(self) -> bool:
@@ -160,12 +184,17 @@ class LinearGmm(Distance, Reduction):
         return True
 
     @property
+    def portable(self) -> bool:
+        """So a small fit needs no compiler."""
+        return True
+
+    @property
     def centred(self) -> bool:
         """As in xtabond2, the moments are not centred."""
         return False
 
-    def weight(self, summaries: Steps) -> Float[Array, "conditions conditions"]:
-        """The root of the last step's weight."""
+    def weight(self, summaries: Steps) -> Weight:
+        """That of the last step."""
         return summaries.efficient_weight if self.efficient else summaries.first_weight
 
     def minimiser(self, summaries: Steps) -> Theta:
@@ -174,38 +203,41 @@ class LinearGmm(Distance, Reduction):
         return projector(self.weight(summaries), cross)[0] @ cross[:, 0]
 
     def residuals(
-        self, theta: Theta, summaries: Steps, hold: Hold = stop_gradient
+        self, theta: Theta, summaries: Steps, hold: Hold = unchanged
     ) -> Float[Array, " conditions"]:
         """The weighted mean of the moments."""
-        return self.weight(summaries) @ _errors(theta, summaries.products.cross)
+        return self.weight(summaries) @ errors(theta, summaries.products.cross)
+
+    def residual_slopes(
+        self, theta: Theta, summaries: Steps
+    ) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Weight]:
+        """The residuals, and their derivatives in the parameters and in the `coordinates`."""
+        weight = self.weight(summaries)
+        return self.residuals(theta, summaries), -weight @ summaries.products.cross[:, 1:], weight
+
+    def _terms(self, index: Int[Array, ""], summaries: Steps) -> Terms:
+        return self.model.terms(summaries.sample.chunk(index), summaries.design, summaries.products)
 
     def scores(self, theta: Theta, summaries: Steps) -> Scores:
         """The map from a chunk's index to its units' moments."""
-        sample, design, products = summaries.sample, summaries.design, summaries.products
-        return lambda index: self.model.unit_moments(theta, sample.chunk(index), design, products)
+        return lambda index: self._terms(index, summaries).moments(theta)
 
     def _update(
         self, anchor: Theta, summaries: Steps
-    ) -> tuple[Theta, Float[Array, "conditions params"]]:
-        """The estimate with the weight that is optimal at `anchor`, and its weighted Jacobian."""
+    ) -> tuple[Theta, Float[Array, "params params"]]:
+        """The estimate with the weight that is optimal at `anchor`, and G'WG."""
         variance = second_moment(self.scores(anchor, summaries), summaries.sample)
-        weight, cross = generalised_whitener(variance)[0], summaries.products.cross
-        return projector(weight, cross)[0] @ cross[:, 0], weight @ cross[:, 1:]
+        weight = generalised_whitener(variance)[0]
+        cross = summaries.products.cross
+        jacobian = weight @ cross[:, 1:]
+        return projector(weight, cross)[0] @ cross[:, 0], jacobian.T @ jacobian
 
     def _iterate(self, start: Theta, summaries: Steps) -> tuple[Theta, Flag]:
         """The estimate that its own weight gives again, and whether it was reached."""
-
-        def step(state: tuple[Array, Array, Array, Damping]) -> tuple[Array, Array, Array, Damping]:
-            _, _, anchor, damping = state
-            image, jacobian = self._update(anchor, summaries)
-            move = jnp.linalg.norm(jacobian @ (image - anchor))
-            return anchor, move, *damping.advance(anchor, image, jacobian.T @ jacobian)
-
-        anchor, move, *_ = jax.lax.while_loop(
-            lambda state: (state[1] > SETTLED) & (state[3].updates < MAX_UPDATES),
-            step,
-            (start, jnp.asarray(jnp.inf), start, Damping.before(start)),
-        )
+        fixed = held(summaries)
+        anchor, move = settle(lambda at: self._update(at, fixed), held(start), SETTLED, MAX_UPDATES)
+        if any_traced(summaries):
+            anchor = root_of(lambda at, own: self._update(at, own)[0] - at, anchor, summaries)
         return anchor, move <= 100 * SETTLED
 
     def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
@@ -214,31 +246,27 @@ class LinearGmm(Distance, Reduction):
 
     def from_products(self, products: Products, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """The part of `compute` that is not linear in the weights."""
-        cross, summaries = products.cross, guess._replace(sample=sample, products=products)
+        xp = namespace(products)
+        summaries = guess._replace(sample=sample, products=products)
         first, instruments = generalised_whitener(self.model.first_step(products))
-        mapping, rank = projector(first, cross)
-        theta = mapping @ cross[:, 0]
-        first /= jnp.sqrt(self.model.dispersion(theta, sample))
+        mapping, rank = projector(first, products.cross)
+        anchor = mapping @ products.cross[:, 0]
+        first = first / xp.sqrt(self.model.dispersion(anchor, sample))
+        sound = xp.isfinite(first).all()
 
-        anchor, settled = theta, jnp.asarray(True)
         if self.steps == "iterated":
-            anchor, settled = self._iterate(*held((theta, summaries)))
-            anchor = root_of(lambda at, own: self._update(at, own)[0] - at, anchor, summaries)
+            anchor, settled = self._iterate(anchor, summaries)
+            sound &= settled
         variance = second_moment(self.scores(anchor, summaries), sample)
         weight, moments = generalised_whitener(variance)
-        deficiency = jnp.array([instruments - moments, len(theta) - rank])
-        # Once the weight is singular in the data, it is so in the draws, to any degree.
-        worse = (deficiency > guess.deficiency) & jnp.array(
-            [self.efficient & (guess.deficiency[0] <= 0), True]
-        )
-        summaries = summaries._replace(
-            deficiency=deficiency,
-            first_weight=first,
-            efficient_weight=weight,
-            anchor=anchor,
-            variance=variance,
-        )
-        return summaries, settled & ~worse.any() & jnp.isfinite(first).all()
+
+        deficiency = xp.array([instruments - moments, len(anchor) - rank])
+        sound &= deficiency[1] <= guess.deficiency[1]
+        if self.efficient:
+            # Once the weight is singular in the data, it is so in the draws, to any degree.
+            sound &= (deficiency[0] <= guess.deficiency[0]) | (guess.deficiency[0] > 0)
+        steps = Steps(sample, guess.design, deficiency, products, first, weight, anchor, variance)
+        return steps, sound
 
     def omits_terms(self, sample: Sample) -> bool:
         """They take the Jacobian as given, and the weight but for the estimate in it."""
@@ -250,56 +278,111 @@ class LinearGmm(Distance, Reduction):
 
     def moved(self, summaries: Steps, coordinates: Float[Array, " conditions"]) -> Steps:
         """Shift the mean moments."""
-        cross = summaries.products.cross.at[:, 0].set(coordinates)
-        return summaries._replace(products=summaries.products._replace(cross=cross))
+        products = summaries.products
+        cross = namespace(coordinates).column_stack([coordinates, products.cross[:, 1:]])
+        return summaries._replace(products=products._replace(cross=cross))
 
-    def weight_slope(self, sample: Sample, summaries: Steps) -> Float[Array, "conditions params"]:
+    def _weight_slope(self, sample: Sample, summaries: Steps) -> Float[Array, "conditions params"]:
         """Moving the anchor changes Wḡ as much as a shift in ḡ of minus this times the move.
 
-        It is the derivative of ΩWḡ in the anchor of Ω.
+        It is the derivative of Ωv in the anchor of Ω, at v = Wḡ. Ω is the mean of g p', where a
+        unit's partner p is g itself, or the total of its cluster.
         """
         tilt = summaries.efficient_weight.T @ self.residuals(self.minimiser(summaries), summaries)
+        partners_of = partners(self.scores(summaries.anchor, summaries), sample)
 
-        def tilted_variance(anchor: Theta) -> Array:
-            if sample.simple:
-                given = summaries.design, summaries.products, tilt
-                return weighted_mean(
-                    lambda units, w: self.model.tilted(anchor, units, *given, w), sample
-                )
-            scores = self.scores(anchor, summaries)
-            return (
-                sum_over_clusters(lambda g, w: (w * (g @ tilt)) @ g, scores, sample) / sample.size
-            )
+        def sums(index: Array, weights: Array) -> Array:
+            terms = self._terms(index, summaries)
+            weighted = barrier(partners_of(index).T * weights)
+            return terms.total(tilt @ weighted) + weighted @ terms.tilted(tilt)
 
-        return jax.jacfwd(tilted_variance)(summaries.anchor)
+        return -sum_chunks(sums, sample)[:, 1:] / sample.size
 
-    def _corrected(
+    def _through_anchor(
+        self, sample: Sample, summaries: Steps
+    ) -> tuple[Float[Array, "conditions params"], Float[Array, "params params"]]:
+        """The `_weight_slope`, and how a direct move in the anchor grows if it is iterated."""
+        slope = self._weight_slope(sample, summaries)
+        identity = np.eye(slope.shape[1])
+        if self.steps == 2:
+            return slope, identity
+        mapping = projector(summaries.efficient_weight, summaries.products.cross)[0]
+        return slope, solve(identity + mapping @ slope, identity)
+
+    def _windmeijer(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
     ) -> Float[Array, "outputs conditions"]:
-        """That to a unit's moments, directly and through the estimate that sets the weight.
-
-        With this term the sandwich is Windmeijer's (2005) corrected variance.
-        """
+        """The sensitivity to a unit's moments, directly and through the estimate in the weight."""
         if not self.efficient:
             return sensitivity
-        slope = self.weight_slope(sample, summaries)
+        slope, repeated = self._through_anchor(sample, summaries)
         weight = summaries.first_weight if self.steps == 2 else summaries.efficient_weight
-        earlier = projector(weight, summaries.products.cross)[0]
+        on_anchor = repeated @ projector(weight, summaries.products.cross)[0]
+        return sensitivity - sensitivity @ slope @ on_anchor
+
+    def _on_step(
+        self, weight: Weight, spread: Callable[[Array, Tilt], Array], summaries: Steps
+    ) -> Scores:
+        """All of the units' influences on one step's estimate, at a fixed earlier estimate.
+
+        A unit moves the condition G'v = 0, with v = Wḡ, by its terms in G, in ḡ, and in the inverse
+        of W. `spread` gives that last term times v, from a chunk's index and v.
+        """
+        white = weight @ summaries.products.cross
+        inverse = projector(np.eye(len(white)), white)[0]
+        estimate = inverse @ white[:, 0]
+        tilt = errors(estimate, white) @ weight
+
+        def scores(index: Array) -> Array:
+            terms = self._terms(index, summaries)
+            in_jacobian = terms.tilted(tilt)[:, 1:] @ (inverse @ inverse.T)
+            return (
+                in_jacobian + (terms.moments(estimate) - spread(index, tilt)) @ (inverse @ weight).T
+            )
+
+        return scores
+
+    def _on_estimate(self, sample: Sample, summaries: Steps) -> Scores:
+        """The doubly corrected influences on the last step's estimate."""
+
+        def first_spread(index: Array, tilt: Tilt) -> Array:
+            return self.model.first_terms(sample.chunk(index), summaries.design, tilt)
+
+        first_weight = generalised_whitener(self.model.first_step(summaries.products))[0]
+        first = self._on_step(first_weight, first_spread, summaries)
+        if not self.efficient:
+            return first
+        moments_of = self.scores(summaries.anchor, summaries)
+        partners_of = partners(moments_of, sample)
+
+        def last_spread(index: Array, tilt: Tilt) -> Array:
+            own, others = moments_of(index), partners_of(index)
+            return (own * (others @ tilt)[:, None] + others * (own @ tilt)[:, None]) / 2
+
+        last = self._on_step(summaries.efficient_weight, last_spread, summaries)
+        slope, repeated = self._through_anchor(sample, summaries)
         if self.steps == "iterated":
-            earlier = jnp.linalg.solve(jnp.eye(len(earlier)) + earlier @ slope, earlier)
-        return sensitivity - sensitivity @ slope @ earlier
+            return lambda index: last(index) @ repeated.T
+        in_anchor = -projector(summaries.efficient_weight, summaries.products.cross)[0] @ slope
+        return lambda index: last(index) + first(index) @ in_anchor.T
 
     def influence(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
     ) -> Scores:
-        """A unit's moments at the anchor, combined."""
-        mixing = self._corrected(sensitivity, sample, summaries)
-        scores = self.scores(summaries.anchor, summaries)
+        """A unit's moments at the anchor; or else the shift in ḡ that moves θ as the unit does."""
+        if self.doubly_corrected:
+            scores = self._on_estimate(sample, summaries)
+            mixing = sensitivity @ summaries.products.cross[:, 1:]
+        else:
+            scores = self.scores(summaries.anchor, summaries)
+            mixing = self._windmeijer(sensitivity, sample, summaries)
         return lambda index: scores(index) @ mixing.T
 
     def influence_variance(
         self, sensitivity: Float[Array, "outputs conditions"], sample: Sample, summaries: Steps
     ) -> Float[Array, "outputs outputs"]:
-        """The variance of those moments is known, which saves a pass."""
-        mixing = self._corrected(sensitivity, sample, summaries)
+        """The variance of the moments at the anchor is known, which saves a pass."""
+        if self.doubly_corrected:
+            return super().influence_variance(sensitivity, sample, summaries)
+        mixing = self._windmeijer(sensitivity, sample, summaries)
         return mixing @ summaries.variance @ mixing.T

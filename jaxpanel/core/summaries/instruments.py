@@ -6,16 +6,15 @@ is one of the unit's few source values, so a table of entries describes Z for al
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Float, Int, Real
 
 from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.summaries.pairs import Pairs
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import View, gram, weighted_mean
+from jaxpanel.runtime.arrays import added_at, barrier, namespace
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -74,19 +73,31 @@ class Entries(NamedTuple):
     ) -> Float[Array, "rows equations"]:
         """Each unit's Z times a vector."""
         by_entry = mixing if self.moment is None else self.moment @ mixing
-        table = jnp.zeros((units.sources.shape[1], units.used.shape[1]))
-        return units.sources @ table.at[self.source, self.equation].add(by_entry)
+        table = np.zeros((units.sources.shape[1], units.used.shape[1]))
+        return units.sources @ added_at(table, (self.source, self.equation), by_entry)
 
     def total(
-        self, units: Equations, by_equation: Float[Array, "rows equations"]
-    ) -> Float[Array, " conditions"]:
-        """The sum over units of Z' times their values."""
-        return self.collect((barrier(units.sources.T) @ by_equation)[self.source, self.equation])
+        self, units: Equations, weights: Float[Array, " rows"]
+    ) -> Float[Array, "conditions _variables"]:
+        """The weighted sum of Z'[y X]."""
+        return self.picked(_source_products(units, weights))
+
+    def picked(
+        self, products: Float[Array, "_sources equations _variables"]
+    ) -> Float[Array, "conditions _variables"]:
+        """Z'[y X], from the products of every source with every equation's values."""
+        return self.collect(products[self.source, self.equation].T).T
+
+
+def _source_products(
+    units: Equations, weights: Float[Array, " rows"]
+) -> Float[Array, "_sources equations _variables"]:
+    return namespace(units).tensordot(barrier(units.sources.T * weights), units.values, 1)
 
 
 def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
     """y - Xθ in each equation."""
-    return values @ jnp.append(1.0, -theta)
+    return values @ namespace(theta).append(1.0, -theta)
 
 
 def instrument_products(
@@ -95,12 +106,10 @@ def instrument_products(
     """The means of Z'[y X] and of Z'HZ, for the equations' `covariance` H."""
 
     def sums(units: Equations, weights: Array) -> tuple[Array, Array]:
-        cross = jnp.tensordot(barrier(units.sources.T * weights), units.values, 1)
         products = gram if entries.pairs is None else entries.pairs.sums
-        return cross, products(entries.times(units, units.used), weights)
+        return _source_products(units, weights), products(entries.times(units, units.used), weights)
 
     cross, square = weighted_mean(sums, sample)
     square = square if entries.pairs is None else entries.pairs.square(square)
     square *= covariance[entries.equation][:, entries.equation]
-    cross = cross[entries.source, entries.equation]
-    return entries.collect(cross.T).T, entries.collect(entries.collect(square).T)
+    return entries.picked(cross), entries.collect(entries.collect(square).T)

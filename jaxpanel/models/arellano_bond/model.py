@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from jaxpanel.core.objectives.doubly_corrected import DoublyCorrected
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.data.formulas.formula import Values, evaluate_formula
@@ -62,7 +61,7 @@ def _linear_problem(
     moments = PanelMoments(periods, 2.0 if form.transform == "difference" else 1.0)
     covariance = error_covariance(form.transform, periods, form.system, first_step)
     problem, settled, redundant = solving.prepare(
-        (DoublyCorrected if exact else LinearGmm)(moments, steps),
+        LinearGmm(moments, steps, exact),
         load_sample(data.units, data.usage),
         instruments,
         lambda: Layout(instruments.entries(), covariance),

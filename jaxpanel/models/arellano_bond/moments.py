@@ -1,6 +1,7 @@
 """The moments E[Z'(y - Xθ)] = 0, and the nonlinear ones that may join them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Real
 
 from jaxpanel.core.linalg import jacobian_and_value
-from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products
+from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products, Terms
 from jaxpanel.core.objectives.mean_gmm import DesignedGmm
 from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Leaf
@@ -57,39 +58,31 @@ class PanelMoments(LinearMoments):
         """H says which equations are correlated."""
         return design._replace(entries=design.entries.paired(design.covariance))
 
-    def unit_moments(
-        self, theta: Array, units: Equations, design: Layout, products: Products
-    ) -> Array:
-        """Z'(y - Xθ)."""
-        return design.entries.collect(design.entries.times(units, errors(theta, units.values)))
+    def terms(self, units: Equations, design: Layout, products: Products) -> Terms:
+        """Z'[y X]."""
+        entries = design.entries
 
-    def tilted(
-        self,
-        theta: Array,
-        units: Equations,
-        design: Layout,
-        products: Products,
-        tilt: Array,
-        weights: Array,
-    ) -> Array:
-        """With g = Z'u, it is Z'u times u'Z `tilt`, which needs no row of moments for each unit."""
-        residuals = errors(theta, units.values)
-        along = (residuals * design.entries.combined(units, tilt)) @ jnp.ones(residuals.shape[1])
-        return design.entries.total(units, residuals * (weights * along)[:, None])
+        def moments(theta: Array) -> Array:
+            return entries.collect(entries.times(units, errors(theta, units.values)))
 
-    def first_form(self, units: Equations, design: Layout, tilt: Array) -> Array:
-        """`tilt`' Z'HZ `tilt`."""
-        combined = design.entries.combined(units, tilt) * units.used
-        return (combined @ design.covariance * combined).sum(axis=1)
+        def tilted(tilt: Array) -> Array:
+            return (entries.combined(units, tilt)[:, :, None] * units.values).sum(axis=1)
+
+        return Terms(moments, tilted, partial(entries.total, units))
+
+    def first_terms(self, units: Equations, design: Layout, tilt: Array) -> Array:
+        """Z'HZ `tilt`."""
+        entries = design.entries
+        by_equation = entries.combined(units, tilt) * units.used @ design.covariance
+        return entries.collect(entries.times(units, by_equation * units.used))
 
     def dispersion(self, theta: Array, sample: Sample) -> Array:
         """σ², from the transformed equations. With it, N times the first criterion is Sargan's."""
 
         def sums(units: Equations, weights: Array) -> tuple[Array, Array]:
             squares = errors(theta, units.values[:, : self.periods]) ** 2
-            return weights @ squares.sum(axis=1), weights @ units.used[:, : self.periods].sum(
-                axis=1
-            )
+            used = units.used[:, : self.periods]
+            return weights @ squares.sum(axis=1), weights @ used.sum(axis=1)
 
         squares, count = weighted_mean(sums, sample)
         return squares / count / self.inflation

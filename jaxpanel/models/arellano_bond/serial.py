@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,7 @@ from jaxpanel.core.summaries.sums import Scores, second_moment, weighted_mean
 from jaxpanel.models.arellano_bond.moments import first_differences, linearised
 from jaxpanel.results.hypothesis import TestResult, standard_normal
 from jaxpanel.results.solved import Solved
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -29,32 +29,30 @@ def _on_estimate(gmm: Any, theta: Array, summaries: PyTree) -> Scores:
     return lambda index: moments(index) @ mapping.T
 
 
-@program()
+@program(static=3, portable=True)
 def _serial_sums(
-    static: tuple[Any, int, int], theta: Array, summaries: PyTree
+    gmm: Any, periods: int, orders: int, theta: Array, summaries: PyTree
 ) -> tuple[Array, Array, Array]:
     """For each order, with d a unit's sum of products of differenced residuals that far apart:
 
     the mean of d; the mean of the regressors times the lagged residuals; and the second moment of
     d beside each unit's influence on the estimate.
     """
-    gmm, periods, orders = static
+    xp = namespace(theta)
     sample, on_estimate = summaries.sample, _on_estimate(gmm, theta, summaries)
 
     def lagged_products(units: Equations) -> Array:
         changes = first_differences(units, periods)
         residuals = errors(theta, changes)[:, :, None]
-        both = jnp.concatenate([residuals, changes[:, :, 1:]], axis=2)
+        both = xp.concatenate([residuals, changes[:, :, 1:]], axis=2)
         lags = range(1, orders + 1)
-        return jnp.stack(
-            [(both[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags], axis=1
-        )
+        return xp.stack([(both[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags], axis=1)
 
     def scores(index: Array) -> Array:
-        return jnp.hstack([lagged_products(sample.chunk(index))[:, :, 0], on_estimate(index)])
+        return xp.hstack([lagged_products(sample.chunk(index))[:, :, 0], on_estimate(index)])
 
     means = weighted_mean(
-        lambda units, weights: jnp.tensordot(weights, lagged_products(units), 1), sample
+        lambda units, weights: xp.tensordot(weights, lagged_products(units), 1), sample
     )
     return means[:, 0], means[:, 1:], second_moment(scores, sample)
 
@@ -65,8 +63,9 @@ def serial_tests(solved: Solved, periods: int, orders: int) -> dict[str, TestRes
     covariance = solved.inference.covariance / solved.inflation
     if problem.sample.clusters is not None:
         covariance = covariance * (1 - 1 / problem.sample.groups)
-    static, theta = (problem.criterion, periods, orders), solved.found.best.theta
-    means, slopes, second = jax.device_get(_serial_sums(static, theta, problem.summaries))
+    theta = solved.found.best.theta
+    sums = _serial_sums(problem.criterion, periods, orders, theta, problem.summaries)
+    means, slopes, second = jax.device_get(sums)
     tests = {}
     for at, order in enumerate(range(1, orders + 1)):
         null = f"The differenced errors have no autocorrelation of order {order}"

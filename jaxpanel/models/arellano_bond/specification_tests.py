@@ -76,9 +76,10 @@ def sargan_test(problem: Problem, df: int, obstacle: str | None) -> TestResult:
     null = "All instruments are valid, and the errors are independent with one variance"
     if obstacle and df:
         return TestResult(null, df=df, reason=obstacle)
-    summaries = problem.summaries
-    white = np.asarray(summaries.first_weight) @ np.asarray(summaries.products.cross)
-    return chi_square(null, problem.sample.n_units * quadratic_minimum(white)[0], df)
+    cross, weight = jax.device_get(
+        (problem.summaries.products.cross, problem.summaries.first_weight)
+    )
+    return chi_square(null, problem.sample.n_units * quadratic_minimum(cross, weight)[0], df)
 
 
 def selection_criteria(solved: Solved) -> pd.DataFrame:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import linalg
@@ -26,6 +25,7 @@ from jaxpanel.fitting.references import moment_reference
 from jaxpanel.models.arellano_bond.equations import System
 from jaxpanel.models.linear.solving import efficient_minimum, is_singular
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.devices import memory_budget
 from jaxpanel.runtime.memory import shortage
 from jaxpanel.runtime.programs import program
@@ -37,14 +37,15 @@ CLEARLY = 4.0
 NULL = "The instruments do not identify {}"
 
 
-@program()
-def _products_variance(_: None, sample: Sample, entries: Entries, combinations: Array) -> Array:
+@program(static=0, portable=True)
+def _products_variance(sample: Sample, entries: Entries, combinations: Array) -> Array:
     """The second moment of Z'Y, with one column of Y after the other."""
+    xp = namespace(combinations)
 
     def scores(index: Array) -> Array:
         units = sample.chunk(index)
-        columns = jnp.unstack(units.values[:, :, 1:] @ combinations, axis=2)
-        return jnp.hstack([entries.collect(entries.times(units, each)) for each in columns])
+        columns = xp.moveaxis(units.values[:, :, 1:] @ combinations, 2, 0)
+        return xp.hstack([entries.collect(entries.times(units, each)) for each in columns])
 
     return second_moment(scores, sample)
 
@@ -79,9 +80,7 @@ class Relevance:
     def _variances(self) -> np.ndarray:
         """(regressors, regressors, instruments, instruments)."""
         entries, count = self.problem.summaries.design.entries, len(self.names)
-        whole = np.asarray(
-            _products_variance(None, self.problem.sample, entries, self.combinations)
-        )
+        whole = np.asarray(_products_variance(self.problem.sample, entries, self.combinations))
         blocks = whole.reshape(count, -1, count, len(whole) // count).transpose(0, 2, 1, 3)
         return self.excluded @ blocks @ self.excluded.T
 

@@ -12,15 +12,18 @@ class Block(NamedTuple):
     ----------
     values, used
         The outcome and the regressors, (units, periods, 1 + regressors), zero where not used.
-    terms
-        Each unit's terms of the raw proxies, (units, periods, R).
-    parts
-        With time effects, the variables and the weights whose products those terms are. The weights
-        are (units, 1, R).
+    variables, weights
+        The factors of the raw proxies' `terms`, (units, periods, R) and (units, 1, R). Without time
+        effects, the variables have been multiplied already, and the weights are one.
     """
 
     read: np.ndarray
     values: np.ndarray
     used: np.ndarray
-    terms: np.ndarray
-    parts: tuple[np.ndarray, ...] = ()
+    variables: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def terms(self) -> np.ndarray:
+        """Each unit's terms of the raw proxies, (units, periods, R)."""
+        return self.variables * self.weights

@@ -25,9 +25,8 @@ from jaxpanel.errors import (
 )
 from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.factor_gmm.block import Block
-from jaxpanel.models.factor_gmm.centred import CentredExtra, CentredLayout, CentredMoments
 from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
-from jaxpanel.models.factor_gmm.moments import Extra, FactorMoments, Layout
+from jaxpanel.models.factor_gmm.moments import Centring, Extra, FactorMoments, Layout
 from jaxpanel.models.factor_gmm.time_effects import TimeEffects
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Instruments
@@ -122,32 +121,28 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
     instruments, effects, columns = replace(data.instruments), data.time_effects, [*choice.columns]
     names = (*data.names, *(effects.names if effects else ()))
 
-    def layout() -> Layout | CentredLayout:
+    def layout() -> Layout:
         entries = instruments.entries()
         source, factor = _loadings(entries, factors.to_numpy(float), effects).T
         solving.check_size(instruments, len(names) + len(source), REMEDY)
         member = (entries.source[:, None] == source).astype(float)
-        base = Layout(
+        return Layout(
             entries,
             data.observed.to_numpy(float),
             proxies.to_numpy(float),
             member,
             np.eye(factors.shape[1])[factor],
+            Centring.of(entries, effects, columns) if effects else None,
         )
-        return CentredLayout.of(base, effects, columns) if effects else base
 
     def equations(block: Block) -> Equations:
         sources = instruments.sources(block)
         seen = (~np.isnan(sources)).view(np.uint8)
-        extra = (
-            CentredExtra(seen, *(part[:, :, columns] for part in block.parts))
-            if effects
-            else Extra(seen, block.terms[:, :, columns])
-        )
+        extra = Extra(seen, block.variables[:, :, columns], block.weights[:, :, columns])
         return Equations(block.values, block.used.view(np.uint8), zero_filled(sources), extra)
 
     moments = FactorMoments(choice.components is not None, identity)
-    gmm = LinearGmm(CentredMoments(moments) if effects else moments, steps)
+    gmm = LinearGmm(moments, steps)
     problem, settled, redundant = solving.prepare(
         gmm, load_sample(data.blocks.map(equations), data.usage), instruments, layout
     )
@@ -155,8 +150,8 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
     names += tuple(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings)
     if effects:
         problem = problem._replace(affine=effects.restoring(len(names)))
-        context, _ = problem.summaries.products.context
-        proxies = pd.DataFrame(np.array(context.proxies), proxies.index, proxies.columns)
+        found = problem.summaries.products.context.proxies.factors
+        proxies = pd.DataFrame(np.array(found), proxies.index, proxies.columns)
     alerts = [*_absorbed(instruments, loadings), *solving.count_warnings(problem, REMEDY)]
     if "Intercept" in data.names:
         alerts += _weak_intercept(problem, data.names.index("Intercept"))

@@ -152,7 +152,8 @@ def load(
         inside, used = read[:, periods], cells.mask()[:, periods]
         used = select(used, np.asarray(used.any(axis=1)))
         values = np.where(used[:, :, None], inside[:, :, :own], 0.0)
-        return Block(read, values, used, inside[:, :, list(proxies.values())])
+        variables = inside[:, :, list(proxies.values())]
+        return Block(read, values, used, variables, np.ones_like(variables[:, :1]))
 
     blocks = units.map(arrange, usage.cells)
     if time is None:

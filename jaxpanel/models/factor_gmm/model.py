@@ -124,7 +124,6 @@ def factor_gmm(
     subset: str | None = None,
     cluster: Hashable = None,
     unit_weights: Hashable = None,
-    seed: int = 0,
     device: DeviceChoice = None,
 ) -> Fit:
     """Fit a panel regression whose error holds common factors with unit-specific loadings.
@@ -177,8 +176,6 @@ def factor_gmm(
         "robust" has Windmeijer's correction for the estimated weight, and "unadjusted" does not.
     cluster, unit_weights
         As in `arellano_bond`.
-    seed
-        Has no effect, since nothing in the fit is random. It is accepted so that older calls work.
     device
         "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
@@ -215,7 +212,6 @@ def factor_gmm(
         instruments = [each.variable.name for each in lagged]
         design, reading = without_absent_levels(design, reading, instruments)
     data = load(design, lagged, reading, time if time_effects else None, n_factors != 0)
-    check_count("seed", seed, 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
     products = data.with_intercept().residual_products()
     chosen = candidates.prepare(data, choice, steps, identity)

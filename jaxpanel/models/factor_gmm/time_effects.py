@@ -1,6 +1,6 @@
 """Prepare the data for time effects, so that no origin and no proxy's unit is left in them.
 
-The means that are subtracted here only keep the sums precise. `CentredMoments` centres again, under
+The means that are subtracted here only keep the sums precise. `FactorMoments` centres again, under
 the weights of the sample or of a bootstrap draw.
 """
 
@@ -126,11 +126,11 @@ def centre(
 ) -> tuple[Blocks[Block], np.ndarray]:
     """Measure the variables from their periods' means. Also gives the means of the `values`.
 
-    The blocks' `terms` are the proxies' variables, and `weights` has their weights' places.
+    `weights` has the places of the proxies' weights, which the blocks do not hold yet.
     """
 
     def arrays(block: Block) -> list[np.ndarray]:
-        return [block.read, np.where(block.used[:, :, None], block.values, np.nan), block.terms]
+        return [block.read, np.where(block.used[:, :, None], block.values, np.nan), block.variables]
 
     spreads = blocks.total(lambda block: [Spread.of(each) for each in arrays(block)])
     if usage.weights is not None:
@@ -147,9 +147,9 @@ def centre(
     paths = (terms.mean - level) * (plain & moves)
 
     def centred(block: Block) -> Block:
-        v, w = _deviations(block.terms, terms) + paths, standardise(block)[:, None]
+        v = _deviations(block.variables, terms) + paths
         own = _deviations(block.values, values) * block.used[:, :, None]
-        return Block(_deviations(block.read, read), own, block.used, v * w, (v, w))
+        return Block(_deviations(block.read, read), own, block.used, v, standardise(block)[:, None])
 
     return blocks.map(centred), values.mean
 
@@ -172,12 +172,7 @@ def in_common_units(
     # Of a variable that never changes, the basis leaves only rounding, which must stay small.
     sizes = np.where(sizes > ROUNDING * whole, sizes, whole)
     sizes = np.where(sizes > 0, sizes, 1.0)
-
-    def scaled(block: Block) -> Block:
-        variables, weights = block.parts
-        return block._replace(terms=block.terms / sizes, parts=(variables / sizes, weights))
-
-    return blocks.map(scaled), sizes
+    return blocks.map(lambda block: block._replace(variables=block.variables / sizes)), sizes
 
 
 def _spans_constant(observed: pd.DataFrame) -> bool:

@@ -4,11 +4,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.objectives.linear_gmm import LinearGmm, LinearMoments, Products, Steps
+from jaxpanel.core.objectives.linear_gmm import LinearGmm, LinearMoments, Products, Steps, Terms
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.instruments import errors
@@ -46,14 +45,14 @@ class NormalEquations(LinearMoments):
         """X'[y X], with y'y as the context."""
 
         def sums(units: Array, weights: Array) -> Array:
-            return gram(units.reshape(-1, units.shape[2]), jnp.repeat(weights, units.shape[1]))
+            return gram(units.reshape(-1, units.shape[2]), weights.repeat(units.shape[1]))
 
         squares = weighted_mean(sums, sample)
         return Products(squares[1:], squares[1:, 1:], squares[0, 0])
 
-    def unit_moments(self, theta: Array, units: Array, design: None, products: Products) -> Array:
+    def terms(self, units: Array, design: None, products: Products) -> Terms:
         """X'(y - Xθ)."""
-        return (units[:, :, 1:] * errors(theta, units)[:, :, None]).sum(axis=1)
+        return Terms(lambda theta: (units[:, :, 1:] * errors(theta, units)[:, :, None]).sum(axis=1))
 
 
 def _stack(

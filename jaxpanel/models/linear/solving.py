@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxpanel.core.inference.rank import column_lengths
-from jaxpanel.core.linalg import REDUNDANT
-from jaxpanel.core.objectives.linear_gmm import LinearGmm, Steps
+from jaxpanel.core.objectives.linear_gmm import LinearGmm, Steps, generalised_whitener, projector
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Flag
 from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.summaries.instruments import errors
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import independent_columns
@@ -70,27 +69,21 @@ def prepare(
     return Problem(gmm, gmm, sample, summaries, Region.unbounded(size)), bool(settled), redundant
 
 
-def quadratic_minimum(white: np.ndarray) -> tuple[float, int]:
-    """The criterion's minimum and its Jacobian's rank, from the weighted mean products."""
-    jacobian = white[:, 1:] / column_lengths(white[:, 1:])
-    theta, _, rank, _ = np.linalg.lstsq(jacobian, white[:, 0], rcond=1e-11)
-    return float(((white[:, 0] - jacobian @ theta) ** 2).sum()), int(rank)
+def quadratic_minimum(cross: np.ndarray, weight: np.ndarray) -> tuple[float, int]:
+    """The criterion's minimum under the root of a weight matrix, and its Jacobian's rank."""
+    mapping, rank = projector(weight, cross)
+    residuals = weight @ errors(mapping @ cross[:, 0], cross)
+    return float(residuals @ residuals), int(rank)
+
+
+def efficient_minimum(cross: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
+    """The same under the generalised inverse of the moments' variance."""
+    return quadratic_minimum(cross, generalised_whitener(variance)[0])
 
 
 def describe_count(problem: Problem, redundant: int) -> str:
     """The number of instruments, for a summary."""
     return f"{len(problem.summaries.variance)}" + f", and {redundant} redundant" * bool(redundant)
-
-
-def efficient_minimum(cross: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
-    """`quadratic_minimum` under the generalised inverse of the moments' variance."""
-    scale = np.sqrt(np.diag(variance))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(variance / np.outer(scale, scale))
-    kept = values > REDUNDANT / 100
-    return quadratic_minimum(
-        (vectors[:, kept] / np.sqrt(values[kept])).T @ (cross / scale[:, None])
-    )
 
 
 def hansen_test(problem: Problem) -> TestResult:
