@@ -123,7 +123,7 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
     fit_frame(case, case.example()).bootstrap(2, progress=False).summary()
     monkeypatch.undo()
     names = {program.__name__ for program in calls}
-    assert "differentiate" in names
+    assert names & {"_through_summary", "_tabulated", "_affine"}
     assert names & {"_resummarise", "_each"}
     for program, arguments in calls.items():
         function = program.jitted

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.core.inference.sandwich import differentiate
+from jaxpanel.core.inference.derivatives import of_equations
 from jaxpanel.core.summaries.sample import Sample, is_sample
 from jaxpanel.data import reading
 from jaxpanel.data.formulas.formula import evaluate_formula
@@ -260,8 +260,13 @@ def test_inference_needs_no_more_memory_for_more_units(name):
             parts = jax.tree.map(lambda leaf: np.repeat(leaf, chunks, axis=0), node[:3])
             return Sample(*parts, *node[3:])
 
+        def derivatives(sample, summaries):
+            problem = solved.problem._replace(sample=sample, summaries=summaries)
+            found = of_equations(problem, solved.found.best.theta)
+            return found.values, found.slopes, found.influence.variance()
+
         data = jax.tree.map(longer, solved.problem[2:4], is_leaf=is_sample)
-        lowered = differentiate.lower(*solved.problem[:2], solved.found.best.theta, *data)
+        lowered = jax.jit(derivatives).lower(*data)
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     # One number for each added unit would take 8 bytes.

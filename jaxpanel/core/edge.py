@@ -19,11 +19,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.shapes import AnyArray, Theta
+from jaxpanel.core.shapes import AnyArray, Leaf, Theta
 from jaxpanel.runtime.batching import Call
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.programs import inside_trace, program
 from jaxpanel.runtime.rows import Pipeline
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, take
 
 Structure = Callable[[Theta], PyTree]
 AnyCriterion = TypeVar("AnyCriterion", bound=Criterion)
@@ -69,6 +69,16 @@ class Tangent:
         )
 
 
+# Where a program takes a criterion: at parameters, or at the origin of its structure's tangent.
+Place = Float[Leaf, " _params"] | Tangent
+
+
+def structure_of(criterion: Criterion) -> Structure:
+    """That of a `separable` criterion."""
+    record: Any = criterion
+    return record.structure
+
+
 def with_structure(criterion: AnyCriterion, structure: Structure | None) -> AnyCriterion:
     """A `separable` criterion on another structure. With None, it is the same for all models."""
     record: Any = criterion
@@ -101,12 +111,40 @@ def tangents(structure: Structure, thetas: Float[np.ndarray, "points params"]) -
     return pipeline([tangent_call(structure, size)], size)(padded(thetas))
 
 
+def cut(criterion: AnyCriterion, theta: Float[Leaf, " params"]) -> tuple[AnyCriterion, Place]:
+    """A criterion and a point, as arguments for a program that needs only first derivatives.
+
+    If it can, the criterion leaves its structure behind. Under a trace that would save nothing.
+    """
+    if inside_trace() or not criterion.separable:
+        return criterion, theta
+    tangent = take(tangents(structure_of(criterion), np.asarray(theta)[None]), 0)
+    return with_structure(criterion, None), tangent
+
+
+def joined(outer: Criterion, at: Place) -> tuple[Any, Float[Leaf, " _params"]]:
+    """Inside that program: the criterion again, and its parameters, which may be padded."""
+    if isinstance(at, Tangent):
+        return with_structure(outer, at), at.origin
+    return outer, at
+
+
+def bend_weights(outer: Criterion, at: Place, summaries: PyTree) -> PyTree:
+    """A `cut` criterion's derivatives in its structure's entries; None if it was not cut."""
+    if not isinstance(at, Tangent):
+        return None
+
+    def value(entries: PyTree) -> Array:
+        return with_structure(outer, lambda _: entries).value(at.origin, summaries)
+
+    return jax.grad(value)(at.value)
+
+
 @program()
 def bend(structure: Structure, theta: Theta, weights: PyTree) -> Float[Array, "params params"]:
     """The Hessian of the structure's entries, added up with `weights`.
 
-    With a criterion's derivatives in those entries as weights, it is what the criterion's Hessian
-    has beyond that on the tangent.
+    With `bend_weights`, it is what a criterion's Hessian has beyond that on the tangent.
     """
 
     def gradient(at: Theta) -> Theta:

@@ -5,7 +5,7 @@ from itertools import compress
 
 from scipy.special import ndtri
 
-from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.infer import Inference
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing
 
 # How often a model whose true values lie on their bounds is said to press against one of them.

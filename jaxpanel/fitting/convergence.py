@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxpanel.core.inference.plateau import on_plateau
-from jaxpanel.core.inference.sandwich import REMAINING_STEP, Inference
+from jaxpanel.core.infer import REMAINING_STEP, Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.solvers.run import Status
+from jaxpanel.fitting.plateau import on_plateau
 
 ENDINGS = {
     Status.OUT_OF_STEPS: "had not converged when it stopped. Raise max_steps, or try more starts",

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.criterion import Distance
-from jaxpanel.core.inference.sandwich import Inference, infer
+from jaxpanel.core.infer import Inference, infer
 from jaxpanel.core.layout import Layout
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpanel.core.criterion import Distance
-from jaxpanel.core.inference.sandwich import COV_TYPES
+from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.core.inputs import check_solver
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver

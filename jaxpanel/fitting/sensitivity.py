@@ -35,9 +35,10 @@ def sensitivity_table(
     units: MomentUnits | None,
 ) -> pd.DataFrame:
     """A row for each moment and a column for each of `params`. By default, moments are numbered."""
-    matrix = jacobian @ moment_sensitivity(
-        solved.problem, solved.found.best.theta, solved.inference
-    )
+    inference = solved.inference
+    moving = inference.rank.keep & ~inference.on_bound
+    own = moment_sensitivity(solved.problem, solved.found.best.theta, moving)
+    matrix = jacobian @ np.vstack([own, inference.following @ own])
     matrix[estimates.unidentified] = np.nan
     factors = pd.Series(1.0, range(matrix.shape[1])) if units is None else units()
     columns = [estimates.names[at] for at in primary]

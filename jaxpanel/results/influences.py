@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.inference.influences import variance_terms, weight_derivatives
+from jaxpanel.core.inference.influences import weight_derivatives
 from jaxpanel.core.summaries.sample import own_rows
 from jaxpanel.results.solved import Solved
 from jaxpanel.runtime.blas import single_threaded_blas
@@ -58,10 +58,12 @@ def _on_solver(solved: Solved, matrix: np.ndarray, as_in_errors: bool) -> np.nda
     problem, inference, theta = solved.problem, solved.inference, solved.found.best.theta
     with single_threaded_blas(), placed(solved.devices):
         if as_in_errors:
-            return variance_terms(problem, theta, matrix @ inference.released_response)
+            return inference.equations.influence.combined(
+                matrix @ inference.released_response
+            ).rows()
         if problem.summary.omits_terms(problem.sample):
             return weight_derivatives(solved.pinned, theta, matrix, solved.max_steps)
-        return variance_terms(problem, theta, matrix @ inference.response)
+        return inference.equations.influence.combined(matrix @ inference.response).rows()
 
 
 def influences_of(solved: Solved, ids: pd.Index, labels: pd.Index | None) -> Influences:

@@ -45,7 +45,7 @@ def _check_alike(one: Record, other: Record) -> None:
 
 def _geometry(solved: Solved, normal: bool) -> Geometry:
     with single_threaded_blas(), placed(solved.devices):
-        return geometry(solved.problem, solved.found.best.theta, solved.inference, normal)
+        return geometry(solved.problem, solved.found.best.theta, solved.inference.rank, normal)
 
 
 def nested_test(one: Fit, other: Fit) -> TestResult:

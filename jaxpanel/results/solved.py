@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxpanel.core.infer import Inference
 from jaxpanel.core.inference.profile import MAX_STEPS, Path, Profile, Result, Walk, follow
-from jaxpanel.core.inference.sandwich import Inference
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import SAME_PARAMETER, Search
 from jaxpanel.core.solvers.run import SAME_VALUE, Region

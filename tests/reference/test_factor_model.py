@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
-from jaxpanel.core.inference.sandwich import Misfit
+from jaxpanel.core.inference.misfit import Misfit
 from tests.helpers import quietly
 
 DATA = pd.read_csv(Path(__file__).with_name("factor_model.csv"))

@@ -13,14 +13,21 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
 from jaxpanel.core.api import programs
 from jaxpanel.core.api.kinds import Kind, Posed
 from jaxpanel.core.api.objective import Objective, kind_of, read_params
-from jaxpanel.core.inference.jumps import may_jump
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.infer import infer
+from jaxpanel.core.inference.jumps import may_jump, misses_a_jump
 from jaxpanel.core.inputs import Bounds, check_solver, read_region
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.solvers.implicit import differentiable_if
 from jaxpanel.core.solvers.run import Region, Run, Status
+from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.options import check_count
+from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, held, is_traced
 
 
@@ -93,6 +100,37 @@ def _search(
     return posed, programs.last_step(
         posed.criterion, solver, posed.summaries, theta, region, noise, max_steps
     )
+
+
+@program(static=3)
+def _conclude(
+    summariser: Summariser,
+    criterion: Criterion,
+    jumpy: bool,
+    run: Run,
+    sample: Sample,
+    summaries: PyTree,
+    region: Region,
+) -> tuple[Array, ...]:
+    """The estimate, its standard errors, and its inference with NaN where that does not hold."""
+    theta = run.theta
+    inference = infer(Problem(summariser, criterion, sample, summaries, region), theta, "robust")
+    covariance, identified, status = (
+        inference.covariance,
+        inference.rank.identified,
+        inference.status,
+    )
+    if jumpy:
+        jumps = misses_a_jump(*held((criterion, summaries, theta, covariance, region)))
+        status = jnp.where(jumps, int(Status.JUMPS), status)
+    status = jnp.where(run.status == Status.CONVERGED, status, run.status)
+    converged = status == Status.CONVERGED
+    shown = converged & identified & (region.lower < theta) & (theta < region.upper)
+    # The inner `where` keeps a hidden parameter's NaN out of the others' derivatives.
+    errors = jnp.where(shown, jnp.sqrt(jnp.where(shown, jnp.diag(covariance), 1.0)), jnp.nan)
+    covariance = jnp.where(shown[:, None] & shown, covariance, jnp.nan)
+    theta, errors = (differentiable_if(converged & identified.all(), x) for x in (theta, errors))
+    return theta, errors, covariance, identified, status
 
 
 def solve(
@@ -177,7 +215,7 @@ def estimate(
         noise = jax.random.normal(jax.random.key(0) if key is None else key, shape)
     posed, run = _search(kind, summary, first, region, noise, solver, max_steps)
     jumpy = may_jump(posed.function)
-    theta, errors, (cov, identified, status) = programs.conclude(
+    theta, errors, cov, identified, status = _conclude(
         posed.summariser, posed.criterion, jumpy, run, sample, posed.summaries, region
     )
     touching = jnp.logical_or(theta <= region.lower, theta >= region.upper)

@@ -7,7 +7,6 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion, Distance, unchanged
-from jaxpanel.core.inference.robust import Robust, misses_a_jump, robust_inference
 from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
 from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver
@@ -15,8 +14,6 @@ from jaxpanel.core.solvers.implicit import differentiable_if
 from jaxpanel.core.solvers.minimise import minimise
 from jaxpanel.core.solvers.multistart import starts_around
 from jaxpanel.core.solvers.run import Region, Run, Status
-from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, held
 
@@ -88,31 +85,3 @@ def last_step(
     status = jnp.where((region.lower <= region.upper).all(), status, int(Status.NOT_FINITE))
     theta = differentiable_if(status == Status.CONVERGED, run.theta)
     return run._replace(theta=theta, value=criterion.value(theta, summaries), status=status)
-
-
-@program(static=3)
-def conclude(
-    summariser: Summariser,
-    criterion: Criterion,
-    may_jump: bool,
-    run: Run,
-    sample: Sample,
-    summaries: PyTree,
-    region: Region,
-) -> tuple[Float[Array, " params"], Float[Array, " params"], Robust]:
-    """The estimate, its standard errors, and its inference with NaN where that does not hold."""
-    theta = run.theta
-    covariance, identified, status = robust_inference(
-        summariser, criterion, theta, sample, summaries, region
-    )
-    if may_jump:
-        jumps = misses_a_jump(criterion, summaries, theta, covariance, region)
-        status = jnp.where(jumps, int(Status.JUMPS), status)
-    status = jnp.where(run.status == Status.CONVERGED, status, run.status)
-    converged = status == Status.CONVERGED
-    shown = converged & identified & (region.lower < theta) & (theta < region.upper)
-    # The inner `where` keeps a hidden parameter's NaN out of the others' derivatives.
-    errors = jnp.where(shown, jnp.sqrt(jnp.where(shown, jnp.diag(covariance), 1.0)), jnp.nan)
-    covariance = jnp.where(shown[:, None] & shown, covariance, jnp.nan)
-    theta, errors = (differentiable_if(converged & identified.all(), x) for x in (theta, errors))
-    return theta, errors, Robust(covariance, identified, status)

@@ -17,10 +17,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.infer import infer
 from jaxpanel.core.inference import linear_sums
 from jaxpanel.core.inference.bootstrap import picked, picked_rows
-from jaxpanel.core.inference.robust import covariance_of
-from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, Products
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Flag, Theta
@@ -94,7 +93,7 @@ def _covariance(
     summaries: PyTree,
     region: Region,
 ) -> Float[Array, "estimates estimates"]:
-    return covariance_of(*static, theta, sample, summaries, region)
+    return infer(Problem(*static[:2], sample, summaries, region), theta, static[2]).covariance
 
 
 def _lowest(runs: list[Run]) -> Run:

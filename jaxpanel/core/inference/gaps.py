@@ -6,14 +6,12 @@ the span of its Jacobian. Both results here follow from that.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpanel.core.inference.influences import residual_slopes
-from jaxpanel.core.inference.misfit import Misfit, residual_variance
-from jaxpanel.core.inference.rank import column_lengths
-from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.inference.derivatives import in_moments, of_residuals
+from jaxpanel.core.inference.misfit import Misfit
+from jaxpanel.core.inference.rank import Rank, column_lengths
 from jaxpanel.core.problem import Problem
 
 # A gap with a smaller share of its moment's own variance is zero by construction.
@@ -55,19 +53,14 @@ class Geometry(NamedTuple):
 
 
 def geometry(
-    problem: Problem, theta: Float[np.ndarray, " params"], inference: Inference, normal: bool
+    problem: Problem, theta: Float[np.ndarray, " params"], rank: Rank, normal: bool
 ) -> Geometry:
     """With `normal`, the residuals of an efficient criterion are taken to have unit variance."""
-    summary, criterion, sample, summaries, region = problem[:5]
-    residuals, jacobian, weight = jax.device_get(
-        residual_slopes(summary, criterion, theta, summaries)
-    )
-    free = region.lower < region.upper
-    free[inference.rank.pivots] = False
-    basis = np.linalg.qr((jacobian / column_lengths(jacobian))[:, free])[0]
+    residuals = of_residuals(problem, theta)
+    jacobian = residuals.slopes[:, rank.keep]
+    basis = np.linalg.qr(jacobian / column_lengths(jacobian))[0]
     # A summary of one group also has the means, which a covariance structure leaves alone.
-    weight = weight[:, -len(weight) :]
+    weight = in_moments(problem, theta, residuals)[:, -len(jacobian) :]
     if normal:
-        return Geometry(residuals, np.eye(len(weight)), basis, weight)
-    variance = np.asarray(residual_variance(summary, criterion, theta, sample, summaries))
-    return Geometry(residuals, variance, basis, weight)
+        return Geometry(residuals.values, np.eye(len(weight)), basis, weight)
+    return Geometry(residuals.values, residuals.influence.variance_by_units(), basis, weight)

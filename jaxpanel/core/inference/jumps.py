@@ -9,12 +9,21 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Float
 
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.inference.rank import NEGLIGIBLE
+from jaxpanel.core.shapes import Flag, Theta
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime import jaxprs
 from jaxpanel.runtime.frozen import Traced
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 # Operations that jump from one real number to another. The others that jump give whole numbers.
 STEPS = ("floor", "ceil", "round", "sign", "rem", "atan2", "pure_callback")
@@ -24,6 +33,9 @@ HALVINGS = 40
 # A jump's gap stays nearly the same through so many last halvings. A pole's grows.
 STEADY = 6
 ROUNDING = 1e-11
+# Simpson's rule on so many panels predicts the criterion's change over one standard error. A miss
+# by more than this share of the change is a jump.
+PANELS, MISSED = 8, 0.1
 
 # A function of one number, which gives its value and its slope.
 Line = Callable[[float], tuple[float, float]]
@@ -89,3 +101,27 @@ def jumps_along(line: Line, reach: Sequence[float], least: float) -> Iterator[fl
             jump = _jump_within(line, low, high, least)
         if jump:
             yield jump * np.sign(low + high)
+
+
+@program()
+def misses_a_jump(
+    criterion: Criterion,
+    summaries: PyTree,
+    theta: Theta,
+    covariance: Float[Array, "params params"],
+    region: Region,
+) -> Flag:
+    """Whether, within one standard error, the criterion changes by more than its slopes explain."""
+    moves = jnp.nan_to_num(covariance / jnp.sqrt(jnp.diag(covariance))[:, None])
+    steps = jnp.clip(theta + jnp.vstack([moves, -moves]), region.lower, region.upper) - theta
+    simpson = jnp.array([1, *[4, 2] * (PANELS // 2 - 1), 4, 1]) / (3 * PANELS)
+    rounding = NEGLIGIBLE**2 * criterion.magnitude(theta, summaries)
+
+    def missed(step: Array) -> Array:
+        points = theta + jnp.outer(jnp.linspace(0, 1, PANELS + 1), step)
+        evaluate = jax.value_and_grad(lambda at: criterion.value(at, summaries))
+        values, gradients = jax.lax.map(evaluate, points)
+        gap = values[-1] - values[0] - simpson @ gradients @ step
+        return jnp.abs(gap) > MISSED * simpson @ jnp.abs(gradients @ step) + rounding
+
+    return jax.lax.map(missed, steps).any()

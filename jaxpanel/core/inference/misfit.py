@@ -7,25 +7,27 @@ any number of observations. Its variance and its third cumulant have unbiased es
 over distinct pairs and triples. The p-value comes from the chi-square with those three moments.
 """
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
-from scipy.special import chdtrc
+from jaxtyping import Float, Int
 
-from jaxpanel.core.criterion import Distance
-from jaxpanel.core.objectives.unreduced import UnreducedDistance
+from jaxpanel.core import edge
+from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.inference.derivatives import fetched, of_residuals
+from jaxpanel.core.inference.rank import Rank, column_lengths
+from jaxpanel.core.linalg import svd
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
-from jaxpanel.core.summaries.influence import sensitivities
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.summariser import Reduction, Summariser
-from jaxpanel.core.summaries.sums import Scores, gram, second_moment, sum_chunks, sum_over_clusters
+from jaxpanel.core.summaries.summariser import Source
+from jaxpanel.core.summaries.sums import Scores, gram, sum_chunks, sum_over_clusters
+from jaxpanel.runtime.arrays import chosen_if, namespace
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -79,6 +81,8 @@ class Misfit(NamedTuple):
     @property
     def pvalue(self) -> float:
         """The upper tail at `excess`. No weighted sum is less skewed than an equal-weighted one."""
+        from scipy.special import chdtrc
+
         if not self.variance > 0:
             return np.nan
         skewness = max(self.third / self.variance**1.5, np.sqrt(8 / self.df))
@@ -86,76 +90,60 @@ class Misfit(NamedTuple):
         return float(chdtrc(df, max(df + self.excess * np.sqrt(2 * df / self.variance), 0.0)))
 
 
-def _centred_shares(
-    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
-) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Scores]:
-    """The residuals, their Jacobian, and the units' influences on them."""
-    if isinstance(criterion, UnreducedDistance):
-        jacobian = jax.jacfwd(criterion.residuals)(theta, summaries)
-        values = criterion.residuals(theta, summaries)
-        return values, jacobian, criterion.on_residuals(theta, summaries)
-    assert isinstance(summary, Reduction)
-    values, jacobian, sensitivity = sensitivities(criterion.residuals, summary, theta, summaries)
-    return values, jacobian, summary.influence(sensitivity, sample, summaries)
-
-
-def _shares(
-    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
-) -> tuple[Float[Array, " conditions"], Float[Array, "conditions params"], Scores]:
-    """The mean of the units' shares in the residuals, the residuals' Jacobian, and the shares.
+@dataclass(frozen=True)
+class _AboutModel(Source):
+    """Influences about the model's moments, which come after the sample's in the summaries.
 
     EM and ER fit their unrestricted moments to the units, whose influences about those moments are
     therefore too small, like the residuals of a long regression. About the model's they are not.
     """
-    if not isinstance(summary, IncompleteMoments):
-        values, jacobian, centred = _centred_shares(summary, criterion, theta, sample, summaries)
-        return values, jacobian, lambda index: centred(index) + values
-    values, jacobian, sensitivity = sensitivities(criterion.residuals, summary, theta, summaries)
-    assert isinstance(criterion, Imposable)
+
+    summary: IncompleteMoments
+
+    def influence(
+        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
+    ) -> Scores:
+        return self.summary.influence(sensitivity, sample, *summaries)
+
+
+@program()
+def _imposed(outer: Criterion, at: edge.Place, summaries: PyTree) -> tuple[PyTree, Flag]:
+    """The summaries in which the model holds, if there are such, and whether there are."""
+    criterion, theta = edge.joined(outer, at)
     fitted = criterion.impose(criterion.null_shift(theta, summaries), summaries)[0]
     # Only an unweighted fit can have a covariance that is not positive definite.
     regular = jnp.isfinite(fitted.covariance).all()
-    about = jax.tree.map(lambda own, other: jnp.where(regular, own, other), fitted, summaries)
-    scores = summary.influence(sensitivity, sample, summaries, about)
-
-    def shares(index: Int[Array, ""]) -> Array:
-        return scores(index) + jnp.where(regular, 0.0, values)
-
-    total = sum_chunks(lambda index, weights: weights @ shares(index), sample)
-    return total / sample.size, jacobian, shares
+    return chosen_if(regular, fitted, summaries), regular
 
 
-@program(static=2)
-def residual_variance(
-    summary: Summariser, criterion: Distance, theta: Theta, sample: Sample, summaries: PyTree
-) -> Float[Array, "conditions conditions"]:
-    """N times the variance of the residuals."""
-    return second_moment(_centred_shares(summary, criterion, theta, sample, summaries)[2], sample)
-
-
-@program(static=2)
+@program(portable=True)
 def _pair_sums(
-    summary: Summariser,
-    criterion: Distance,
-    theta: Theta,
+    source: Source,
+    sensitivity: Float[Array, "conditions ..."],
     sample: Sample,
     summaries: PyTree,
-    keep: Bool[Array, " params"],
+    offset: Float[Array, " conditions"],
+    basis: Float[Array, "conditions _padded"],
 ) -> tuple[Scalar, ...]:
-    """A `Misfit`'s numbers but its `df`. The parameters in `keep` absorb what they can."""
-    mean, jacobian, shares = _shares(summary, criterion, theta, sample, summaries)
-    lengths = jnp.linalg.norm(jacobian, axis=0)
-    scaled = jnp.where(keep & (lengths > 0), jacobian / lengths, 0.0)
-    basis = jnp.linalg.svd(scaled, full_matrices=False)[0]
-    basis *= jnp.arange(basis.shape[1]) < keep.sum()
-    mean -= basis @ (mean @ basis)
+    """A `Misfit`'s numbers but its `df`.
+
+    A unit's share is its influence plus `offset`, without its part in the span of `basis`.
+    """
+    xp = namespace(basis)
+    scores = source.influence(sensitivity, sample, summaries)
+    mean = offset
+    if isinstance(source, _AboutModel):
+        total = sum_chunks(lambda index, weights: weights @ scores(index), sample)
+        mean = offset + total / sample.size
+    mean = mean - basis @ (mean @ basis)
 
     def with_count(index: Int[Array, ""]) -> Array:
-        return jnp.pad(shares(index), ((0, 0), (0, 1)), constant_values=1.0)
+        shares = scores(index) + offset
+        return xp.hstack([shares, xp.ones((len(shares), 1))])
 
     def sums(rows: Array, weights: Array) -> tuple[Array, ...]:
         rows, counts = rows[:, :-1], rows[:, -1]
-        rows -= rows @ basis @ basis.T
+        rows = rows - rows @ basis @ basis.T
         squares = (rows**2).sum(axis=1)
         centred = ((rows - counts[:, None] * mean) ** 2).sum(axis=1)
         return (
@@ -168,31 +156,35 @@ def _pair_sums(
 
     n, groups = sample.size, sample.groups
     second, fourth, sixth, centred_fourth, shift = sum_over_clusters(sums, with_count, sample)
-    centred = second - jnp.outer(shift, mean) - jnp.outer(mean, shift)
-    unbiased = groups / jnp.maximum(groups - 1, 1)
+    centred = second - xp.outer(shift, mean) - xp.outer(mean, shift)
+    unbiased = groups / xp.maximum(groups - 1, 1)
     triples = (second @ second * second).sum() - 3 * (second * fourth).sum() + 2 * sixth
     return (
         n * mean @ mean,
-        jnp.trace(centred) / n * (1.0 if sample.clusters is None else unbiased),
+        xp.trace(centred) / n * (1.0 if sample.clusters is None else unbiased),
         ((centred**2).sum() - centred_fourth) / n**2 * unbiased,
-        n * mean @ mean - jnp.trace(second) / n,
-        2 * ((second**2).sum() - jnp.trace(fourth)) / n**2,
+        n * mean @ mean - xp.trace(second) / n,
+        2 * ((second**2).sum() - xp.trace(fourth)) / n**2,
         8 * triples / n**3,
     )
 
 
-def measure_misfit(
-    problem: Problem,
-    theta: Float[np.ndarray, " params"],
-    keep: Bool[np.ndarray, " params"],
-    df: int,
-) -> Misfit:
-    """Test the model near the estimate `theta`, whose identified parameters are those in `keep`."""
-    summary, criterion, sample, summaries, region = problem[:5]
-    assert isinstance(criterion, Distance)
-    if (tested := criterion.for_testing) != criterion:
-        run = run_from(tested, summaries, theta, region, REFIT_STEPS)
+def measure_misfit(problem: Problem, theta: Float[np.ndarray, " params"], rank: Rank) -> Misfit:
+    """Test a distance's model near the estimate `theta`."""
+    distance: Any = problem.criterion
+    if distance.for_testing != distance:
+        run = run_from(distance.for_testing, problem.summaries, theta, problem.region, REFIT_STEPS)
         if np.isfinite(run.value):
-            criterion, theta = tested, run.theta
-    size, *rest = map(float, _pair_sums(summary, criterion, theta, sample, summaries, keep))
-    return Misfit(size, df, *rest)
+            problem = problem._replace(criterion=distance.for_testing)
+            theta = run.theta
+    offset, jacobian, influence, _ = of_residuals(problem, theta)
+    source, sensitivity, sample, summaries, _ = influence
+    if isinstance(source, IncompleteMoments):
+        about, regular = fetched(_imposed(*edge.cut(problem.criterion, theta), summaries))
+        source = _AboutModel(source)
+        summaries = summaries, about
+        offset = np.where(regular, 0.0, offset)
+    absorbed = svd((jacobian / column_lengths(jacobian))[:, rank.keep])[0]
+    sums = _pair_sums(source, sensitivity, sample, summaries, offset, edge.padded(absorbed))
+    size, *rest = map(float, sums)
+    return Misfit(size, len(jacobian) - rank.rank, *rest)

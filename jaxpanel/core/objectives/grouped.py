@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxpanel.core.criterion import Distance, Hold, unchanged
 from jaxpanel.core.linalg import diagonal, log_determinant, restrict, whitener
-from jaxpanel.core.objectives.unreduced import UnreducedDistance
+from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.summaries import patterns
 from jaxpanel.core.summaries.coverage import Coverage, by_group, outer, parted
@@ -138,7 +138,7 @@ class Patterned(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FullInformation(UnreducedDistance):
+class FullInformation(Distance, Unreduced):
     """The Gaussian deviance of every value that was observed (FIML).
 
     Its residuals are the scores of the unrestricted moments, whitened by their information. They

@@ -13,9 +13,9 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float, Int
 
-from jaxpanel.core.criterion import Hold
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import restrict, whitener
-from jaxpanel.core.objectives.unreduced import UnreducedDistance
+from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import Damping
 from jaxpanel.core.solvers.implicit import stationary_point
@@ -62,7 +62,7 @@ class Staged(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UnitGmm(UnreducedDistance):
+class UnitGmm(Distance, Unreduced):
     """e'We, by one of `METHODS`."""
 
     method: str = field(default="one-step", kw_only=True, metadata={"static": True})

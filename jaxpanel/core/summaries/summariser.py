@@ -35,8 +35,33 @@ class Summariser(ABC):
         return False
 
 
-class Reduction(Summariser):
-    """A summary through which the units act by a few numbers."""
+class Source(ABC):
+    """What gives the units' influences on some outputs, from those outputs' `sensitivity`."""
+
+    @property
+    def portable(self) -> bool:
+        """Whether its methods also run in NumPy."""
+        return False
+
+    @abstractmethod
+    def influence(
+        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
+    ) -> Scores:
+        """They are linear in `sensitivity`, which has a row for each output."""
+
+    def influence_variance(
+        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
+    ) -> Float[Array, "outputs outputs"]:
+        """Their `second_moment`."""
+        return second_moment(self.influence(sensitivity, sample, summaries), sample)
+
+
+class Reduction(Summariser, Source):
+    """A summary through which the units act by a few numbers, in which a sensitivity is taken.
+
+    The summary of a distance that is `quadratic` and `portable` also has `residual_slopes(theta,
+    summaries)`: the residuals, and their derivatives in the parameters and in those numbers.
+    """
 
     @abstractmethod
     def coordinates(self, summaries: PyTree) -> Float[Array, "..."]:
@@ -51,21 +76,6 @@ class Reduction(Summariser):
     ) -> Float[Array, "outputs _moments"]:
         """Restate derivatives in the coordinates as derivatives in each distinct moment."""
         return sensitivity
-
-    @abstractmethod
-    def influence(
-        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
-    ) -> Scores:
-        """The units' influences on outputs whose derivatives in the coordinates are `sensitivity`.
-
-        It has a row for each output.
-        """
-
-    def influence_variance(
-        self, sensitivity: Float[Array, "outputs ..."], sample: Sample, summaries: PyTree
-    ) -> Float[Array, "outputs outputs"]:
-        """Their `second_moment`."""
-        return second_moment(self.influence(sensitivity, sample, summaries), sample)
 
 
 @program(portable=True)

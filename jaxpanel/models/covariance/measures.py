@@ -67,7 +67,7 @@ def fit_measures(sides: Callable[[], Sides], solved: Solved) -> pd.DataFrame:
 
 def _standardised(sides: Callable[[], Sides], solved: Solved) -> np.ndarray:
     normal, seen = solved.cov_type == "unadjusted", sides().seen
-    near = geometry(solved.problem, solved.found.best.theta, solved.inference, normal)
+    near = geometry(solved.problem, solved.found.best.theta, solved.inference.rank, normal)
     terms = np.full(seen.shape, np.nan)
     terms[seen] = near.standardised_gaps(solved.n_units)
     return terms

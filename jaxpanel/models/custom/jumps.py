@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxpanel.core.criterion import evaluate
+from jaxpanel.core.infer import infer
 from jaxpanel.core.inference.jumps import jumps_along, may_jump
-from jaxpanel.core.inference.sandwich import infer
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.errors import listing

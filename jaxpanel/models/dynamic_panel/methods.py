@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.inference.sandwich import Inference
+from jaxpanel.core.infer import Inference
 from jaxpanel.core.objectives.summary_gmm import ConditionWeight
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region

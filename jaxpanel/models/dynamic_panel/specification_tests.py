@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.inference.sandwich import Inference, infer
+from jaxpanel.core.infer import Inference, infer
 from jaxpanel.core.problem import Problem
 from jaxpanel.fitting.convergence import failure_to_converge
 from jaxpanel.fitting.fit_tests import MODEL_HOLDS, robust_fit_test

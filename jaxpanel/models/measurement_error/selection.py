@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 from tqdm import tqdm
 
-from jaxpanel.core.inference.sandwich import infer
+from jaxpanel.core.infer import infer
 from jaxpanel.core.objectives.concentrated import Concentrated, Regression
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.solvers.run import Region

@@ -5,19 +5,14 @@ its exponential is zero. The derivatives vanish there, so the solver's tests can
 parameters of a model that is not identified, these matter again at other values of their own.
 """
 
-import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxpanel.core.criterion import Criterion, value_at
-from jaxpanel.core.inference.rank import Rank
-from jaxpanel.core.inference.sandwich import Inference, infer
+from jaxpanel.core.infer import Inference, infer
+from jaxpanel.core.inference.rank import Rank, finite_part
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Theta
+from jaxpanel.core.solvers.expansion import point_at
 from jaxpanel.core.solvers.run import Run
-from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree
 
 # The rank is taken again with the parameters that do not matter multiplied by about FACTORS. A
 # run may have leapt to any size, so they are also cut to one and multiplied by SMALL_FACTORS.
@@ -29,18 +24,11 @@ CLEAR = 1e-6
 LEVEL, PROBE = 1e-9, 1e-6
 
 
-@program()
-def _hessian(
-    criterion: Criterion, theta: Theta, summaries: PyTree
-) -> Float[Array, "params params"]:
-    return jax.hessian(criterion.value)(theta, summaries)
-
-
 def _value(problem: Problem, theta: Float[np.ndarray, " params"]) -> float:
     """The criterion, or NaN outside the bounds."""
     if ((theta < problem.region.lower) | (theta > problem.region.upper)).any():
         return np.nan
-    return float(value_at(problem.criterion, theta, problem.summaries))
+    return float(point_at(problem.criterion, theta, problem.summaries).value)
 
 
 def _changes(
@@ -66,17 +54,15 @@ def _rank_elsewhere(
         point = np.where(moved, other * rng.uniform(0.5, 1.5, len(theta)), theta)
         point = np.clip(point, problem.region.lower, problem.region.upper)
         if np.isfinite(_value(problem, point)):
-            try:
-                values = infer(problem, point, "robust").rank.singular_values
-            except np.linalg.LinAlgError:  # The derivatives overflow there.
-                continue
+            values = infer(problem, point, "robust").rank.singular_values
             ranks.append(int((values > CLEAR * values.max(initial=0.0)).sum()))
     return max(ranks)
 
 
-def _curved_directions(problem: Problem, end: Run, rank: Rank) -> int:
+def _curved_directions(
+    problem: Problem, end: Run, rank: Rank, hessian: Float[np.ndarray, "params params"]
+) -> int:
     """How many directions are flat only to first order, as at an MA root of one or at a saddle."""
-    hessian = np.nan_to_num(_hessian(problem.criterion, end.theta, problem.summaries))
     sizes = np.sqrt(np.abs(np.diag(hessian)) @ rank.null**2)
     null = rank.null / np.where(sizes > 0, sizes, 1.0)
     bends, mixtures = np.linalg.eigh(null.T @ hessian @ null)
@@ -103,10 +89,12 @@ def _lost_rank(problem: Problem, end: Run, inference: Inference) -> bool:
     if not len(rank.pivots):
         return False
     if rank.rank or held.any():
-        lost = _rank_elsewhere(problem, theta, np.asarray(rank.null.any(axis=1))) - rank.rank
+        lost = _rank_elsewhere(problem, theta, ~rank.identified) - rank.rank
     else:
         lost = 1  # No parameter matters here. One surely does somewhere, if only far away.
-    return lost > 0 and lost > _curved_directions(problem, end, rank)
+    return lost > 0 and lost > _curved_directions(
+        problem, end, rank, finite_part(inference.hessian)
+    )
 
 
 def _level_on_one_side(problem: Problem, end: Run, inference: Inference) -> bool:
@@ -114,7 +102,7 @@ def _level_on_one_side(problem: Problem, end: Run, inference: Inference) -> bool
 
     The suspects are those that the Hessian says could double for nothing, as the others follow.
     """
-    inverse = inference.unadjusted * problem.criterion.deviance * problem.sample.n_units / 2
+    inverse = inference.inverse
     spreads = np.diag(inverse)
     suspect = (end.theta**2 < LEVEL * end.magnitude * spreads) & ~inference.on_bound
     for index in np.flatnonzero(suspect):
