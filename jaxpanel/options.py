@@ -24,14 +24,18 @@ class Options(TypedDict, total=False):
 
     cov_type: Annotated[
         str,
-        Option("robust", 'The kind of standard errors. "robust" is the sandwich.'),
+        Option(
+            "robust",
+            'The kind of standard errors. "robust" is the sandwich. Estimators that have others '
+            'call them "expected", "unadjusted" or "doubly-corrected".',
+        ),
     ]
     subset: Annotated[
         str | None,
         Option(
             None,
             'A condition that picks the rows to explain, such as "year >= 1980 & sample == 1". '
-            "Lags still read all rows.",
+            "Lags still read all rows. Like a formula, it is run as code.",
         ),
     ]
     cluster: Annotated[
@@ -54,8 +58,8 @@ class Options(TypedDict, total=False):
         int | None,
         Option(
             None,
-            "The number of starting values. By default, starts are added until there is evidence "
-            "that the lowest optimum is found.",
+            "The number of starting values. By default, most estimators add starts until there is "
+            "evidence that the lowest optimum is found.",
             least=1,
         ),
     ]

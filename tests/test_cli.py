@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.cli import estimators, main
 from jaxpanel.cli.commands import estimation
+from jaxpanel.options import SHARED
 from tests.estimators import arellano_bond, example
 
 PANEL = ["data.csv", "y ~ L(y) + x + w", "-u", "unit", "-t", "period"]
@@ -68,9 +69,17 @@ def test_the_command_line_passes_on_the_kind_of_resampling(capsys):
 
 @pytest.mark.parametrize("options", estimators.ALL, ids=lambda options: options.__name__)
 def test_each_python_option_is_a_flag_with_the_same_default(options):
-    flags = signature(estimation(options)).parameters
-    for name, own in signature(getattr(jp, options.__name__)).parameters.items():
-        if own.kind is Parameter.KEYWORD_ONLY and name not in ("start", "columns", "bounds"):
+    flags = signature(estimation(options, estimators.ALL[options])).parameters
+    python = signature(getattr(jp, options.__name__)).parameters
+    # --seed also seeds the bootstrap, so every command has it.
+    assert SHARED.keys() & flags.keys() == SHARED.keys() & python.keys() | {"seed"}
+    for name, own in python.items():
+        if own.kind is Parameter.KEYWORD_ONLY and name not in (
+            *SHARED,
+            "start",
+            "columns",
+            "bounds",
+        ):
             translated = name in ("error_arma", "noise_arma", "steps", "weights", "gmm")
             assert translated or (flags[name].default or None) == (own.default or None), name
 
@@ -124,8 +133,8 @@ def test_each_python_option_is_a_flag_with_the_same_default(options):
             },
         ),
         (
-            "dynamic-panel --effects random --no-admissible",
-            {"effects": "random", "admissible": False},
+            "dynamic-panel --effects random --no-admissible --starts 3 --cluster w",
+            {"effects": "random", "admissible": False, "starts": 3, "cluster": "w"},
         ),
         ("dynamic-levels --effect-covariance x=0,0.1", {"effect_covariance": {"x": [0, 0.1]}}),
         ("errors-in-variables --mismeasured x --order 3", {"order": 3, "correlated_errors": False}),

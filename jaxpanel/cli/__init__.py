@@ -37,7 +37,7 @@ def _root(
         raise typer.Exit
 
 
-_ESTIMATORS = [preloading(estimation(options)) for options in estimators.ALL]
+_ESTIMATORS = [preloading(estimation(*each)) for each in estimators.ALL.items()]
 _COMMANDS: list[Any] = [demo, describe, *_ESTIMATORS, compare]
 for _command in _COMMANDS:
     app.command()(_command)

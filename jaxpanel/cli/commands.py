@@ -1,6 +1,6 @@
 """The commands that fit a model, and the one that compares fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +21,7 @@ from jaxpanel.cli.common import (
 )
 from jaxpanel.cli.reading import read_file
 from jaxpanel.errors import DataError, FileError, JaxpanelError, listing
+from jaxpanel.options import ALWAYS, SHARED, check_choice, check_count
 from jaxpanel.output import TABLE_FORMATS, spreadsheet_cell, write_atomically
 
 TABLES = tuple(TABLE_FORMATS)
@@ -31,13 +32,18 @@ class NotConverged(JaxpanelError):
     """The fit was written, but is not a minimum."""
 
 
-def _shared(
-    cov_type: Annotated[
-        str, Option(help="robust; some have expected, unadjusted or doubly-corrected.")
-    ] = "robust",
-    cluster: Annotated[Text, Option(help="The column of clusters.")] = None,
-    unit_weights: Annotated[Text, Option(help="The column of the units' sampling weights.")] = None,
-    device: Annotated[Text, Option(help="cpu, gpu, gpu:1 or all.")] = None,
+def _shared(names: Collection[str]) -> dict[str, Parameter]:
+    """The flags of shared options. One that is not given leaves the estimator its own default."""
+    flags = {}
+    for name, option in SHARED.items():
+        if name in (*ALWAYS, *names):
+            kind = Text if option.least is None else int | None
+            flag = Annotated[kind, Option(help=option.help)]  # type: ignore[valid-type]
+            flags[name] = Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=flag)
+    return flags
+
+
+def _around_the_fit(
     scan: Annotated[
         bool, Option("--scan", help="Read Parquet or text files in blocks, for large data.")
     ] = False,
@@ -66,7 +72,7 @@ def _shared(
     plot: Annotated[str, Option(help="The kind of figure for --output.")] = "coefficients",
     progress: Annotated[bool, Option(help="Show progress on standard error.")] = True,
 ) -> None:
-    """The options of every estimator."""
+    """How to read the data, what to draw, and what to write."""
 
 
 def _check_residuals(given: dict[str, Any]) -> None:
@@ -112,7 +118,6 @@ def _write_fit(fit: Any, given: dict[str, Any]) -> None:
 def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
     """Check them now, so that a typing error does not cost a finished fit."""
     from jaxpanel.core.inference.bootstrap import RESAMPLES
-    from jaxpanel.options import check_choice, check_count
     from jaxpanel.results.draws import INTERVALS
 
     options = {key: given[key] for key in ("interval", "resample", "checkpoint") if given[key]}
@@ -128,7 +133,9 @@ def _bootstrap_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
+def estimation(
+    options: Callable[..., dict[str, Any]], shared: Collection[str]
+) -> Callable[..., None]:
     """The command for the estimator that has the name and the own options of `options`."""
     name = options.__name__
     has_formula = name != "dependent_factors"
@@ -140,7 +147,8 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
         figure = any(path.suffix.lower() in FIGURES for path in given["output"] or ())
         if given["plot"] != "coefficients" and not figure:
             raise DataError("--plot needs a figure's file in --output.")
-        arguments = given | options(**pick(options, given))
+        arguments = {key: x for key, x in given.items() if x is not None or key not in SHARED}
+        arguments |= options(**pick(options, given))
         data = read_file(
             **pick(read_file, given),
             panel=has_formula and name != "errors_in_variables",
@@ -176,7 +184,8 @@ def estimation(options: Callable[..., dict[str, Any]]) -> Callable[..., None]:
     if has_formula:
         first["formula"] = Parameter("formula", Parameter.KEYWORD_ONLY, annotation=formula)
     command.__name__, command.__doc__ = name, options.__doc__
-    return with_signature(command, first, parameters(options), parameters(_shared), reading)
+    groups = first, parameters(options), _shared(shared), parameters(_around_the_fit), reading
+    return with_signature(command, *groups)
 
 
 def compare(

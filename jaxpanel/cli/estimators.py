@@ -17,15 +17,10 @@ Gmm = Annotated[
     Option(metavar="TERM=FIRST:LAST", help="Lags as instruments, as n=2:4 or w=1:. Repeatable."),
 ]
 Steps = Annotated[str, Option(help="1, 2 or iterated.")]
-Starts = Annotated[int | None, Option(help="The number of starts; by default as many as needed.")]
-MaxSteps = Annotated[int, Option(help="The most steps in one run.")]
 Admissible = Annotated[bool, Option(help="Keep variances and MA parts in their meaningful range.")]
 TimeEffects = Annotated[bool, Option(help="Add an effect for each period.")]
 EqualVariances = Annotated[bool, Option(help="One error variance for all periods.")]
 Small = Annotated[bool, Option(help="Stata's small-sample factor, and Student's t.")]
-Subset = Annotated[
-    str | None, Option(help='The rows to explain, as "year >= 1970 & sample == 1". Run as code.')
-]
 Weight = Annotated[str | None, Option(help="standardised, paper or efficient.")]
 Bandwidth = Annotated[float | None, Option(help="The highest frequency; by default from the data.")]
 
@@ -50,9 +45,6 @@ def measurement_error(
         ),
     ] = None,
     admissible: Admissible = True,
-    subset: Subset = None,
-    starts: Starts = None,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Non-classical measurement error in a panel.
 
@@ -69,7 +61,6 @@ def least_squares(
     effects: Annotated[str, Option(help="unit, or none for a pooled fit.")] = "unit",
     time_effects: TimeEffects = False,
     small: Small = True,
-    subset: Subset = None,
 ) -> Changes:
     """Within and pooled least squares.
 
@@ -107,8 +98,6 @@ def arellano_bond(
     ] = None,
     ar_tests: Annotated[int, Option(help="The highest order of autocorrelation to test.")] = 2,
     small: Small = False,
-    subset: Subset = None,
-    starts: Starts = None,
 ) -> Changes:
     """Difference and system GMM, as in xtabond2.
 
@@ -141,7 +130,6 @@ def factor_gmm(
     max_factors: Annotated[int | None, Option(help="The largest subset for bic.")] = None,
     steps: Steps = "2",
     first_step: Annotated[str, Option(help="2sls or identity.")] = "2sls",
-    subset: Subset = None,
 ) -> Changes:
     """GMM with proxies for common factors.
 
@@ -166,11 +154,8 @@ def dynamic_panel(
     projection: Annotated[
         str, Option(help="Aligned by unit: 'by length', or shortest as in xtdpdqml.")
     ] = "by length",
-    subset: Subset = None,
     admissible: Admissible = True,
     weight: Annotated[str, Option(help="For GMM: normal or sample.")] = "normal",
-    starts: Starts = 6,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Dynamic panels by quasi-likelihood and efficient GMM.
 
@@ -187,9 +172,6 @@ def predetermined_panel(
         Names, Option(help="A lag or function of such a regressor that does not, as in dpm.")
     ] = None,
     equal_variances: EqualVariances = False,
-    subset: Subset = None,
-    starts: Starts = None,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Dynamic panels with predetermined regressors, by likelihood.
 
@@ -203,9 +185,6 @@ def dynamic_levels(
         Names,
         Option(metavar="TERM=VALUES", help="Assumed covariances with the effect, as educ=0,0.1."),
     ] = None,
-    subset: Subset = None,
-    starts: Starts = 8,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """A dynamic model with time-invariant regressors.
 
@@ -225,9 +204,6 @@ def errors_in_variables(
     ] = None,
     pooling: Annotated[str, Option(help="For a panel: average, stacked or distance.")] = "average",
     within: Annotated[bool, Option(help="Subtract each unit's means.")] = False,
-    subset: Subset = None,
-    starts: Starts = None,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Classical measurement error without instruments.
 
@@ -251,8 +227,6 @@ def dependent_factors(
     distance: Annotated[
         str, Option(help="Weights of the null vectors: equal or efficient.")
     ] = "equal",
-    starts: Starts = None,
-    max_steps: MaxSteps = 1000,
 ) -> Changes:
     """Loadings on dependent, non-normal factors.
 
@@ -266,14 +240,16 @@ def dependent_factors(
     return {"loadings": table.rename(columns=lambda at: f"f{at + 1}")}
 
 
-ALL: tuple[Callable[..., Changes], ...] = (
-    least_squares,
-    measurement_error,
-    arellano_bond,
-    factor_gmm,
-    dynamic_panel,
-    predetermined_panel,
-    dynamic_levels,
-    errors_in_variables,
-    dependent_factors,
-)
+# Each command, with the shared options that it takes beyond those of all. To read them from the
+# estimator would import JAX, so a test compares the two.
+ALL: dict[Callable[..., Changes], tuple[str, ...]] = {
+    least_squares: ("subset",),
+    measurement_error: ("subset", "starts", "max_steps"),
+    arellano_bond: ("subset", "starts"),
+    factor_gmm: ("subset",),
+    dynamic_panel: ("subset", "starts", "max_steps"),
+    predetermined_panel: ("subset", "starts", "max_steps"),
+    dynamic_levels: ("subset", "starts", "max_steps"),
+    errors_in_variables: ("subset", "starts", "max_steps"),
+    dependent_factors: ("starts", "max_steps"),
+}

@@ -61,7 +61,7 @@ class Parameters:
         self.names = tuple(map(str, as_list(names)))
         if len(set(self.names)) < len(self.names):
             name = Counter(self.names).most_common(1)[0][0]
-            raise ModelError(f"{name!r} is the name of a parameter twice. Rename the regressor.")
+            raise ModelError(f"{name!r} is the name of a parameter. Rename the regressor.")
         self.start = self._column("start", start)
         self.lower = self._column("lower", lower)
         self.upper = self._column("upper", upper)
@@ -94,6 +94,8 @@ class Parameters:
         return cls(names, shown=shown, **dict(zip(COLUMNS, columns, strict=True)))
 
     def __add__(self, other: "Parameters") -> "Parameters":
+        if self.derived and other.names != other.derived:
+            raise ModelError(f"{self.derived[0]!r} is a sum, and must follow all other rows.")
         columns = [np.append(getattr(self, name), getattr(other, name)) for name in COLUMNS]
         joined = self._from_columns(self.names + other.names, self.shown + other.shown, columns)
         joined.terms = self.terms | other.terms

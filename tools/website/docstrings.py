@@ -1,5 +1,6 @@
 """An extension for Griffe, which reads the docstrings for the API reference."""
 
+import inspect
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -10,16 +11,32 @@ NAME = re.compile(r"(?<![`\[])`([\w.]+)(?:\(\))?`(?!`)")
 
 
 class PublicDocstrings(griffe.Extension):
-    """Link the public names that a docstring mentions."""
+    """Show the shared options, and link the public names that a docstring mentions."""
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         """Rewrite the docstrings of all public objects."""
         public = {path: target for path, target in _public(pkg) if not target.is_module}
         for path, target in public.items():
+            if target.is_function and "options" in target.parameters:
+                _add_shared_options(path, target)
             if target.docstring:
                 # Two colons introduce an indented block, which in Markdown needs no mark.
                 text = target.docstring.value.replace("::\n", ":\n")
                 target.docstring.value = _linked(text, path, public)
+
+
+def _add_shared_options(path: str, target: griffe.Function) -> None:
+    """The source has only ``**options``. A decorator spells them out when it is imported."""
+    function = griffe.dynamic_import(path)
+    arguments = inspect.signature(function).parameters.values()
+    target.parameters = griffe.Parameters(*map(_parameter, arguments))
+    target.docstring.value = inspect.getdoc(function)
+
+
+def _parameter(argument: inspect.Parameter) -> griffe.Parameter:
+    kind = griffe.ParameterKind[argument.kind.name.lower()]
+    default = None if argument.default is argument.empty else repr(argument.default)
+    return griffe.Parameter(argument.name, kind=kind, default=default)
 
 
 def _public(parent: griffe.Object | griffe.Alias) -> Iterator[tuple[str, griffe.Object]]:
