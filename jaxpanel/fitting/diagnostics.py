@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from jaxpanel.core.inference.profile import Walk
+from jaxpanel.core.inference.walks import Walk, follow
 from jaxpanel.data.usage import OUTSIDE, Usage
 from jaxpanel.errors import (
     BoundWarning,
@@ -77,12 +77,12 @@ def weakness_warnings(fit: Record, positions: Sequence[int]) -> Iterable[Jaxpane
     solved = fit.solution
 
     def flat(end: tuple[int, int]) -> Walk[bool]:
-        path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE)
+        path = replace(solved.path(end[0]), tolerance=WEAK_TOLERANCE, max_steps=WEAK_STEPS)
         value = path.theta[end[0]] + end[1] * 1.96 * path.error
         return (yield from path.statistic(value)) < WEAK_STATISTIC
 
     ends = [(index, side) for index in positions if index in fit.regular for side in (-1, 1)]
-    found = solved.follow(list(map(flat, ends)), WEAK_STEPS)
+    found = follow(map(flat, ends))
     weak = [fit.estimates.names[index] for index, _ in compress(ends, found)]
     if weak:
         yield IdentificationWarning(

@@ -1,16 +1,17 @@
 """A solved problem, kept by a fit so that it can profile and resample it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxpanel.core.infer import Inference
-from jaxpanel.core.inference.profile import MAX_STEPS, Path, Profile, Result, Walk, follow
+from jaxpanel.core.inference.profile import End, Held, Path, Profile, solve_held
+from jaxpanel.core.inference.walks import Walk, ask, follow
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.expansion import expansions
 from jaxpanel.core.solvers.multistart import SAME_PARAMETER, Search
 from jaxpanel.core.solvers.run import SAME_VALUE, Region
-from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import Devices, chosen, placed
 
 # Another optimum is a rival if a 5% test would not reject it.
@@ -105,6 +106,7 @@ class Solved:
         theta = best.theta if run is None else self.found.runs.theta[run]
         direction = column / column[index] * (run is None)
         return Path(
+            self.refit,
             self.problem.region,
             theta,
             index,
@@ -133,10 +135,22 @@ class Solved:
         """The factor from the solver's units to the user's."""
         return float(np.ravel(self.problem.scale)[index if np.ndim(self.problem.scale) else 0])
 
-    def follow(self, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS) -> list[Result]:
-        """The results of walks along this problem's paths."""
-        with single_threaded_blas(), placed(self.devices):
-            return follow(self.problem, walks, max_steps)
+    def _runs(self, runs: list[Held]) -> list[End]:
+        with placed(self.devices):
+            return solve_held(self.problem, runs)
+
+    def _gradients(self, thetas: list[np.ndarray]) -> np.ndarray:
+        with placed(self.devices):
+            points = expansions(self.problem.criterion, self.problem.summaries, len(thetas[0]))
+            return np.asarray(points(np.array(thetas)).gradient)
+
+    def refit(self, run: Held) -> Walk[End]:
+        """The end of a run with some parameters held."""
+        return ask(self._runs, run)
+
+    def gradient(self, theta: np.ndarray) -> Walk[np.ndarray]:
+        """That of the criterion."""
+        return ask(self._gradients, theta)
 
     def along(self, index: int) -> Profile:
         """The intervals and tests of a parameter that is `direct`."""
@@ -144,7 +158,7 @@ class Solved:
         def paths(level: float) -> list[Path]:
             return [self.path(index, run) for run in [None, *self.rivals([index], level)]]
 
-        return self._profiles.setdefault(index, Profile(paths, self.follow, self.scale(index)))
+        return self._profiles.setdefault(index, Profile(paths, self.scale(index)))
 
     def profile(self, index: int, values: np.ndarray) -> np.ndarray:
         """The statistic at each value: the lowest along the paths from the rival optima."""
@@ -159,4 +173,4 @@ class Solved:
             return statistics
 
         runs = [None, *self.rivals([index], 4 * RIVAL)]
-        return np.min(self.follow(list(map(walk, runs))), axis=0)
+        return np.min(follow(map(walk, runs)), axis=0)

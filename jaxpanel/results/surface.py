@@ -16,25 +16,23 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxpanel.core.criterion import evaluate
-from jaxpanel.core.inference.profile import Held, Path, Profile, Walk, in_step, solve_held
+from jaxpanel.core.inference.profile import End, Held, Path, Profile
+from jaxpanel.core.inference.walks import Walk, follow, together
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.solved import Solved
-from jaxpanel.runtime.blas import single_threaded_blas
 from jaxpanel.runtime.devices import placed
 
 # The levels of the stars. At these a p-value is sure to agree with the interval.
 LEVELS = (0.95, 0.99, 0.9)
 # The accuracy of the outer search, of the solver's runs within it, and of the restrictions, in
 # units of the statistic and of standard errors.
-OUTER, INNER, MET = 1e-5, 1e-8, 1e-4
-OUTER_STEPS, UNDEFINED = 40, 1e6
+OUTER, INNER, MET = 2e-5, 1e-8, 1e-4
+OUTER_STEPS = 40
 
 # A function that returns its values and their Jacobian.
 Linearised = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -170,20 +168,16 @@ class Surface:
             return self.direct[index]()
         if row.tobytes() not in self._profiles:
             line = _Line(self, row[None], estimates, np.zeros(1), np.ones(1))
-            self._profiles[row.tobytes()] = Profile(line.paths, line.follow)
+            self._profiles[row.tobytes()] = Profile(line.paths)
         return self._profiles[row.tobytes()]
 
     def _for_each(
         self, indices: list[int], estimates: Estimates, *tasks: Callable[[Profile], Walk[float]]
     ) -> np.ndarray:
-        """Each task's result for each of some estimates. Those of one problem share batches."""
+        """Each task's result for each of some estimates."""
         profiles = [self._profile(row, estimates) for row in np.eye(len(estimates.names))[indices]]
-        results = np.empty((len(tasks), len(indices)))
-        for follow in dict.fromkeys(profile.follow for profile in profiles):
-            places = [at for at, profile in enumerate(profiles) if profile.follow == follow]
-            walks = [task(profiles[at]) for task in tasks for at in places]
-            results[:, places] = np.reshape(follow(walks), (len(tasks), -1))
-        return results
+        results = follow(task(profile) for task in tasks for profile in profiles)
+        return np.reshape(results, (len(tasks), len(indices)))
 
     def intervals(self, indices: list[int], level: float, estimates: Estimates) -> np.ndarray:
         """The lower and upper limits of some of the estimates."""
@@ -213,10 +207,10 @@ class Surface:
         if len(matrix) == 1:
             first = matrix[matrix != 0][0]
             profile = self._profile(matrix[0] / first + 0.0, estimates)
-            (stat,) = profile.follow([profile.statistic(targets[0] / first, criticals)])
+            (stat,) = follow([profile.statistic(targets[0] / first, criticals)])
         else:
             line = _Line(self, matrix, estimates, targets - gap, gap)
-            (stat,) = line.follow([Profile(line.paths, line.follow).lowest(1.0, np.inf)])
+            (stat,) = follow([Profile(line.paths).lowest(1.0, np.inf)])
         if np.isinf(stat):  # The model cannot have these values.
             return TestResult(null, stat, len(matrix), 0.0)
         return estimates.reference.test(null, stat, len(matrix))
@@ -297,92 +291,116 @@ class _Line:
             along = self._restricted(point)[0] / self.errors**2 @ self.direction
             theta = np.append(point, along / (self.direction / self.errors**2 @ self.direction))
             tangent = self.tangent * (not paths)
-            paths.append(Path(self.region, theta, len(point), 0.0, 1.0, 1.0, self.error, tangent))
+            along_t = self._minimise, self.region, theta, len(point)
+            paths.append(Path(*along_t, 0.0, 1.0, 1.0, self.error, tangent))
         return paths
 
-    def follow(self, walks: Sequence[Walk[float]]) -> list[float]:
-        """The results of walks along those paths."""
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            return in_step(lambda requests: list(map(self._minimise, requests)), walks)
-
-    def _rise(self, start: np.ndarray) -> tuple[np.ndarray, float]:
+    def _rise(self, start: np.ndarray) -> Walk[End]:
         """Solve for the parameters that are not involved. Gives the point, and the rise there."""
-        point, rise = start.copy(), float((start[self.normal] ** 2).sum())
+        refits = []
         for part, weight in self.weights.items():
-            solved, held = part.solved, np.flatnonzero(self.involved[part.places])
-            theta, best = start[part.places], solved.found.best
-            request = Held(theta, held, theta[held], INNER / (weight * float(best.magnitude)))
-            with placed(solved.devices):
-                ((point[part.places], value),) = solve_held(solved.problem, [request])
-            rise += weight * (value - best.value)
+            held = np.flatnonzero(self.involved[part.places])
+            tolerance = INNER / (weight * float(part.solved.found.best.magnitude))
+            refits.append(part.solved.refit(Held(start[part.places], held, tolerance)))
+        ends = yield from together(refits)
+        point = start.copy()
+        rise = float((start[self.normal] ** 2).sum())
+        for (part, weight), (theta, value) in zip(self.weights.items(), ends, strict=True):
+            point[part.places] = theta
+            rise += weight * (value - part.solved.found.best.value)
         return point, rise
 
-    def _slope(self, point: np.ndarray) -> np.ndarray:
+    def _slope(self, point: np.ndarray) -> Walk[np.ndarray]:
         """That of the rise. The other parameters are at their best, so their moves add nothing."""
+        asked = (part.solved.gradient(point[part.places]) for part in self.weights)
+        gradients = yield from together(asked)
         slope = 2 * point * self.normal
-        for part, weight in self.weights.items():
-            problem = part.solved.problem
-            with placed(part.solved.devices):
-                found = evaluate(problem.criterion, point[part.places], problem.summaries)
-            slope[part.places] = weight * jax.device_get(found[1])
-        return slope
+        for (part, weight), gradient in zip(self.weights.items(), gradients, strict=True):
+            slope[part.places] = weight * gradient
+        return np.nan_to_num(self.root.T @ slope[self.moving])
 
-    def _minimise(self, request: Held) -> tuple[np.ndarray, float]:
-        """The lowest point that meets the restrictions, and its statistic; NaN if there is none.
+    def _moved(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """A step is in coordinates in which the rise is nearly a sum of squares."""
+        moving = self.moving
+        moved = point.copy()
+        moved[moving] += self.root @ step
+        moved[moving] = moved[moving].clip(self.region.lower[moving], self.region.upper[moving])
+        return moved
 
-        The search is in coordinates in which the rise is nearly a sum of squares.
+    def _step(
+        self, point: np.ndarray, t: float, slope: np.ndarray, bend: np.ndarray
+    ) -> np.ndarray | None:
+        """The step that meets the restrictions and is lowest on a quadratic, if there is one.
+
+        It needs no run of the solver.
         """
         from scipy.optimize import minimize  # It is slow to import.
 
-        start, moving, root = request.start[:-1], self.moving, self.root
-        lower, upper = self.region.lower[moving], self.region.upper[moving]
-        latest = start
-
-        def moved(step: Sequence[float] | np.ndarray, base: np.ndarray) -> np.ndarray:
-            point = base.copy()
-            point[moving] = np.clip(start[moving] + root @ step, lower, upper)
-            return point
+        moving = self.moving
+        lower, upper = (limit[moving] for limit in self.region[:2])
 
         @cache
         def unmet(*step: float) -> tuple[np.ndarray, np.ndarray]:
-            values, jacobian = self._restricted(moved(step, start))
-            gaps = values - request.value * self.direction
-            return gaps / self.errors, jacobian[:, moving] @ root / self.errors[:, None]
+            values, jacobian = self._restricted(self._moved(point, np.array(step)))
+            gaps = values - t * self.direction
+            return gaps / self.errors, jacobian[:, moving] @ self.root / self.errors[:, None]
 
-        @cache
-        def solved(*step: float) -> tuple[np.ndarray, float]:
-            return self._rise(moved(step, latest))
-
-        def half_slope(step: np.ndarray) -> np.ndarray:
-            nonlocal latest
-            latest = solved(*step)[0]  # Slopes are asked for only at points that were accepted.
-            return np.nan_to_num(root.T @ self._slope(latest)[moving] / 2)
-
-        sides = np.vstack([root, -root])
-        room = np.concatenate([start[moving] - lower, upper - start[moving]])
+        room = np.append(point[moving] - lower, upper - point[moving])
         bounded = np.isfinite(room)
+        sides = np.vstack([self.root, -self.root])[bounded]
         constraints = [
             {"type": "eq", "fun": lambda s: unmet(*s)[0], "jac": lambda s: unmet(*s)[1]},
-            {
-                "type": "ineq",
-                "fun": lambda s: room[bounded] + sides[bounded] @ s,
-                "jac": lambda _: sides[bounded],
-            },
+            {"type": "ineq", "fun": lambda s: room[bounded] + sides @ s, "jac": lambda _: sides},
         ]
-        search = partial(
-            minimize,
+        step = minimize(
+            lambda s: s @ (slope + bend @ s / 2) / 2,
+            np.zeros(len(moving)),
+            jac=lambda s: (slope + bend @ s) / 2,
             method="SLSQP",
             constraints=constraints[: 1 + bounded.any()],
-            options={"ftol": OUTER, "maxiter": OUTER_STEPS},
-        )
-        # First the nearest point that meets the restrictions, which needs no run of the solver.
-        steps = [search(lambda s: s @ s / 2, np.zeros(len(moving)), jac=np.copy).x]
-        if len(moving) > len(self.matrix) and np.isfinite(solved(*steps[0])[1]):
-            found = search(
-                lambda s: np.fmin(solved(*s)[1] / 2, UNDEFINED), steps[0], jac=half_slope
-            )
-            steps.append(found.x)
-        ends = [solved(*step) for step in steps if np.abs(unmet(*step)[0]).max() < MET]
-        point, rise = min(ends, key=lambda end: end[1], default=(start, np.nan))
-        statistic = rise * self._factor(point) if np.isfinite(rise) else np.nan
-        return np.append(point, request.value), statistic
+            options={"ftol": OUTER / 10, "maxiter": OUTER_STEPS},
+        ).x
+        return step if np.abs(unmet(*step)[0]).max() < MET else None
+
+    def _descend(self, point: np.ndarray, rise: float, t: float) -> Walk[End]:
+        """A quasi-Newton search among the points that meet the restrictions."""
+        slope = yield from self._slope(point)
+        bend = 2 * np.eye(len(slope))
+        damping = 1.0
+        for _ in range(OUTER_STEPS):
+            step = self._step(point, t, slope, damping * bend)
+            if step is None or -damping * step @ slope < 2 * OUTER:
+                break
+            trial, height = yield from self._rise(self._moved(point, step))
+            if not height < rise:
+                damping *= 4
+                continue
+            new_slope = yield from self._slope(trial)
+            bend = _updated(bend, step, new_slope - slope)
+            point, rise, slope = trial, height, new_slope
+            damping = max(damping / 4, 1.0)
+        return point, rise
+
+    def _minimise(self, run: Held) -> Walk[End]:
+        """The lowest point that meets the restrictions, and its statistic; NaN if there is none."""
+        start, t = run.start[:-1], run.start[-1]
+        size = len(self.moving)
+        nearest = self._step(start, t, np.zeros(size), 2 * np.eye(size))
+        if nearest is None:
+            return run.start, np.nan
+        point, rise = yield from self._rise(self._moved(start, nearest))
+        if not np.isfinite(rise):
+            return run.start, np.nan
+        if size > len(self.matrix):
+            point, rise = yield from self._descend(point, rise, t)
+        return np.append(point, t), rise * self._factor(point)
+
+
+def _updated(bend: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """BFGS, from the `change` in the slope. Powell's damping keeps the matrix positive definite."""
+    expected = bend @ step
+    if step @ change < 0.2 * step @ expected:
+        share = 0.8 * step @ expected / (step @ (expected - change))
+        change = share * change + (1 - share) * expected
+    lost = np.outer(expected, expected) / (step @ expected)
+    return bend - lost + np.outer(change, change) / (step @ change)

@@ -1,18 +1,20 @@
 """The criterion minimised with one quantity held, its test, and the intervals that invert that.
 
-Following a profile takes many runs of the solver, each of which depends on the one before. So it is
-written as a walk: a generator that yields each run that it needs, and is sent the result. `follow`
-can then solve the runs of many walks in one batch.
+Following a profile takes runs of the solver, each of which depends on the one before. So all is
+written as walks, and the runs of many profiles go in one batch.
+
+Most profiles are nearly the parabola that the standard error implies. A path therefore first aims
+by that parabola, which takes one or two runs. Only if they miss does it feel its way outward.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxpanel.core.inference.walks import Walk, together
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_starts
@@ -23,69 +25,42 @@ MAX_STEPS, ATTEMPTS = 105, 24
 # left the valley, is reported as unbounded.
 REACH, FALSE_ENDS = 200.0, 4
 ACCURACY, JUMP = 2e-3, 0.1
+# A run bears out the parabola if the root of its statistic is NEAR to what was aimed at. From one
+# that is CLOSE, interpolation reaches the ACCURACY. An end gets so many aims.
+NEAR, CLOSE, AIMS = 0.4, 0.02, 4
 # How many standard errors past a break in the profile to look for its continuation.
 LEAPS = (0.25, 1.0)
 # A test that is found from the intervals halves its range so often, and looks no further out.
 HALVINGS, FURTHEST = 7, 5.0
 
+# Where a run ended, and the criterion there.
+End = tuple[Float[np.ndarray, " params"], float]
+
 
 class Held(NamedTuple):
-    """A run from `start`, with a `parameter` held at `value`, or several at theirs."""
+    """A run from `start`, in which the parameters at some `positions` stay as they are."""
 
     start: Float[np.ndarray, " params"]
-    parameter: int | Int[np.ndarray, " held"]
-    value: float | Float[np.ndarray, " held"]
+    positions: int | Int[np.ndarray, " held"]
     tolerance: float
+    max_steps: int = MAX_STEPS
 
 
-Result = TypeVar("Result")
-# It is sent the end of each run and the criterion there.
-Walk = Generator[Held, tuple[np.ndarray, float], Result]
-
-
-def solve_held(
-    problem: Problem, requests: Sequence[Held], max_steps: int = MAX_STEPS
-) -> list[tuple[Float[np.ndarray, " params"], float]]:
-    """The end of each run, and the criterion there."""
-    lower, upper = (np.tile(limit, (len(requests), 1)) for limit in problem.region[:2])
-    for row, request in enumerate(requests):
-        lower[row, request.parameter] = upper[row, request.parameter] = request.value
-    runs = run_starts(
+def solve_held(problem: Problem, runs: Sequence[Held]) -> list[End]:
+    """All in one batch."""
+    lower, upper = (np.tile(limit, (len(runs), 1)) for limit in problem.region[:2])
+    for row, run in enumerate(runs):
+        lower[row, run.positions] = upper[row, run.positions] = run.start[run.positions]
+    ends = run_starts(
         problem.criterion,
         problem.summaries,
-        np.array([request.start for request in requests]),
+        np.array([run.start for run in runs]),
         Region(lower, upper, problem.region.horizon),
-        max_steps,
+        max(run.max_steps for run in runs),
         damping=WARM,
-        tolerance=np.array([request.tolerance for request in requests]),
+        tolerance=np.array([run.tolerance for run in runs]),
     )
-    return list(zip(runs.theta, runs.value.tolist(), strict=True))
-
-
-def in_step(
-    solve: Callable[[list[Held]], list[tuple[np.ndarray, float]]], walks: Sequence[Walk[Result]]
-) -> list[Result]:
-    """The walks' results. `solve` gets the next run of all that are unfinished."""
-    results: list[Any] = [None] * len(walks)
-    answers: dict[int, Any] = dict.fromkeys(range(len(walks)))
-    while True:
-        requests = {}
-        for number, answer in answers.items():
-            try:
-                requests[number] = walks[number].send(answer)
-            except StopIteration as end:
-                results[number] = end.value
-        if not requests:
-            return results
-        ends = solve(list(requests.values()))
-        answers = dict(zip(requests, ends, strict=True))
-
-
-def follow(
-    problem: Problem, walks: Sequence[Walk[Result]], max_steps: int = MAX_STEPS
-) -> list[Result]:
-    """The walks' results. Their runs share the solver's steps."""
-    return in_step(partial(solve_held, problem, max_steps=max_steps), walks)
+    return list(zip(ends.theta, ends.value.tolist(), strict=True))
 
 
 @dataclass
@@ -94,6 +69,8 @@ class Path:
 
     Attributes
     ----------
+    refit
+        Makes a run.
     minimum, factor
         The statistic is `factor` times the criterion's excess over `minimum`.
     magnitude
@@ -101,9 +78,11 @@ class Path:
     tolerance
         How far above the profile a statistic may lie.
     error, direction
-        The parameter's standard error, and how the others follow a unit move in it.
+        The parameter's standard error, and how the others follow a unit move in it. That is zero
+        at any optimum but the estimate.
     """
 
+    refit: Callable[[Held], Walk[End]]
     region: Region
     theta: Float[np.ndarray, " params"]
     index: int
@@ -113,13 +92,66 @@ class Path:
     error: float
     direction: Float[np.ndarray, " params"]
     tolerance: float = 1e-4
+    max_steps: int = MAX_STEPS
     _known: list[Float[np.ndarray, " params"]] = field(default_factory=list)
     # Whether the last run diverged. It then stopped early, and its statistic proves nothing.
     _lost: bool = False
 
+    def _run(self, start: Float[np.ndarray, " params"], value: float) -> Walk[End]:
+        """The end of a run with the parameter at `value`, and the statistic there."""
+        start = start.copy()
+        start[self.index] = value
+        tolerance = self.tolerance / (self.factor * self.magnitude)
+        theta, criterion = yield from self.refit(Held(start, self.index, tolerance, self.max_steps))
+        return theta, self.factor * (criterion - self.minimum)
+
+    def _diverged(self, theta: Float[np.ndarray, " params"]) -> bool:
+        return bool((np.abs(theta) > self.region.horizon).any())
+
+    def _aim(self, move: float, direction: Float[np.ndarray, " params"]) -> Walk[End]:
+        """One run, straight from the estimate. Gives the direction to its end, and the root of its
+        statistic; NaN if that says nothing."""
+        value = self.theta[self.index] + move
+        inside = self.region.lower[self.index] <= value <= self.region.upper[self.index]
+        if not (inside and move and direction.any()):
+            return direction, np.nan
+        theta, statistic = yield from self._run(self.theta + move * direction, value)
+        if self._diverged(theta):
+            return direction, np.nan
+        return (theta - self.theta) / move, np.sqrt(np.maximum(statistic, 0.0))
+
+    def parabolic_root(self, value: float) -> Walk[float]:
+        """The root of the statistic at `value`, if it bears out the parabola; or else NaN."""
+        move = value - self.theta[self.index]
+        expected = abs(move) / self.error
+        if expected > FURTHEST:
+            return np.nan
+        _, root = yield from self._aim(move, self.direction)
+        return root if abs(root - expected) < NEAR else np.nan
+
+    def _parabolic_limit(self, critical: float, side: int) -> Walk[float]:
+        """The distance to the `limit` by the secant method, if the root of the statistic is nearly
+        linear; or else NaN. Distances here are in standard errors, so its slope is about one."""
+        distance = critical
+        direction = self.direction
+        last = last_root = 0.0
+        for _ in range(AIMS):
+            direction, root = yield from self._aim(side * distance * self.error, direction)
+            slope = (root - last_root) / (distance - last)
+            if not last:
+                # The slope is one at the estimate, and the secant's holds halfway.
+                slope = 2 * slope - 1
+            if not (abs(root - critical) < NEAR and 0.4 < slope < 2.5):
+                break
+            last, last_root = distance, root
+            distance += (critical - root) / slope
+            if abs(root - critical) < CLOSE:
+                return distance * self.error
+        return np.nan
+
     def _reach(self, value: float) -> Walk[tuple[float, float]]:
-        """The profiled criterion, and where its run began: the nearest point on the estimate's
-        side, so that it stays in one valley.
+        """The statistic, and where its run began: the nearest point on the estimate's side, so
+        that it stays in one valley.
 
         Other parameters may grow like one over this one, as they do when a slope is all that
         identifies them. A point close to zero is then a poor start for the other side, so a step
@@ -134,24 +166,26 @@ class Path:
         near = min(inner, key=lambda point: abs(point[self.index] - value))
         moved = near[self.index] - centre
         direction = (near - self.theta) / moved if moved else self.direction
-        starts = [near + (value - near[self.index]) * direction, near, self.theta][
-            : 2 + bool(moved)
-        ]
+        starts = [near + (value - near[self.index]) * direction, near]
+        if moved:
+            starts.append(self.theta)
+        groups = [starts]
+        from_afar = abs(near[self.index]) > FURTHEST * self.error / 2
+        if value * near[self.index] > 0 or (value == 0 and from_afar):
+            groups = [[start] for start in starts]
         best, lowest, diverged = None, np.inf, np.nan
-        tolerance = self.tolerance / (self.factor * self.magnitude)
-        for start in starts:
-            theta, criterion = yield Held(start, self.index, value, tolerance)
-            if (np.abs(theta) > self.region.horizon).any():
-                diverged = np.fmin(diverged, criterion)
-            elif criterion < lowest:
-                best, lowest = theta, criterion
-            if best is not None and value * near[self.index] > 0:
-                break
-        self._lost = best is None and np.isfinite(diverged)
-        if best is None:
-            return diverged, near[self.index]
-        self._known.append(best)
-        return lowest, near[self.index]
+        for group in groups:
+            for theta, statistic in (yield from together(self._run(at, value) for at in group)):
+                if self._diverged(theta):
+                    diverged = np.fmin(diverged, statistic)
+                elif statistic < lowest:
+                    best, lowest = theta, statistic
+            if best is not None:
+                self._lost = False
+                self._known.append(best)
+                return lowest, near[self.index]
+        self._lost = bool(np.isfinite(diverged))
+        return diverged, near[self.index]
 
     def statistic(self, value: float) -> Walk[float]:
         """The statistic with the parameter at `value`; infinite where the model is undefined.
@@ -160,10 +194,10 @@ class Path:
         """
         target = value
         for _ in range(ATTEMPTS):
-            criterion, origin = yield from self._reach(target)
-            if np.isfinite(criterion) and target == value:
-                return self.factor * (criterion - self.minimum)
-            target = value if np.isfinite(criterion) else (origin + target) / 2
+            statistic, origin = yield from self._reach(target)
+            if np.isfinite(statistic) and target == value:
+                return statistic
+            target = value if np.isfinite(statistic) else (origin + target) / 2
         return np.inf
 
     def at_least(self, value: float) -> Walk[float]:
@@ -185,6 +219,9 @@ class Path:
         """Where the statistic first reaches `critical` squared, below (-1) or above (1)."""
         region, centre = self.region, self.theta[self.index]
         room = abs((region.upper if side > 0 else region.lower)[self.index] - centre)
+        aimed = yield from self._parabolic_limit(critical, side)
+        if aimed <= room:
+            return centre + side * aimed
 
         def excess(distance: float) -> Walk[float]:
             statistic = yield from self.statistic(centre + side * distance)
@@ -253,14 +290,11 @@ class Profile:
     ----------
     paths
         New paths: from the estimate, and from the other optima whose statistic is below a level.
-    follow
-        Gives the results of walks along them.
     scale
         The factor from the paths' units to the user's.
     """
 
     paths: Callable[[float], list[Path]]
-    follow: Callable[[Sequence[Walk[float]]], list[float]]
     scale: float = 1.0
     _ends: dict[tuple[float, int], float] = field(default_factory=dict)
     _statistics: dict[float, float] = field(default_factory=dict)
@@ -268,19 +302,34 @@ class Profile:
     def end(self, critical: float, side: int) -> Walk[float]:
         """An end of the smallest interval that holds all values which are not rejected."""
         if (critical, side) not in self._ends:
-            ends = []
-            for path in self.paths(critical**2):
-                ends.append((yield from path.limit(critical, side)))
+            paths = self.paths(critical**2)
+            ends = yield from together(path.limit(critical, side) for path in paths)
             self._ends[critical, side] = self.scale * (max(ends) if side > 0 else min(ends))
         return self._ends[critical, side]
 
     def lowest(self, value: float, level: float) -> Walk[float]:
         """The lowest statistic at `value`, on the paths for that level."""
-        value, lowest = value / self.scale, np.inf
-        for path in self.paths(level):
-            if path.region.lower[path.index] <= value <= path.region.upper[path.index]:
-                lowest = min(lowest, (yield from path.at_least(value)))
-        return max(lowest, 0.0)
+        value = value / self.scale
+        statistics = yield from together(
+            path.at_least(value)
+            for path in self.paths(level)
+            if path.region.lower[path.index] <= value <= path.region.upper[path.index]
+        )
+        return max(min(statistics, default=np.inf), 0.0)
+
+    def _bracket(
+        self, value: float, side: int, criticals: Sequence[float], low: float, high: float
+    ) -> Walk[tuple[float, float]]:
+        """Narrow the range of the critical value whose interval ends at `value`."""
+        for critical in criticals:
+            if not low < critical < high:
+                continue
+            end = yield from self.end(critical, side)
+            if side * value <= side * end:
+                high = critical
+            else:
+                low = critical
+        return low, high
 
     def statistic(self, value: float, criticals: Sequence[float]) -> Walk[float]:
         """The statistic that rejects `value` just if the intervals for `criticals` leave it out.
@@ -291,22 +340,25 @@ class Profile:
         """
         if value in self._statistics:
             return self._statistics[value]
-        first = self.paths(0.0)[0]
+        level = max(criticals) ** 2
+        first, *rivals = self.paths(level)
         side = 1 if value > self.scale * first.theta[first.index] else -1
-        low, high = 0.0, np.inf
-
-        def narrowed(critical: float) -> Walk[tuple[float, float]]:
-            end = yield from self.end(critical, side)
-            return (low, critical) if side * value <= side * end else (critical, high)
-
-        for critical in criticals:
-            if low < critical < high:
-                low, high = yield from narrowed(critical)
-        statistic = yield from self.lowest(value, max(criticals) ** 2)
+        root = np.nan
+        if not rivals:
+            root = yield from first.parabolic_root(value / self.scale)
+        # On a parabola, only an interval that ends near `value` could disagree.
+        doubtful = [critical for critical in criticals if not abs(root - critical) > NEAR]
+        bracket = self._bracket(value, side, doubtful, 0.0, np.inf)
+        walks: list[Walk[Any]] = [bracket]
+        if np.isnan(root):
+            walks.append(self.lowest(value, level))
+        (low, high), *found = yield from together(walks)
+        statistic = min(found, default=root**2)
         if not low**2 <= statistic <= high**2:
+            low, high = yield from self._bracket(value, side, criticals, low, high)
             high = min(high, low + FURTHEST)
             for _ in range(HALVINGS):
-                low, high = yield from narrowed((low + high) / 2)
+                low, high = yield from self._bracket(value, side, [(low + high) / 2], low, high)
             statistic = ((low + high) / 2) ** 2
         self._statistics[value] = statistic
         return statistic
