@@ -1,20 +1,21 @@
 """The public estimator."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Unpack
 
 import numpy as np
 
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
-from jaxpanel.core.problem import Problem
 from jaxpanel.data.formulas.formula import Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model
 from jaxpanel.fitting.prediction.coefficients import Equation
-from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.arellano_bond import searched
 from jaxpanel.models.arellano_bond.equations import System, Terms, build, with_levels_of_subset
@@ -40,12 +41,12 @@ from jaxpanel.models.arellano_bond.underidentification import Relevance
 from jaxpanel.models.arellano_bond.validity import check_instruments
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Moment, moment_units
-from jaxpanel.models.linear.regressors import INTERCEPT, uncentring
-from jaxpanel.options import check_choice, check_count
-from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.models.linear.regressors import coefficients
+from jaxpanel.options import Options, check_choice, check_count
 from jaxpanel.results.hypothesis import TestResult
+from jaxpanel.results.record import Record
 from jaxpanel.results.solved import Solved
-from jaxpanel.runtime.devices import DeviceChoice, keeping_devices
+from jaxpanel.runtime.devices import keeping_devices
 
 REMEDY = "Use collapse=True, or limit the lags."
 FIRST_STEPS = ("full", "blocks", "2sls", "xtdpdgmm")
@@ -54,19 +55,17 @@ COV_TYPES = ("robust", "doubly-corrected", "unadjusted")
 
 def _linear_problem(
     data: System, form: Form, first_step: str, steps: int | str, exact: bool
-) -> tuple[Problem, bool, int]:
-    """As `solving.prepare`."""
+) -> solving.Prepared:
     instruments, periods = data.instruments, len(data.instruments.periods)
     solving.check_size(instruments, len(data.names), REMEDY)
     moments = PanelMoments(periods, 2.0 if form.transform == "difference" else 1.0)
     covariance = error_covariance(form.transform, periods, form.system, first_step)
-    problem, settled, redundant = solving.prepare(
+    return solving.prepare(
         LinearGmm(moments, steps, exact),
         load_sample(data.units, data.usage),
         instruments,
         lambda: Layout(instruments.entries(), covariance),
     )
-    return problem._replace(affine=uncentring(data.names, data.means)), settled, redundant
 
 
 def _tests(
@@ -80,7 +79,15 @@ def _tests(
     return tests | (serial_tests(solved, periods, orders) if orders else {}) | others
 
 
-@public_estimator
+def _finished(cov_type: str, record: Record) -> Record:
+    """With Andrews and Lu's criteria, and the name of any double correction."""
+    tables = dict(record.tables)
+    if record.converged:
+        tables["andrews_lu"] = keeping_devices(partial(selection_criteria, record.solution))
+    return replace(record, cov_type=cov_type, tables=tables)
+
+
+@estimator("subset", "starts", "seed", cov_types=COV_TYPES)
 def arellano_bond(
     formula: str,
     panel: Panel,
@@ -96,15 +103,9 @@ def arellano_bond(
     first_step: str = "full",
     zero_missing: bool | Sequence[str] = False,
     ar_tests: int = 2,
-    cov_type: str = "robust",
     small: bool = False,
-    subset: str | None = None,
-    cluster: Hashable = None,
-    unit_weights: Hashable = None,
-    starts: int | None = None,
-    seed: int = 0,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Fit a dynamic panel model by difference or system GMM, with xtabond2's conventions.
 
     Parameters
@@ -160,13 +161,9 @@ def arellano_bond(
     cluster
         A column that is constant within units, such as the industry. The standard errors, the
         weight matrix and the tests then allow for dependence within a cluster.
-    unit_weights
-        A column of sampling weights that is constant within units.
     starts, seed
         The number of starting values, and the seed that draws them. Only "cue" and `nonlinear` need
         a search. By default, starts are added until they agree on the lowest optimum.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -179,10 +176,8 @@ def arellano_bond(
     form = Form(system, transform, time_effects, nonlinear)
     check_choice("steps", steps, list(searched.METHOD_OF))
     check_choice("first_step", first_step, FIRST_STEPS[: 3 + bool(nonlinear)])
-    check_choice("cov_type", cov_type, COV_TYPES)
     check_choice("small", small, (False, True))
-    orders, exact = check_count("ar_tests", ar_tests, 0), cov_type == "doubly-corrected"
-    settings = Settings("robust" if exact else cov_type, starts, seed)
+    orders = check_count("ar_tests", ar_tests, 0)
     closed_form = steps != "cue" and nonlinear is None
 
     def read(grid: Grid) -> tuple[Terms, Values]:
@@ -192,62 +187,54 @@ def arellano_bond(
         every = isinstance(collapse, bool | np.bool_) and bool(collapse)
         return Terms(design, sequential, standard, grid.panel.time, every), values | in_iv | in_gmm
 
-    terms, reading = read_variables(
-        panel,
-        read,
-        cluster,
-        unit_weights=unit_weights,
-        subset=subset,
-        keep_outside=True,
-        reach=reach_of(gmm),
-    )
-    if subset is not None:
+    terms, reading = read_variables(panel, read, options, keep_outside=True, reach=reach_of(gmm))
+    if options["subset"] is not None:
         terms, reading = with_levels_of_subset(terms, reading, form)
     check_instruments(terms, form)
-    data, design = build(terms, reading, form), terms.design
-    linear_steps = steps if closed_form else 1
-    problem, settled, redundant = _linear_problem(data, form, first_step, linear_steps, exact)
-    periods, relevance = data.instruments.periods, Relevance(problem, data)
-    moments = data.instruments.moments
+    data = build(terms, reading, form)
+    exact = options["cov_type"] == "doubly-corrected"
+    linear = _linear_problem(data, form, first_step, steps if closed_form else 1, exact)
+    relevance = Relevance(linear.problem, data)
+
+    periods, moments = data.instruments.periods, data.instruments.moments
     details = {
         "Formula": formula,
         "Transformation": transform,
-        "Instruments": solving.describe_count(problem, redundant),
+        "Instruments": linear.describe_count(),
         "GMM lags": describe_sequential(gmm, collapse),
         "Standard": describe_standard(terms.standard, form),
     }
-    alerts = [*data.alerts, *solving.count_warnings(problem, REMEDY)]
+    problem, found, failure = linear.problem, None, linear.failure
     if not closed_form:
         columns = searched.columns(data.paired, periods, terms.collapse) if nonlinear else {}
         counted = data.in_levels if first_step == "xtdpdgmm" else None
+        settings = Settings.of(options)
         outcome, more = searched.estimate(problem, columns, steps, counted, settings, REMEDY)
+        problem, found, failure = outcome.problem, outcome.found, outcome.failure
         moments = moments + more
-        details |= {"Nonlinear": f"{len(more)} moments, {nonlinear} errors"} if nonlinear else {}
-    details |= {"First weight": first_step} if first_step != "full" else {}
-    details |= {"Small sample": "corrected"} if small else {}
+        if nonlinear:
+            details["Nonlinear"] = f"{len(more)} moments, {nonlinear} errors"
+    if first_step != "full":
+        details["First weight"] = first_step
+    if small:
+        details["Small sample"] = "corrected"
 
-    shown = [at for at, name in enumerate(data.names) if name in (*design.names, INTERCEPT)]
-    description = Description(
+    return Model(
         f"{'System' if system else 'Difference'} GMM ({searched.METHOD_OF[steps]})",
-        data.names,
-        data.usage,
-        details,
-        primary=tuple(shown),
-        dynamics=design.dynamics,
-        own_tests=partial(_tests, moments, len(periods), orders, first_step),
-        later_tests=relevance.tests,
-        moments=partial(moment_units, moments),
+        problem,
+        coefficients(data.names, terms.design.names, data.means),
+        details=details,
+        tests=lambda _: relevance.tests(),
         small=small,
-        alerts=alerts,
+        usage=data.usage,
+        starts=found,
+        failure=failure,
+        alerts=[*data.alerts, *solving.count_warnings(linear.problem, REMEDY)],
         # The nonlinear moments may identify what the instruments do not.
         checks=None if nonlinear else relevance.warnings,
+        own_tests=partial(_tests, moments, len(periods), orders, first_step),
+        moments=partial(moment_units, moments),
+        dynamics=terms.design.dynamics,
         equation=Equation(differenced=transform == "difference" and not system),
+        finish=partial(_finished, options["cov_type"]),
     )
-    if closed_form:
-        record = solving.finish(problem, settled, description, settings)
-    else:
-        problem = outcome.problem._replace(affine=problem.affine)
-        record = conclude(problem, outcome.found, description, settings, outcome.failure)
-    criteria = keeping_devices(partial(selection_criteria, record.solution))
-    tables = record.tables | ({"andrews_lu": criteria} if record.converged else {})
-    return fit_of(replace(record, cov_type=cov_type, tables=tables))

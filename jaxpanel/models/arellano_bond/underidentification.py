@@ -12,10 +12,11 @@ from functools import cached_property
 import jax
 import numpy as np
 from jax import Array
-from scipy import linalg
 from scipy.special import chdtri
 
 from jaxpanel.core.inference.rank import column_lengths
+from jaxpanel.core.linalg import eigh, whitener
+from jaxpanel.core.objectives.linear_gmm import generalised_whitener
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.instruments import Entries
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
@@ -34,6 +35,8 @@ LEVEL = 0.05
 # The robust statistic costs a pass. The warning skips it if the plain one, discounted for the
 # errors' heteroskedasticity and clustering, is so many times its critical value.
 CLEARLY = 4.0
+# The search for the lowest J: its most steps, the longest in radians, and the gain that ends it.
+MAX_STEPS, LONGEST_STEP, LEAST_GAIN = 200, 0.5, 1e-11
 NULL = "The instruments do not identify {}"
 
 
@@ -84,16 +87,51 @@ class Relevance:
         blocks = whole.reshape(count, -1, count, len(whole) // count).transpose(0, 2, 1, 3)
         return self.excluded @ blocks @ self.excluded.T
 
-    def _updated(self, combination: np.ndarray) -> tuple[float, np.ndarray]:
-        """J at a combination, and its gradient."""
-        mean, slopes = self.means @ combination, np.tensordot(combination, self._variances, 1)
-        variance = np.tensordot(combination, slopes, 1)
-        try:
-            tilt = linalg.cho_solve(linalg.cho_factor(variance), mean)
-        except linalg.LinAlgError:
-            tilt = linalg.pinvh(variance) @ mean
+    def _updated(self, combination: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """J at a combination, with its gradient and its Hessian."""
         size = self.problem.sample.n_units
-        return size * mean @ tilt, 2 * size * (tilt @ self.means - slopes @ tilt @ tilt)
+        slopes = np.einsum("a,abij->bij", combination, self._variances)
+        variance = np.einsum("b,bij->ij", combination, slopes)
+        white = whitener(variance)
+        if not np.isfinite(white).all():
+            white = generalised_whitener(variance)[0]
+        mean = self.means @ combination
+        tilt = white @ mean @ white
+        moves = white @ (self.means - (slopes @ tilt + tilt @ slopes).T)
+        bend = self._variances @ tilt @ tilt
+        return (
+            size * mean @ tilt,
+            2 * size * (tilt @ self.means - slopes @ tilt @ tilt),
+            2 * size * (moves.T @ moves - bend),
+        )
+
+    def _descend(self, start: np.ndarray) -> float:
+        """A local minimum of J, by Newton's method. The engine's solver would need the compiler.
+
+        J depends only on the direction, so the search is on the sphere of unit mean square.
+        """
+        axes = self._plain[1]
+        point = axes @ self.squares @ start
+        point /= np.linalg.norm(point)
+        value, gradient, hessian = self._updated(point @ axes)
+        length = LONGEST_STEP
+        for _ in range(MAX_STEPS):
+            tangent = np.linalg.qr(point[:, None], "complete")[0][:, 1:].T
+            bends, turns = eigh(tangent @ axes @ hessian @ (tangent @ axes).T)
+            slopes = turns.T @ tangent @ axes @ gradient
+            # Where J is flat or curves down, the step is limited by its length alone.
+            step = -slopes / np.maximum(bends, abs(slopes) / length + np.finfo(float).tiny)
+            if not -step @ slopes > LEAST_GAIN * (1 + value):
+                break
+            trial = point + turns @ step @ tangent
+            trial /= np.linalg.norm(trial)
+            there = self._updated(trial @ axes)
+            if there[0] < value:
+                point, (value, gradient, hessian) = trial, there
+                length = min(2 * length, LONGEST_STEP)
+            else:
+                length = abs(step).max() / 4
+        return value
 
     def _explained(self, at: int) -> np.ndarray:
         """The combination that is left when the first step regresses one regressor on the rest."""
@@ -103,19 +141,17 @@ class Relevance:
     @cached_property
     def _plain(self) -> tuple[np.ndarray, np.ndarray]:
         """The statistics and combinations without robustness, from the weakest up."""
-        values, vectors = linalg.eigh(self.means.T @ self.means, self.squares)
+        white = whitener(self.squares)
+        values, vectors = eigh(white @ self.means.T @ self.means @ white.T)
         first = self.excluded[0] @ np.asarray(self.problem.summaries.products.first_variance)
-        return self.problem.sample.n_units * values / (first @ self.excluded[0]), vectors.T
+        return self.problem.sample.n_units * values / (first @ self.excluded[0]), vectors.T @ white
 
     def _lower_values(self) -> Iterator[float]:
         """Values of J, of which the last few are its local minima."""
         starts = [*self._plain[1], *map(self._explained, range(len(self.names)))]
         yield from (self._updated(start)[0] for start in starts)
         if len(self.names) > 1:
-            from scipy.optimize import minimize  # It is slow to import.
-
-            for start in starts:
-                yield minimize(self._updated, start / np.linalg.norm(start), jac=True).fun
+            yield from map(self._descend, starts)
 
     def _conditional(self, at: int) -> float:
         combination = self._explained(at)

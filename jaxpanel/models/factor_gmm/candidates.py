@@ -23,6 +23,7 @@ from jaxpanel.errors import (
     Use,
     listing,
 )
+from jaxpanel.fitting.parameters import Parameters
 from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.factor_gmm.block import Block
 from jaxpanel.models.factor_gmm.data import REMEDY, FactorData
@@ -46,13 +47,11 @@ class Choice(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A prepared problem, with the labels of its parameters and its proxies."""
+    """A prepared problem, with the tables of its parameters and its proxies."""
 
     data: FactorData
-    problem: Problem
-    settled: bool
-    redundant: int
-    names: tuple[str, ...]
+    linear: solving.Prepared
+    parameters: Parameters
     proxies: pd.DataFrame
     alerts: list[JaxpanelWarning]
 
@@ -113,18 +112,19 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
     factors = pd.concat([data.observed, proxies], axis=1)
     if not factors.shape[1] and data.intercept:
         data = data.with_intercept()
-    if not (kept := independent_columns(factors.to_numpy(float).T @ factors.to_numpy(float))).all():
+    paths = factors.to_numpy(float)
+    if not (kept := independent_columns(paths.T @ paths)).all():
         raise ModelError(
             f"The order condition fails: {factors.columns[kept.argmin()]!r} adds nothing to "
             f"the other factors in {len(factors)} periods. Use fewer proxies, or regularize them."
         )
     instruments, effects, columns = replace(data.instruments), data.time_effects, [*choice.columns]
-    names = (*data.names, *(effects.names if effects else ()))
+    table = Parameters(data.names) if effects is None else effects.parameters(data.names)
 
     def layout() -> Layout:
         entries = instruments.entries()
-        source, factor = _loadings(entries, factors.to_numpy(float), effects).T
-        solving.check_size(instruments, len(names) + len(source), REMEDY)
+        source, factor = _loadings(entries, paths, effects).T
+        solving.check_size(instruments, len(table.names) + len(source), REMEDY)
         member = (entries.source[:, None] == source).astype(float)
         return Layout(
             entries,
@@ -143,19 +143,20 @@ def prepare(data: FactorData, choice: Choice, steps: int | str, identity: bool) 
 
     moments = FactorMoments(choice.components is not None, identity)
     gmm = LinearGmm(moments, steps)
-    problem, settled, redundant = solving.prepare(
+    linear = solving.prepare(
         gmm, load_sample(data.blocks.map(equations), data.usage), instruments, layout
     )
-    loadings = _loadings(instruments.entries(), factors.to_numpy(float), effects)
-    names += tuple(f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings)
+    problem = linear.problem
+    loadings = _loadings(instruments.entries(), paths, effects)
+    names = [f"{data.source_names[source]}.loading{at + 1}" for source, at in loadings]
+    table += Parameters(names, shown=False)
     if effects:
-        problem = problem._replace(affine=effects.restoring(len(names)))
         found = problem.summaries.products.context.proxies.factors
         proxies = pd.DataFrame(np.array(found), proxies.index, proxies.columns)
     alerts = [*_absorbed(instruments, loadings), *solving.count_warnings(problem, REMEDY)]
     if "Intercept" in data.names:
         alerts += _weak_intercept(problem, data.names.index("Intercept"))
-    return Candidate(data, problem, settled, redundant, names, proxies, alerts)
+    return Candidate(data, linear, table, proxies, alerts)
 
 
 def enough_components(data: FactorData, least: int, most: int, identity: bool) -> int:
@@ -170,7 +171,7 @@ def enough_components(data: FactorData, least: int, most: int, identity: bool) -
     count = least
     for trial in range(least, most + 1):
         try:
-            problem = prepare(data, Choice(every, trial), 2, identity).problem
+            problem = prepare(data, Choice(every, trial), 2, identity).linear.problem
         except ModelError:
             break
         count = trial
@@ -188,7 +189,7 @@ def _assess(data: FactorData, choice: Choice, identity: bool) -> dict[str, Any]:
     names = tuple(data.proxy_names[at] for at in choice.columns)
     row: dict[str, Any] = {"proxies": names, "factors": len(names)}
     try:
-        problem = prepare(data, choice, 2, identity).problem
+        problem = prepare(data, choice, 2, identity).linear.problem
         test = solving.hansen_test(problem)
     except ModelError as error:
         return row | {"note": str(error)}

@@ -1,7 +1,8 @@
 """The public estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import read_variables
 from jaxpanel.errors import JaxpanelWarning, ModelError
-from jaxpanel.fitting.estimation import Description
-from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model
 from jaxpanel.models.factor_gmm import candidates
 from jaxpanel.models.factor_gmm.data import FactorData, load
 from jaxpanel.models.factor_gmm.proxies import read_observed, read_proxies
@@ -28,10 +29,8 @@ from jaxpanel.models.factor_gmm.ratios import (
 from jaxpanel.models.factor_gmm.relevance import weak_proxy_warnings
 from jaxpanel.models.linear import solving
 from jaxpanel.models.linear.instruments import Lagged, Lags, describe_lags, read_lags
-from jaxpanel.options import as_list, check_choice, check_count
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.results.record import Record
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.options import Options, as_list, check_choice, check_count
+from jaxpanel.results.fit import Fit
 
 
 class _Selection(NamedTuple):
@@ -105,7 +104,13 @@ def _effects(data: FactorData) -> dict[str, str]:
     return {"Effects": "time" if free == periods else "time, and unit (an observed factor)"}
 
 
-@public_estimator
+def _residual_ratios(products: np.ndarray, fit: Fit) -> pd.DataFrame:
+    """The ratios for the residuals, from the `residual_products`."""
+    combination = np.append(1, -fit.params)
+    return ratio_table(eigenvalues(products[..., : len(combination)] @ combination))
+
+
+@estimator("subset", cov_types=("robust", "unadjusted"))
 def factor_gmm(
     formula: str,
     panel: Panel,
@@ -120,12 +125,8 @@ def factor_gmm(
     max_factors: int | None = None,
     steps: int | str = 2,
     first_step: str = "2sls",
-    cov_type: str = "robust",
-    subset: str | None = None,
-    cluster: Hashable = None,
-    unit_weights: Hashable = None,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Fit a panel regression whose error holds common factors with unit-specific loadings.
 
     The model of Juodis and Sarafidis (2020, equation 1) is ``y[i,t] = β'x[i,t] + λ[i]'f[t] +
@@ -174,10 +175,6 @@ def factor_gmm(
         and proxies still read the other rows of those units.
     cov_type
         "robust" has Windmeijer's correction for the estimated weight, and "unadjusted" does not.
-    cluster, unit_weights
-        As in `arellano_bond`.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -188,7 +185,7 @@ def factor_gmm(
     >>> list(fit.params.index), fit.n_moments
     (['L1.y', 'x'], 24)
     """
-    settings = solving.read_settings(steps, cov_type)
+    check_choice("steps", steps, list(solving.STEP_NAMES))
     check_choice("select", select, ("regularize", "bic", "all"))
     check_choice("first_step", first_step, ("2sls", "identity"))
     check_choice("time_effects", time_effects, (False, True))
@@ -205,17 +202,16 @@ def factor_gmm(
         factors = read_observed(observed_factors, grid)
         return (design, lagged, grid.panel.time), {**values, **in_gmm, **terms, **factors}
 
-    (design, lagged, time), reading = read_variables(
-        panel, read, cluster, unit_weights=unit_weights, subset=subset, keep_outside=True
-    )
-    if subset is not None:
+    (design, lagged, time), reading = read_variables(panel, read, options, keep_outside=True)
+    if options["subset"] is not None:
         instruments = [each.variable.name for each in lagged]
         design, reading = without_absent_levels(design, reading, instruments)
     data = load(design, lagged, reading, time if time_effects else None, n_factors != 0)
     choice, how, tables, doubts = _choose(data, select, n_factors, max_factors, identity)
     products = data.with_intercept().residual_products()
     chosen = candidates.prepare(data, choice, steps, identity)
-    data, problem, test = chosen.data, chosen.problem, solving.hansen_test(chosen.problem)
+    data = chosen.data
+    test = solving.hansen_test(chosen.linear.problem)
 
     details = {
         "Formula": formula,
@@ -224,29 +220,23 @@ def factor_gmm(
         f"{data.observed.shape[1]} observed",
         **_effects(data),
         "Proxies": ", ".join(data.proxy_names[at] for at in choice.columns) or "none",
-        "Instruments": solving.describe_count(problem, chosen.redundant),
+        "Instruments": chosen.linear.describe_count(),
         "GMM lags": describe_lags(gmm),
-        "Parameters": str(len(chosen.names)),
+        "Parameters": str(len(chosen.parameters.names)),
     }
     if test.df:
         details["BIC"] = f"{candidates.bic(test.stat, test.df, data):.2f}"
-    tables["proxies"] = chosen.proxies
-    description = Description(
+    ratios = partial(_residual_ratios, products)
+    return Model(
         f"Factor-proxy GMM ({solving.STEP_NAMES[steps]})",
-        chosen.names,
-        data.usage,
-        details,
-        primary=tuple(range(len(data.names))),
-        dynamics=design.dynamics,
-        own_tests=lambda _: {"overidentification": test},
-        tables={name: table.copy for name, table in tables.items()}
-        | {
-            "residual_ratios": lambda: ratio_table(
-                eigenvalues(products[..., : 1 + len(fit.params)] @ np.append(1, -fit.params))
-            )
-        },
-        moments=data.instruments.units,
+        chosen.linear.problem,
+        chosen.parameters,
+        details=details,
+        tables={**tables, "proxies": chosen.proxies, "residual_ratios": ratios},
+        usage=data.usage,
+        failure=chosen.linear.failure,
         alerts=[*data.alerts, *doubts, *chosen.alerts, *weak_proxy_warnings(data, choice)],
+        own_tests=lambda _: {"overidentification": test},
+        moments=data.instruments.units,
+        dynamics=design.dynamics,
     )
-    fit: Record = solving.finish(problem, chosen.settled, description, settings)
-    return fit_of(fit)

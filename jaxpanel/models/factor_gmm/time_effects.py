@@ -16,6 +16,7 @@ from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.data.statistics import Covariance, Spread
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError
+from jaxpanel.fitting.parameters import Parameters
 from jaxpanel.models.factor_gmm.block import Block
 from jaxpanel.models.factor_gmm.proxies import Weight
 
@@ -45,12 +46,12 @@ class TimeEffects(NamedTuple):
     plain: np.ndarray
     basis: np.ndarray
 
-    def restoring(self, size: int) -> np.ndarray:
-        """The `Problem.affine` that gives the time effects at the data's own origins."""
-        affine, (periods, columns) = np.eye(size, size + 1, 1), self.origins.shape
-        rows = slice(columns - 1, columns - 1 + periods)
-        affine[rows, 0], affine[rows, 1:columns] = self.origins[:, 0], -self.origins[:, 1:]
-        return affine
+    def parameters(self, slopes: Sequence[str]) -> Parameters:
+        """The slopes, and then the time effects at the data's own origins."""
+        table = Parameters(slopes) + Parameters(self.names, shown=False)
+        for name, (outcome, *means) in zip(self.names, self.origins, strict=True):
+            table = table.uncentred(name, outcome, dict(zip(slopes, means, strict=True)))
+        return table
 
 
 def effect_names(time: Hashable, periods: Sequence[str]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use, listing
+from jaxpanel.fitting.parameters import Parameters
 
 INTERCEPT = "Intercept"
 
@@ -46,10 +47,9 @@ def independent_regressors(
     return [*np.flatnonzero(kept[:own]), *(own + np.flatnonzero(kept[own:]))[::-1]], alerts
 
 
-def uncentring(names: Sequence[str], means: np.ndarray) -> np.ndarray | None:
-    """The affine map that restores the intercept, once the outcome and regressors lost `means`."""
+def coefficients(names: Sequence[str], shown: Sequence[str], means: np.ndarray) -> Parameters:
+    """Their table. An intercept makes up for the `means` that the outcome and regressors lost."""
+    table = Parameters(names, shown=[name for name in names if name in (*shown, INTERCEPT)])
     if INTERCEPT not in names:
-        return None
-    matrix = np.eye(len(names), 1 + len(names), 1)
-    matrix[names.index(INTERCEPT)] += np.append(means[0], -means[1:])
-    return matrix
+        return table
+    return table.uncentred(INTERCEPT, means[0], dict(zip(names, means[1:], strict=True)))

@@ -1,37 +1,43 @@
 """Solve linear moments, and say what their number and rank imply."""
 
 from collections.abc import Callable, Iterable
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, Steps, generalised_whitener, projector
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Flag
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.instruments import errors
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
-from jaxpanel.fitting.estimation import Description, conclude
 from jaxpanel.fitting.references import moment_reference
 from jaxpanel.fitting.running import check_memory
-from jaxpanel.fitting.searching import Settings, search
 from jaxpanel.models.linear.instruments import Instruments
-from jaxpanel.options import check_choice
 from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.results.record import Record
 from jaxpanel.runtime.trees import PyTree
 
 STEP_NAMES = {1: "one-step", 2: "two-step", "iterated": "iterated"}
 OBSERVATIONS_PER_MOMENT = 2
+UNSETTLED = "The iterated weight did not settle, or the fit is perfect. Use fewer steps."
 
 
-def read_settings(steps: int | str, cov_type: str) -> Settings:
-    """Check the options that choose the steps and the variance."""
-    check_choice("steps", steps, list(STEP_NAMES))
-    check_choice("cov_type", cov_type, ("robust", "unadjusted"))
-    return Settings(cov_type)
+class Prepared(NamedTuple):
+    """A problem before its last step, any failure so far, and the instruments that were removed."""
+
+    problem: Problem
+    failure: str | None
+    redundant: int = 0
+
+    def describe_count(self) -> str:
+        """The number of instruments, for a summary."""
+        count = len(self.problem.summaries.variance)
+        if self.redundant:
+            return f"{count}, and {self.redundant} redundant"
+        return str(count)
 
 
 def check_size(instruments: Instruments, parameters: int, remedy: str) -> None:
@@ -46,27 +52,26 @@ def check_size(instruments: Instruments, parameters: int, remedy: str) -> None:
     check_memory(floats, f"GMM with {count} instruments", remedy)
 
 
+def earlier_steps(gmm: LinearGmm, sample: Sample, design: PyTree) -> Prepared:
+    """Take all steps but the last. Unlike a draw, the sample itself may lack any rank."""
+    unlimited = np.full(2, np.iinfo(int).max)
+    steps, settled = summarise(gmm, sample, Steps(sample, design, unlimited))
+    problem = Problem(gmm, gmm, sample, steps, Region.unbounded(len(steps.anchor)))
+    return Prepared(problem, None if settled else UNSETTLED)
+
+
 def prepare(
     gmm: LinearGmm, sample: Sample, instruments: Instruments, make_design: Callable[[], PyTree]
-) -> tuple[Problem, bool, int]:
-    """Take the earlier steps, after removing from `instruments` those that the others imply.
-
-    Also returns whether the steps settled, and how many instruments were removed.
-    """
-
-    def run() -> tuple[Steps, Flag]:
-        unlimited = np.full(2, len(instruments.moments))
-        return summarise(gmm, sample, Steps(sample, make_design(), unlimited))
-
-    summaries, settled = run()
-    kept = independent_columns(np.asarray(summaries.products.first_variance))
-    size = summaries.products.cross.shape[1] - 1
-    if redundant := int((~kept).sum()):
-        instruments.moments = [m for m, keep in zip(instruments.moments, kept, strict=True) if keep]
-        check_size(instruments, size, "")
-        summaries, settled = run()
-        size = summaries.products.cross.shape[1] - 1
-    return Problem(gmm, gmm, sample, summaries, Region.unbounded(size)), bool(settled), redundant
+) -> Prepared:
+    """The same, after removing from `instruments` those that the others imply."""
+    prepared = earlier_steps(gmm, sample, make_design())
+    steps = prepared.problem.summaries
+    kept = independent_columns(np.asarray(steps.products.first_variance))
+    if kept.all():
+        return prepared
+    instruments.moments = list(compress(instruments.moments, kept))
+    check_size(instruments, len(steps.anchor), "")
+    return earlier_steps(gmm, sample, make_design())._replace(redundant=int((~kept).sum()))
 
 
 def quadratic_minimum(cross: np.ndarray, weight: np.ndarray) -> tuple[float, int]:
@@ -79,11 +84,6 @@ def quadratic_minimum(cross: np.ndarray, weight: np.ndarray) -> tuple[float, int
 def efficient_minimum(cross: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
     """The same under the generalised inverse of the moments' variance."""
     return quadratic_minimum(cross, generalised_whitener(variance)[0])
-
-
-def describe_count(problem: Problem, redundant: int) -> str:
-    """The number of instruments, for a summary."""
-    return f"{len(problem.summaries.variance)}" + f", and {redundant} redundant" * bool(redundant)
 
 
 def hansen_test(problem: Problem) -> TestResult:
@@ -116,14 +116,3 @@ def count_warnings(problem: Problem, remedy: str) -> Iterable[JaxpanelWarning]:
         yield DataWarning(
             f"{facts} bias the estimates and weaken Hansen's test. {remedy}", use=Use.IF_STABLE
         )
-
-
-def finish(problem: Problem, settled: bool, description: Description, settings: Settings) -> Record:
-    """Take the last step, and the inference."""
-    found = search(problem, np.zeros((1, len(problem.region.lower))), settings)
-    failure = (
-        None
-        if settled
-        else "The iterated weight did not settle, or the fit is perfect. Use fewer steps."
-    )
-    return conclude(problem, found, description, settings, failure)
