@@ -1,10 +1,10 @@
-"""The steps that all estimators share: from a solved problem to a `Record`, with every caveat."""
+"""From a `Model` that has read its data to a `Record`: the search, inference, and every caveat."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
-from itertools import chain
+from itertools import chain, compress
 from operator import call
 from typing import Any, TypeVar
 
@@ -32,8 +32,8 @@ from jaxpanel.fitting.diagnostics import (
     weakness_warnings,
 )
 from jaxpanel.fitting.fit_tests import fit_tests
-from jaxpanel.fitting.model import Model
-from jaxpanel.fitting.parameters import reporting
+from jaxpanel.fitting.model import Model, Tests
+from jaxpanel.fitting.parameters import Parameters, reporting
 from jaxpanel.fitting.prediction.coefficients import Equation
 from jaxpanel.fitting.prediction.predictor import FormulaPredictor
 from jaxpanel.fitting.references import (
@@ -137,150 +137,6 @@ class Description:
     equation: Equation = field(default_factory=Equation)
 
 
-def _tests(
-    solved: Solved, description: Description, cov_type: str, estimates: Estimates, failed: bool
-) -> dict[str, TestResult]:
-    tests = description.own_tests(solved)
-    if description.has_conditions and "overidentification" not in tests:
-        tests = (
-            fit_tests(solved, cov_type, description.assumes_normality, description.plain) | tests
-        )
-    if description.usage.weights is not None:
-        for key in tests.keys() & UNWEIGHTED_TESTS:
-            reason = "it is not valid with sampling weights"
-            tests = tests | {key: TestResult(tests[key].null, df=tests[key].df, reason=reason)}
-    if failed:
-        reason = "the fit did not converge"
-        tests = {key: TestResult(t.null, df=t.df, reason=reason) for key, t in tests.items()}
-    return tests | description.wald_tests(estimates)
-
-
-def _details(description: Description, problem: Problem) -> dict[str, str]:
-    if (weights := description.usage.weights) is None:
-        return description.details
-    effective = f"{effective_units(problem.sample):.0f} effective units"
-    return description.details | {UNIT_WEIGHTS: f"{weights.name}, {effective}"}
-
-
-def _surplus(problem: Problem, inference: Inference, description: Description) -> int:
-    """The number of surplus conditions that have an estimated efficient weight."""
-    if problem.criterion.efficient and not description.assumes_normality:
-        return inference.df or 0
-    return description.weighted_surplus
-
-
-def _on_demand(function: Callable[..., Result], *arguments: object) -> Callable[[], Result]:
-    """Compute once, when the user first asks, on the fit's devices."""
-    return cache(keeping_devices(single_threaded_blas()(partial(function, *arguments))))
-
-
-def _optima(problem: Problem, found: Search, names: tuple[str, ...]) -> pd.DataFrame:
-    values: Any = problem.reported(found.runs.theta[found.optima])[0] if len(found.optima) else []
-    columns = [
-        found.runs.value[found.optima],
-        found.counts,
-        *np.reshape(values, (-1, len(names))).T,
-    ]
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(["criterion", "starts", *names], axis=1)
-
-
-def conclude(
-    problem: Problem,
-    found: Search,
-    description: Description,
-    settings: Settings,
-    failure: str | None = None,
-    known: Inference | None = None,
-) -> Record:
-    """Run the checks and the inference at the best optimum. `failure` is an earlier stage's.
-
-    A model that only presents another's fit in its own terms passes the inference that is `known`.
-    """
-    best, names, usage = found.best, description.names, description.usage
-    cov_type, layout = settings.cov_type, description.layout
-    if layout is not None and layout.charts.placed:
-        problem, layout = problem._replace(report=layout.charts), layout.natural
-    tasks: list[Any] = [lambda: known or infer(problem, best.theta, cov_type), description.checks]
-    inference, *checked = in_threads(call, filter(None, tasks))
-    failure = failure or failure_to_converge(found, inference, problem)
-    inflation = small_sample_factor(usage, inference.rank.rank) if description.small else 1.0
-    inference = inference._replace(covariance=inflation * inference.covariance)
-    values, jacobian = take(problem.reported(best.theta[None]), 0)
-    covariance = jacobian @ inference.covariance @ jacobian.T * (np.nan if failure else 1.0)
-    flat = push_forward(jacobian, inference.flat)
-    touching, fixed = inference.on_bound, problem.region.lower == problem.region.upper
-    if problem.charts.placed:
-        touching = problem.charts.on_edge(best.theta, *problem.region[:2])
-        fixed &= ~problem.charts.covers(len(fixed))
-        # At an edge, some coordinates of a chart may move no reported value.
-        flat = flat[:, flat.any(axis=0)]
-    held = np.pad(touching | fixed, (0, len(names) - len(fixed)))
-    identification = describe_rank(inference.rank, names, flat)
-    on_bound = tuple(np.array(names)[np.flatnonzero(touching)].tolist())
-
-    steps, floors = int(settings.max_steps), description.floors
-    solved = Solved(problem, found, inference, usage.n_units, steps, floors, cov_type, inflation)
-    alerts = [*sample_warnings(usage), *description.alerts, *chain(*checked)]
-    if failure:
-        alerts.append(
-            ConvergenceWarning(f"{failure} There are no standard errors or tests.", use=Use.NOTHING)
-        )
-    else:
-        alerts += search_warnings(found, usage.n_units)
-    if not identification.identified:
-        advice = "" if failure else " Fix or remove such parameters."
-        use = Use.NOTHING if failure else Use.OTHERS
-        alerts.append(IdentificationWarning(f"{identification}{advice}", use=use))
-    alerts += bound_warnings(inference, names, on_bound)
-    reference = wald_reference(problem, cov_type, _surplus(problem, inference, description))
-    if description.small and usage.clusters is None:
-        reference = Reference.of_sandwich(usage.n_units, True)
-    estimates = Estimates(names, values, covariance, flat, held, reference)
-    primary, tables = description.primary or tuple(range(len(names))), dict(description.tables)
-    if isinstance(problem.criterion, Distance) and not failure:
-        arguments = solved, jacobian, estimates, list(primary), description.moments
-        tables["moment_sensitivity"] = partial(sensitivity_table, *arguments)
-    fit = Record(
-        model=description.model,
-        criterion=float(best.value),
-        converged=failure is None,
-        nobs=usage.nobs,
-        n_units=usage.n_units,
-        n_moments=None if inference.df is None else inference.df + inference.rank.rank,
-        cov_type=cov_type,
-        interval="wald" if failure else description.interval,
-        identification=identification,
-        on_bound=on_bound,
-        notes=(),
-        estimates=estimates,
-        roles=Roles(primary, layout, description.dynamics),
-        testing=Testing(
-            _on_demand(_tests, solved, description, cov_type, estimates, bool(failure)),
-            description.wald_tests,
-            dict if failure else _on_demand(description.later_tests),
-        ),
-        account=Account(
-            _details(description, problem),
-            usage.n_clusters,
-            usage.dropped,
-            {Status(code).label: n for code, n in sorted(Counter[int](found.runs.status).items())},
-            _on_demand(_optima, problem, found, names),
-        ),
-        tables={name: keeping_devices(table) for name, table in tables.items()},
-        solved=solved,
-        influences=influences_of(solved, usage.ids, usage.cluster_labels).through(jacobian),
-        predictor=FormulaPredictor(usage, estimates, primary, description.equation),
-    )
-    if fit.converged:
-        alerts += [
-            *rival_warnings(fit),
-            *weakness_warnings(fit, description.delicate),
-            *weight_warnings(reference),
-            *size_warnings(problem.sample),
-        ]
-    return fit.warned(alerts)
-
-
 def _search(model: Model, problem: Problem, settings: Settings) -> Search:
     if isinstance(model.starts, Search):
         return model.starts
@@ -292,29 +148,163 @@ def _search(model: Model, problem: Problem, settings: Settings) -> Search:
     return search_around(problem, start, settings, USUAL_STARTS)
 
 
-def estimate(model: Model, settings: Settings) -> Record:
-    """Fit a model that has read its data. A staged estimator calls this for its inner fits."""
-    table = model.parameters
-    problem = reporting(model.objective, table)
-    settings = replace(settings, cov_type=model.cov_type or settings.cov_type)
-    own = {each.name for each in fields(Description)} & {each.name for each in fields(Model)}
-    description = Description(
-        model.name,
-        table.names,
-        layout=table.layout,
-        primary=table.positions(table.shown),
-        floors=model.floors or table.floor.copy,
-        delicate=table.positions(model.delicate),
-        **{name: getattr(model, name) for name in own - {"floors", "delicate", "tables"}},
-    )
+def _solve(model: Model, settings: Settings) -> tuple[Solved, list[JaxpanelWarning]]:
+    """The best optimum with its inference, and the warnings of the model's own checks."""
+    problem = reporting(model.objective, model.parameters)
     found = _search(model, problem, settings)
-    record = conclude(problem, found, description, settings, model.failure)
-    if model.finish is not None:
-        record = model.finish(record)
-    return _with_extras(record, model)
+    tasks: list[Any] = [partial(infer, problem, found.best.theta, settings.cov_type)]
+    if model.checks is not None:
+        tasks.append(model.checks)
+    inference, *checked = in_threads(call, tasks)
+    inflation = 1.0
+    if model.small:
+        inflation = small_sample_factor(model.usage, inference.rank.rank)
+        inference = inference._replace(covariance=inflation * inference.covariance)
+    solved = Solved(
+        problem,
+        found,
+        inference,
+        model.usage.n_units,
+        int(settings.max_steps),
+        model.floors or model.parameters.floor.copy,
+        settings.cov_type,
+        inflation,
+    )
+    return solved, list(chain(*checked))
 
 
-def _with_extras(record: Record, model: Model) -> Record:
+def _reference(model: Model, solved: Solved) -> Reference:
+    """The distribution of the estimates' statistics."""
+    if model.small and model.usage.clusters is None:
+        return Reference.of_sandwich(model.usage.n_units, True)
+    # The number of surplus conditions that have an estimated efficient weight.
+    surplus = model.weighted_surplus
+    if solved.problem.criterion.efficient and not model.assumes_normality:
+        surplus = solved.inference.df or 0
+    return wald_reference(solved.problem, solved.cov_type, surplus)
+
+
+def _estimates(
+    model: Model, solved: Solved, failed: bool
+) -> tuple[Estimates, np.ndarray, tuple[str, ...]]:
+    """The reported values, their Jacobian in the solver's, and the names of those on a bound."""
+    problem = solved.problem
+    theta = solved.found.best.theta
+    names = model.parameters.names
+    values, jacobian = take(problem.reported(theta[None]), 0)
+    covariance = jacobian @ solved.inference.covariance @ jacobian.T
+    if failed:
+        covariance = np.full_like(covariance, np.nan)
+    flat = push_forward(jacobian, solved.inference.flat)
+    touching = solved.inference.on_bound
+    fixed = problem.region.lower == problem.region.upper
+    if problem.charts.placed:
+        touching = problem.charts.on_edge(theta, *problem.region[:2])
+        fixed &= ~problem.charts.covers(len(fixed))
+        # At an edge, some coordinates of a chart may move no reported value.
+        flat = flat[:, flat.any(axis=0)]
+    held = np.pad(touching | fixed, (0, len(names) - len(fixed)))
+    estimates = Estimates(names, values, covariance, flat, held, _reference(model, solved))
+    return estimates, jacobian, tuple(compress(names, touching))
+
+
+def _unavailable(test: TestResult, reason: str) -> TestResult:
+    return TestResult(test.null, df=test.df, reason=reason)
+
+
+def _tests(model: Model, solved: Solved, estimates: Estimates, failed: bool) -> Tests:
+    tests = dict(model.own_tests(solved))
+    if model.has_conditions and "overidentification" not in tests:
+        tests = fit_tests(solved, solved.cov_type, model.assumes_normality, model.plain) | tests
+    for key, test in tests.items():
+        if failed:
+            tests[key] = _unavailable(test, "the fit did not converge")
+        elif key in UNWEIGHTED_TESTS and model.usage.weights is not None:
+            tests[key] = _unavailable(test, "it is not valid with sampling weights")
+    return tests | model.wald_tests(estimates)
+
+
+def _on_demand(function: Callable[..., Result], *arguments: object) -> Callable[[], Result]:
+    """Compute once, when the user first asks, on the fit's devices."""
+    return cache(keeping_devices(single_threaded_blas()(partial(function, *arguments))))
+
+
+def _optima(solved: Solved, names: tuple[str, ...]) -> pd.DataFrame:
+    found = solved.found
+    values = np.zeros((0, len(names)))
+    if len(found.optima):
+        values = solved.problem.reported(found.runs.theta[found.optima])[0]
+    columns = [found.runs.value[found.optima], found.counts, *values.T]
+    return pd.DataFrame(dict(enumerate(columns))).set_axis(["criterion", "starts", *names], axis=1)
+
+
+def _account(model: Model, solved: Solved) -> Account:
+    usage = model.usage
+    details = dict(model.details)
+    if usage.weights is not None:
+        effective = effective_units(solved.problem.sample)
+        details[UNIT_WEIGHTS] = f"{usage.weights.name}, {effective:.0f} effective units"
+    endings = Counter[int](solved.found.runs.status)
+    runs = {Status(code).label: count for code, count in sorted(endings.items())}
+    optima = _on_demand(_optima, solved, model.parameters.names)
+    return Account(details, usage.n_clusters, usage.dropped, runs, optima)
+
+
+def _record(model: Model, solved: Solved, failed: bool) -> Record:
+    table = model.parameters
+    usage = model.usage
+    inference = solved.inference
+    estimates, jacobian, on_bound = _estimates(model, solved, failed)
+    primary = table.positions(table.shown) or table.positions(table.names)
+    tables: dict[str, Table] = {}
+    if isinstance(solved.problem.criterion, Distance) and not failed:
+        arguments = solved, jacobian, estimates, list(primary), model.moments
+        tables["moment_sensitivity"] = keeping_devices(partial(sensitivity_table, *arguments))
+    return Record(
+        model=model.name,
+        criterion=float(solved.found.best.value),
+        converged=not failed,
+        nobs=usage.nobs,
+        n_units=usage.n_units,
+        n_moments=None if inference.df is None else inference.df + inference.rank.rank,
+        cov_type=solved.cov_type,
+        interval="wald" if failed else model.interval,
+        identification=describe_rank(inference.rank, table.names, estimates.flat),
+        on_bound=on_bound,
+        notes=(),
+        estimates=estimates,
+        roles=Roles(primary, table.layout and table.layout.natural, model.dynamics),
+        testing=Testing(_on_demand(_tests, model, solved, estimates, failed), model.wald_tests),
+        account=_account(model, solved),
+        tables=tables,
+        solved=solved,
+        influences=influences_of(solved, usage.ids, usage.cluster_labels).through(jacobian),
+        predictor=FormulaPredictor(usage, estimates, primary, model.equation),
+    )
+
+
+def _warnings(model: Model, record: Record, failure: str | None) -> Iterator[JaxpanelWarning]:
+    """What any fit must say of its search, its identification and its standard errors."""
+    solved = record.solution
+    if failure:
+        text = f"{failure} There are no standard errors or tests."
+        yield ConvergenceWarning(text, use=Use.NOTHING)
+        if not record.identification.identified:
+            yield IdentificationWarning(str(record.identification), use=Use.NOTHING)
+    else:
+        yield from search_warnings(solved.found, record.n_units)
+        if not record.identification.identified:
+            text = f"{record.identification} Fix or remove such parameters."
+            yield IdentificationWarning(text, use=Use.OTHERS)
+    yield from bound_warnings(solved.inference, record.estimates.names, record.on_bound)
+    if not failure:
+        yield from rival_warnings(record)
+        yield from weakness_warnings(record, model.parameters.positions(model.delicate))
+        yield from weight_warnings(record.estimates.reference)
+        yield from size_warnings(solved.problem.sample)
+
+
+def _with_extras(model: Model, record: Record) -> Record:
     """Add the tests and tables that the model computes from its fit, once the user asks."""
     fit = fit_of(record)
     tables: dict[str, Table] = {}
@@ -327,3 +317,44 @@ def _with_extras(record: Record, model: Model) -> Record:
     if model.tests is not None and record.converged:
         testing = testing._replace(later=_on_demand(model.tests, fit))
     return replace(record, tables=tables | record.tables, testing=testing)
+
+
+def estimate(model: Model, settings: Settings) -> Record:
+    """Fit a model that has read its data. A staged estimator calls this for its inner fits."""
+    if model.cov_type is not None:
+        settings = replace(settings, cov_type=model.cov_type)
+    solved, checked = _solve(model, settings)
+    failure = model.failure or failure_to_converge(solved.found, solved.inference, solved.problem)
+    record = _record(model, solved, bool(failure))
+    alerts = [*sample_warnings(model.usage), *model.alerts, *checked]
+    record = record.warned([*alerts, *_warnings(model, record, failure)])
+    if model.finish is not None:
+        record = model.finish(record)
+    return _with_extras(model, record)
+
+
+def conclude(
+    problem: Problem,
+    found: Search,
+    description: Description,
+    settings: Settings,
+    failure: str | None = None,
+    known: Inference | None = None,
+) -> Record:
+    """`estimate`, for an estimator that does not yet describe a `Model`."""
+    names = description.names
+    table = Parameters(names, shown=[names[at] for at in description.primary or ()])
+    table.layout = description.layout
+    own = {each.name for each in fields(Description)} & {each.name for each in fields(Model)}
+    model = Model(
+        description.model,
+        problem,
+        table,
+        starts=found,
+        failure=failure,
+        tests=lambda _: description.later_tests(),
+        tables={name: lambda _, f=f: f() for name, f in description.tables.items()},  # type: ignore[misc]
+        delicate=[names[at] for at in description.delicate],
+        **{name: getattr(description, name) for name in own - {"delicate", "tables"}},
+    )
+    return estimate(model, settings)

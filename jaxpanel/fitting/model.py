@@ -60,7 +60,7 @@ class Model:
     # then a `Problem`.
 
     # The units and rows that it uses.
-    usage: Usage | None = None
+    usage: Usage = None  # type: ignore[assignment]
     # Rows of starting values, and more of them for a search that is not yet settled. A staged
     # estimator gives the `Search` of its last stage, and any `failure` of an earlier one. By
     # default the search begins at the table's start.

@@ -159,6 +159,8 @@ def labelled_parameters(start: Labelled, shown: bool | Iterable[str] = True) -> 
 
 def reporting(problem: Problem, table: Parameters) -> Problem:
     """The problem, with the table's way back to the data's units and origin."""
+    if table.layout is not None and table.layout.charts.placed:
+        problem = problem._replace(report=table.layout.charts)
     size = len(table.names) - len(table.derived)
     if (table.scale != 1).any():
         problem = problem._replace(scale=table.scale[:size])
