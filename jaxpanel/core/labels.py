@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,14 @@ class Labelled(NamedTuple):
                 "it in your function from positive() and unit_interval() leaves."
             )
         return chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """A leaf whose entries have labels of their own, in place of ``key[0]``, ``key[1]``, ..."""
+
+    value: Float[np.ndarray, "..."]
+    names: tuple[str, ...]
 
 
 def _is_plain(item: Any) -> bool:
@@ -98,16 +106,20 @@ def with_charts(tree: PyTree, charts: Iterable[Chart]) -> PyTree:
 
 
 def _shape(leaf: Any) -> tuple[int, ...]:
-    return np.shape(leaf.value if isinstance(leaf, Constrained) else leaf)
+    return np.shape(leaf.value if isinstance(leaf, Constrained | Named) else leaf)
 
 
 def _names(stem: str, leaf: Any) -> list[str]:
+    if isinstance(leaf, Named):
+        return list(leaf.names)
     symmetric = isinstance(leaf, Constrained) and leaf.symmetric
     places = (at for at in np.ndindex(_shape(leaf)) if not symmetric or at[0] >= at[1])
     return [stem + (f"[{','.join(map(str, at))}]" if at else "") for at in places]
 
 
 def _values(stem: str, leaf: Any, constraints: bool) -> Any:
+    if isinstance(leaf, Named):
+        return leaf.value
     if isinstance(leaf, Constrained):
         if constraints:
             return leaf.coordinates()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,14 @@ LABELS = (
     "label for"
 )
 TO_KEEP = 'If your function handles NaN, missing="keep" keeps the units that lack values.'
+
+
+class Units(NamedTuple):
+    """Units that have been read and chosen already. `example` has arrays like one unit's."""
+
+    columns: Blocks[dict[Any, np.ndarray]]
+    example: dict[Any, np.ndarray]
+    usage: Usage
 
 
 @dataclass(frozen=True)
@@ -229,6 +237,8 @@ def as_table(data: Any, names: Sequence[Hashable] = ()) -> Table:
 
     Of files, the table has only the first row.
     """
+    if isinstance(data, Units):
+        return _from_arrays({name: values[None] for name, values in data.example.items()})
     if isinstance(data, Stream | Panel):
         return _from_grid(Grid(data) if isinstance(data, Panel) else data.preview(), names)
     if isinstance(data, Mapping):
@@ -274,6 +284,12 @@ def complete_units(
     types: Mapping[Hashable, np.dtype],
 ) -> tuple[Blocks[tuple[np.ndarray, ...]], Usage]:
     """The named columns, for the units that have every value. They are floats or of `types`."""
+    if isinstance(data, Units):
+
+        def chosen(block: dict[Any, np.ndarray]) -> tuple[np.ndarray, ...]:
+            return tuple(block[name].astype(types.get(name, float), copy=False) for name in names)
+
+        return data.columns.map(chosen), data.usage
 
     def read(table: Table) -> list[tuple[np.ndarray, np.ndarray]]:
         columns = []

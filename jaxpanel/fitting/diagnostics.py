@@ -24,14 +24,19 @@ WEAK_STEPS, WEAK_TOLERANCE = 12, 0.02
 FEW_CLUSTERS = 30
 
 
-def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
-    """Warn of how the data were read, of whole units that were left out, and of few clusters."""
+def reading_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
+    """Warn of how the data were read, and of whole units that were left out."""
     yield from usage.alerts
     unasked = (each for each in usage.dropped if each.units and each.reason != OUTSIDE)
     if lost := [f"{each.units} because {each.reason}" for each in unasked]:
         yield DataWarning(
             f"Units were left out: {'; '.join(lost)}. {usage.remedy}".strip(), use=Use.KEPT_UNITS
         )
+
+
+def sample_warnings(usage: Usage) -> Iterable[JaxpanelWarning]:
+    """Those warnings, and one of few clusters."""
+    yield from reading_warnings(usage)
     groups = usage.n_clusters or usage.n_units
     if groups < FEW_CLUSTERS:
         kind = "units" if usage.clusters is None else "clusters"

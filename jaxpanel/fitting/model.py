@@ -32,8 +32,24 @@ class Model:
         The title of the summary.
     objective
         From `core.likelihood`, `core.moments`, `core.covariance` or `core.characteristic`.
+        With a formula, the `unit` of the first two is a dict: "y" (periods), "x" (periods,
+        regressors), any `terms`, and "mask", which is 1 in the periods that are used. In the others
+        all are zero. The last two get each period's outcome, then its first regressor, and so on.
     parameters
-        A `Parameters` table.
+        What the objective's function gets, with its starting values: a `Parameters` table, or a
+        dict of such tables and of anything that the `start` of `fit_moments` may hold. With a
+        formula, it may be a function that maps the `DesignMatrices` to that.
+    formula
+        Such as ``"y ~ L(y) + x"``. Without one, the data are read as `fit_moments` reads them, or
+        as `fit_covariance` does.
+    terms
+        Further columns, as in `design`.
+    columns
+        Without a formula, the variables of a covariance or a characteristic function.
+    predict
+        ``predict(params, index)`` is the outcome's prediction, for `Fit.predict` and
+        `Fit.residuals`. The index is the sum of each regressor times the estimate that has its
+        label, and by default it is the prediction.
     details
         Lines for the head of the summary.
     tests
@@ -44,12 +60,31 @@ class Model:
         The basis of the fit's intervals, p-values and tests: "wald" or "criterion".
     small
         Whether the variance has Stata's factor for small samples, and the statistics Student's t.
+
+    Examples
+    --------
+    >>> import jaxpanel as jp
+    >>> def orthogonal(beta, unit):
+    ...     return unit["x"].T @ (unit["y"] - unit["x"] @ beta)
+    >>> pooled = jp.Model(
+    ...     "Pooled least squares",
+    ...     jp.core.moments(orthogonal),
+    ...     lambda design: jp.Parameters(design.labels),
+    ...     formula="y ~ x",
+    ... )
+    >>> panel = jp.simulate.AutoregressiveDesign(n_units=1000, n_periods=6)(seed=0)
+    >>> list(jp.fit(pooled, panel).params.index)
+    ['x', 'Intercept']
     """
 
     name: str
     objective: Any
     parameters: Any
     _: KW_ONLY
+    formula: str | None = None
+    terms: Mapping[str, str] | None = None
+    columns: Any = None
+    predict: Callable[[Any, np.ndarray], Any] | None = None
     details: Mapping[str, str] = field(default_factory=dict)
     tests: Callable[[Fit], Tests] | None = None
     tables: Mapping[str, pd.DataFrame | Callable[[Fit], pd.DataFrame]] = field(default_factory=dict)

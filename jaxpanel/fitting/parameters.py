@@ -27,7 +27,8 @@ class Parameters:
     Parameters
     ----------
     names
-        The labels of the estimates.
+        The labels of the estimates. In a `Model`, a list stands for a vector and a single name for
+        a number.
     start, lower, upper
         The starting values and the bounds, in terms of θ. Equal bounds fix a parameter.
     scale, origin
@@ -59,6 +60,7 @@ class Parameters:
         shown: bool | Iterable[str] = True,
     ) -> None:
         self.names = tuple(map(str, as_list(names)))
+        self.shape = () if isinstance(names, str) else (len(self.names),)
         if len(set(self.names)) < len(self.names):
             name = Counter(self.names).most_common(1)[0][0]
             raise ModelError(f"{name!r} is the name of a parameter. Rename the regressor.")
@@ -155,6 +157,23 @@ def labelled_parameters(start: Labelled, shown: bool | Iterable[str] = True) -> 
     table = Parameters(start.names, start.values, shown=shown)
     table.layout = start.layout
     return table
+
+
+def overlaid(whole: Parameters, part: Parameters) -> Parameters:
+    """The `whole` table, with the rows of a `part` as that describes them."""
+    own = [name for name in part.names if name not in part.derived]
+    rows = list(whole.positions(own))
+    table = copy(whole)
+    for name in COLUMNS:
+        column = getattr(whole, name).copy()
+        column[rows] = getattr(part, name)[: len(own)]
+        setattr(table, name, column)
+    # The part's order of display goes into the places that its rows have.
+    order = iter(name for name in part.shown if name in own)
+    kept = [name for name in whole.shown if name in part.shown or name not in own]
+    table.shown = tuple(next(order) if name in own else name for name in kept)
+    table.terms = whole.terms | part.terms
+    return table + part.only(part.derived)
 
 
 def reporting(problem: Problem, table: Parameters) -> Problem:

@@ -87,8 +87,11 @@ def _untransformed(given: PyTree) -> Iterator[None]:
 
 
 @contextmanager
-def opened(data: Any, words: Sequence[str], only_named: bool) -> Iterator[Any]:
-    """Data in memory as they are, or files as a stream. See `FileStream` for the rest."""
+def opened(data: Any, arguments: Sequence[object], only_named: bool) -> Iterator[Any]:
+    """Data in memory as they are, or files as a stream.
+
+    If `only_named`, that has only the columns that occur in the text of the call's `arguments`.
+    """
     if not isinstance(data, ParquetData):
         yield data
         return
@@ -96,7 +99,7 @@ def opened(data: Any, words: Sequence[str], only_named: bool) -> Iterator[Any]:
 
     scan = scan_of(data)
     try:
-        with closing(FileStream(scan, words, only_named)) as stream:
+        with closing(FileStream(scan, list(_strings(arguments)), only_named)) as stream:
             yield stream
     except UnknownColumn as error:
         # The blocks hold only the columns that the call names.
@@ -106,13 +109,12 @@ def opened(data: Any, words: Sequence[str], only_named: bool) -> Iterator[Any]:
 def run(fit_to: Callable[[Any], Record], data: Any, call: Mapping[str, Any]) -> Fit:
     """Apply `fit_to` to the opened data, on the chosen devices. `call` has the other arguments."""
     on_disk = isinstance(data, ParquetData)
-    words = list(_strings(list(call.values())))
     only_named = "formula" in call or isinstance(call.get("columns"), str | list | tuple)
     with (
         devices.placed(_read_device(call.get("device"), on_disk)),
         single_threaded_blas(),
         _untransformed((data, call)),
-        opened(data, words, only_named) as readable,
+        opened(data, list(call.values()), only_named) as readable,
     ):
         record = fit_to(readable)
     if "formula" in call and isinstance(record.predictor, FormulaPredictor):

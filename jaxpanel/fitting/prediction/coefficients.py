@@ -43,10 +43,13 @@ class Equation(NamedTuple):
         From `params` to the coefficients, if the time effects are not among the estimates.
     differenced
         Whether a row that is used stands for its change since the period before.
+    link
+        From the estimates and the linear index to the prediction, if that is not the index.
     """
 
     by_period: Callable[[pd.Series], Coefficients] | None = None
     differenced: bool = False
+    link: Callable[[Estimates, np.ndarray], np.ndarray] | None = None
 
 
 def through_means(means: pd.DataFrame, slopes: np.ndarray) -> Coefficients:
@@ -66,16 +69,14 @@ def check_identified(estimates: Estimates, names: Collection[str]) -> None:
         )
 
 
-def by_label(
-    estimates: Estimates, params: pd.Series, regressors: Sequence[str], grid: Grid
-) -> Coefficients:
+def by_label(estimates: Estimates, regressors: Sequence[str], grid: Grid) -> Coefficients:
     """Estimates are labelled as the regressors, as "Intercept", and as ``year[1990]``."""
     values = dict(zip(estimates.names, estimates.values, strict=True))
     others = {name: value for name, value in values.items() if name not in regressors}
     labels = {period: f"{grid.panel.time}[{period}]" for period in grid.periods or ()}
     labels = {period: label for period, label in labels.items() if label in others}
     check_identified(estimates, {*regressors, "Intercept", *labels.values()})
-    slopes = {name: params[name] for name in regressors if name in params}
+    slopes = {name: values[name] for name in regressors if name in values}
     intercept = others.get("Intercept", 0.0)
     return Coefficients(
         pd.DataFrame(columns=list(slopes), dtype=float),

@@ -77,7 +77,7 @@ def _series(parts: Iterable[tuple[Grid, np.ndarray, np.ndarray]], name: str) -> 
 
 @dataclass(frozen=True, eq=False)
 class FormulaPredictor:
-    """`conclude` makes one, and `public_estimator` adds the `source` if there is a formula.
+    """`estimate` makes one, and `run` adds the `source` if there is a formula.
 
     `time_effects` is whether the call asked for them.
     """
@@ -116,19 +116,20 @@ class FormulaPredictor:
     def _learn(self, grid: Grid) -> Learnt:
         estimates, primary = self.estimates, list(self.primary)
         params = pd.Series(estimates.values, estimates.names).iloc[primary]
+        labels = set(estimates.names)
         options = []
         # Without an intercept, a category keeps all levels in some models. The labels tell.
         for effects in (True, False):
             names = list(_named(self._regressors(grid, effects, coding := Coding())))
             options.append((effects, coding.spec, names))
-            if set(params.index) <= {*names, "Intercept"}:
+            if "Intercept" in labels or labels <= set(names):
                 break
-        effects, spec, names = max(options, key=lambda each: params.index.isin(each[2]).sum())
+        effects, spec, names = max(options, key=lambda each: len(labels & set(each[2])))
         if self.equation.by_period:
             check_identified(estimates, params.index)
             coefficients = self.equation.by_period(params)
         else:
-            coefficients = by_label(estimates, params, names, grid)
+            coefficients = by_label(estimates, names, grid)
         if self.time_effects and coefficients.intercepts.empty and self.usage.periods.sum() > 1:
             raise ModelError("This fit has no estimates of its time effects, so no residuals.")
         periods = None if grid.periods is None else grid.panel.periods
@@ -179,11 +180,17 @@ class FormulaPredictor:
                 seen.setdefault(name, set()).update(values[rows].dropna().unique())
         return {name: [str(x) for x in own if x in seen[name]] for name, own in order.items()}
 
+    def _predictions(self, regressors: dict[str, np.ndarray], grid: Grid) -> np.ndarray:
+        index = self._learnt.coefficients.apply(regressors, grid)
+        if self.equation.link is None:
+            return index
+        return self.equation.link(self.estimates, index)
+
     def residuals(self) -> pd.Series:
         """See `Fit.residuals`."""
-        formula, apply = self._source.formula, self._learnt.coefficients.apply
+        formula = self._source.formula
         parts = (
-            (grid, evaluate_outcome(formula, grid) - apply(regressors, grid), used)
+            (grid, evaluate_outcome(formula, grid) - self._predictions(regressors, grid), used)
             for grid, regressors, used in self._own()
         )
         return _series(parts, "residual")
@@ -218,13 +225,12 @@ class FormulaPredictor:
         for reason, cells in faults.items():
             doubts[reason] += int((known & cells).sum())
             known &= ~cells
-        return grid, np.where(known, learnt.coefficients.apply(regressors, grid), np.nan), kept
+        return grid, np.where(known, self._predictions(regressors, grid), np.nan), kept
 
     def predict(self, data: Any) -> pd.Series:
         """See `Fit.predict`."""
-        apply = self._learnt.coefficients.apply
         if data is None:
-            own = ((grid, apply(regressors, grid), used) for grid, regressors, used in self._own())
+            own = ((grid, self._predictions(x, grid), used) for grid, x, used in self._own())
             return _series(own, "prediction")
         doubts, grids = Counter[str](), Source(data, self._source.formula).grids()
         found = _series((self._other(grid, doubts) for grid in grids), "prediction")
