@@ -51,13 +51,16 @@ def join_on_loopback(port, number):
 
 def die_in_the_second_batch(number):
     from jaxpanel.results import bootstrap, checkpoint
+    from jaxpanel.runtime import series
 
     def draw(sample, seed, draws, original=bootstrap.draw_weights):
         if number == 1 and draws[0] > 0:
             os.kill(os.getpid(), signal.SIGKILL)
         return original(sample, seed, draws)
 
-    bootstrap.draw_weights, bootstrap.CPU_BATCH, checkpoint.SECONDS_BETWEEN_WRITES = draw, 4, 0
+    bootstrap.draw_weights = draw
+    series.CPU_BATCH = 4
+    checkpoint.SECONDS_BETWEEN_WRITES = 0
 
 
 def main(folder, port="", number="0", role=""):

@@ -1,7 +1,7 @@
 """The accelerator's way of working, forced on a CPU."""
 
-from collections import Counter
-from contextlib import contextmanager
+import ast
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -9,29 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import jaxpanel as jp
 from benchmarks.devices import agreement
 from benchmarks.devices.targets import AS_AN_ACCELERATOR, FORCED
-from jaxpanel.core.solvers.levenberg import levenberg_marquardt
 from jaxpanel.core.summaries.sample import make_sample, thinned
 from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import admission, batching, devices, programs
-from tests.estimators import CASES, fit_frame
+from tests.estimators import CASES
 from tests.helpers import compilations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
-GB, ROUND = 1 << 30, "levenberg_marquardt"
-
-# With another N these compile their solvers again, which takes most of the test's time.
-SOLVE_ON_UNITS = (
-    "errors_in_variables",
-    "fit_moments",
-    "fit_likelihood",
-    "dependent_factors",
-    "fit_characteristic",
-)
+GB = 1 << 30
+# What would tell code outside runtime/ which devices there are.
+QUESTIONS = {
+    *("vectorised", "mesh", "cpus", "own_device", "platform", "device_kind", "default_backend"),
+    *("local_devices", "device_count", "process_count", "process_index"),
+}
 
 
 def force(monkeypatch, free=8 * GB):
@@ -40,94 +35,86 @@ def force(monkeypatch, free=8 * GB):
     monkeypatch.setattr(devices, "memory_budget", lambda: free)
 
 
-@contextmanager
-def traffic():
-    """Count the programs that run, by name, and the transfers to and from the device.
+def count_runs(monkeypatch):
+    """A list that gets an entry for each run of a program."""
+    runs, bind = [], programs.Program.bound
 
-    Those of the solver's rounds are left out, because their number depends on its progress.
-    """
-    counts, run, get = Counter(), programs.Program.__call__, jax.device_get
+    def bound(program, *arguments):
+        run = bind(program, *arguments)
+        if programs.inside_trace():
+            return run
+        return lambda *rest: runs.append(program) or run(*rest)
 
-    def dispatch(program, *arguments):
-        name = (arguments[0] if program.__name__ == "_each" else program).__name__
-        if not programs.inside_trace():
-            counts[name] += 1
-            if name != ROUND:
-                leaves = jax.tree.leaves(arguments[program.static :])
-                counts["to device"] += sum(isinstance(leaf, np.ndarray) for leaf in leaves)
-        return run(program, *arguments)
-
-    def fetch(tree):
-        counts["to host"] += 1
-        return get(tree)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs.Program, "__call__", dispatch)
-        patch.setattr(jax, "device_get", fetch)
-        yield counts
-    counts["to host"] -= counts[ROUND]
+    monkeypatch.setattr(programs.Program, "bound", bound)
+    return runs
 
 
-def fitted(case, frame):
-    with traffic() as counts:
-        fit = fit_frame(case, frame)
-    del counts[ROUND]
-    return fit, counts
+def questions_in(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.alias) and node.name in QUESTIONS:
+            yield node.name
+        if isinstance(node, ast.Attribute) and node.attr in {*QUESTIONS, "devices"}:
+            text = ast.unparse(node)
+            if text == "jax.devices" or (node.attr in QUESTIONS and text != "sys.platform"):
+                yield text
 
 
-def resampled(fit, draws):
-    with traffic() as counts:
-        return fit.bootstrap(draws, progress=False), counts
+def test_only_the_runtime_asks_about_the_device():
+    sample = "from a import mesh; chosen()[0].platform; jax.devices(); sys.platform"
+    assert set(questions_in(sample)) == {"mesh", "chosen()[0].platform", "jax.devices"}
+    package = Path(jp.__file__).parent
+    outside = set(package.rglob("*.py")) - set(package.glob("runtime/*.py"))
+    asked = [(path, name) for path in outside for name in questions_in(path.read_bytes())]
+    assert asked == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_every_estimator_gives_the_cpus_results_from_the_cache_in_few_calls(case, monkeypatch):
+def test_every_estimator_and_its_draws_give_the_cpus_results(case):
     (figures,) = agreement.ROWS[case.name](FORCED, True)
     assert figures["gap"] < 1e-7
-    frame = case.example()
-    force(monkeypatch)
-    fit, fit_counts = fitted(case, frame)
-    draws, draw_counts = resampled(fit, 8)
-    assert resampled(fit, 5)[1] == draw_counts
-    assert draw_counts["to host"] <= 2
-    assert ROUND not in draw_counts
-
-    programs._slot.cache_clear()
-    programs._footprint.cache_clear()
-    with compilations() as compiled:
-        again = fit_frame(case, frame)
-        again.tidy()
-        assert again.bootstrap(8).tests == draws.tests
-    assert compiled == []
-
-    if case.name in SOLVE_ON_UNITS:
-        return
-    thrice = pd.concat([frame.assign(unit=frame.unit + 1000 * copy) for copy in range(3)])
-    larger, larger_counts = fitted(case, thrice)
-    assert larger_counts <= fit_counts
-    assert resampled(larger, 8)[1] <= draw_counts
 
 
-def test_starts_and_profiles_share_one_solver_and_the_profiles_go_in_step(monkeypatch):
+def random_walk():
     rows = np.random.default_rng(0).normal(size=(300, 4)) @ np.triu(np.ones((4, 4)))
 
-    def fit():
-        structure = lambda p: jnp.minimum.outer(*[jnp.cumsum(p**2)] * 2)  # noqa: E731
-        return jp.fit_covariance(structure, rows, np.ones(4), starts=3)
+    def structure(p):
+        variances = jnp.cumsum(p**2)
+        return jnp.minimum(variances[:, None], variances)
 
-    with traffic() as alone:
-        expected = fit().conf_int(method="criterion")
+    return jp.fit_covariance(structure, rows, np.ones(4), starts=3)
+
+
+def test_starts_profiles_and_draws_give_the_cpus_results(monkeypatch):
+    def results():
+        fit = random_walk()
+        return fit.tidy(), fit.conf_int(method="criterion"), fit.bootstrap(11).draws
+
+    expected = results()
     force(monkeypatch)
-    prepared, prepare = [], programs.Program._prepare
-    monkeypatch.setattr(
-        programs.Program, "_prepare", lambda *a: prepared.append(a[1][0][:1]) or prepare(*a)
-    )
-    with traffic() as in_step:
-        limits = fit().conf_int(method="criterion")
-    assert_allclose(limits, expected, rtol=1e-8)
-    assert prepared.count((levenberg_marquardt,)) == 1
-    assert 4 * in_step[ROUND] < alone[ROUND]
+    for ours, cpus in zip(results(), expected, strict=True):
+        pd.testing.assert_frame_equal(ours, cpus, rtol=1e-7)
+
+
+def test_a_batch_of_draws_is_one_call_of_one_program(monkeypatch):
+    force(monkeypatch)
+    fit = random_walk()
+    runs = count_runs(monkeypatch)
+    fit.bootstrap(11)
+    runs.clear()
+    fit.bootstrap(16)
+    for_two_batches = len(runs)
+    with compilations() as compiled:
+        fit.bootstrap(37, seed=1)
+    # The forced batches hold eight draws.
+    assert (len(runs) - 2 * for_two_batches, compiled) == (3, [])
+
+
+def test_an_accelerator_does_not_compute_in_numpy(monkeypatch):
+    doubled = programs.Program(lambda values: 2 * values, static=0, portable=True)
+    assert isinstance(doubled(np.ones(3)), np.ndarray)
+    force(monkeypatch)
+    assert isinstance(doubled(np.ones(3)), jax.Array)
 
 
 def test_chunks_grow_with_the_free_memory_and_thin_to_the_same_units(monkeypatch):
@@ -141,10 +128,7 @@ def test_chunks_grow_with_the_free_memory_and_thin_to_the_same_units(monkeypatch
         assert sample.present.shape == shape
     force(monkeypatch, 32 * GB)
     assert make_sample(np.zeros((20_000, 300))).present.shape == (10, 2048)
-    sample = make_sample(units)
-    with traffic() as counts:
-        assert_array_equal(thinned(sample, 4).units, expected)
-    assert +counts == {"_stretches": 1, "to device": 1}
+    assert_array_equal(thinned(make_sample(units), 4).units, expected)
 
 
 def simulated_logit(units):

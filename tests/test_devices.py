@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,8 +10,9 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
+from benchmarks.devices.targets import FORCED, on
 from jaxpanel.results.fit import record_of
-from jaxpanel.runtime import batching, programs
+from jaxpanel.runtime import programs
 from tests.device_worker import HEARTBEAT_SECONDS, fits, poisson_results
 from tests.estimators import CASES, dynamic_panel, example, fit_frame, skewed_example
 
@@ -21,8 +23,6 @@ FRAME = example().assign(
     sales=skewed_example().y,
     weight=lambda f: f.unit % 7 + f.unit / 500 * (f.unit % 7 > 0),
 )
-# These run for many members at once on an accelerator.
-IN_BATCHES = ("_packed_step", "_closed_form", "_resummarise", "_from_products")
 WORKER = [sys.executable, "-m", "tests.device_worker"]
 
 
@@ -112,25 +112,22 @@ def test_without_a_cpu_backend_only_what_needs_it_is_refused(monkeypatch, tmp_pa
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 @pytest.mark.slow
 def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
-    calls, run = {}, programs.Program.__call__
+    """The programs are those that an accelerator runs, for its batches of starts and draws."""
+    calls, bind = {}, programs.Program.bound
 
     def record(program, *arguments):
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            calls[program] = arguments
-        return run(program, *arguments)
+        if not programs.inside_trace():
+            # A program that maps another has that as its first argument.
+            mapped = [each for each in arguments[:1] if isinstance(each, programs.Program)]
+            calls[program, *mapped] = arguments
+        return bind(program, *arguments)
 
-    monkeypatch.setattr(programs.Program, "__call__", record)
-    fit_frame(case, case.example()).bootstrap(2, progress=False).summary()
-    monkeypatch.undo()
-    names = {program.__name__ for program in calls}
-    assert names & {"_through_summary", "_tabulated", "_affine"}
-    assert names & {"_resummarise", "_each"}
-    for program, arguments in calls.items():
-        function = program.jitted
-        if program.__name__ in IN_BATCHES:
-            members = jax.tree.map(lambda a: batching.Each(np.stack([a] * 2)), arguments[1:])
-            function = batching._on_one_device.jitted
-            arguments = program, arguments[0], True, *members
-        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
-        assert "callback" not in text
-        assert "lapack" not in text
+    with on(FORCED), monkeypatch.context() as patch:
+        patch.setattr(programs.Program, "bound", record)
+        fit_frame(case, case.example()).bootstrap(2, interval="studentised").summary()
+    assert len(calls) > 1
+    for (program, *_), arguments in calls.items():
+        function = jax.jit(partial(program, *arguments[: program.static]))
+        exported = jax.export.export(function, platforms=["cuda"])(*arguments[program.static :])
+        assert "callback" not in exported.mlir_module()
+        assert "lapack" not in exported.mlir_module()

@@ -13,7 +13,7 @@ FORCED = "forced"
 AS_AN_ACCELERATOR = {
     "jaxpanel.runtime.devices.vectorised": lambda: True,
     "jaxpanel.runtime.batching.MAX_STARTS": 8,
-    "jaxpanel.results.bootstrap.MAX_BATCH": 8,
+    "jaxpanel.runtime.series.MAX_BATCH": 8,
     "jaxpanel.runtime.devices.memory_budget": lambda: 8 << 30,
 }
 

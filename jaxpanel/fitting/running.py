@@ -35,34 +35,6 @@ TRANSFORMED = (
 )
 
 
-def _read_device(device: devices.DeviceChoice, on_disk: bool) -> devices.Devices:
-    if on_disk and not devices.cpus():
-        raise ModelError(f"Files reach an accelerator through the CPU, but {devices.NEEDS_CPU}")
-    shared = on_disk and jax.process_count() > 1
-    try:
-        if device is None and not shared:
-            return devices.chosen()
-        if device is None or device == "all":
-            return tuple(jax.devices() if shared else jax.local_devices())
-        if isinstance(device, str):
-            kind, _, number = device.partition(":")
-            found = [jax.local_devices(backend=kind)[int(number or 0)]]
-        else:
-            found = [device] if isinstance(device, jax.Device) else list(device)
-    except (RuntimeError, LookupError, ValueError, TypeError):
-        found = []
-    if not found and str(device).startswith("cpu") and not devices.cpus():
-        raise ModelError(f"device={device!r} is not available: {devices.NEEDS_CPU}")
-    if not found or not set(found) <= {*jax.local_devices(), *devices.cpus()}:
-        raise ModelError(
-            f'device={device!r} is not available. Give "cpu", "gpu", "gpu:1", "all", or devices '
-            f"of this process, which has {jax.local_devices()}."
-        )
-    if shared:
-        raise ModelError('Under jax.distributed, files are fitted on all devices: device="all".')
-    return tuple(found)
-
-
 def _strings(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
@@ -111,7 +83,7 @@ def run(fit_to: Callable[[Any], Record], data: Any, call: Mapping[str, Any]) -> 
     on_disk = isinstance(data, ParquetData)
     only_named = "formula" in call or isinstance(call.get("columns"), str | list | tuple)
     with (
-        devices.placed(_read_device(call.get("device"), on_disk)),
+        devices.placed(devices.requested(call.get("device"), on_disk)),
         single_threaded_blas(),
         _untransformed((data, call)),
         opened(data, list(call.values()), only_named) as readable,

@@ -7,9 +7,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from jaxpanel.core.draw import Draw, draw_series
 from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
-from jaxpanel.core.inference.draws import Resampler, Weights
 from jaxpanel.core.solvers.run import Status
+from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -23,18 +24,9 @@ from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.record import Record, Tests
 from jaxpanel.results.wording import counted
-from jaxpanel.runtime import batching, devices
-from jaxpanel.runtime.batching import FULL_BYTES, MAX_BATCH, Each
+from jaxpanel.runtime.batching import Each
 from jaxpanel.runtime.blas import single_threaded_blas
-from jaxpanel.runtime.devices import chosen, free_memory
-from jaxpanel.runtime.trees import take
 
-# A CPU gains nothing from large batches, and small ones show progress.
-CPU_BATCH = 64
-# So many draws share one pass over the units on each core.
-CPU_WIDTH = 32
-# The most that a batch's multinomial weights take.
-WEIGHT_BYTES = 1 << 27
 NOTABLE_FAILURES = 0.01
 
 
@@ -82,50 +74,25 @@ def draw_warnings(draws: Draws) -> list[JaxpanelWarning]:
     return alerts
 
 
-class _Batches:
-    """A bootstrap's draws, batch by batch."""
-
-    def __init__(
-        self, fit: Record, count: int, seed: int, resample: str, cov_type: str | None
-    ) -> None:
-        solved = fit.solution
-        self.sample, self.seed, self.poisson = solved.problem.sample, seed, resample == "poisson"
-        self.runs = solved.found.runs
-        # A draw must inform `params`. It may well lack the few units behind a nuisance constant.
-        self.informed = np.isin(range(len(solved.found.best.theta)), fit.regular)
-        room = WEIGHT_BYTES // (1 if self.poisson else self.sample.present.size)
-        useful = 1 << (count - 1).bit_length()
-        if devices.vectorised():
-            most = batching.fitting(1, room, min(MAX_BATCH, useful))
-        else:
-            most = batching.fitting(2, room, min(CPU_WIDTH, useful))
-        self.resampler = Resampler(solved.problem, solved.max_steps, cov_type, most)
-        self.size = min(CPU_BATCH, max(room, 1))
-        if devices.vectorised():
-            self.resampler = self.resampler.narrowed(self._like(), free_memory())
-            self.size = self.resampler.width
-        elif self.resampler.on_disk:
-            budget = min(free_memory() // batching.cores(), FULL_BYTES)
-            self.resampler = self.resampler.narrowed(self._like(), budget)
-            if len(chosen()) == 1:
-                self.size = max(self.size, min(self.resampler.width * batching.cores(), room))
-
-    def _like(self) -> Weights:
-        if self.poisson:
-            return poisson_weights(self.sample, self.seed, [0])
-        return Each(batching.as_members(self.sample.present))
-
-    def _weights(self, numbers: Sequence[int]) -> Weights:
-        if self.poisson:
-            return self.resampler.placed(poisson_weights(self.sample, self.seed, numbers))
-        return self.resampler.placed(Each(draw_weights(self.sample, self.seed, numbers)))
-
-    def compute(self, starts: list[int], numbers: Sequence[int]) -> Results:
-        """The draws, from these runs' optima."""
-        weights = self._weights(numbers)
-        drawn = self.resampler.summarise(weights)
-        results = self.resampler.estimates(weights, drawn, self.runs.theta[starts], self.informed)
-        return take(results, slice(len(numbers)))
+def _screened(fit: Record, drawn: Draw) -> Results:
+    """What is kept of a batch of draws. Some that the solver took for minima fail here."""
+    problem, theta = fit.solution.problem, drawn.theta
+    lower, upper, _ = problem.region
+    # A parameter that no unit of a draw informs stays at the estimate, and would seem precise. A
+    # draw may well lack the few units behind a nuisance constant, so only `params` count.
+    needed = np.isin(range(len(lower)), fit.regular)
+    uninformed = ((drawn.peak == 0) & needed).any(axis=1)
+    spurious = uninformed | problem.charts.cornered(theta, lower)
+    converged = drawn.status == Status.CONVERGED
+    touching = ((theta <= lower) | (theta >= upper)) & (lower < upper)
+    results = {
+        "values": drawn.values,
+        "status": np.where(spurious & converged, Status.NOT_A_MINIMUM, drawn.status),
+        "on_bound": touching.any(axis=1),
+    }
+    if drawn.covariance is not None:
+        results["covariance"] = drawn.covariance
+    return results
 
 
 def _tests(fit: Record, draws: Draws) -> Tests:
@@ -148,8 +115,20 @@ def bootstrap(
     progress: bool,
 ) -> Record:
     """Resample the fit of an estimator, before any `derive`."""
-    solved, cov_type = fit.solution, fit.solution.cov_type if interval == "studentised" else None
-    batches = _Batches(fit, count, seed, resample, cov_type)
+    solved = fit.solution
+    cov_type = solved.cov_type if interval == "studentised" else None
+
+    def weights(numbers: Sequence[int]) -> Each | Poisson:
+        if resample == "poisson":
+            return poisson_weights(solved.problem.sample, seed, numbers)
+        return Each(draw_weights(solved.problem.sample, seed, numbers))
+
+    starts = solved.found.runs.theta[solved.restarts(fit.regular)]
+    series = draw_series(solved.problem, weights([0]), count, starts, solved.max_steps, cov_type)
+
+    def compute(numbers: Sequence[int]) -> Results:
+        return _screened(fit, series(weights(numbers)))
+
     identity = {
         "task": "bootstrap",
         "seed": seed,
@@ -159,9 +138,7 @@ def bootstrap(
         # A file without this entry holds multinomial draws.
         "kind of resampling": None if resample == "multinomial" else resample,
     }
-    restarts = solved.restarts(fit.regular).tolist()
-    compute = partial(batches.compute, restarts)
-    results = run_batches(compute, count, batches.size, identity, checkpoint, progress)
+    results = run_batches(compute, count, series.size, identity, checkpoint, progress)
     draws = _collect(fit, results)
     details = fit.account.details | ({"Resampling": "Poisson"} if resample == "poisson" else {})
     resampled = replace(

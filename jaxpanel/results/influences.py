@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.inference.influences import weight_derivatives
+from jaxpanel.core.draw import weight_derivatives
 from jaxpanel.core.summaries.sample import own_rows
 from jaxpanel.results.solved import Solved
 from jaxpanel.runtime.blas import single_threaded_blas

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxpanel.core.api.programs import residuals_at
 from jaxpanel.core.criterion import Distance, value_at
+from jaxpanel.core.draw import values_under
 from jaxpanel.errors import ModelError
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import placed, processes
@@ -71,7 +72,7 @@ class FitProblem:
         with placed(solved.devices):
             if processes() > 1:
                 raise ModelError("problem.estimate needs all units in one process.")
-            values = solved.pinned.estimate(weights, self.theta, solved.max_steps)
+            values = values_under(solved.pinned, weights, self.theta, solved.max_steps)
         for step in record.derivations:
             values = step.on_vector(values)
         return jnp.where(record.estimates.unidentified, jnp.nan, values)[np.array(record.primary)]

@@ -51,14 +51,21 @@ class _Ledger:
 _ledger = _Ledger()
 
 
+def working_bytes(code: Compiled) -> int:
+    """What a program needs beside its arguments, if the compiler tells."""
+    usage = code.memory_analysis()
+    if usage is None:
+        return 0
+    return usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+
 def admitted(code: Compiled, held: int = 0) -> Any:
     """The program, made to wait for room if it is large; or an error, if there never is room.
 
     Its arguments take `held` bytes.
     """
-    if (usage := code.memory_analysis()) is None:
-        return code
-    size, budget = usage.temp_size_in_bytes + usage.output_size_in_bytes, devices.memory_budget()
+    size = working_bytes(code)
+    budget = devices.memory_budget()
     floats = (size + held) / 8
     if text := shortage(floats, int(ALLOWANCE * budget), "The model's compiled code"):
         raise ModelError(f"{text} {REMEDY}")

@@ -16,10 +16,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.typing import ArrayLike
 
 from jaxpanel.runtime import devices
-from jaxpanel.runtime.programs import Program
+from jaxpanel.runtime.programs import Program, program
 from jaxpanel.runtime.trees import PyTree, join, stack, take
 
 Item = TypeVar("Item")
@@ -27,7 +26,6 @@ Result = TypeVar("Result")
 # A program, its static argument, and the others.
 Call = tuple[Program, Hashable, tuple[PyTree, ...]]
 
-MAX_BATCH = 256
 # A program has one batch size however few members are left, so that it compiles once. These bound
 # the work that the padding wastes: members that need so many bytes keep an accelerator busy.
 MAX_STARTS, FULL_BYTES = 64, 1 << 28
@@ -97,6 +95,11 @@ def count_members(arguments: PyTree) -> int:
     return len(jax.tree.leaves(_varying(arguments))[0])
 
 
+def bytes_of_member(arguments: PyTree) -> int:
+    """The memory that one member's own arguments take."""
+    return sum(leaf[0].nbytes for leaf in jax.tree.leaves(_varying(arguments)))
+
+
 def _each(function: Program, static: Hashable, vectorise: bool, *arguments: PyTree) -> PyTree:
     def one(own: list[PyTree]) -> PyTree:
         parts = iter(own)
@@ -109,22 +112,24 @@ def _each(function: Program, static: Hashable, vectorise: bool, *arguments: PyTr
 _on_one_device = Program(_each, static=3)
 
 
-@cache
+@program(static=5)
 def _on_mesh(
-    function: Program, static: Hashable, vectorise: bool, mesh: Mesh, sharing: bool
-) -> Callable[..., PyTree]:
+    function: Program,
+    static: Hashable,
+    vectorise: bool,
+    mesh: Mesh,
+    sharing: bool,
+    *arguments: PyTree,
+) -> PyTree:
     """Every device gets all results. With `sharing`, each computes an equal share of them."""
     whole, shared_out = PartitionSpec(), PartitionSpec(devices.AXIS)
-    each = partial(_each, function, static, vectorise)
-
-    def in_shares(*arguments: PyTree) -> PyTree:
+    run = partial(_each, function, static, vectorise)
+    if sharing:
         specs = jax.tree.map(
             lambda node: shared_out if _is_each(node) else whole, arguments, is_leaf=_is_each
         )
-        run = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False)
-        return run(*arguments)
-
-    return jax.jit(in_shares if sharing else each, out_shardings=NamedSharding(mesh, whole))
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=shared_out, check_vma=False)
+    return jax.lax.with_sharding_constraint(run(*arguments), NamedSharding(mesh, whole))
 
 
 def _sharers(arguments: PyTree) -> int:
@@ -140,22 +145,17 @@ def _at_once(function: Program, static: Hashable, vectorise: bool, *arguments: P
     if (mesh := devices.mesh()) is None:
         return _on_one_device(function, static, vectorise, *arguments)
     sharing = _sharers(arguments) > 1 and count_members(arguments) % mesh.size == 0
-    return _on_mesh(function, static, vectorise, mesh, sharing)(*arguments)
-
-
-def together(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
-    """`batched` as one call under `vmap`, whose results stay on the device."""
-    return _at_once(function, static, True, *arguments)
+    return _on_mesh(function, static, vectorise, mesh, sharing, *arguments)
 
 
 def at_once(function: Program, static: Hashable, *arguments: PyTree) -> PyTree:
-    """The same in the way that suits the devices, for a `batch_size` of members."""
+    """`batched` as one call for a `batch_size` of members, whose results stay on the device."""
     return _at_once(function, static, devices.vectorised(), *arguments)
 
 
 def result_like(function: Program, static: Hashable, arguments: tuple[PyTree, ...]) -> PyTree:
     """The shapes of that call's results."""
-    return _on_one_device.jitted.eval_shape(function, static, True, *arguments)
+    return jax.eval_shape(partial(_on_one_device, function, static, True), *arguments)
 
 
 def fitting(each: int, budget: int, most: int) -> int:
@@ -178,11 +178,6 @@ def views(arrays: PyTree, step: int) -> list[PyTree]:
     whole = jax.tree.map(np.asarray, arrays)
     length = len(jax.tree.leaves(whole)[0])
     return [jax.device_put(take(whole, slice(at, at + step))) for at in range(0, length, step)]
-
-
-def as_members(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
-    """For `widest`: the shape of a batch of one such value."""
-    return jax.ShapeDtypeStruct((1, *np.shape(leaf)), jax.numpy.result_type(leaf))
 
 
 def widest(calls: Sequence[Call], most: int, budget: int) -> int:
@@ -224,9 +219,10 @@ def batched(
     if width is None and devices.vectorised():
         width = batch_size([(function, static, arguments)]) // sharers
     if width is None and sharers == 1:
+        run = function.bound(static, *member(arguments, 0))
 
         def one(index: int) -> PyTree:
-            return jax.tree.map(np.asarray, function(static, *member(arguments, index)))
+            return jax.tree.map(np.asarray, run(*member(arguments, index)))
 
         return stack(in_threads(one, range(count)))
 

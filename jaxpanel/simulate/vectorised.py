@@ -15,16 +15,9 @@ from jaxpanel.core.solvers.run import Status
 from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import ModelError
 from jaxpanel.results.checkpoint import Results
-from jaxpanel.runtime import admission, devices
-from jaxpanel.runtime.batching import MAX_BATCH, cores, in_threads
-from jaxpanel.runtime.devices import vectorised
 from jaxpanel.runtime.jaxprs import opened
-from jaxpanel.runtime.programs import compiled
-from jaxpanel.runtime.trees import PyTree, join, take
-
-# On a CPU, larger batches fall out of the cache, and more of them wait for the slowest member.
-CPU_BATCH = 16
-BATCHES_PER_CORE = 8
+from jaxpanel.runtime.series import Numbered
+from jaxpanel.runtime.trees import PyTree
 
 
 def _check_design(design: Callable[[Array], PyTree]) -> None:
@@ -51,22 +44,8 @@ class Replicator:
         _check_design(design)
         self.design, self.estimator, self.seed = design, estimator, seed
         self.labels: tuple[str, ...] = ()
-        self.size = min(MAX_BATCH if vectorised() else CPU_BATCH, replications)
-        self.workers = 1 if vectorised() else cores()
-        budget = devices.memory_budget() // self.workers
-        while True:
-            self.run = compiled(jax.vmap(self._one), np.zeros(self.size, np.uint32))
-            usage = self.run.memory_analysis()
-            needed = usage.temp_size_in_bytes + usage.output_size_in_bytes
-            if needed <= budget or self.size == 1:
-                break
-            self.size = max(self.size * budget // needed, 1)
-        self.run = admission.admitted(self.run)
-
-    @property
-    def batch(self) -> int:
-        """The replications between two reports of progress."""
-        return self.size * (1 if vectorised() else BATCHES_PER_CORE * self.workers)
+        self._mapped = Numbered(self._one, replications)
+        self.batch = self._mapped.size
 
     def _one(self, number: Array) -> dict[str, Array]:
         data = self.design(jax.random.fold_in(jax.random.key(self.seed % 2**63), number))
@@ -91,15 +70,9 @@ class Replicator:
             "unidentified": ~identified.values.all(),
         }
 
-    def _batch(self, numbers: Sequence[int]) -> dict[str, np.ndarray]:
-        # A short batch is filled with repeats, so that all batches share one shape.
-        padded = np.resize(np.array(numbers, np.uint32), self.size)
-        return take(jax.device_get(self.run(padded)), slice(len(numbers)))
-
     def __call__(self, names: Sequence[str], level: float, numbers: Sequence[int]) -> Results:
         """The rows of these replications, for the named parameters."""
-        batches = [numbers[at : at + self.size] for at in range(0, len(numbers), self.size)]
-        raw = join(in_threads(self._batch, batches))
+        raw = self._mapped(numbers)
         used, at = raw["status"] == Status.CONVERGED, [self.labels.index(name) for name in names]
         values, errors = (
             np.where(used[:, None], raw[key][:, at], np.nan) for key in ("values", "std_errors")

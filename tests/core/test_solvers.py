@@ -133,7 +133,7 @@ def test_optax_finds_a_bounded_minimum_on_its_own(name):
 @pytest.mark.parametrize("vectorised", [False, True])
 def test_multistart_counts_the_starts_in_each_basin(vectorised, monkeypatch):
     monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: vectorised)
-    monkeypatch.setattr(batching, "MAX_BATCH", 2)
+    monkeypatch.setattr(batching, "MAX_STARTS", 2)
     starts = np.array([[-2.0], [3.0], [-0.5], [np.nan], [-1.5], [0.7], [-900.0]])
     found = distinct_optima(run_starts(TWO_WELLS, None, starts, Region.unbounded(1), 500))
     assert found.counts.tolist() == [2, 4]

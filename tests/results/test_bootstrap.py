@@ -118,7 +118,7 @@ def test_a_false_model_is_still_rejected_after_a_bootstrap():
 def test_the_batch_size_does_not_change_the_draws(vectorised, monkeypatch):
     fit = jp.fit_covariance(earnings, skewed_earnings(0, 1000), START, starts=1)
     expected = fit.bootstrap(40, seed=5)
-    monkeypatch.setattr("jaxpanel.results.bootstrap.CPU_BATCH", 20)
+    monkeypatch.setattr("jaxpanel.runtime.series.CPU_BATCH", 20)
     monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: vectorised)
     again = fit.bootstrap(40, seed=5)
     assert_allclose(again.draws, expected.draws, rtol=1e-9 * vectorised)

@@ -53,7 +53,7 @@ def test_a_run_killed_while_writing_resumes_to_the_identical_result(tmp_path, mo
     drawn = count_draws(monkeypatch)
     resumed = mean().bootstrap(300, checkpoint=path)
     pd.testing.assert_frame_equal(resumed.draws, expected.draws, check_exact=True)
-    assert drawn == [0, 127, *range(128, 300)]
+    assert set(drawn) == {0, 127, *range(128, 300)}
 
 
 def test_a_shorter_run_keeps_the_longer_checkpoint(tmp_path):

@@ -1,26 +1,23 @@
 """Draws in batches: Poisson weights, shared sums, units on disk, and the test that waits."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.core.inference.bootstrap import draw_weights, picked, poisson_weights
-from jaxpanel.core.inference.draws import Resampler
+from jaxpanel.core.inference.bootstrap import poisson_weights
 from jaxpanel.core.summaries import sample as samples
 from jaxpanel.core.summaries.moments import CompleteMoments
 from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import batching
-from jaxpanel.runtime.batching import Each
 from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import example, skewed_example
 from tests.helpers import assert_round_trip, quietly
-from tests.models.test_custom import START, earnings, skewed_earnings
+from tests.models.test_custom import skewed_earnings
 from tests.results.test_bootstrap import VALUES, counts, mean
 
 
@@ -37,10 +34,6 @@ def poisson(groups, draws, seed=0):
     keys = [np.random.SeedSequence([seed, n]).generate_state(1, np.uint64) for n in range(draws)]
     bits = np.array([list(split_mix(key.item(), groups)) for key in keys], float)
     return stats.poisson.ppf(bits / 2.0**64, 1)
-
-
-def covariance_fit():
-    return jp.fit_covariance(earnings, skewed_earnings(0, 1000), START, starts=1)
 
 
 @pytest.mark.parametrize("cluster", [None, np.arange(120) % 40])
@@ -93,29 +86,20 @@ def test_the_kind_of_draws_is_checked_shown_saved_and_never_mixed(tmp_path):
         assert ("Poisson" in shown) == (kind == "poisson")
 
 
-def test_shared_moments_keep_their_digits_when_a_draw_misses_an_outlier():
-    rows = skewed_earnings(0, 1000)
-    problem = record_of(covariance_fit()).solution.problem
-    rows[0, 0] = 1e9
-    sample = samples.make_sample(rows)
-    guess = problem.summaries._replace(mean=rows.mean(axis=0))
-    weights = draw_weights(sample, 0, range(8))
-    assert 0 < np.count_nonzero(weights[:, 0, 0]) < 8
-    resampler = Resampler(problem._replace(sample=sample, summaries=guess), 100, None, 32)
-    moments = resampler.summarise(Each(weights)).parts
-    for covariance, own in zip(moments.covariance, weights[:, 0, :1000], strict=True):
-        assert_allclose(covariance, np.cov(rows.T, fweights=own, bias=True), rtol=1e-9)
-
-
-def test_the_picked_units_keep_their_weights_and_a_surplus_is_reported():
-    sample = samples.make_sample((np.arange(2000.0), np.zeros((2000, 0))))
-    weights, pick = draw_weights(sample, 0, [0])[0], jax.jit(picked)
-    fewer, whole = pick(sample._replace(weights=weights))
-    assert whole
-    assert fewer.present.size < 1600
-    totals = np.bincount(np.ravel(fewer.units[0]).astype(int), np.ravel(fewer.weights), 2048)
-    assert_array_equal(totals, weights.ravel())
-    assert not pick(sample)[1]
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_shared_moments_keep_their_digits_when_a_draw_misses_an_outlier(accelerator, monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(120, 1))
+    rows[0] = 1e7
+    with quietly():
+        fit = jp.fit_covariance(
+            lambda p: p * jnp.eye(1), rows, rows.var(), method="unweighted", starts=1
+        )
+        monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: accelerator)
+        draws = fit.bootstrap(8).draws
+    weights = counts(fit, 8)
+    assert 0 < np.count_nonzero(weights[:, 0]) < 8
+    expected = [np.cov(rows.T, fweights=own, bias=True) for own in weights]
+    assert_allclose(draws.squeeze(), expected, rtol=1e-6)
 
 
 def arellano_bond(data, **options):
@@ -123,17 +107,12 @@ def arellano_bond(data, **options):
         return jp.arellano_bond("y ~ L(y) + x", data, gmm={"y": (2, None)}, iv=["x"], **options)
 
 
-def test_a_linear_gmm_draw_from_the_picked_units_equals_a_fit_to_them(monkeypatch):
+def test_a_linear_gmm_draw_equals_a_fit_to_the_picked_units():
     frame = example(2000).sample(frac=0.95, random_state=0).sort_values(["unit", "period"])
     fit = arellano_bond(jp.Panel(frame, "unit", "period"))
-    with quietly():
-        resampled = fit.bootstrap(20)
-        ids = pd.Series(np.repeat(fit.influence().index, counts(fit, 1)[0]), name="unit")
-        rows = ids.reset_index().merge(frame, on="unit")
-        refit = arellano_bond(jp.Panel(rows, "index", "period"))
-        assert_allclose(resampled.draws.iloc[0], refit.params, rtol=1e-9)
-        monkeypatch.setattr("jaxpanel.core.inference.draws.COPIED_BYTES", 0)
-        assert_allclose(fit.bootstrap(20).draws, resampled.draws, rtol=1e-9)
+    ids = pd.Series(np.repeat(fit.influence().index, counts(fit, 1)[0]), name="unit")
+    refit = arellano_bond(jp.Panel(ids.reset_index().merge(frame, on="unit"), "index", "period"))
+    assert_allclose(fit.bootstrap(40).draws.iloc[0], refit.params, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -156,13 +135,12 @@ def test_a_batch_reads_the_files_as_often_as_one_draw(resample, tmp_path, monkey
     assert resampled.tests["overidentification"] == expected.tests["overidentification"]
 
 
-def on_a_bound(cov_type):
-    rows, cluster = skewed_earnings(0, 1000), np.arange(1000) % 100
+def on_a_bound(rows, cluster, cov_type):
     return jp.fit_covariance(
         lambda p: p["a"] + p["b"] + p["noise"] * jnp.eye(rows.shape[1]),
         rows,
         {"noise": 0.01, "a": 0.5, "b": 0.5},
-        bounds={"noise": (None, np.var(np.diff(rows)) / 2)},
+        bounds={"noise": (None, 0.02)},
         cov_type=cov_type,
         cluster=None if cov_type == "unadjusted" else cluster,
         method="optimal",
@@ -171,17 +149,30 @@ def on_a_bound(cov_type):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cov_type", ["robust", "expected", "unadjusted", "by-products"])
-def test_the_covariances_of_a_batch_equal_those_of_single_fits(cov_type, monkeypatch):
+@pytest.mark.parametrize("cov_type", ["robust", "expected", "unadjusted"])
+def test_a_draws_own_variance_is_that_of_a_fit_to_its_clusters(cov_type):
+    rows, cluster = skewed_earnings(0, 1000), np.arange(1000) // 10
     with quietly():
-        if cov_type == "by-products":
-            frame = skewed_example().query("period == 1")
-            fit = jp.errors_in_variables("y ~ x + w", frame, mismeasured="x", starts=1)
+        fit = on_a_bound(rows, cluster, cov_type)
+        variances = record_of(fit.bootstrap(2, interval="studentised")).draws.covariances
+        weights = counts(fit, 1)[0]
+        if cov_type == "unadjusted":
+            picked = rows.repeat(weights, axis=0)
         else:
-            fit = on_a_bound(cov_type)
-        expected = record_of(fit.bootstrap(8, interval="studentised")).draws
-        monkeypatch.setattr("jaxpanel.runtime.devices.vectorised", lambda: True)
-        draws = record_of(fit.bootstrap(8, interval="studentised")).draws
-    assert draws.counts == expected.counts
-    assert_array_equal(np.isfinite(expected.covariances), True)
-    assert_allclose(draws.covariances, expected.covariances, rtol=1e-6, atol=1e-14)
+            picked = np.vstack(rows.reshape(100, 10, -1).repeat(weights[::10], axis=0))
+        refit = on_a_bound(picked, cluster, cov_type)
+    assert refit.on_bound == ("noise",)
+    assert_allclose(variances[0], refit.cov, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_draws_own_variance_covers_the_by_products():
+    def fit_to(frame):
+        return jp.errors_in_variables("y ~ x + w", frame, mismeasured="x", starts=1)
+
+    frame = skewed_example().query("period == 1")
+    with quietly():
+        fit = fit_to(frame)
+        record = record_of(fit.bootstrap(2, interval="studentised"))
+        refit = fit_to(frame.loc[frame.index.repeat(counts(fit, 1)[0])].reset_index())
+    assert_allclose(record.draws.covariances[0], record_of(refit).estimates.covariance, rtol=1e-5)

@@ -3,12 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxpanel as jp
 from jaxpanel import core
-from jaxpanel.runtime import devices
-from jaxpanel.simulate.vectorised import Replicator
 from tests.helpers import assert_coverage
 
 TRUTH = {"effect": 1.0, "noise": [1.0, 2.0, 3.0]}
@@ -71,11 +68,14 @@ def test_failures_are_counted_and_a_checkpoint_resumes(tmp_path):
 
 
 def test_batches_shrink_to_the_memory_and_give_the_same_numbers(monkeypatch):
-    roomy = Replicator(design, mean_of, 2**70, 100)
-    monkeypatch.setattr(devices, "memory_budget", lambda: 500_000)
-    tight = Replicator(design, mean_of, 2**70, 100)
-    assert tight.size < roomy.size
-    assert_allclose(*(each(["theta"], 0.95, range(40))["values"] for each in (tight, roomy)))
+    def study():
+        with pytest.warns(jp.ConvergenceWarning):
+            return run(mean_of, replications=150, truth=0.0, seed=2**70).estimates
+
+    roomy = study()
+    # A batch of the usual size would be refused.
+    monkeypatch.setenv("JAXPANEL_MEMORY", "0.5MB")
+    pd.testing.assert_frame_equal(study(), roomy)
 
 
 def test_the_two_kinds_of_study_are_not_confused():

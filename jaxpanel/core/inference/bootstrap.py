@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import UInt8
 
-from jaxpanel.core.shapes import Flag
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.core.summaries.sample import COUNT, Sample
 from jaxpanel.runtime.batching import Each
@@ -54,25 +51,3 @@ def poisson_weights(sample: Sample, seed: int, draws: Sequence[int]) -> Poisson:
         counts = to_host(sample.present).reshape(-1, processes(), step).sum(axis=(0, 2), dtype=int)
     first = (np.cumsum(counts) - counts)[:, None] + np.arange(step)
     return Poisson(Each(np.array(keys)), sample.present, sample.clusters, first.ravel(), step)
-
-
-def picked_rows(sample: Sample) -> int:
-    """The rows of a chunk that suffice for the independent units that a draw picks at all.
-
-    It picks a share of about 1 - 1/e. By McDiarmid's inequality, it picks five root N more than
-    that with a chance below 1e-21.
-    """
-    chunks, rows = sample.present.shape
-    return 8 * int(np.ceil((0.633 * rows + 5 * np.sqrt(rows / chunks)) / 8))
-
-
-def picked(sample: Sample) -> tuple[Sample, Flag]:
-    """A copy of a draw's sample without the units whose weight is zero, and whether all fit."""
-    shape, weights = (len(sample.present), picked_rows(sample)), sample.all_counts.ravel()
-    size, count = shape[0] * shape[1], jnp.count_nonzero(weights)
-    at = jnp.flatnonzero(weights, size=size).reshape(shape)
-    present = (jnp.arange(size) < count).reshape(shape).astype(COUNT)
-    units = jax.tree.map(lambda leaf: leaf.reshape(len(weights), *leaf.shape[2:])[at], sample.units)
-    rest = sample.n_units, sample.groups
-    sampling = None if sample.sampling is None else sample.sampling.ravel()[at]
-    return Sample(units, weights[at] * present, present, *rest, sampling=sampling), count <= size

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -22,6 +23,7 @@ from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import settle
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.instruments import errors
+from jaxpanel.core.summaries.pairs import MAX_PAIRS, Pairs
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, partners, second_moment, sum_chunks
@@ -242,9 +244,20 @@ class LinearGmm(Distance, Reduction):
 
     def compute(self, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """Take every step but the last. A draw fails if it has less rank than its guess."""
-        return self.from_products(self.model.products(sample, guess.design), sample, guess)
+        return self.from_sums(self.linear_sums(sample, guess.design), sample, guess)
 
-    def from_products(self, products: Products, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
+    def sharing(self, summaries: Steps) -> PyTree | None:
+        """The design with its pairs of instruments, unless there are none or too many."""
+        design = self.model.paired(summaries.design)
+        nodes = jax.tree.leaves(design, is_leaf=lambda node: isinstance(node, Pairs))
+        count = sum(len(node.first) for node in nodes if isinstance(node, Pairs))
+        return design if 0 < count <= MAX_PAIRS else None
+
+    def linear_sums(self, sample: Sample, design: PyTree) -> Products:
+        """The products of the instruments."""
+        return self.model.products(sample, design)
+
+    def from_sums(self, products: Products, sample: Sample, guess: Steps) -> tuple[Steps, Flag]:
         """The part of `compute` that is not linear in the weights."""
         xp = namespace(products)
         summaries = guess._replace(sample=sample, products=products)

@@ -14,6 +14,9 @@ from jaxtyping import Bool, Float, Int
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.runtime.arrays import barrier, namespace
 
+# So many products take 64 MB in a CPU's chunk.
+MAX_PAIRS = 8192
+
 
 class Pairs(NamedTuple):
     """Pair n has the columns `first[n]` and `second[n]`.

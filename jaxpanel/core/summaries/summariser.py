@@ -27,6 +27,22 @@ class Summariser(ABC):
         `guess` starts any iteration. Summaries of other weights are always a valid guess.
         """
 
+    def sharing(self, summaries: PyTree) -> PyTree | None:
+        """The `design` of `linear_sums` for draws around these summaries, or None for no such sums.
+
+        They are a part of `compute` that is linear in the weights. Under `vmap` they take one pass,
+        in which the weights of all draws meet each chunk in a matrix product.
+        """
+        return None
+
+    def linear_sums(self, sample: Sample, design: PyTree) -> PyTree:
+        """That part."""
+        raise TypeError(f"{type(self).__name__} has no sums that draws share.")
+
+    def from_sums(self, sums: PyTree, sample: Sample, guess: PyTree) -> tuple[PyTree, Flag]:
+        """The rest of `compute`."""
+        return self.compute(sample, guess)
+
     def omits_terms(self, sample: Sample) -> bool:
         """Whether the standard errors take as given something that moves with the units.
 
