@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.shapes import Leaf
+from jaxpanel.runtime.arrays import namespace
+
 # A leading variance that is within so many standard errors of zero may reach it in a draw.
 NEAR_ZERO = 4.0
 
@@ -53,13 +56,17 @@ class Shares:
         """The lower and upper bounds."""
         return 1.0 * (np.arange(self.size) == self.order[-1]), np.ones(self.size)
 
-    def on_edge(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def on_edge(self, low: Leaf, high: Leaf) -> Leaf:
         """The shares that are zero or one, given the coordinates on each of their bounds."""
-        low, high = low[list(self.order)], high[list(self.order)]
-        empty = low | (high.cumsum() > high)
-        return np.asarray(empty | ((~empty).sum() == 1))[np.argsort(self.order)]
+        order = np.array(self.order)
+        empty = low[order] | (high[order].cumsum() > high[order])
+        return (empty | ((~empty).sum() == 1))[np.argsort(order)]
 
-    def cornered(self, low: np.ndarray) -> np.ndarray:
+    def exhausted(self, high: Leaf) -> Leaf:
+        """Whether nothing is left for two or more shares. The solver then tries only one mix."""
+        return high[np.array(self.order[:-2], int)].any()
+
+    def cornered(self, low: Leaf) -> Leaf:
         """See `Pivots.cornered`."""
         return np.zeros(low.shape[:-1], bool)
 
@@ -106,17 +113,17 @@ class Pivots:
         pivots = np.isin(range(self.size), np.diag(self._places))
         return np.where(pivots, 0.0, -np.inf), np.full(self.size, np.inf)
 
-    def on_edge(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def on_edge(self, low: Leaf, high: Leaf) -> Leaf:
         """All entries of a singular matrix: the edge ties them together."""
-        return np.full(self.size, low.any())
+        return low.any() & np.ones(self.size, bool)
 
-    def cornered(self, low: np.ndarray) -> np.ndarray:
+    def cornered(self, low: Leaf) -> Leaf:
         """Whether a pivot is zero ahead of one that is not.
 
         The solver cannot move that variable's covariances there, so it may stop short of a minimum.
         """
         zero = low[..., np.diag(self._places)]
-        return np.asarray((zero[..., :-1] & ~zero[..., 1:]).any(axis=-1))
+        return (zero[..., :-1] & ~zero[..., 1:]).any(axis=-1)
 
     def suited(self, values: np.ndarray, errors: np.ndarray, start: np.ndarray) -> "Pivots":
         """The chart for an estimate: the pivots that may be zero come last."""
@@ -169,17 +176,28 @@ class Charts:
             covered[part] = isinstance(chart, kind)
         return covered
 
-    def on_edge(self, theta: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    def on_edge(self, theta: Leaf, lower: Leaf, upper: Leaf) -> Leaf:
         """The natural values that are on a bound, and not fixed."""
-        low, high = (theta <= lower) & (lower < upper), (theta >= upper) & (lower < upper)
+        xp = namespace(theta, lower, upper)
+        low = (theta <= lower) & (lower < upper)
+        high = (theta >= upper) & (lower < upper)
         touching = low | high
         for part, chart in self.each():
-            touching[part] = chart.on_edge(low[part], high[part])
-        return np.asarray(touching)
+            own = chart.on_edge(low[part], high[part])
+            touching = xp.concatenate([touching[: part.start], own, touching[part.stop :]])
+        return touching
 
-    def cornered(self, thetas: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    def cornered(self, thetas: Leaf, lower: Leaf) -> Leaf:
         """Whether a point, or each row, lies where a chart hides a way down."""
         found = np.zeros(thetas.shape[:-1], bool)
         for part, chart in self.each():
-            found |= chart.cornered(thetas[..., part] <= lower[part])
+            found = found | chart.cornered(thetas[..., part] <= lower[part])
+        return found
+
+    def singular(self, theta: Leaf, lower: Leaf, upper: Leaf) -> Leaf:
+        """Whether a point is `cornered` or `exhausted`, so that only another chart can judge it."""
+        found = self.cornered(theta, lower)
+        for part, chart in self.each():
+            if isinstance(chart, Shares):
+                found = found | chart.exhausted(theta[part] >= upper[part])
         return found

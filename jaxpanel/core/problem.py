@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -49,16 +48,23 @@ class Problem(NamedTuple):
         return self.report if isinstance(self.report, Charts) else Charts()
 
     def reported(
-        self, thetas: Float[np.ndarray, "starts params"]
+        self,
+        thetas: Float[np.ndarray, "starts params"],
+        by_products: Float[np.ndarray, "starts extras"] | None = None,
     ) -> tuple[Float[np.ndarray, "starts outputs"], Float[np.ndarray, "starts outputs estimates"]]:
-        """The reported values and their Jacobian, for each row of `thetas` with its by-products."""
-        if self.criterion.extended:
-            found = batched(_report, (self.criterion, self.report), Each(thetas), self.summaries)
-        elif self.report is not unchanged:
-            found = batched(_report, (None, self.report), Each(thetas), None)
-        else:
-            found = thetas, np.tile(np.eye(thetas.shape[1]), (len(thetas), 1, 1))
-        return self.rescaled(*map(np.asarray, found))
+        """The reported values and their Jacobian, for each row of `thetas` with its by-products.
+
+        Those need a program of their own unless they are given.
+        """
+        if by_products is None and self.criterion.extended:
+            by_products = batched(_by_products, self.criterion, Each(thetas), self.summaries)
+        estimates = thetas
+        if by_products is not None:
+            estimates = np.hstack([thetas, by_products])
+        if self.report is unchanged:
+            identities = np.tile(np.eye(estimates.shape[1]), (len(estimates), 1, 1))
+            return self.rescaled(estimates, identities)
+        return self.rescaled(*map(np.asarray, batched(with_jacobian, self.report, Each(estimates))))
 
     def rescaled(
         self,
@@ -73,10 +79,13 @@ class Problem(NamedTuple):
 
 
 @program()
-def _report(
-    static: tuple[Criterion | None, Callable[[Array], Array]], theta: Theta, summaries: PyTree
+def _by_products(criterion: Criterion, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
+    return criterion.by_products(theta, summaries)
+
+
+@program()
+def with_jacobian(
+    report: Callable[[Array], Array], estimates: Float[Array, " estimates"]
 ) -> tuple[Float[Array, " estimates"], Float[Array, "estimates estimates"]]:
-    criterion, report = static
-    if criterion is not None:
-        theta = jnp.append(theta, criterion.by_products(theta, summaries))
-    return report(theta), jax.jacfwd(report)(theta)
+    """What a `report` gives, and its derivatives."""
+    return report(estimates), jax.jacfwd(report)(estimates)

@@ -191,7 +191,7 @@ def _estimates(
     problem = solved.problem
     theta = solved.found.best.theta
     names = model.parameters.names
-    values, jacobian = take(problem.reported(theta[None]), 0)
+    values, jacobian = take(problem.reported(theta[None], solved.inference.by_products[None]), 0)
     covariance = jacobian @ solved.inference.covariance @ jacobian.T
     if failed:
         covariance = np.full_like(covariance, np.nan)
