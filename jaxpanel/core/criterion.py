@@ -66,6 +66,11 @@ class Criterion(ABC):
         """Whether its methods also run in NumPy. See `runtime/arrays.py`."""
         return False
 
+    @property
+    def for_solver(self) -> "Criterion":
+        """A criterion with the same expansion, whose program more criteria can share."""
+        return self
+
     def minimiser(self, summaries: PyTree) -> Theta:
         """The minimum of a quadratic criterion."""
         raise TypeError(f"{type(self).__name__} is not quadratic, so it has no closed form.")

@@ -14,8 +14,8 @@ from jaxtyping import Float, Real
 
 from jaxpanel.core.indices import check_indices
 from jaxpanel.core.labels import Labelled
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.statistic_gmm import Statistic
-from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.characteristic import derivative
 from jaxpanel.core.summaries.coverage import joined
@@ -164,7 +164,9 @@ class ForEachUnit:
 
     function: Traced
 
-    def __call__(self, theta: Theta, units: PyTree) -> Float[Array, "rows ..."]:
+    def __call__(
+        self, theta: Theta, units: PyTree, design: None = None
+    ) -> Float[Array, "rows ..."]:
         """One row for each unit."""
         return jax.vmap(partial(self.function, theta))(units)
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.linear_gmm import LinearGmm
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
-from jaxpanel.core.objectives.unit_gmm import UnitGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.data.usage import Usage
@@ -34,9 +33,9 @@ def wald_reference(problem: Problem, cov_type: str, surplus: int) -> Reference:
     if cov_type == "unadjusted":
         return Reference()
     power = 2.0
-    if isinstance(problem.criterion, UnitGmm) and cov_type == "robust":
+    if isinstance(problem.criterion, Gmm) and cov_type == "robust":
         power = 1.0  # This sandwich includes the sampling error of the weight.
-        if isinstance(problem.criterion, MeanGmm) and problem.criterion.corrected:
+        if problem.criterion.weighting == "cross-fitted":
             power = 0.0  # Nor does that weight shrink the residuals.
     elif isinstance(problem.criterion, LinearGmm):
         power = 0.5  # By simulation: Windmeijer's correction makes up for most of the rest.

@@ -1,18 +1,22 @@
-"""The steps of nonlinear GMM: a search under the first weight, and then under the optimal one."""
+"""GMM as a fit takes it: a search from many starts in each step, and a check of the weight."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
-from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search, scatter
-from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.errors import JaxpanelWarning, ModelError, listing
-from jaxpanel.fitting.searching import USUAL_STARTS, Settings, around, search
+from jaxpanel.fitting import searching
+from jaxpanel.fitting.searching import USUAL_STARTS, Settings
+
+# Searches a step's problem, from the rows of starting values and any further ones.
+Searcher = Callable[[Problem, np.ndarray], Search]
 
 
 @dataclass(frozen=True)
@@ -63,50 +67,97 @@ def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = 
     )
 
 
-def _variance(gmm: MeanGmm, theta: np.ndarray, summaries: Staged) -> np.ndarray:
-    return np.asarray(variance_at(gmm, theta, summaries))
-
-
-def _search(problem: Problem, points: np.ndarray, start: np.ndarray, settings: Settings) -> Search:
-    return search(problem, points, settings, around(problem, start, USUAL_STARTS))
-
-
-def first_step(problem: Problem, method: str, settings: Settings) -> Outcome:
-    """Search from the summaries' anchor, with their weight."""
-    summaries, count = problem.summaries, settings.first_round(USUAL_STARTS)
-    start = summaries.anchor
-    points = scatter(problem.criterion, summaries, start, problem.region, count, settings.seed)
-    if method != "one-step":
-        settings = replace(settings, cov_type="robust")
-    return Outcome(problem, _search(problem, points, start, settings), points)
-
-
-def later_steps(first: Outcome, method: str, settings: Settings) -> Outcome:
-    """Go on from the first step with the optimal weight."""
-    if method == "one-step":
-        return first
+def _check_weight(first: Outcome) -> None:
     gmm: Any = first.problem.criterion
-    guess, sample, region = first.problem.summaries, first.problem.sample, first.problem.region
-    found, points, start, failure = first.found, first.points, guess.anchor, None
-    if not _is_regular(variance := _variance(gmm, found.best.theta, guess)):
-        others = (_variance(gmm, theta, guess) for theta in [*points, *found.runs.theta])
-        elsewhere = any(map(_is_regular, others))
-        check_variance(variance, sample.groups, elsewhere)
-    check_variance(variance, sample.groups)
-    # The iteration goes on from the lowest two-step optimum, and so stays in its basin.
-    for step in ["two-step", "iterated"] if method == "iterated" else [method]:
-        gmm = replace(gmm, method=step)
-        summaries, converged = summarise(gmm, sample, guess._replace(anchor=found.best.theta))
-        problem = Problem(gmm, gmm, sample, summaries, region)
-        points = np.vstack([summaries.anchor, points[1:]])
+    summaries = first.problem.summaries
+    variance = gmm.variance(first.found.best.theta, summaries)
+    elsewhere = not _is_regular(variance) and any(
+        _is_regular(gmm.variance(theta, summaries))
+        for theta in [*first.points, *first.found.runs.theta]
+    )
+    check_variance(variance, first.problem.sample.groups, elsewhere)
+
+
+def posed(gmm: Gmm, summaries: Staged) -> Problem:
+    """The problem of one step."""
+    return Problem(gmm, gmm, summaries.sample, summaries, summaries.region)
+
+
+def _usual_search(start: np.ndarray, settings: Settings) -> Searcher:
+    def search(problem: Problem, points: np.ndarray) -> Search:
+        further = searching.around(problem, start, USUAL_STARTS)
+        return searching.search(problem, points, settings, further)
+
+    return search
+
+
+def first_step(
+    problem: Problem,
+    settings: Settings,
+    points: np.ndarray | None = None,
+    search: Searcher | None = None,
+) -> Outcome:
+    """Search under the summaries' `first_weight`; by default from around their anchor."""
+    gmm: Any = problem.criterion
+    summaries = gmm.with_weight(problem.summaries, problem.summaries.first_weight)
+    problem = posed(gmm.first_step, summaries)
+    if points is None:
+        count = settings.first_round(USUAL_STARTS)
+        start = summaries.anchor
+        points = scatter(problem.criterion, summaries, start, problem.region, count, settings.seed)
+    if gmm.efficient:
+        # Whether the kind of standard errors is valid depends on the last step.
+        settings = replace(settings, cov_type="robust")
+    search = search or _usual_search(summaries.anchor, settings)
+    return Outcome(problem, search(problem, points), points)
+
+
+def later_steps(
+    gmm: Gmm, first: Outcome, settings: Settings, search: Searcher | None = None
+) -> Outcome:
+    """Go on from the first step with the optimal weight."""
+    if not gmm.efficient:
+        return first
+    _check_weight(first)
+    searcher = search or _usual_search(first.problem.summaries.anchor, settings)
+    searches = [first.found]
+
+    def from_anchor(step: Gmm, summaries: Staged) -> Search:
+        return searcher(posed(step, summaries), np.vstack([summaries.anchor, first.points[1:]]))
+
+    def find(step: Gmm, summaries: Staged) -> tuple[np.ndarray, bool]:
+        if step.efficient:
+            searches.append(from_anchor(step, summaries))
+        best = searches[-1].best.theta
+        if len(searches[-1].optima):
+            return best, True
+        # The user's limit on the steps is meant for the estimate, and may be too low here.
+        return step.solve(summaries._replace(anchor=best))
+
+    summaries, ready = gmm.steps(first.problem.summaries, find)
+    problem = posed(gmm, summaries)
+    failure = None
+    if gmm.iterated:
         # The iterated weight is near the two-step one, whose optima are known by then.
-        if step == "iterated":
-            found = search(problem, points, settings)
-        else:
-            found = _search(problem, points, start, settings)
-        points = found.runs.theta[found.optima]
-    if method == "iterated" and found.optima[:1].any():
-        failure = "The iterated weight favours another optimum than its own. Try another method."
-    if not converged:
+        others = searches[-1].runs.theta[searches[-1].optima[1:]]
+        found = searching.search(problem, np.vstack([summaries.anchor, others]), settings)
+        if found.optima[:1].any():
+            failure = (
+                "The iterated weight favours another optimum than its own. Try another method."
+            )
+    else:
+        found = from_anchor(gmm, summaries)
+    if not ready:
         failure = "The steps that give the weight matrix did not converge. Try another method."
     return Outcome(problem, found, first.points, failure)
+
+
+def estimate(
+    problem: Problem,
+    settings: Settings,
+    points: np.ndarray | None = None,
+    search: Searcher | None = None,
+) -> Outcome:
+    """All steps of a `Gmm`, from its summaries' anchor and first weight."""
+    gmm: Any = problem.criterion
+    return later_steps(gmm, first_step(problem, settings, points, search), settings, search)

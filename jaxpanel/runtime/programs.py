@@ -69,6 +69,13 @@ def inside_trace() -> bool:
     return jax.extend.core.get_opaque_trace_state() != _AT_TOP
 
 
+def fetched(results: PyTree) -> PyTree:
+    """Small results of a program: in NumPy, unless they are traced."""
+    if inside_trace():
+        return results
+    return jax.device_get(results)
+
+
 def _elsewhere(leaf: object, device: jax.Device) -> bool:
     return isinstance(leaf, jax.Array) and (is_traced(leaf) or leaf.sharding.device_set != {device})
 

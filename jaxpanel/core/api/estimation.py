@@ -18,7 +18,7 @@ from jaxpanel.core.infer import infer
 from jaxpanel.core.inference.jumps import may_jump, misses_a_jump
 from jaxpanel.core.inputs import Bounds, check_solver, read_region
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Count
 from jaxpanel.core.solvers.descent import Solver

@@ -15,11 +15,11 @@ from jaxtyping import Float, Shaped
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.linalg import cholesky
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.covariance import CovarianceFit
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.likelihood import Likelihood
-from jaxpanel.core.objectives.mean_gmm import STEPS_OF, MeanGmm
-from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
-from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import CompleteMoments, Moments, WeightedMoments
 from jaxpanel.core.summaries.sample import Sample, traced_sample
@@ -81,7 +81,7 @@ def _units(summary: Sample | Staged) -> Sample:
 def _staged(summary: Sample | Staged, count: int, start: Labelled, region: Region) -> Staged:
     if isinstance(summary, Staged):
         return summary
-    return Staged(summary, None, start.values, region, jnp.zeros(count))
+    return Staged.of(summary, start.values, region, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,9 +190,7 @@ class MomentKind(Kind):
             if self.weight.shape != (count, count):
                 raise ModelError(f"weight must be a positive definite {count} by {count} matrix.")
             staged = staged._replace(first_weight=cholesky(self.weight).T)
-        cross_fitted = self.method == "cross-fitted"
-        steps = STEPS_OF[self.method]
-        criterion = MeanGmm(ForEachUnit(moments), self.center, cross_fitted, method=steps)
+        criterion = Gmm(Means(ForEachUnit(moments), self.center), self.method)
         return Posed(criterion, criterion, staged, moments)
 
 
@@ -206,5 +204,5 @@ class CharacteristicKind(OnRows):
         sample = _units(summary)
         statistic = trace_conditions(self.function, start, sample, sample.units.shape[2])
         staged = _staged(summary, statistic.function.shape[0], start, region)
-        criterion = StatisticGmm(statistic, method=self.method)
+        criterion = Gmm(statistic, self.method)
         return Posed(criterion, criterion, staged, statistic.function)

@@ -15,9 +15,9 @@ from jaxpanel.core.api.grouped import grouped_kind
 from jaxpanel.core.criterion import Distance, value_at
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.covariance import METHODS as COVARIANCE_METHODS
-from jaxpanel.core.objectives.mean_gmm import STEPS_OF, check_weight_is_used
-from jaxpanel.core.objectives.unit_gmm import MAX_STEPS, Staged
+from jaxpanel.core.objectives.gmm import MAX_STEPS, WEIGHTINGS, check_weight_is_used
 from jaxpanel.core.shapes import AnyArray
 from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
@@ -147,7 +147,7 @@ def moments(
     center: bool = False,
 ) -> Objective:
     """GMM on the mean of `function(params, unit)`. The options are as in `jaxpanel.fit_moments`."""
-    check_choice("method", method, list(STEPS_OF))
+    check_choice("method", method, WEIGHTINGS)
     check_choice("center", center, (False, True))
     matrix = None
     if weight is not None:

@@ -1,37 +1,34 @@
 """The compiled steps behind the public functions, on flat parameters."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion, Distance, unchanged
-from jaxpanel.core.objectives.unit_gmm import Staged, UnitGmm
-from jaxpanel.core.shapes import Count
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
+from jaxpanel.core.shapes import Count, Flag, Theta
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.implicit import differentiable_if
-from jaxpanel.core.solvers.minimise import minimise
+from jaxpanel.core.solvers.minimise import minimise, run_starts
 from jaxpanel.core.solvers.multistart import starts_around
-from jaxpanel.core.solvers.run import Region, Run, Status
+from jaxpanel.core.solvers.run import Region, Run, Status, lowest
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree, held
 
 
-def _first_step(gmm: UnitGmm, summaries: Staged) -> tuple[UnitGmm, Staged]:
+def _with_first_weight(gmm: Gmm, summaries: Staged) -> Staged:
     """Where the first weight cannot change the result, the default evens the moments' sizes."""
-    first, root = replace(gmm, method="one-step"), summaries.first_weight
-    variances = jnp.diag(first.variance(held(summaries.anchor), summaries))
-    lower, upper, _ = summaries.region
+    sizes = Gmm.sizes(*held((gmm, summaries.anchor, summaries)))
+    root = summaries.first_weight
     if root is None:
-        evened = (len(variances) <= (lower < upper).sum()) | (gmm.method in ("iterated", "cue"))
-        root = jnp.diag(jnp.where(evened & (variances > 0), variances, 1.0) ** -0.5)
-    return first, summaries._replace(weight=root, first_weight=root, spread=held(variances.mean()))
+        root = jnp.diag(jnp.where(gmm.needs_first_weight(summaries), 1.0, 1 / sizes))
+    return summaries._replace(first_weight=root, spread=(sizes**2).mean())
 
 
 @program(static=2)
 def earlier_steps(
-    gmm: UnitGmm,
+    gmm: Gmm,
     solver: Solver,
     summaries: Staged,
     noise: Float[Array, "_starts params"],
@@ -41,18 +38,15 @@ def earlier_steps(
 
     The last step's weight is NaN if they fail.
     """
-    first, summaries = _first_step(gmm, summaries)
-    if gmm.method == "one-step":
-        return summaries
-    region = summaries.region
-    starts = starts_around(first, summaries, summaries.anchor, region, noise)
-    anchor = held(minimise(first, summaries, starts, region, max_steps, solver).theta)
-    if gmm.method == "iterated" and len(noise):
-        # The iteration stays in one basin, so it goes on from the lowest two-step optimum.
-        second, starts = replace(gmm, method="two-step"), starts.at[0].set(anchor)
-        weighted = second.reweighted(anchor, summaries)
-        anchor = held(minimise(second, weighted, starts, region, max_steps).theta)
-    summaries, ready = gmm.take_steps(summaries._replace(anchor=anchor))
+
+    def find(step: Gmm, staged: Staged) -> tuple[Theta, Flag]:
+        if step.efficient and not len(noise):
+            return staged.anchor, True  # One start has no basin to choose.
+        starts = starts_around(step, staged, staged.anchor, staged.region, noise)
+        run = lowest(run_starts(step, staged, starts, staged.region, max_steps, solver))
+        return run.theta, run.status == Status.CONVERGED
+
+    summaries, ready = gmm.steps(_with_first_weight(gmm, summaries), find)
     return summaries._replace(weight=summaries.weight * jnp.where(ready, 1.0, jnp.nan))
 
 

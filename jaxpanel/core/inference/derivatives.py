@@ -27,18 +27,11 @@ from jaxpanel.core.summaries.sample import Sample, own_rows, parts
 from jaxpanel.core.summaries.summariser import Source
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.arrays import map_over, namespace
-from jaxpanel.runtime.programs import Program, inside_trace, program
+from jaxpanel.runtime.programs import Program, fetched, inside_trace, program
 from jaxpanel.runtime.trees import PyTree
 
 # The units' influences are kept as a table if that has at most so many numbers.
 TABLE_SIZE = 1 << 21
-
-
-def fetched(results: PyTree) -> PyTree:
-    """Small results of a program: in NumPy, unless they are traced."""
-    if inside_trace():
-        return results
-    return jax.device_get(results)
 
 
 @program(portable=True)

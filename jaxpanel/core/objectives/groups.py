@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.linalg import whitener
-from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
-from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.shapes import Count, Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.summaries.influence import hoisted
@@ -72,7 +72,7 @@ def one_group(sample: Sample, group: Count) -> Sample:
 class ByGroup(Reduction):
     """The estimates of `inner` in each group."""
 
-    inner: StatisticGmm
+    inner: Gmm
 
     def _each(self, function: Callable[[Theta, Staged], PyTree], summaries: Grouped) -> PyTree:
         def apply(member: tuple[Array, Array, Staged]) -> PyTree:
@@ -87,8 +87,8 @@ class ByGroup(Reduction):
 
         def in_group(index: Int[Array, ""], theta: Theta, staged: Staged) -> Array:
             staged = self.inner.only_at(theta, staged)
-            slopes, size = jax.jacfwd(self.inner.equations)(theta, staged), len(theta)
-            direct = self.inner.on_equations(theta, staged)(index)
+            _, slopes, scores, _ = self.inner.linearised_equations(theta, staged)
+            direct, size = scores(index), len(theta)
             own = -direct[:, :size] @ jnp.linalg.inv(slopes[:size]).T
             return jnp.hstack([own, direct[:, size:] + own @ slopes[size:].T])
 
@@ -107,7 +107,7 @@ class ByGroup(Reduction):
 
         def solve(start: Theta, staged: Staged) -> tuple[Staged, Array, Array]:
             staged, ready = self.inner.compute(staged.sample, staged)
-            theta, converged, _ = self.inner.solve(start, staged)
+            theta, converged = self.inner.solve(staged._replace(anchor=start))
             theta = minimum_of(self.inner, staged, theta, staged.region)
             return staged._replace(sample=None), theta, ready & converged
 

@@ -3,7 +3,7 @@
 Each unit's moments jump, but their mean is close to a smooth function, and the usual theory holds
 with that function's slope for the Jacobian (Pakes and Pollard 1989). The slope is estimated by
 differences across a *window* around the estimate. `settle` finds the estimate and the window.
-`SecantGmm` then stands for the moments by the plane through these points, which is smooth, so that
+`Secants` then stands for the moments by the plane through these points, which is smooth, so that
 standard errors, tests, profiles and the bootstrap need nothing of their own.
 """
 
@@ -17,11 +17,12 @@ from jax import Array
 from jaxtyping import Float
 from scipy.optimize import lsq_linear
 
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
-from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.runtime.programs import program
+from jaxpanel.core.summaries.unit_rows import UnitFunction
+from jaxpanel.runtime.programs import MANY, program
 from jaxpanel.runtime.trees import PyTree
 
 # The window reaches WIDTH n^(1/6) standard errors each way, for n independent observations. That is
@@ -64,30 +65,31 @@ class Window(NamedTuple):
         return float(np.linalg.norm((theta - self.centre) @ self.coordinates))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SecantGmm(MeanGmm):
-    """Each unit's moments at a window's centre, continued with their slopes across the window.
+class Secants:
+    """Each unit's `moments` at a window's centre, continued with their slopes across the window."""
 
-    The summaries' `tuning` holds the window's `points` and its `differencing`.
-    """
+    moments: UnitFunction
 
-    def _each(
-        self, theta: Theta, units: PyTree, summaries: Staged
+    def __call__(
+        self, theta: Theta, units: PyTree, design: PyTree
     ) -> Float[Array, "rows conditions"]:
-        points, differencing = summaries.tuning
-        rows = jax.lax.map(lambda point: self.moments(point, units), points)
+        """The `design` is the window's `points` and its `differencing`."""
+        points, differencing = design
+        rows = jax.lax.map(lambda point: self.moments(point, units, None), points)
         return rows[0] + jnp.tensordot((theta - points[0]) @ differencing, rows, 1)
 
 
-@program()
+@program(repeats=MANY)
 def _means(
-    gmm: MeanGmm, points: Float[Array, "points params"], summaries: Staged
+    gmm: Gmm, points: Float[Array, "points params"], summaries: Staged
 ) -> Float[Array, "points conditions"]:
     return jax.lax.map(lambda point: gmm.errors(point, summaries), points)
 
 
 def _means_at(
-    gmm: MeanGmm, points: Float[np.ndarray, "points params"], summaries: Staged, window: Window
+    gmm: Gmm, points: Float[np.ndarray, "points params"], summaries: Staged, window: Window
 ) -> Float[np.ndarray, "points conditions"]:
     """In batches of the window's size, for which the program is already compiled."""
     count = len(window.points)
@@ -134,7 +136,7 @@ def first_window(start: Float[np.ndarray, " params"], region: Region) -> Window:
 
 
 def settle(
-    gmm: MeanGmm,
+    gmm: Gmm,
     summaries: Staged,
     window: Window,
     weight: Float[np.ndarray, "conditions conditions"] | None = None,
@@ -149,7 +151,7 @@ def settle(
     longest, move, last = 1.0, 0 * window.centre, 0 * window.centre
     for _ in range(MAX_MOVES):
         means = np.asarray(_means(gmm, window.points, summaries))
-        variance = np.asarray(variance_at(gmm, window.centre, summaries))
+        variance = gmm.variance(window.centre, summaries)
         if not (np.isfinite(means).all() and np.isfinite(variance).all()):
             move = move / 2
             window = window._replace(centre=window.centre - move, axes=window.axes / 2)
@@ -176,7 +178,7 @@ def settle(
     return window, np.inf
 
 
-def approach(gmm: MeanGmm, summaries: Staged, window: Window) -> Window:
+def approach(gmm: Gmm, summaries: Staged, window: Window) -> Window:
     """A window near the estimate, from a start so poor that differences along axes mislead.
 
     This is Kalman inversion. A cloud of points stands for where the estimate may be. The news that
@@ -190,7 +192,7 @@ def approach(gmm: MeanGmm, summaries: Staged, window: Window) -> Window:
     draws = np.vstack([draws, -draws])
     for _ in range(APPROACH_MOVES):
         means = _means_at(gmm, np.clip(centre + draws @ axes, lower, upper), summaries, window)
-        variance = np.asarray(variance_at(gmm, centre, summaries))
+        variance = gmm.variance(centre, summaries)
         if not (np.isfinite(means).all() and np.isfinite(variance).all()):
             axes = axes / 2
             continue
@@ -205,12 +207,12 @@ def approach(gmm: MeanGmm, summaries: Staged, window: Window) -> Window:
     return window._replace(centre=centre, axes=axes)
 
 
-def largest_jump(gmm: MeanGmm, summaries: Staged, window: Window) -> float:
+def largest_jump(gmm: Gmm, summaries: Staged, window: Window) -> float:
     """About the largest single jump of the mean moments in the window, in standard errors.
 
     It is small if units jump one at a time, and large if many jump at once, as with tied data.
     """
-    standard = standardiser(np.asarray(variance_at(gmm, window.centre, summaries)))
+    standard = standardiser(gmm.variance(window.centre, summaries))
 
     def steepest(points: np.ndarray) -> tuple[np.ndarray, float]:
         means = _means_at(gmm, points, summaries, window)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Scalar, Theta
-from jaxpanel.runtime.arrays import namespace, while_loop
+from jaxpanel.runtime.arrays import chosen_if, namespace, while_loop
 
 LEAST_SHARE = 1e-3
 
@@ -79,4 +79,4 @@ def settle(
 
     first = _Iterate(start, xp.asarray(np.inf), start, Damping.before(start))
     last = while_loop(going_on, advance, first)
-    return last.point, last.length
+    return chosen_if(last.length <= tolerance, last.following, last.point), last.length

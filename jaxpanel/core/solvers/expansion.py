@@ -63,6 +63,11 @@ def _on_tangent(
 
 def expander(criterion: Criterion, summaries: PyTree, size: int) -> Pipeline:
     """The map from rows of padded parameters to packed points, for a solver that Python drives."""
+    criterion = criterion.for_solver
+    # Portable code makes arrays of Python's numbers, and is to find the same program.
+    summaries = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, int | float) else x, summaries
+    )
     if not criterion.separable:
         return edge.pipeline([(_whole, (criterion, size), (summaries,))], size)
     inner = edge.tangent_call(criterion.structure, size)  # type: ignore[attr-defined]

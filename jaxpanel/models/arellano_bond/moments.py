@@ -4,19 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Real
 
-from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.objectives.linear_gmm import LinearMoments, Products, Terms
-from jaxpanel.core.objectives.mean_gmm import DesignedGmm
-from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import weighted_mean
-from jaxpanel.runtime.programs import program
 
 
 class Extra(NamedTuple):
@@ -86,28 +81,3 @@ class PanelMoments(LinearMoments):
 
         squares, count = weighted_mean(sums, sample)
         return squares / count / self.inflation
-
-
-class Extended(NamedTuple):
-    """The instruments, and a matrix that adds up the periods' nonlinear moments, if any."""
-
-    entries: Entries
-    mixing: Float[Leaf, "periods _nonlinear"] | None
-
-
-def all_moments(theta: Array, units: Equations, design: Extended) -> Array:
-    """Z'(y - Xθ), and then the nonlinear moments."""
-    linear = design.entries.collect(design.entries.times(units, errors(theta, units.values)))
-    if design.mixing is None:
-        return linear
-    changes = errors(theta, first_differences(units, len(design.mixing))) * units.extra.paired
-    products = errors(theta, units.extra.multiplier)[:, None] * changes
-    return jnp.hstack([linear, products @ design.mixing])
-
-
-@program()
-def linearised(gmm: DesignedGmm, theta: Array, summaries: Staged) -> tuple[Array, Array]:
-    """The `cross` products of the moments' tangent at θ, and the optimal weight's inverse."""
-    jacobian, mean = jacobian_and_value(gmm.errors, theta, summaries)
-    anchor = theta if gmm.method in ("one-step", "cue") else summaries.anchor
-    return jnp.column_stack([mean - jacobian @ theta, -jacobian]), gmm.variance(anchor, summaries)

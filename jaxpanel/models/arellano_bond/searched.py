@@ -1,24 +1,64 @@
 """The estimators that need a search: with nonlinear moments, or a continuously updated weight."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.linear_gmm import generalised_whitener
-from jaxpanel.core.objectives.mean_gmm import DesignedGmm
-from jaxpanel.core.objectives.unit_gmm import METHODS, Staged, variance_at
+from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Leaf
+from jaxpanel.core.summaries.instruments import Entries, Equations, errors
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import ModelError
+from jaxpanel.fitting import weighting
 from jaxpanel.fitting.searching import Settings
-from jaxpanel.fitting.weighting import Outcome, first_step, later_steps
-from jaxpanel.models.arellano_bond.moments import Extended, all_moments
+from jaxpanel.models.arellano_bond.moments import first_differences
 from jaxpanel.models.linear.instruments import Moment
 from jaxpanel.models.linear.solving import is_singular
+from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.programs import program
 
-METHOD_OF = dict(zip((1, 2, "iterated", "cue"), METHODS, strict=True))
+METHOD_OF: dict[int | str, str] = {
+    1: "one-step",
+    2: "two-step",
+    "iterated": "iterated",
+    "cue": "cue",
+}
 GROUP = "nonlinear"
+
+
+class Extended(NamedTuple):
+    """The instruments, and a matrix that adds up the periods' nonlinear moments, if any."""
+
+    entries: Entries
+    mixing: Float[Leaf, "periods _nonlinear"] | None
+
+
+def all_moments(theta: Array, units: Equations, design: Extended) -> Array:
+    """Z'(y - Xθ), and then the nonlinear moments."""
+    linear = design.entries.collect(design.entries.times(units, errors(theta, units.values)))
+    if design.mixing is None:
+        return linear
+    changes = errors(theta, first_differences(units, len(design.mixing))) * units.extra.paired
+    products = errors(theta, units.extra.multiplier)[:, None] * changes
+    return jnp.hstack([linear, products @ design.mixing])
+
+
+@program(portable=True)
+def linearised(gmm: Gmm, theta: Array, summaries: Staged) -> tuple[Array, Array]:
+    """The `cross` products of the moments' tangent at θ, and the optimal weight's inverse."""
+    mean, jacobian = gmm.conditions.near(theta, summaries)[:2]
+    anchor = theta if gmm.weighting in ("one-step", "cue") else summaries.anchor
+    cross = namespace(theta).column_stack([mean - jacobian @ theta, -jacobian])
+    return cross, gmm.variance(anchor, summaries)
 
 
 def columns(paired: np.ndarray, periods: Sequence[str], collapse: bool) -> dict[str, np.ndarray]:
@@ -38,8 +78,8 @@ def columns(paired: np.ndarray, periods: Sequence[str], collapse: bool) -> dict[
 def _staged(linear: Problem, start: np.ndarray, sums: dict[str, np.ndarray]) -> Staged:
     mixing = np.column_stack(list(sums.values())) if sums else None
     design = Extended(linear.summaries.design.entries, mixing)
-    offset = np.zeros(len(linear.summaries.variance) + len(sums))
-    return Staged(linear.sample, design, start, linear.region, offset)
+    count = len(linear.summaries.variance) + len(sums)
+    return Staged.of(linear.sample, start, linear.region, count, design)
 
 
 def _first_weight(linear: Problem, variances: np.ndarray, xtdpdgmm_units: int | None) -> np.ndarray:
@@ -62,10 +102,11 @@ def estimate(
     xtdpdgmm_units: int | None,
     settings: Settings,
     remedy: str,
-) -> tuple[Outcome, list[Moment]]:
+) -> tuple[weighting.Outcome, list[Moment]]:
     """Go on from the linear estimate. Also gives the nonlinear moments that are not redundant."""
-    gmm, steps_taken = DesignedGmm(all_moments, False), linear.summaries
-    start, count = np.asarray(steps_taken.anchor), len(steps_taken.variance)
+    gmm = Gmm(Means(all_moments), METHOD_OF[steps])
+    start = np.asarray(linear.summaries.anchor)
+    count = len(linear.summaries.variance)
     if steps != 1 and (is_singular(linear) or linear.sample.groups <= count + len(sums)):
         raise ModelError(
             f"The variance of the {count + len(sums)} moments is singular in these "
@@ -74,14 +115,11 @@ def estimate(
         )
     variances = np.zeros(0)
     if sums:
-        variance = np.asarray(variance_at(gmm, start, _staged(linear, start, sums)))
+        variance = gmm.variance(start, _staged(linear, start, sums))
         kept = (np.diag(variance) > 0 if steps == 1 else independent_columns(variance))[count:]
         sums = dict(item for item, keep in zip(sums.items(), kept, strict=True) if keep)
         variances = np.diag(variance)[count:][kept]
     root = _first_weight(linear, variances, xtdpdgmm_units)
-    staged = _staged(linear, start, sums)._replace(weight=root, first_weight=root)
-    problem = Problem(gmm, gmm, linear.sample, staged, linear.region)
-    outcome = later_steps(
-        first_step(problem, METHOD_OF[steps], settings), METHOD_OF[steps], settings
-    )
+    staged = gmm.with_weight(_staged(linear, start, sums), root)
+    outcome = weighting.estimate(weighting.posed(gmm, staged), settings)
     return outcome, [Moment(GROUP, GROUP, [], label) for label in sums]

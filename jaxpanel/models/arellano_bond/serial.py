@@ -9,7 +9,8 @@ from jax import Array
 from jaxpanel.core.objectives.linear_gmm import LinearGmm, projector
 from jaxpanel.core.summaries.instruments import Equations, errors
 from jaxpanel.core.summaries.sums import Scores, second_moment, weighted_mean
-from jaxpanel.models.arellano_bond.moments import first_differences, linearised
+from jaxpanel.models.arellano_bond.moments import first_differences
+from jaxpanel.models.arellano_bond.searched import linearised
 from jaxpanel.results.hypothesis import TestResult, standard_normal
 from jaxpanel.results.solved import Solved
 from jaxpanel.runtime.arrays import namespace
@@ -24,7 +25,7 @@ def _on_estimate(gmm: Any, theta: Array, summaries: PyTree) -> Scores:
         moments = gmm.scores(theta, summaries)
     else:
         weight, cross = gmm.weight_at(theta, summaries), linearised(gmm, theta, summaries)[0]
-        moments = gmm.terms(theta, summaries)
+        moments = gmm.conditions.influences(theta, summaries)
     mapping = projector(weight, cross)[0]
     return lambda index: moments(index) @ mapping.T
 

@@ -8,7 +8,7 @@ from jaxpanel.core.objectives.linear_gmm import LinearGmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.fitting.references import moment_reference
-from jaxpanel.models.arellano_bond.moments import linearised
+from jaxpanel.models.arellano_bond.searched import linearised
 from jaxpanel.models.linear.instruments import Moment
 from jaxpanel.models.linear.solving import efficient_minimum, is_singular, quadratic_minimum
 from jaxpanel.results.hypothesis import TestResult, chi_square

@@ -10,8 +10,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpanel.core.inputs import Bounds
-from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
-from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.multistart import scatter
@@ -147,10 +147,10 @@ def fit_characteristic(
     traced, (count,) = statistic.function, statistic.function.shape
     functions.check_order(count, region)
     check_memory(count * (SQUARES * count + 4.0 * CHUNK_ROWS), f"{count} conditions", "Use fewer.")
-    estimator = StatisticGmm(statistic)
+    estimator = Gmm(statistic)
     guess = Staged(None, None, first.values, region, np.zeros(count))
     summaries = summarise(estimator, sample, guess)[0]
-    spread = np.diag(variance_at(estimator, first.values, summaries)).mean()
+    spread = np.diag(estimator.variance(first.values, summaries)).mean()
     problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
     functions.check_gradient("conditions", problem, first)
     region = usable_region(problem, first)
@@ -162,9 +162,9 @@ def fit_characteristic(
     found, failure = search(problem, points, settings, around(problem, first.values, usual)), None
     if method == "two-step":
         anchor = found.best.theta
-        variance = np.asarray(variance_at(estimator, anchor, summaries))
+        variance = estimator.variance(anchor, summaries)
         check_variance(variance, sample.groups)
-        estimator = StatisticGmm(estimator.statistic, method=method)
+        estimator = Gmm(statistic, method)
         summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
         failure = None if ready else "The first step did not converge."
         problem = Problem(estimator, estimator, sample, summaries, region)

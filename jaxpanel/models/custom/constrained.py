@@ -5,14 +5,13 @@ from functools import wraps
 from inspect import signature
 from typing import ParamSpec
 
-import jax
 import numpy as np
 
 from jaxpanel.core.charts import Chart
 from jaxpanel.core.constraints import Constrained
-from jaxpanel.core.criterion import evaluate
 from jaxpanel.core.labels import Labelled, constrained_leaves, with_charts
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.expansion import point_at
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import silenced, warn
 from jaxpanel.results.fit import Fit, record_of
@@ -37,8 +36,8 @@ def usable_region(problem: Problem, start: Labelled) -> Region:
 
     def defined(at: int, value: float) -> bool:
         theta = np.where(np.arange(len(start.names)) == at, value, start.values)
-        found = jax.device_get(evaluate(problem.criterion, theta, problem.summaries))
-        return bool(np.isfinite(np.append(*found)).all())
+        point = point_at(problem.criterion, theta, problem.summaries)
+        return bool(np.isfinite(np.append(point.value, point.gradient)).all())
 
     lower, upper = map(np.array, problem.region[:2])
     for offset, leaf in start.constrained:

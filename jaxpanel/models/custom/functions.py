@@ -6,6 +6,7 @@ from jaxpanel.core.criterion import evaluate
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.expansion import point_at
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.fitting.running import check_memory
@@ -36,13 +37,16 @@ def read_bounds(bounds: Bounds, start: Labelled, inside: bool = True) -> Region:
 
 def check_gradient(role: str, problem: Problem, start: Labelled) -> None:
     """Refuse a start at which the criterion has no derivative."""
-    gradient = np.asarray(evaluate(problem.criterion, start.values, problem.summaries)[1])
-    if (bad := ~np.isfinite(gradient)).any():
-        raise ModelError(
-            f"Your {role} has no finite derivative at the start in "
-            f"{listing(np.array(start.names)[bad])}. Start away from points such as sqrt(0), "
-            "and make both branches of a jnp.where finite."
-        )
+    arguments = problem.criterion, start.values, problem.summaries
+    if np.isfinite(point_at(*arguments).gradient).all():
+        return
+    # In the forward mode, one infinite slope spoils all. The reverse mode tells which it is.
+    bad = ~np.isfinite(evaluate(*arguments)[1])
+    raise ModelError(
+        f"Your {role} has no finite derivative at the start in "
+        f"{listing(np.array(start.names)[bad | ~bad.any()])}. Start away from points such as "
+        "sqrt(0), and make both branches of a jnp.where finite."
+    )
 
 
 def check_order(moments: int, region: Region) -> None:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from jaxpanel.core.objectives.mean_gmm import MeanGmm
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.secants import (
     Window,
     approach,
@@ -14,7 +15,6 @@ from jaxpanel.core.objectives.secants import (
     settle,
     standardiser,
 )
-from jaxpanel.core.objectives.unit_gmm import Staged, variance_at
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, Use
 from jaxpanel.results.solved import RIVAL
 
@@ -39,7 +39,7 @@ class Placed(NamedTuple):
 
 
 def place_window(
-    gmm: MeanGmm, summaries: Staged, starts: np.ndarray, weight: np.ndarray | None, two_steps: bool
+    gmm: Gmm, summaries: Staged, starts: np.ndarray, weight: np.ndarray | None, two_steps: bool
 ) -> Placed:
     """Settle from each start. `weight` is a root of the first step's weight, if that matters."""
     firsts = [first_window(start, summaries.region) for start in starts]
@@ -56,7 +56,7 @@ def place_window(
     near = [at for at in good if lowest.distance(windows[at].centre) < 1]
     window, value = windows[near[0]], values[near[0]]
     if two_steps and np.isfinite(value):
-        variance = np.asarray(variance_at(gmm, window.centre, summaries))
+        variance = gmm.variance(window.centre, summaries)
         window, value = settle(gmm, summaries, window, standardiser(variance))
     if largest_jump(gmm, summaries, window) > LARGEST_JUMP:
         return Placed(window, TIED, [])

@@ -30,6 +30,7 @@ def jumping(problem: Problem, found: Search, errors: np.ndarray | None = None) -
     `errors` are their standard errors, if known.
     """
     best, size, region = found.best, problem.sample.n_units, problem.region
+    criterion = problem.criterion.for_solver
     free = region.lower < region.upper
     with np.errstate(all="ignore"):
         factor, natural = size / best.magnitude, np.sqrt(best.magnitude / (size * best.curvature))
@@ -40,7 +41,7 @@ def jumping(problem: Problem, found: Search, errors: np.ndarray | None = None) -
         @cache
         def line(move: float) -> tuple[float, float]:
             theta = best.theta + move * axis
-            value, gradient = jax.device_get(evaluate(problem.criterion, theta, problem.summaries))
+            value, gradient = jax.device_get(evaluate(criterion, theta, problem.summaries))
             return factor * value, factor * gradient[index]
 
         if errors is not None and errors[index] > 0:
@@ -57,10 +58,10 @@ def jumping(problem: Problem, found: Search, errors: np.ndarray | None = None) -
         return list(filter(jumps_in, np.flatnonzero(free).tolist()))
 
 
-def standard_errors(problem: Problem, found: Search, cov_type: str) -> np.ndarray:
-    """Those that the derivatives imply, whether or not they are right."""
-    variances = np.diag(infer(problem, found.best.theta, cov_type).covariance)
-    return np.sqrt(np.abs(variances))
+def jumping_near(problem: Problem, found: Search) -> list[int]:
+    """The same within the standard errors that the derivatives imply, right or wrong."""
+    variances = np.diag(infer(problem, found.best.theta, "robust").covariance)
+    return jumping(problem, found, np.sqrt(np.abs(variances)))
 
 
 def describe_jump(role: str, names: Sequence[str], positions: Sequence[int]) -> str:
@@ -77,7 +78,7 @@ def jump_failure(
     """The `failure` of an estimator that needs a continuous function, if this one is not."""
     if not may_jump(function):
         return None
-    if not (positions := jumping(problem, found, standard_errors(problem, found, "robust"))):
+    if not (positions := jumping_near(problem, found)):
         return None
     return (
         f"{describe_jump(role, names, positions)}. Derivatives miss a jump, so the solver cannot "

@@ -1,30 +1,29 @@
 """Fit a user's own likelihood."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.tracing import check_scalar
-from jaxpanel.data.tables import Cluster, Weights
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.likelihoods import with_likelihood
-from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import labelled_parameters
 from jaxpanel.fitting.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.options import Options
 from jaxpanel.runtime.trees import PyTree
 
+ROLE = "log-likelihood"
 
-@public_estimator
+
 @in_suitable_order
+@estimator("starts", "seed", "solver", "max_steps", cov_types=("robust", "unadjusted"))
 def fit_likelihood(
     loglik: Callable[[PyTree, PyTree], PyTree],
     data: Any,
@@ -32,15 +31,8 @@ def fit_likelihood(
     *,
     missing: str = "drop",
     bounds: Bounds = None,
-    cov_type: str = "robust",
-    cluster: Cluster = None,
-    unit_weights: Weights = None,
-    starts: int | None = None,
-    seed: int = 0,
-    solver: Solver = "lbfgs",
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Estimate by maximum likelihood. The fit's `criterion` is minus the mean log-likelihood.
 
     Parameters
@@ -51,10 +43,11 @@ def fit_likelihood(
         As in `fit_moments`.
     cov_type
         "robust" (the sandwich) or "unadjusted" (the inverse Hessian).
-    start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
-        As in `fit_covariance`. Here "lm" is a damped Newton method.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
+    start, bounds
+        As in `fit_covariance`.
+    solver
+        "lm" is here a damped Newton method. "lbfgs", "adam" or an optax optimiser go first, and
+        need no Hessian in each step, which pays with some hundred parameters.
 
     Examples
     --------
@@ -65,20 +58,21 @@ def fit_likelihood(
     >>> jp.fit_likelihood(loglik, counts, {"rate": 1.0}).params.round(1).tolist()
     [3.0]
     """
-    check_choice("cov_type", cov_type, ("robust", "unadjusted"))
-    settings = Settings(cov_type, starts, seed, max_steps, solver)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    traced, sample, usage = trace_units(
-        "log-likelihood", loglik, first, data, cluster, unit_weights, missing
-    )
+    traced, sample, usage = trace_units(ROLE, loglik, first, data, missing, options)
     check_scalar(traced.function)
-    estimator = Likelihood(traced)
-    problem = Problem(estimator, estimator, sample, sample, region)
-    functions.check_gradient("log-likelihood", problem, first)
+    criterion = Likelihood(traced)
+    problem = Problem(criterion, criterion, sample, sample, region)
+    functions.check_gradient(ROLE, problem, first)
     problem = problem._replace(region=usable_region(problem, first))
-    found = search_around(problem, first.values, settings, USUAL_STARTS)
-    failure = jump_failure("log-likelihood", traced.function, problem, found, first.names)
-    description = Description("Maximum likelihood", first.names, usage, layout=first.layout)
-    fit = conclude(problem, found, description, settings, failure)
-    return fit_of(with_likelihood(fit, -fit.criterion))
+    found = search_around(problem, first.values, Settings.of(options), USUAL_STARTS)
+    return Model(
+        "Maximum likelihood",
+        problem,
+        labelled_parameters(first),
+        usage=usage,
+        starts=found,
+        failure=jump_failure(ROLE, traced.function, problem, found, first.names),
+        finish=lambda fit: with_likelihood(fit, -fit.criterion),
+    )

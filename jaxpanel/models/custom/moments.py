@@ -1,31 +1,33 @@
 """Fit a user's own moment conditions by GMM."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from dataclasses import replace
+from math import prod
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.mean_gmm import STEPS_OF, MeanGmm
-from jaxpanel.core.objectives.unit_gmm import Staged
-from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.descent import Solver
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import WEIGHTINGS, Gmm
+from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.tracing import as_vector
-from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
-from jaxpanel.fitting.estimation import Description, conclude
-from jaxpanel.fitting.running import check_memory, public_estimator
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import labelled_parameters
+from jaxpanel.fitting.running import check_memory
 from jaxpanel.fitting.searching import Settings
+from jaxpanel.fitting.weighting import posed
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
-from jaxpanel.models.custom.gmm_steps import Plan, estimate, read_weight
+from jaxpanel.models.custom.gmm_steps import ROLE, Plan, read_weight
 from jaxpanel.models.custom.units import trace_units
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.options import Options, check_choice
 from jaxpanel.runtime.trees import PyTree
 
 OBSERVATIONS_PER_MOMENT = 10
@@ -33,8 +35,8 @@ OBSERVATIONS_PER_MOMENT = 10
 SQUARES = 16.0
 
 
-def _primary(nuisance: str | Collection[str] | None, start: Labelled) -> tuple[int, ...]:
-    """The positions of the parameters that `nuisance` does not name."""
+def _shown(nuisance: str | Collection[str] | None, start: Labelled) -> list[str]:
+    """The parameters that `nuisance` does not name."""
     if nuisance is None:
         nuisance = []
     elif isinstance(nuisance, str):
@@ -46,7 +48,7 @@ def _primary(nuisance: str | Collection[str] | None, start: Labelled) -> tuple[i
         named |= start.entries_of(key, "nuisance")
     if named.all():
         raise ModelError("nuisance names every parameter. Leave out those that you want to see.")
-    return tuple(np.flatnonzero(~named).tolist())
+    return np.array(start.names)[~named].tolist()
 
 
 def _count_warnings(method: str, count: int, sample: Sample) -> list[JaxpanelWarning]:
@@ -69,8 +71,8 @@ def _count_warnings(method: str, count: int, sample: Sample) -> list[JaxpanelWar
     return [DataWarning(text, use=Use.ESTIMATES_IF_STABLE)]
 
 
-@public_estimator
 @in_suitable_order
+@estimator("starts", "seed", "solver", "max_steps", cov_types=COV_TYPES)
 def fit_moments(
     moments: Callable[[PyTree, PyTree], PyTree],
     data: Any,
@@ -82,15 +84,8 @@ def fit_moments(
     center: bool = False,
     nuisance: str | Collection[str] | None = None,
     bounds: Bounds = None,
-    cov_type: str = "robust",
-    cluster: Cluster = None,
-    unit_weights: Weights = None,
-    starts: int | None = None,
-    seed: int = 0,
-    solver: Solver = "lm",
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Estimate by the generalised method of moments.
 
     Parameters
@@ -119,10 +114,10 @@ def fit_moments(
     cov_type
         "robust" includes the sampling error of the weight. "expected" is the textbook sandwich,
         and "unadjusted" the inverse of G'WG.
-    start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
-        As in `fit_covariance`. The optimal weight follows the clusters.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
+    start, bounds
+        As in `fit_covariance`.
+    cluster
+        Groups of units that may depend on each other. The optimal weight follows them.
 
     Examples
     --------
@@ -133,42 +128,36 @@ def fit_moments(
     >>> jp.fit_moments(moments, counts, {"rate": 1.0}).params.round(1).tolist()
     [3.0]
     """
-    check_choice("method", method, list(STEPS_OF))
+    check_choice("method", method, WEIGHTINGS)
     check_choice("center", center, (False, True))
-    settings = Settings(cov_type, starts, seed, max_steps, solver)
     first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    primary = _primary(nuisance, first)
+    table = labelled_parameters(first, _shown(nuisance, first))
 
-    traced, sample, usage = trace_units(
-        "moment function", as_vector(moments), first, data, cluster, unit_weights, missing
-    )
-    count = int(np.prod(traced.function.shape))
+    traced, sample, usage = trace_units(ROLE, as_vector(moments), first, data, missing, options)
+    count = prod(traced.function.shape)
     functions.check_order(count, region)
     check_memory(
         count * (SQUARES * count + 4.0 * CHUNK_ROWS * len(first.names)),
         f"GMM on {count} moments",
         "Use fewer moments.",
     )
-
-    summaries = Staged(sample, None, first.values, region, np.zeros(count))
-    # Without surplus moments there is nothing to cross-fit, and the programs are smaller.
-    surplus = count > int((region.lower < region.upper).sum())
-    gmm = MeanGmm(traced, center, surplus and method == "cross-fitted")
-    if first.constrained:
-        unweighted = summaries._replace(weight=np.eye(count), first_weight=np.eye(count))
-        region = usable_region(Problem(gmm, gmm, sample, unweighted, region), first)
-        summaries = summaries._replace(region=region)
-    plan = Plan(STEPS_OF[method], read_weight(weight, count, method), settings, first)
-    outcome = estimate(gmm, traced.function, summaries, plan)
-    description = Description(
-        f"GMM ({method})",
-        first.names,
-        usage,
-        {"Moments": str(count)} | outcome.details,
-        first.layout,
-        primary=primary,
-        alerts=outcome.alerts,
+    gmm = Gmm(Means(traced, center), method)
+    if method == "cross-fitted" and count == (region.lower < region.upper).sum():
+        gmm = replace(gmm, weighting="iterated")  # No moment is surplus, so nothing is left out.
+    summaries = Staged.of(sample, first.values, region, count)
+    unweighted = posed(gmm.first_step, gmm.with_weight(summaries, np.eye(count)))
+    summaries = summaries._replace(
+        region=usable_region(unweighted, first), first_weight=read_weight(weight, count, method)
     )
-    fit = conclude(outcome.problem, outcome.found, description, settings, outcome.failure)
-    return fit_of(fit.warned(_count_warnings(method, count, sample)))
+    outcome = Plan(gmm, traced.function, summaries, first, Settings.of(options)).estimate()
+    return Model(
+        f"GMM ({method})",
+        outcome.problem,
+        table,
+        details={"Moments": str(count)} | outcome.details,
+        usage=usage,
+        starts=outcome.found,
+        failure=outcome.failure,
+        alerts=[*outcome.alerts, *_count_warnings(method, count, sample)],
+    )

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, combinations, islice
-from math import comb
+from math import comb, prod
 from typing import Any
 
 import jax
@@ -21,14 +21,16 @@ from numpy.typing import DTypeLike
 from jaxpanel.core.indices import check_unit_indices
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.summaries.sample import Sample, own_rows
+from jaxpanel.core.summaries.unit_rows import unit_rows
 from jaxpanel.core.tracing import ForEachUnit, available, trace
 from jaxpanel.core.user_code import user_errors
-from jaxpanel.data.tables import Cluster, Table, Weights, all_units, as_table, complete_units
+from jaxpanel.data.tables import Table, all_units, as_table, complete_units
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import ModelError
 from jaxpanel.fitting.running import load_sample
 from jaxpanel.models.custom.row_memory import bytes_of_function
-from jaxpanel.options import check_choice
+from jaxpanel.options import Options, check_choice
+from jaxpanel.runtime.arrays import map_over, namespace
 from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import is_key
 from jaxpanel.runtime.jaxprs import opened
@@ -160,9 +162,8 @@ def trace_units(
     function: Callable[..., PyTree],
     start: Labelled,
     data: Any,
-    cluster: Cluster,
-    unit_weights: Weights = None,
-    missing: str = "drop",
+    missing: str,
+    options: Options,
 ) -> tuple[ForEachUnit, Sample, Usage]:
     """Trace `function(params, unit)`, and load the columns that it reads."""
     check_choice("missing", missing, ("drop", "keep"))
@@ -174,7 +175,7 @@ def trace_units(
     if not (names := [None] if bare else names):
         raise ModelError(f"Your {role} reads no column of the unit.")
     select = all_units if missing == "keep" else complete_units
-    units, usage = select(data, names, cluster, unit_weights, types)
+    units, usage = select(data, names, options["cluster"], options["unit_weights"], types)
 
     def on_tuple(params: PyTree, unit: tuple[Array, ...]) -> PyTree:
         return reader.call(params, dict(zip(names, unit, strict=True)))
@@ -229,11 +230,12 @@ def _spoiled_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array
     return jax.lax.map(in_chunk, jnp.arange(len(sample.present)))
 
 
-@program()
+@program(portable=True)
 def _undefined_units(function: ForEachUnit, theta: Array, sample: Sample) -> Array:
-    def in_chunk(index: Array) -> Array:
-        present = sample.present[index] > 0
-        values = function(theta, sample.chunk(index)).reshape(len(present), -1)
-        return present & ~jnp.isfinite(values).all(axis=1)
+    xp = namespace(theta)
+    values = unit_rows(function, theta, sample, None, prod(function.function.shape)).values
 
-    return jax.lax.map(in_chunk, jnp.arange(len(sample.present)))
+    def in_chunk(index: Array) -> Array:
+        return (sample.present[index] > 0) & ~xp.isfinite(values(index)).all(axis=1)
+
+    return map_over(in_chunk, xp.arange(len(sample.present)))

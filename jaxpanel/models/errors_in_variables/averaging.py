@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.groups import one_group
 from jaxpanel.core.objectives.statistic_gmm import Statistic
-from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import weighted_sum
 from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage

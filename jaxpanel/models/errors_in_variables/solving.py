@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.groups import ByGroup, Grouped
-from jaxpanel.core.objectives.statistic_gmm import StatisticGmm
-from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_starts
@@ -70,7 +70,7 @@ def further_points(covariance: np.ndarray, found: Search, rng: np.random.Generat
 
 
 @program()
-def _reweighted(estimator: StatisticGmm, anchor: Array, summaries: Staged) -> Staged:
+def _reweighted(estimator: Gmm, anchor: Array, summaries: Staged) -> Staged:
     return estimator.reweighted(anchor, summaries)._replace(sample=None)
 
 
@@ -84,9 +84,9 @@ class Method:
     averaged: bool = False
 
     @property
-    def first_step(self) -> StatisticGmm:
+    def first_step(self) -> Gmm:
         """The criterion with a fixed weight."""
-        return StatisticGmm(Averaged(self.statistic) if self.averaged else self.statistic)
+        return Gmm(Averaged(self.statistic) if self.averaged else self.statistic)
 
     @property
     def two_step(self) -> bool:
@@ -94,9 +94,9 @@ class Method:
         return self.weight == "efficient"
 
     @property
-    def estimator(self) -> StatisticGmm:
+    def estimator(self) -> Gmm:
         """The engine's criterion."""
-        return replace(self.first_step, method="two-step" if self.two_step else "one-step")
+        return replace(self.first_step, weighting="two-step" if self.two_step else "one-step")
 
     @property
     def name(self) -> str:

@@ -17,8 +17,8 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxpanel.core.linalg import diagonal, pick
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.statistic_gmm import Statistic
-from jaxpanel.core.objectives.unit_gmm import Staged
 from jaxpanel.core.shapes import Leaf, Scalar
 from jaxpanel.core.summaries.characteristic import tilted_cumulants, wave_sums
 from jaxpanel.core.summaries.cumulants import Index, locate, of_degree, sample_cumulants

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import eigh
 
-from jaxpanel.core.objectives.unit_gmm import Staged
+from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.summaries.influence import influence
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import second_moment, weighted_mean
