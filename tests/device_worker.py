@@ -59,7 +59,7 @@ def die_in_the_second_batch(number):
         return original(sample, seed, draws)
 
     bootstrap.draw_weights = draw
-    series.CPU_BATCH = 4
+    series.CPU_BATCH = series.CPU_WIDTH = 4
     checkpoint.SECONDS_BETWEEN_WRITES = 0
 
 

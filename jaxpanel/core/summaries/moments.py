@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxpanel.core.linalg import vech, whitener
 from jaxpanel.core.shapes import Flag, Leaf
+from jaxpanel.core.summaries.pairs import MAX_PAIRS, Pairs
 from jaxpanel.core.summaries.sample import Sample, parts
 from jaxpanel.core.summaries.summariser import Reduction, summarise
 from jaxpanel.core.summaries.sums import (
@@ -20,8 +21,11 @@ from jaxpanel.core.summaries.sums import (
     second_moment,
     weighted_mean,
 )
-from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.arrays import namespace, while_loop
 from jaxpanel.runtime.trees import PyTree
+
+# A variance that is a smaller share of the mean square about the origin has lost too many digits.
+LEAST_SHARE = 1e-4
 
 
 class Moments(NamedTuple):
@@ -91,6 +95,42 @@ class CompleteMoments(MomentSummary):
         mean = weighted_mean(lambda rows, weights: weights @ rows, sample)
         covariance = weighted_mean(lambda rows, weights: gram(rows - mean, weights), sample)
         return Moments(mean, covariance), namespace(mean).asarray(True)
+
+    def sharing(self, summaries: Moments) -> tuple[Float[Leaf, " columns"], Pairs] | None:
+        """An origin, and all pairs of a constant and the columns, unless they are too many."""
+        size = 1 + len(summaries.mean)
+        if size**2 > 2 * MAX_PAIRS:
+            return None
+        return summaries.mean, Pairs.where(np.ones((size, size), bool))
+
+    def linear_sums(
+        self, sample: Sample, design: tuple[Float[Array, " columns"], Pairs]
+    ) -> Float[Array, "_size _size"]:
+        """The mean products of the constant and the deviations from that origin."""
+        origin, pairs = design
+
+        def sums(rows: Array, weights: Array) -> Array:
+            extended = namespace(rows).hstack([np.ones((len(rows), 1)), rows - origin])
+            return pairs.sums(extended, weights)
+
+        return pairs.square(weighted_mean(sums, sample))
+
+    def from_sums(
+        self, sums: Float[Array, "_size _size"], sample: Sample, guess: Moments
+    ) -> tuple[Moments, Flag]:
+        """Start over if a column hardly varies, as in a draw that misses a rare dummy's ones."""
+        xp, gap, squares = namespace(sums), sums[0, 1:], sums[1:, 1:]
+        covariance = squares - xp.outer(gap, gap)
+        imprecise = (xp.diag(covariance) < LEAST_SHARE * xp.diag(squares)).any()
+
+        def start_over(state: tuple[Flag, Moments]) -> tuple[Flag, Moments]:
+            # The passes read the state, so that the compiler cannot take them out of the loop.
+            view = View(sample, lambda rows, weights: (rows, weights * state[0]))
+            return xp.asarray(False), self.compute(view, guess)[0]
+
+        # Under `vmap` a branch would run for every batch. A loop runs only if some draw needs it.
+        first = imprecise, Moments(guess.mean + gap, covariance)
+        return while_loop(lambda state: state[0], start_over, first)[1], xp.asarray(True)
 
     def on_all_cores(self, sample: Sample) -> Moments:
         """The same outside a trace. A large sample takes one pass, about the mean of a subset."""
