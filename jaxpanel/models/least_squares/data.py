@@ -69,14 +69,14 @@ def _nickell_warning(feedback: list[str]) -> JaxpanelWarning:
 
 def regression_of(rows: FormulaRows, within: bool, time_effects: bool) -> Regression:
     """Transform the variables, and drop the regressors that are collinear."""
-    design, units, usage, periods, time = rows
+    design, units, usage = rows.design, rows.units, rows.usage
     if within and usage.nobs == usage.n_units:
         raise ModelError(
             "The order condition fails: no unit has two complete periods. "
             'Use effects="none", or fewer lags.'
         )
-    periods = periods or ("",)
-    fixed = fixed_terms(design.intercept and not within, time_effects, time, periods)
+    periods = rows.periods or ("",)
+    fixed = fixed_terms(design.intercept and not within, time_effects, rows.time, periods)
     names = np.array([*design.names, *fixed])
     cells = len(periods) * len(names) * (CHUNK_ROWS if units.disk else usage.n_units)
     check_memory(2.0 * cells, f"A regression on {len(names) - 1} columns", "Use fewer dummies.")
