@@ -89,6 +89,13 @@ def barrier(array: Any) -> Any:
     return array
 
 
+def row_products(vectors: Any, matrices: Any) -> Any:
+    """Each row's vector times its matrix, in the form that is fast in the namespace."""
+    if namespace(vectors, matrices) is jnp:
+        return (vectors[:, :, None] * matrices).sum(axis=1)
+    return (vectors[:, None] @ matrices)[:, 0]
+
+
 class with_derivative:
     """`jax.custom_jvp` for a portable function. NumPy calls the function alone."""
 

@@ -97,7 +97,8 @@ def _source_products(
 
 def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
     """y - Xθ in each equation."""
-    return values @ namespace(theta).append(1.0, -theta)
+    xp = namespace(theta, values)
+    return xp.tensordot(values, xp.append(1.0, -theta), 1)
 
 
 def instrument_products(

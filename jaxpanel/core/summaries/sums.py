@@ -197,6 +197,10 @@ def gram(
     rows: Float[Array, "rows columns"], weights: Float[Array, " rows"]
 ) -> Float[Array, "columns columns"]:
     """The weighted sum of the rows' outer products."""
+    if namespace(rows, weights) is np and weights.min(initial=0) >= 0:
+        # NumPy computes only one triangle of a matrix's product with itself.
+        scaled = rows * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
     # XLA on a CPU multiplies twice as fast when the left factor is really transposed.
     return barrier(rows.T * weights) @ rows
 

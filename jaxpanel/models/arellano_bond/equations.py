@@ -189,6 +189,7 @@ def build(terms: Terms, reading: Reading, form: Form) -> System:
     if form.nonlinear == "homoskedastic":
         ahn_schmidt.add_linear(instruments, presence, collapse)
     alerts += instruments.prune(blocks, used > 0)
+    instruments.drop_unused_sources()
 
     def equations(block: Block) -> Equations:
         values = block.values if columns == [*range(len(names))] else block.values[:, :, columns]

@@ -12,6 +12,7 @@ from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors, instrument_products
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import weighted_mean
+from jaxpanel.runtime.arrays import row_products
 
 
 class Extra(NamedTuple):
@@ -61,7 +62,7 @@ class PanelMoments(LinearMoments):
             return entries.collect(entries.times(units, errors(theta, units.values)))
 
         def tilted(tilt: Array) -> Array:
-            return (entries.combined(units, tilt)[:, :, None] * units.values).sum(axis=1)
+            return row_products(entries.combined(units, tilt), units.values)
 
         return Terms(moments, tilted, partial(entries.total, units))
 

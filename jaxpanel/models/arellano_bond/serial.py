@@ -41,21 +41,20 @@ def _serial_sums(
     """
     xp = namespace(theta)
     sample, on_estimate = summaries.sample, _on_estimate(gmm, theta, summaries)
+    lags = range(1, orders + 1)
 
-    def lagged_products(units: Equations) -> Array:
+    def sums(units: Equations, weights: Array) -> Array:
         changes = first_differences(units, periods)
-        residuals = errors(theta, changes)[:, :, None]
-        both = xp.concatenate([residuals, changes[:, :, 1:]], axis=2)
-        lags = range(1, orders + 1)
-        return xp.stack([(both[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags], axis=1)
+        weighted = errors(theta, changes) * weights[:, None]
+        return xp.stack([xp.tensordot(weighted[:, :-lag], changes[:, lag:], 2) for lag in lags])
 
     def scores(index: Array) -> Array:
-        return xp.hstack([lagged_products(sample.chunk(index))[:, :, 0], on_estimate(index)])
+        residuals = errors(theta, first_differences(sample.chunk(index), periods))
+        products = [(residuals[:, lag:] * residuals[:, :-lag]).sum(axis=1) for lag in lags]
+        return xp.column_stack([*products, on_estimate(index)])
 
-    means = weighted_mean(
-        lambda units, weights: xp.tensordot(weights, lagged_products(units), 1), sample
-    )
-    return means[:, 0], means[:, 1:], second_moment(scores, sample)
+    means = weighted_mean(sums, sample)
+    return errors(theta, means), means[:, 1:], second_moment(scores, sample)
 
 
 def serial_tests(solved: Solved, periods: int, orders: int) -> dict[str, TestResult]:

@@ -22,7 +22,7 @@ from jaxpanel.core.summaries.instruments import Entries, Equations, errors, inst
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import View, weighted_mean
 from jaxpanel.models.factor_gmm.time_effects import TimeEffects
-from jaxpanel.runtime.arrays import barrier, namespace
+from jaxpanel.runtime.arrays import barrier, namespace, row_products
 
 # An instrument whose variance is a smaller share of its mean square is constant.
 CONSTANT = 1e-12
@@ -271,8 +271,7 @@ class FactorMoments(LinearMoments):
             return errors(theta, cross) + own - through_factors
 
         def tilted(tilt: Array) -> Array:
-            by_period = z @ (tilt[:, None] * period)
-            own = (by_period[:, :, None] * units.values).sum(axis=1)
+            own = row_products(z @ (tilt[:, None] * period), units.values)
             own -= z @ (tilt[:, None] * context.values) + marks @ (tilt[:, None] * covariances)
             by_loading = period.T * tilt @ design.member
             through_factors = xp.tensordot(psi, by_loading[:, None] * proxy.T, 2)

@@ -16,6 +16,7 @@ from jaxpanel.fitting.model import Model
 from jaxpanel.models.least_squares.data import regression_of
 from jaxpanel.models.linear.solving import earlier_steps
 from jaxpanel.options import Options, check_choice
+from jaxpanel.runtime.arrays import row_products
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class NormalEquations(LinearMoments):
 
     def terms(self, units: Array, design: None, products: Products) -> Terms:
         """X'(y - Xθ)."""
-        return Terms(lambda theta: (units[:, :, 1:] * errors(theta, units)[:, :, None]).sum(axis=1))
+        return Terms(lambda theta: row_products(errors(theta, units), units[:, :, 1:]))
 
 
 def _r_squared(steps: Steps) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -83,6 +84,10 @@ def check_origin(variables: Mapping[str, Spread]) -> None:
             )
 
 
+def _some_columns(source: Source, columns: np.ndarray, block: Any) -> np.ndarray:
+    return source(block)[:, columns]
+
+
 @dataclass
 class Instruments:
     """Collects the moments, and the way from a block of units to the values in them."""
@@ -90,7 +95,7 @@ class Instruments:
     periods: Sequence[str]
     moments: list[Moment] = field(default_factory=list)
     _sources: list[Source] = field(default_factory=list)
-    _width: int = 0
+    _widths: list[int] = field(default_factory=list)
     _given: list[str] = field(default_factory=list)
 
     def add(
@@ -102,7 +107,8 @@ class Instruments:
         columns: Mapping[str, Iterable[tuple[int, int]]],
     ) -> None:
         """Add moments by label. An entry is an equation and one of the `width` columns."""
-        offset, self._width = self._width, self._width + width
+        offset = sum(self._widths)
+        self._widths.append(width)
         self._sources.append(source)
         self._given += [variable] * bool(group)
         for label, pairs in columns.items():
@@ -138,6 +144,19 @@ class Instruments:
                 DataWarning(f"The instrument {listing(idle)} gives no moment: {text}.", use=Use.ALL)
             ]
         return []
+
+    def drop_unused_sources(self) -> None:
+        """Number only the values that an entry reads. Most of a period dummy's are zero."""
+        read = np.zeros(sum(self._widths), bool)
+        read[[source for moment in self.moments for _, source in moment.entries]] = True
+        numbers = (np.cumsum(read) - 1).tolist()
+        self.moments = [
+            moment._replace(entries=[(row, numbers[source]) for row, source in moment.entries])
+            for moment in self.moments
+        ]
+        for at, own in enumerate(np.split(read, np.cumsum(self._widths))[:-1]):
+            self._sources[at] = partial(_some_columns, self._sources[at], own)
+            self._widths[at] = int(own.sum())
 
     def add_lags(
         self,
