@@ -70,6 +70,12 @@ class Estimates:
         """The roots of the shown variances."""
         return np.sqrt(np.maximum(np.diag(self.shown_covariance), 0.0))
 
+    @property
+    def tstats(self) -> np.ndarray:
+        """The values over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.std_errors
+
     def transformed(
         self, names: tuple[str, ...], values: np.ndarray, jacobian: np.ndarray
     ) -> "Estimates":

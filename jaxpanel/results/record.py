@@ -212,8 +212,12 @@ class Record(Facts):
         errors = self.analytic.std_errors
         return [index for index in self.primary if errors[index] > 0]
 
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self.estimates.names)[self.primary]
+
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values.copy(), list(self.estimates.names), name=name).iloc[self.primary]
+        return pd.Series(values[self.primary], self._labels.copy(), name=name)
 
     @property
     def params(self) -> pd.Series:
@@ -228,7 +232,7 @@ class Record(Facts):
     @property
     def tstats(self) -> pd.Series:
         """The ratios of the two."""
-        return (self.params / self.std_errors).rename("tstat")
+        return self._series(self.estimates.tstats, "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -362,7 +366,7 @@ class Record(Facts):
         method, names = self._method(method), self.estimates.names
         pvalues = np.full(len(names), np.nan)
         if method == "wald":
-            return self.estimates.reference.pvalues(self.tstats).rename("pvalue")
+            return self._series(self.estimates.reference.pvalues(self.estimates.tstats), "pvalue")
         if method == self.interval and self.saved_pvalues:
             pvalues[:] = [self.saved_pvalues.get(name, np.nan) for name in names]
         elif method == "criterion":
@@ -386,14 +390,18 @@ class Record(Facts):
             limits[:, self.regular] = self.surface.intervals(self.regular, level, self.analytic)
         elif method != "wald":
             limits = self.resampled(f"A {method} interval").interval(method, level)
-        return pd.DataFrame(limits.T[self.primary], self.params.index, ["lower", "upper"])
+        return pd.DataFrame(limits.T[self.primary], self._labels.copy(), ["lower", "upper"])
 
     def tidy(self, limits: pd.DataFrame | None = None, method: str | None = None) -> pd.DataFrame:
         """One row for each of `params`; by default with its 95% interval."""
         limits = self.limits(0.95, method) if limits is None else limits
-        estimates, pvalues = self.params.rename("estimate"), self.zero_tests(method)
-        columns = [estimates, self.std_errors, self.tstats, pvalues, limits]
-        return pd.concat(columns, axis=1).rename_axis("term")
+        every = self.estimates
+        rows = np.column_stack([every.values, every.std_errors, every.tstats])[self.primary]
+        return pd.DataFrame(
+            np.column_stack([rows, self.zero_tests(method), limits.to_numpy()]),
+            self._labels.rename("term"),
+            ["estimate", "std_error", "tstat", "pvalue", "lower", "upper"],
+        )
 
     def conf_int(self, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals, with a warning if one is unbounded."""
