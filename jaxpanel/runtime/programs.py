@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.extend.core
 import numpy as np
-from jax.stages import Compiled, Traced
+from jax.stages import Compiled, Lowered, Traced
 
 from jaxpanel.runtime import admission, cache, devices, effort
 from jaxpanel.runtime.devices import chosen, own_device
@@ -104,12 +104,12 @@ def _slot(program: "Program", key: Hashable) -> _Slot:
 
 
 @lru_cache(8 * MAX_LOADED)
-def _footprint(program: "Program", static: tuple[Hashable, ...], tree: Any, types: Any) -> int:
-    path = _entry((program, *static), ("footprint", tree, types), own_device())
+def _footprint(program: "Program", skeleton: Skeleton, tree: Any, types: Any) -> int:
+    path = _entry((program, *skeleton.blank), ("footprint", tree, types), own_device())
     if path is not None and (stored := cache.read_number(path)) is not None:
         return stored
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    size = peak_bytes(program.jitted.trace(*static, *tree.unflatten(shapes)).jaxpr)
+    size = peak_bytes(program.jitted.trace(skeleton, *tree.unflatten(shapes)).jaxpr)
     if path is not None:
         cache.write_number(path, size)
     return size
@@ -136,15 +136,18 @@ class Program:
         update_wrapper(self, function)
         self.function, self.static = function, static
         self._portable, self.repeats = portable, repeats
-        self.jitted = jax.jit(self._guarded, static_argnums=range(static))
-        self.lower = self.jitted.lower
-        self._reopened = jax.jit(self._closing_over, static_argnums=0)
+        self.jitted = jax.jit(self._guarded, static_argnums=0)
 
-    def _guarded(self, *arguments: PyTree) -> PyTree:
-        return guarded(partial(self.function, *arguments[: self.static]))(*arguments[self.static :])
+    def _whole(self, static: Skeleton, values: list[jax.Array], *rest: PyTree) -> PyTree:
+        return self.function(*static.filled(values), *rest)
 
-    def _closing_over(self, static: Skeleton, values: list[jax.Array], *rest: PyTree) -> PyTree:
-        return self._guarded(*static.filled(values), *rest)
+    def _guarded(self, static: Skeleton, *arguments: PyTree) -> PyTree:
+        return guarded(partial(self._whole, static))(*arguments)
+
+    def _split(self, arguments: tuple[PyTree, ...]) -> tuple[Skeleton, tuple[PyTree, ...]]:
+        """The arrays that a user's function closes over pass from the static part to the rest."""
+        skeleton, values = split_arrays(arguments[: self.static])
+        return skeleton, (values, *arguments[self.static :])
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """Run it."""
@@ -153,16 +156,15 @@ class Program:
     def bound(self, *arguments: PyTree) -> Callable[..., PyTree]:
         """The function of the arguments that are not static, for any that are like these.
 
-        Inside a trace, and across devices, it is the plain jitted function. The arrays that a
-        user's function closes over pass from the static arguments to the rest.
+        Inside a trace, and across devices, it is the plain jitted function.
         """
         static = arguments[: self.static]
-        skeleton, values = split_arrays(static)
-        rest = values, *arguments[self.static :]
+        skeleton, rest = self._split(arguments)
+        values = rest[0]
         leaves, tree = jax.tree.flatten(rest)
         device, *others = chosen()
         if others or inside_trace() or any(_elsewhere(leaf, device) for leaf in leaves):
-            return partial(self._reopened, skeleton, values)
+            return partial(self.jitted, skeleton, values)
         if self._portable and not devices.vectorised() and _suits_numpy(static, rest):
             return partial(_in_numpy, partial(self.function, *static))
         key = skeleton, tree, tuple(map(_type, leaves)), device, cache.settings()
@@ -175,21 +177,23 @@ class Program:
 
     def footprint(self, *arguments: PyTree) -> int:
         """About how many bytes a call needs beside its arguments. Nothing is compiled."""
-        leaves, tree = jax.tree.flatten(arguments[self.static :])
-        return _footprint(self, arguments[: self.static], tree, tuple(map(_type, leaves)))
+        skeleton, rest = self._split(arguments)
+        leaves, tree = jax.tree.flatten(rest)
+        return _footprint(self, skeleton, tree, tuple(map(_type, leaves)))
+
+    def lower(self, *arguments: PyTree) -> Lowered:
+        """As `jax.jit`'s."""
+        skeleton, rest = self._split(arguments)
+        return self.jitted.lower(skeleton, *rest)
 
     def _prepare(self, key: tuple[Any, ...], arguments: tuple[PyTree, ...]) -> Compiled:
         skeleton, tree, types, device, settings = key
-        static = skeleton.filled([None] * len(arguments[0]))
+        static = skeleton.blank
         path = _entry((self, *static), (tree, types, settings), device)
         if path is not None and (stored := cache.read(path, device)) is not None:
             return stored
-
-        def whole(values: list[jax.Array], *rest: PyTree) -> PyTree:
-            return self.function(*skeleton.filled(values), *rest)
-
         # JAX would keep the machine code for as long as the function that it traced.
-        function = guarded(forwarding(whole))
+        function = guarded(forwarding(partial(self._whole, skeleton)))
         # Profiles and JAX's logs show the name, and that of a program which this one maps.
         named = [each for each in (self, *static) if isinstance(each, Program)]
         function.__name__ = named[-1].function.__name__

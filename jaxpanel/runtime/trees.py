@@ -47,7 +47,12 @@ class Skeleton(NamedTuple):
     tree: PyTreeDef
     leaves: tuple[object, ...]
 
-    def filled(self, values: Sequence[Array | None]) -> PyTree:
+    @property
+    def blank(self) -> PyTree:
+        """The pytree, with None in those places."""
+        return self.tree.unflatten(self.leaves)
+
+    def filled(self, values: Sequence[Array]) -> PyTree:
         """The pytree, with `values` in those places."""
         rest = iter(values)
         return self.tree.unflatten([next(rest) if leaf is None else leaf for leaf in self.leaves])
