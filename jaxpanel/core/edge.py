@@ -10,7 +10,7 @@ The parameters are padded with zeros to a standard number, so that a further one
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxpanel.core.case import Case
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.shapes import AnyArray, Leaf, Theta
 from jaxpanel.runtime.batching import Call
@@ -102,6 +103,9 @@ def _tangent(static: tuple[Structure, int], origin: Float[Array, " _padded"]) ->
 
 def tangent_call(structure: Structure, size: int) -> Call:
     """The first stage of a `pipeline` that takes padded parameters."""
+    # A `Case` ignores the padding, so one program serves all of a standard size.
+    if isinstance(structure, Case):
+        size = standard_size(size)
     return _tangent, (structure, size), ()
 
 
@@ -109,6 +113,16 @@ def tangents(structure: Structure, thetas: Float[np.ndarray, "points params"]) -
     """The values and slopes at each row, from the program that the solver compiles anyway."""
     size = thetas.shape[1]
     return pipeline([tangent_call(structure, size)], size)(padded(thetas))
+
+
+def value_of(structure: Structure, theta: Float[np.ndarray, " params"]) -> PyTree:
+    """The structure at one point, from the same program."""
+    return take(tangents(structure, theta[None]).value, 0)
+
+
+def with_entries(criterion: AnyCriterion, entries: PyTree) -> AnyCriterion:
+    """A `separable` criterion whose structure has this value, whatever the parameters."""
+    return with_structure(criterion, lambda _: entries)
 
 
 def cut(criterion: AnyCriterion, theta: Float[Leaf, " params"]) -> tuple[AnyCriterion, Place]:
@@ -129,25 +143,41 @@ def joined(outer: Criterion, at: Place) -> tuple[Any, Float[Leaf, " _params"]]:
     return outer, at
 
 
+@runtime_checkable
+class Explicit(Protocol):
+    """A criterion that knows its `bend_weights`, and so can give them in NumPy."""
+
+    def in_entries(self, entries: PyTree, summaries: PyTree) -> PyTree:
+        """Its derivatives in the structure's entries."""
+
+
 def bend_weights(outer: Criterion, at: Place, summaries: PyTree) -> PyTree:
     """A `cut` criterion's derivatives in its structure's entries; None if it was not cut."""
     if not isinstance(at, Tangent):
         return None
-
-    def value(entries: PyTree) -> Array:
-        return with_structure(outer, lambda _: entries).value(at.origin, summaries)
-
-    return jax.grad(value)(at.value)
+    if isinstance(outer, Explicit):
+        return outer.in_entries(at.value, summaries)
+    return jax.grad(lambda entries: with_entries(outer, entries).value(at.origin, summaries))(
+        at.value
+    )
 
 
 @program()
-def bend(structure: Structure, theta: Theta, weights: PyTree) -> Float[Array, "params params"]:
-    """The Hessian of the structure's entries, added up with `weights`.
-
-    With `bend_weights`, it is what a criterion's Hessian has beyond that on the tangent.
-    """
-
+def _bend(structure: Structure, theta: Theta, weights: PyTree) -> Float[Array, "params params"]:
     def gradient(at: Theta) -> Theta:
         return jax.vjp(structure, at)[1](weights)[0]
 
     return jax.jacfwd(gradient)(theta)
+
+
+def bend(
+    structure: Structure, theta: Float[Leaf, " params"], weights: PyTree
+) -> Float[Leaf, "params params"]:
+    """The Hessian of the structure's entries, added up with `weights`.
+
+    With `bend_weights`, it is what a criterion's Hessian has beyond that on the tangent.
+    """
+    if inside_trace() or not isinstance(structure, Case):
+        return _bend(structure, theta, weights)
+    size = len(theta)
+    return np.asarray(_bend(structure, padded(np.asarray(theta)), weights))[:size, :size]

@@ -1,9 +1,9 @@
 """Turn a user's function into what a criterion calls. `core` and the estimators share these."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.statistic_gmm import Statistic
 from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.characteristic import derivative
-from jaxpanel.core.summaries.coverage import joined
 from jaxpanel.core.summaries.influence import probed
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.user_code import user_errors
@@ -60,73 +59,62 @@ def trace(role: str, function: Callable[..., PyTree], start: Labelled, *unit: Py
     return traced
 
 
-class GroupFunctions(NamedTuple):
-    """A user's covariance and mean. With a number of `groups`, they also take a group's number."""
+class MomentFunctions(NamedTuple):
+    """A user's covariance and mean. With a number of `groups`, they also take a group's number.
+
+    Without a `mean`, the last parameters may be the `free_means` that are marked for each group.
+    The package's own functions are `trusted` to keep their indices in range.
+    """
 
     structure: Callable[..., PyTree]
     mean: Callable[..., PyTree] | None
     groups: int | None
+    free_means: np.ndarray | None = None
+    trusted: bool = False
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class GroupTerms:
-    """`stacked` gives each group's mean above its covariance, (groups, 1 + columns, columns)."""
-
-    stacked: Traced
-
-    def __call__(self, theta: Theta) -> Float[Array, "groups terms"]:
-        """The same as `joined` terms."""
-        moments = self.stacked(theta)
-        return joined(moments[:, 0], moments[:, 1:])
-
-
-class Unchanging:
-    """A model of the package's own, whose methods read only its attributes, which are arrays.
-
-    A user's function may read anything, so it is traced in every fit. These are traced once.
-    """
-
-    @property
-    def key(self) -> Hashable:
-        """Equal for models that compute the same."""
-        return tuple((each.shape, each.tobytes()) for each in vars(self).values())
-
-
-_traces: dict[Hashable, GroupTerms] = {}
-MOST_TRACES = 32
-
-
-def trace_groups(
-    model: GroupFunctions,
+def trace_moments(
+    model: MomentFunctions,
     start: Labelled,
     size: int,
     check: Callable[[str, tuple[int, ...], int], None],
-) -> GroupTerms:
-    """`check(role, shape, axes)` refuses a result without `size` entries along so many axes."""
+) -> Traced:
+    """Each group's mean above its covariance, (groups, 1 + size, size).
 
-    def call(role: str, function: Callable[..., PyTree], *arguments: PyTree) -> Array:
+    `check(role, shape, axes)` refuses a result without `size` entries along so many axes.
+    """
+
+    def call(role: str, function: Callable[..., PyTree], params: PyTree, group: int) -> Array:
         with user_errors(role, available(start)):
-            result = _real(role, function(*arguments))
-        result = jnp.broadcast_to(result, size) if role == "mean" and not result.ndim else result
+            arguments = () if model.groups is None else (group,)
+            result = _real(role, function(params, *arguments))
+        if role == "mean" and not result.ndim:
+            result = jnp.broadcast_to(result, size)
         check(role, result.shape, 1 + (role == "structure"))
         return result
 
-    def stacked(params: PyTree) -> Array:
-        every = [(params,)] if model.groups is None else [(params, g) for g in range(model.groups)]
-        mean = model.mean or (lambda *_: 0.0)
-        parts = ([call("mean", mean, *a), call("structure", model.structure, *a)] for a in every)
-        return jnp.stack(list(map(jnp.vstack, parts)))
+    def mean(theta: Theta, params: PyTree, group: int) -> ArrayLike:
+        if model.mean is not None:
+            return call("mean", model.mean, params, group)
+        if model.free_means is None:
+            return np.zeros(size)
+        own = model.free_means[group]
+        first = len(theta) - model.free_means[group:].sum()
+        return np.eye(size)[:, own] @ theta[first : first + own.sum()]
 
-    methods: Any = model[:2]
-    if not all(isinstance(getattr(each, "__self__", None), Unchanging) for each in methods):
-        return GroupTerms(trace("structure", stacked, start))
-    key = (*((each.__self__.key, each.__func__) for each in methods), model.groups, start.layout)
-    if (found := _traces.get(key)) is None:
-        if len(_traces) >= MOST_TRACES:
-            _traces.clear()
-        found = _traces[key] = GroupTerms(trace("structure", stacked, start))
-    return found
+    def stacked(theta: Theta) -> Array:
+        params = start.layout.unflatten(theta)
+        rows = []
+        for group in range(model.groups or 1):
+            rows.append(jnp.reshape(mean(theta, params, group), (1, size)))
+            rows.append(call("structure", model.structure, params, group))
+        return jnp.concatenate(rows).reshape(-1, 1 + size, size)
+
+    with user_errors("structure", available(start)):
+        traced = freeze(stacked, start.values)
+    if not model.trusted:
+        check_indices("structure", traced, start.values)
+    return traced
 
 
 def check_scalar(loglik: Traced) -> None:

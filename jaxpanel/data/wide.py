@@ -61,6 +61,14 @@ class Wide(NamedTuple):
         every = self.all_labels
         return [every[at] for at in self.positions]
 
+    @property
+    def column_index(self) -> pd.Index:
+        """The rows' columns, by variable and any period."""
+        index = pd.Index(self.variables, name="variable")
+        if self.periods is not None:
+            index = pd.MultiIndex.from_product([index, self.periods], names=["variable", "period"])
+        return index[self.positions]
+
     def take(self, columns: np.ndarray) -> "Wide":
         """With these of the rows' columns, in this order."""
         if np.array_equal(columns, np.arange(len(self.positions))):
@@ -169,11 +177,8 @@ def wide_from_data(
     """The chosen columns of a panel, a table or an array.
 
     By default they are all but the ids, the clusters, the weights and the groups. Unless units
-    must be `complete`, a column without any value is left out. Rows that a model has arranged
-    itself stay as they are.
+    must be `complete`, a column without any value is left out.
     """
-    if isinstance(data, Wide):
-        return data
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:

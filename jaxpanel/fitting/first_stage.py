@@ -8,7 +8,7 @@ import numpy as np
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows
+from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows, huber_constants
 from jaxpanel.core.summaries.moments import CompleteMoments, Moments, MomentSummary
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample, bucket
 from jaxpanel.core.summaries.summariser import summarise
@@ -89,7 +89,7 @@ def _iterated(wide: Wide, downweight: float, patient: bool) -> FirstStage:
         f"The first stage for {size} columns and {len(distinct)} missing patterns",
         "Use fewer periods or variables.",
     )
-    summary = IncompleteMoments(bucket(len(distinct)), downweight)
+    summary = IncompleteMoments(bucket(len(distinct)), downweight > 0)
     share = 1 - seen.mean() / wide.usage.n_units
     guess = Moments(mean, squares / wide.usage.n_units)
     check_rank(wide, np.asarray(guess.covariance))
@@ -99,8 +99,12 @@ def _iterated(wide: Wide, downweight: float, patient: bool) -> FirstStage:
             "has no top, and the EM algorithm would take minutes to show it."
         )
     _warn_if_slow(wide, len(distinct), downweight)
-    numbered = wide.rows.map(lambda rows: Rows(rows, np.searchsorted(distinct, _patterns(rows))))
-    sample = load_sample(numbered, wide.usage)
+
+    def numbered(rows: np.ndarray) -> Rows:
+        huber = huber_constants(rows, downweight) if downweight else None
+        return Rows(rows, np.searchsorted(distinct, _patterns(rows)), huber)
+
+    sample = load_sample(wide.rows.map(numbered), wide.usage)
     moments, converged = summarise(summary, sample, guess)
     name = "ER" if downweight else "EM"
     if not converged or first_dependent(np.asarray(moments.covariance)):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from jaxpanel.core.solvers.fixed_point import Move, fixed_point
-from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows
+from jaxpanel.core.summaries.incomplete import IncompleteMoments, Rows, huber_constants
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.core.summaries.sample import make_sample
 from jaxpanel.core.summaries.summariser import summarise
@@ -22,7 +22,8 @@ def data():
 
 def estimate(rows, downweight, weights=None):
     pattern = np.unique(np.isnan(rows), axis=0, return_inverse=True)[1].ravel()
-    summary, sample = IncompleteMoments(4, downweight), make_sample(Rows(rows, pattern))
+    huber = huber_constants(rows, downweight) if downweight else None
+    summary, sample = IncompleteMoments(4, downweight > 0), make_sample(Rows(rows, pattern, huber))
     if weights is not None:
         sample = sample._replace(weights=weights)
     moments, converged = summarise(summary, sample, Moments(np.full(3, 5.0), np.eye(3)))

@@ -23,7 +23,7 @@ def faults_of_the_truth(changes):
     estimates = Estimates(names, values, np.eye(size), np.zeros((size, 0)), np.zeros(size, bool))
     wide = Wide(*[None] * len(Wide._fields))
     wide = wide._replace(variables=("y", "x1", "x2", "w"), periods=periods)
-    tables = {"fitted_covariance": lambda: design.covariance}
+    tables = {"fitted_covariance": design.covariance}
     return " ".join(map(str, latent.impossible_moments(structure, estimates, wide, tables)))
 
 

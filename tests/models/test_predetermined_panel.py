@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 
 import jaxpanel as jp
 from jaxpanel.models.predetermined_panel.data import load
+from jaxpanel.options import with_defaults
 from tests.helpers import assert_round_trip, assert_same_fit, compilations
 
 UNITS, PERIODS, FORMULA = 1000, 4, "y ~ L(y) + x + z"
@@ -118,17 +119,17 @@ def test_a_model_that_cannot_be_fitted_is_refused_with_the_cause(formula, option
 def test_what_is_built_from_a_predetermined_regressor_is_predetermined():
     panel = jp.Panel(simulated(), "unit", "t")
     formula, built = "y ~ L(y) + x + L(x) + x:z + z", ["x", "L1.x", "x:z"]
-    one, every = (load(formula, panel, terms, None, None, None) for terms in (["L(x)"], built))
+    one, every = (load(formula, panel, terms, [], with_defaults({})) for terms in (["L(x)"], built))
     assert one.predetermined == built
-    np.testing.assert_array_equal(one.model.feedback, every.model.feedback)
+    np.testing.assert_array_equal(one.feedback, every.feedback)
 
 
 def test_columns_that_others_determine_leave_the_model():
     """A treatment that is zero at first, and that nobody changes in the last period."""
     frame = simulated().assign(d=lambda f: 1.0 * (f.t >= 3) * (f.unit % 2))
-    data = load("y ~ L(y) + d", jp.Panel(frame, "unit", "t"), [], None, None, None)
+    data = load("y ~ L(y) + d", jp.Panel(frame, "unit", "t"), [], [], with_defaults({}))
     assert data.wide.labels == ["y[1]", "d[3]", "y[2]", "y[3]", "y[4]"]
-    assert_allclose(data.model.design[1, :, 1], [0, 1, 1])
+    assert_allclose(data.terms[1, :, 1], [0, 1, 1])
 
 
 def test_a_term_cannot_be_both_predetermined_and_exogenous():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from benchmarks.replicate_predetermined_panel import EXOGENOUS, MODELS
 from jaxpanel.models.predetermined_panel.data import load
+from jaxpanel.options import with_defaults
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +42,7 @@ def test_every_model_has_as_many_restrictions_as_in_dpm(wages, published):
     """The benchmark fits them all. Here the free parameters are only counted."""
     assert MODELS.keys() == published.keys()
     for name, (formula, terms) in MODELS.items():
-        model = load(formula, wages, terms, None, None, None, EXOGENOUS.get(name, [])).model
+        model = load(formula, wages, terms, EXOGENOUS.get(name, []), with_defaults({}))
         periods, given = model.feedback.shape
-        free = len(model.design) + model.correlated.sum() + model.feedback.sum() + 1 + periods
+        free = len(model.terms) + model.correlated.sum() + model.feedback.sum() + 1 + periods
         assert periods * given + np.tri(periods).sum() - free == published[name]["df"], name

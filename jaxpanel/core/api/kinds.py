@@ -16,14 +16,12 @@ from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.linalg import cholesky
 from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.objectives.covariance import CovarianceFit
 from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.core.summaries.moments import CompleteMoments, Moments, WeightedMoments
 from jaxpanel.core.summaries.sample import Sample, traced_sample
-from jaxpanel.core.summaries.summariser import Summariser, summarise
+from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.core.tracing import ForEachUnit, as_vector, check_scalar, trace, trace_conditions
 from jaxpanel.errors import DataError, ModelError
 from jaxpanel.runtime.frozen import Traced
@@ -130,33 +128,6 @@ class OnRows(Kind):
         if rows.ndim not in (1, 2):
             raise DataError(f"The data must be an array (units, columns), not {rows.shape}.")
         return _sample(rows[:, None] if rows.ndim == 1 else rows, weights)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class CovarianceKind(OnRows):
-    """See `core.covariance`."""
-
-    @property
-    def summariser(self) -> Summariser:
-        """Two methods need fourth moments too."""
-        if self.method in ("diagonal", "optimal"):
-            return WeightedMoments(CompleteMoments(), self.method == "diagonal")
-        return CompleteMoments()
-
-    def summarise(self, sample: Sample) -> Moments:
-        """The mean and the covariance."""
-        return summarise(self.summariser, sample, None)[0]
-
-    def pose(self, summary: Moments, start: Labelled, region: Region) -> Posed:
-        """Check the structure's shape."""
-        structure, shape = trace("structure", self.function, start), summary.covariance.shape
-        if structure.shape != shape:
-            raise ModelError(
-                f"Your structure returns shape {structure.shape}, but the data have {shape[0]} "
-                f"columns, so it must be {shape[0]} by {shape[0]}."
-            )
-        return Posed(self.summariser, CovarianceFit(structure, self.method), summary, structure)
 
 
 @jax.tree_util.register_dataclass

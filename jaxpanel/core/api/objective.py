@@ -11,12 +11,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Real, Shaped
 
 from jaxpanel.core.api import kinds, programs
-from jaxpanel.core.api.grouped import grouped_kind
+from jaxpanel.core.api.covariance import CovarianceKind
 from jaxpanel.core.criterion import Distance, value_at
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.objectives.covariance import METHODS as COVARIANCE_METHODS
 from jaxpanel.core.objectives.gmm import MAX_STEPS, WEIGHTINGS, check_weight_is_used
 from jaxpanel.core.shapes import AnyArray
 from jaxpanel.errors import ModelError
@@ -133,10 +132,7 @@ def covariance(
     >>> float(objective.value(1.0, summary)), float(jax.grad(objective.value)(1.0, summary))
     (9.0, -6.0)
     """
-    check_choice("method", method, COVARIANCE_METHODS)
-    if mean is None and groups is None and missing is None:
-        return Objective(kinds.CovarianceKind(structure, method))
-    return Objective(grouped_kind(structure, method, mean, groups, missing))
+    return Objective(CovarianceKind(structure, method, mean, groups, missing))
 
 
 def moments(

@@ -5,21 +5,22 @@ With Π = Cov(z, ε) Σ⁻¹, the remainder r = z - Πε is uncorrelated with ε
 closed form.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
-from jaxpanel.core.criterion import Hold
-from jaxpanel.core.linalg import half_norm_vech, log_determinant, whitener
-from jaxpanel.core.objectives.covariance import MomentDistance
-from jaxpanel.core.shapes import Scalar, Theta
+from jaxpanel.core.criterion import Distance, Hold
+from jaxpanel.core.linalg import cholesky, half_norm_vech, log_determinant, whitener
+from jaxpanel.core.shapes import Flag, Scalar, Theta
 from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.trees import held
 
 
 class Regression(NamedTuple):
@@ -50,11 +51,12 @@ def error_moments(
 
 
 def _split(model: Regression, covariance: Float[Array, "columns columns"]) -> _Split:
+    xp = namespace(model, covariance)
     size = len(model.slopes)
     white = whitener(model.error_variance)
-    to_error = jnp.hstack([white, -white @ model.slopes])
-    to_remainder = jnp.eye(len(covariance))[size:] - model.error_covariance @ white.T @ to_error
-    both = jnp.vstack([to_error, to_remainder])
+    to_error = xp.hstack([white, -white @ model.slopes])
+    to_remainder = np.eye(len(covariance))[size:] - model.error_covariance @ white.T @ to_error
+    both = xp.vstack([to_error, to_remainder])
     moments = both @ covariance @ both.T
     return _Split(
         to_error, to_remainder, moments[:size, :size], moments[size:, :size], moments[size:, size:]
@@ -63,28 +65,39 @@ def _split(model: Regression, covariance: Float[Array, "columns columns"]) -> _S
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Concentrated(MomentDistance):
-    """The "cumd" or "ml" criterion of `structure`, minimised over Var(z)."""
+class Concentrated(Distance):
+    """The "cumd" or "ml" criterion of `structure`, minimised over Var(z).
 
-    structure: Callable[[Theta], Regression]
+    `value` and `fitted` are portable.
+    """
+
+    structure: Any  # From the parameters to a `Regression`.
     method: str = field(metadata={"static": True})
+
+    @property
+    def separable(self) -> bool:
+        """All that the parameters do is in `structure`."""
+        return True
+
+    @property
+    def for_testing(self) -> Distance:
+        """The likelihood, as for `CovarianceFit`."""
+        return replace(self, method="ml")
 
     def value(self, theta: Theta, summaries: Moments) -> Scalar:
         """Equal to the full criterion at its best Var(z)."""
         model = self.structure(theta)
         split = _split(model, summaries.covariance)
-        identity = jnp.eye(len(split.error))
+        identity = np.eye(len(split.error))
         if self.method == "ml":
             spread = log_determinant(model.error_variance) + log_determinant(split.remainder)
-            return (
-                spread - log_determinant(summaries.covariance) + jnp.trace(split.error - identity)
-            )
+            return spread - log_determinant(summaries.covariance) + (split.error - identity).trace()
         cross = whitener(split.remainder) @ split.cross
         k = cross.T @ cross
-        value = ((split.error - identity) ** 2).sum() / 2 + jnp.trace(k) - (k**2).sum() / 2
+        value = ((split.error - identity) ** 2).sum() / 2 + k.trace() - (k**2).sum() / 2
         # The closed form holds only while the eigenvalues of K are below one.
-        valid = jnp.isfinite(log_determinant(stop_gradient(identity - k)))
-        return jnp.where(valid, value, jnp.nan)
+        xp = namespace(value)
+        return xp.where(xp.isfinite(log_determinant(held(identity - k))), value, np.nan)
 
     def _remainder_variance(self, split: _Split) -> Float[Array, "regressors regressors"]:
         if self.method == "ml":
@@ -96,6 +109,16 @@ class Concentrated(MomentDistance):
         """The fitted covariance of (y, z)."""
         model = self.structure(theta)
         return _assemble(model, self._remainder_variance(_split(model, summaries.covariance)))
+
+    def null_shift(self, theta: Theta, summaries: Moments) -> Float[Array, "columns columns"]:
+        """A root of the fitted covariance, or NaN if it has none."""
+        return cholesky(self.fitted(theta, summaries))
+
+    def impose(
+        self, shift: Float[Array, "columns columns"], summaries: Moments
+    ) -> tuple[Moments, Flag]:
+        """The moments with that covariance."""
+        return summaries._replace(covariance=shift @ shift.T), jnp.asarray(True)
 
     def residuals(
         self, theta: Theta, summaries: Moments, hold: Hold = stop_gradient
@@ -127,4 +150,4 @@ def _assemble(
     regressors = remainder_variance + explained @ explained.T
     mixed = cross + regressors @ slopes.T
     outcome = own + slopes @ mixed + cross.T @ slopes.T
-    return jnp.block([[outcome, mixed.T], [mixed, regressors]])
+    return namespace(outcome).block([[outcome, mixed.T], [mixed, regressors]])

@@ -8,12 +8,12 @@ along a curved ridge failures are frequent, and a fresh memory would repeat them
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxpanel.core.linalg import solve
 from jaxpanel.core.shapes import Flag, Scalar
+from jaxpanel.runtime.arrays import chosen_if, namespace, while_loop
 
 MEMORY = 12
 TOLERANCE = 1e-11
@@ -51,15 +51,17 @@ def _extrapolation(
     residual_changes: Float[Array, "memory size"],
 ) -> Float[Array, " size"]:
     """The mix of past changes that would cancel the residual best, if the map were linear."""
+    xp = namespace(residual)
     normal = residual_changes @ residual_changes.T
-    ridge = jnp.where(jnp.diag(normal) > 0, 1e-10 * jnp.diag(normal), 1.0)
-    return -jnp.linalg.solve(normal + jnp.diag(ridge), residual_changes @ residual) @ image_changes
+    ridge = xp.where(xp.diag(normal) > 0, 1e-10 * xp.diag(normal), 1.0)
+    return -solve(normal + xp.diag(ridge), residual_changes @ residual) @ image_changes
 
 
 def fixed_point(
     update: Callable[[Float[Array, " size"]], Move], start: Float[Array, " size"], max_steps: int
 ) -> tuple[Float[Array, " size"], Flag]:
-    """Solve x = update(x).image, and say whether that succeeded."""
+    """Solve x = update(x).image, and say whether that succeeded. It is portable."""
+    xp = namespace(start)
 
     def iterate(state: _State) -> _State:
         old, new = state.move, update(state.trial)
@@ -69,18 +71,16 @@ def fixed_point(
         remember = accept & (state.steps > 0)
 
         def pushed(history: Array, change: Array) -> Array:
-            return jnp.where(remember, jnp.vstack([change, history[:-1]]), history)
+            return xp.where(remember, xp.vstack([change, history[:-1]]), history)
 
         change = new.image - old.image
         images = pushed(state.image_changes, change)
         residuals = pushed(state.residual_changes, change - (state.trial - state.point))
-        point, move = jax.tree.map(
-            lambda a, b: jnp.where(accept, a, b), (state.trial, new), (state.point, old)
-        )
-        adapted = jnp.where(accept, jnp.minimum(2 * state.reach, 1.0), state.reach / 4)
-        reach = jnp.where(state.plain, state.reach, adapted)
+        point, move = chosen_if(accept, (state.trial, new), (state.point, old))
+        adapted = xp.where(accept, xp.minimum(2 * state.reach, 1.0), state.reach / 4)
+        reach = xp.where(state.plain, state.reach, adapted)
         leap = reach * _extrapolation(move.image - point, images, residuals)
-        trial = move.image + jnp.where(remember, leap, 0.0)
+        trial = move.image + xp.where(remember, leap, 0.0)
         settled = state.settled + (move.size < FLOOR)
         return _State(
             point, move, trial, ~remember, reach, images, residuals, settled, state.steps + 1
@@ -90,8 +90,8 @@ def fixed_point(
         unsettled = (state.move.size > TOLERANCE) & (state.settled < PATIENCE)
         return unsettled & (state.steps < max_steps)
 
-    empty, count = jnp.zeros((MEMORY, len(start))), jnp.zeros((), int)
-    none = Move(start, jnp.asarray(jnp.inf), 0 * start)
-    first = _State(start, none, start, jnp.asarray(True), jnp.ones(()), empty, empty, count, count)
-    last = jax.lax.while_loop(running, iterate, first).move
+    empty, count = xp.zeros((MEMORY, len(start))), xp.zeros((), int)
+    none = Move(start, xp.asarray(xp.inf), 0 * start)
+    first = _State(start, none, start, xp.asarray(True), xp.ones(()), empty, empty, count, count)
+    last = while_loop(running, iterate, first).move
     return last.image, last.size < FLOOR

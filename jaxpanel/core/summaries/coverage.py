@@ -3,16 +3,21 @@
 A group's moments are one vector: its means, and then the lower triangle of its covariance.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxpanel.core.linalg import unvech, vech
+from jaxpanel.core.linalg import restrict, unvech, vech, whitener
 from jaxpanel.core.shapes import AnyArray, Leaf
 from jaxpanel.core.summaries.sample import bucket
+from jaxpanel.runtime.arrays import map_over, namespace
+from jaxpanel.runtime.lapack import each_matrix
+from jaxpanel.runtime.trees import PyTree, take
 
 MISSING = ("two-stage", "fiml", "pairwise")
 # The covariance of fewer units says next to nothing: that of one is zero.
@@ -41,8 +46,6 @@ class Coverage(NamedTuple):
         The moments that are conditions; and their positions, one group after the other.
     overlap
         For pairwise moments, the factors by which missing values change their covariances.
-    free_means
-        The positions of means that are the last parameters of a likelihood.
     """
 
     origin: Float[Leaf, "groups columns"]
@@ -50,7 +53,6 @@ class Coverage(NamedTuple):
     seen: Bool[Leaf, "groups terms"]
     chosen: Int[Leaf, " conditions"]
     overlap: Float[Leaf, "groups terms terms"] = None
-    free_means: Int[Leaf, " _means"] = None
 
     @property
     def columns(self) -> Bool[AnyArray, "groups columns"]:
@@ -62,8 +64,7 @@ def joined(
     mean: Shaped[AnyArray, "*batch columns"], square: Shaped[AnyArray, "*batch columns columns"]
 ) -> Shaped[Leaf, "*batch terms"]:
     """Means and covariances as one vector."""
-    xp = np if isinstance(mean, np.ndarray) and isinstance(square, np.ndarray) else jnp
-    return xp.concatenate([mean, vech(square)], axis=-1)
+    return namespace(mean, square).concatenate([mean, vech(square)], axis=-1)
 
 
 def parted(
@@ -79,6 +80,39 @@ def outer(rows: Shaped[AnyArray, "*batch columns"]) -> Shaped[AnyArray, "*batch 
     return rows[..., :, None] * rows[..., None, :]
 
 
+@cache
+def one_group(size: int) -> Coverage:
+    """One group that has all of so many columns, and free means."""
+    seen = joined(np.zeros((1, size), bool), np.ones((1, size, size), bool))
+    return Coverage(np.zeros((1, size)), np.ones((1, 1, size), bool), seen, np.flatnonzero(seen))
+
+
+def each_group(function: Callable[[PyTree], Array], arrays: PyTree) -> Array:
+    """A portable `vmap`, for a function that factorises each group's own matrix."""
+    if len(jax.tree.leaves(arrays)[0]) == 1:
+        return function(take(arrays, 0))[None]
+    if namespace(arrays) is np:
+        return map_over(function, arrays)
+    return each_matrix(function, arrays)
+
+
+def whiteners(
+    variances: Float[Array, "groups terms terms"], cover: Coverage
+) -> Float[Array, "groups terms terms"]:
+    """Each group's, among the moments that are conditions."""
+    return each_group(lambda own: whitener(restrict(*own)), (variances, cover.seen))
+
+
+def whitened(
+    terms: Float[Array, "groups terms"],
+    variances: Float[Array, "groups terms terms"],
+    cover: Coverage,
+) -> Float[Array, " conditions"]:
+    """Those of the terms that are conditions, made uncorrelated and of variance one."""
+    seen = namespace(terms, cover).where(cover.seen, terms, 0.0)
+    return (whiteners(variances, cover) @ seen[..., None]).ravel()[cover.chosen]
+
+
 def by_group(
     terms: Float[Array, "rows terms"],
     group: Int[Array, " rows"],
@@ -87,8 +121,8 @@ def by_group(
     """Each row times the matrix of its group."""
     if len(matrices) == 1:
         return terms @ matrices[0]
-    own = group[:, None] == jnp.arange(len(matrices))
-    return jnp.tensordot(own[:, :, None] * terms[:, None], matrices, 2)
+    own = group[:, None] == np.arange(len(matrices))
+    return namespace(terms, matrices).tensordot(own[:, :, None] * terms[:, None], matrices, 2)
 
 
 def pattern_keys(
@@ -112,6 +146,11 @@ class Census(NamedTuple):
         """Each pattern's group."""
         raw = self.keys.view(np.uint8).reshape(len(self.keys), -1)[:, :GROUP_BYTES]
         return np.ascontiguousarray(raw).view(f">u{GROUP_BYTES}").ravel().astype(int)
+
+    @property
+    def sizes(self) -> Int[np.ndarray, " groups"]:
+        """The numbers of units in the groups."""
+        return np.bincount(self.group, self.counts).astype(int)
 
     @property
     def patterns(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -148,15 +187,14 @@ class Census(NamedTuple):
         return np.array(factors)
 
     def coverage(self, origin: Leaf, missing: str, with_mean: bool) -> Coverage:
-        """For one of the ways in `MISSING`. Without a model of the means, they are free."""
-        patterns, likelihood = self.patterns, missing == "fiml"
+        """For one of the ways in `MISSING`. The means are conditions only `with_mean`."""
+        patterns = self.patterns
         pairs = self.pair_counts >= (FEWEST_IN_PAIR if missing == "pairwise" else 1)
         columns = pairs.diagonal(axis1=1, axis2=2)
-        seen = joined(columns & (with_mean or likelihood), pairs)
+        seen = joined(columns & with_mean, pairs)
         cover = Coverage(origin, columns[:, None], seen, np.flatnonzero(seen))
         if missing == "pairwise":
             return cover._replace(overlap=None if self.complete else self._overlap())
         width = bucket(max(len(has) for has, _ in patterns))
         observed = np.array([np.pad(has, ((0, width - len(has)), (0, 0))) for has, _ in patterns])
-        free = np.flatnonzero(columns) if likelihood and not with_mean else None
-        return cover._replace(observed=observed, free_means=free)
+        return cover._replace(observed=observed)

@@ -7,18 +7,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxpanel.core.linalg import diagonal, restrict, whitener
+from jaxpanel.core.linalg import diagonal, whitener
 from jaxpanel.core.shapes import Flag, Leaf
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries import patterns
-from jaxpanel.core.summaries.coverage import Coverage, Members, by_group, joined, outer
+from jaxpanel.core.summaries.coverage import (
+    Coverage,
+    Members,
+    by_group,
+    joined,
+    one_group,
+    outer,
+    parted,
+    whiteners,
+)
+from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, second_moment, weighted_mean
-from jaxpanel.runtime.lapack import each_matrix
 from jaxpanel.runtime.trees import held
 
 # From some units to a row of terms for each.
@@ -33,9 +43,24 @@ class GroupMoments(NamedTuple):
 
     cover: Coverage
     shares: Float[Leaf, " groups"] = None
-    terms: Float[Leaf, "groups terms"] = None
+    mean: Float[Leaf, "groups columns"] = None
+    covariance: Float[Leaf, "groups columns columns"] = None
     sums: Float[Leaf, "groups ..."] = None
     weight: Float[Leaf, "conditions conditions"] = None
+
+    @property
+    def terms(self) -> Float[Leaf, "groups terms"]:
+        """The moments, `joined`."""
+        return joined(self.mean, self.covariance)
+
+
+def in_groups(summaries: Moments | GroupMoments) -> GroupMoments:
+    """`Moments` are those of one group, whose means are free."""
+    if isinstance(summaries, GroupMoments):
+        return summaries
+    mean, covariance, weight = summaries
+    cover = one_group(len(mean))
+    return GroupMoments(cover, np.ones(1), mean[None], covariance[None], weight=weight)
 
 
 @dataclass(frozen=True)
@@ -77,7 +102,8 @@ class GroupSummary(Reduction):
 
     def moved(self, summaries: GroupMoments, coordinates: Float[Array, "groups _"]) -> GroupMoments:
         """Replace them."""
-        return summaries._replace(shares=coordinates[:, 0], terms=coordinates[:, 1:])
+        mean, covariance = parted(coordinates[:, 1:])
+        return summaries._replace(shares=coordinates[:, 0], mean=mean, covariance=covariance)
 
     def in_moments(
         self, sensitivity: Float[Array, "outputs groups _"], summaries: GroupMoments
@@ -122,11 +148,12 @@ class PairwiseMoments(GroupSummary):
             return shares, patterns.squares_by_cell(rows, units.group, weights, len(shares))
 
         shares, sums = weighted_mean(squares, sample)
-        size, (_, means, covariances) = cover.origin.shape[1], _pair_parts(sums, cover)
-        terms = joined(cover.origin + jax.vmap(diagonal)(means), covariances)
+        size = cover.origin.shape[1]
+        _, means, covariance = _pair_parts(sums, cover)
+        mean = cover.origin + jax.vmap(diagonal)(means)
         counts = sums[:, :size, :size]
         present = joined(jax.vmap(diagonal)(counts), counts) > 0
-        return GroupMoments(cover, shares, terms, sums), (present | ~cover.seen).all()
+        return GroupMoments(cover, shares, mean, covariance, sums), (present | ~cover.seen).all()
 
     def on_terms(self, summaries: GroupMoments, slopes: Array) -> tuple[UnitTerms, Array]:
         """A unit enters the moments of its own pairs, in inverse proportion to their shares."""
@@ -162,19 +189,12 @@ class TwoStageMoments(GroupSummary):
         sums = patterns.pattern_sums(sample, cover)
         terms, converged = patterns.unrestricted(*held((sums, cover)))
         terms = root_of(_conditions, terms.ravel(), (sums, cover)).reshape(terms.shape)
-        return GroupMoments(cover, sums[..., 0, 0].sum(axis=1), terms, sums), converged
+        return GroupMoments(cover, sums[..., 0, 0].sum(axis=1), *parted(terms), sums), converged
 
     def on_terms(self, summaries: GroupMoments, slopes: Array) -> tuple[UnitTerms, Array]:
         """A unit's scores, through the observed information."""
-        cover, _, terms, sums, _ = summaries
-
-        def moved(change: Array) -> Array:
-            # The groups are independent, so one change serves them all.
-            return patterns.score(terms + change, sums, cover)
-
-        observed = -jax.jacfwd(moved)(jnp.zeros(terms.shape[1]))
-        white = each_matrix(whitener, jax.vmap(restrict)(observed, _estimated(cover)))
-        inverse = patterns.precisions(terms, cover)
-        return lambda units: patterns.unit_scores(units, terms, inverse), white.mT @ (
-            white @ slopes
-        )
+        cover = summaries.cover
+        local = patterns.at(summaries.terms, summaries.sums, cover)
+        information = local.information(observed=True)
+        white = whiteners(information, cover._replace(seen=_estimated(cover)))
+        return local.unit_scores, white.mT @ (white @ slopes)

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from scipy.special import chdtr, chdtri
 
 from jaxpanel.core.linalg import restrict, unvech, vech, whitener
-from jaxpanel.core.shapes import AnyArray, Flag
+from jaxpanel.core.shapes import AnyArray, Flag, Leaf
 from jaxpanel.core.solvers.fixed_point import Move, fixed_point
 from jaxpanel.core.solvers.implicit import root_of
 from jaxpanel.core.summaries.moments import Moments, MomentSummary, fold
@@ -34,10 +34,24 @@ MAX_STEPS = 5000
 
 
 class Rows(NamedTuple):
-    """Units' values with NaN where missing, and the number of each unit's missing pattern."""
+    """Units' values with NaN where missing, and the number of each unit's missing pattern.
+
+    For ER, each unit also has its own ρ² and κ, from `huber_constants`.
+    """
 
     values: Float[AnyArray, "*units columns"]
     pattern: Int[AnyArray, "*units"]
+    huber: Float[Leaf, "*units 2"] = None
+
+
+def huber_constants(
+    values: Float[np.ndarray, "units columns"], downweight: float
+) -> Float[np.ndarray, "units 2"]:
+    """Those with which ER downweights this share of normal data, and is still consistent."""
+    k = np.arange(1, values.shape[1] + 1)
+    limits = chdtri(k, downweight)
+    kappas = chdtr(k + 2, limits) + limits * downweight / k
+    return np.column_stack([limits, kappas])[(~np.isnan(values)).sum(axis=1) - 1]
 
 
 class _Terms(NamedTuple):
@@ -53,10 +67,10 @@ def _outer(rows: Shaped[Array, "rows columns"]) -> Shaped[Array, "rows columns c
 
 @dataclass(frozen=True)
 class IncompleteMoments(MomentSummary):
-    """For at most `patterns` missing patterns. Of normal data, ER downweights that share."""
+    """For at most `patterns` missing patterns. It is ER if it `downweights`, and else EM."""
 
     patterns: int
-    downweight: float
+    downweights: bool
 
     def _by_pattern(
         self, values: Shaped[Array, " rows *shape"], rows: Rows, weights: Float[Array, " rows"]
@@ -86,17 +100,12 @@ class IncompleteMoments(MomentSummary):
             u = deviations @ precisions[0]
         else:
             u = (precisions[rows.pattern] * deviations[:, None]).sum(axis=2)
-        if not self.downweight:
+        if not self.downweights:
             return _Terms(u, jnp.ones(len(u)), jnp.ones(len(u)), jnp.zeros(len(u)))
-        k = np.arange(1, len(mean) + 1)
-        limits = chdtri(k, self.downweight)
-        kappas = chdtr(k + 2, limits) + limits * self.downweight / k
-        count = (~jnp.isnan(rows.values)).sum(axis=1) - 1
-        limit, q = jnp.asarray(limits)[count], (u * deviations).sum(axis=1)
+        limit, kappa = rows.huber.T
+        q = (u * deviations).sum(axis=1)
         share = limit / jnp.maximum(q, limit)
-        return _Terms(
-            u, jnp.sqrt(share), share / jnp.asarray(kappas)[count], (q > limit) * share / limit
-        )
+        return _Terms(u, jnp.sqrt(share), share / kappa, (q > limit) * share / limit)
 
     def _sums(
         self, sample: Sample, centre: Float[Array, " columns"]
@@ -129,7 +138,7 @@ class IncompleteMoments(MomentSummary):
             return location / total, spread - jnp.tensordot(shares, precisions, 1)
 
         # Without downweighting, a step of the iteration need not visit the units.
-        return from_units if self.downweight else from_patterns
+        return from_units if self.downweights else from_patterns
 
     def compute(self, sample: Sample, guess: Moments) -> tuple[Moments, Flag]:
         """The root of the two sums, by iteration from `guess`."""
@@ -216,7 +225,7 @@ class IncompleteMoments(MomentSummary):
                 b[:, None, None] * _outer(u),
             ]
             grouped = [self._by_pattern(part, rows, weights) for part in parts]
-            if not self.downweight:
+            if not self.downweights:
                 return *grouped, jnp.zeros(())
             pairs = u[:, low] * u[:, high]
             outputs = jnp.hstack([a[:, None] * u / 2, b[:, None] * pairs])

@@ -5,27 +5,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
+from jaxpanel.core import edge
 from jaxpanel.core.inputs import Bounds, read_region
 from jaxpanel.core.labels import Labelled, label
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import FEWEST_IN_PAIR
-from jaxpanel.core.tracing import trace
 from jaxpanel.data.groups import Groups
 from jaxpanel.data.waves import Waves
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, DataError, ModelError, Use, listing
-from jaxpanel.models.covariance.setting import MOST_SHOWN
+from jaxpanel.models.covariance.observed import MOST_SHOWN
 from jaxpanel.models.custom import functions
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.devices import keeping_devices
-from jaxpanel.runtime.frozen import Traced
-from jaxpanel.runtime.programs import program
 from jaxpanel.structures.calendar import Calendar, waves_of
 from jaxpanel.structures.process import Process
 from jaxpanel.structures.simulation import is_covariance
@@ -38,7 +33,8 @@ NEAR_UNIT_ROOT = 0.01
 class Assembled(NamedTuple):
     """A structure over the data's periods. `seen` says which of them each group has.
 
-    `details` tell the summary how waves were read that are uneven or out of order.
+    `details` tell the summary how waves were read that are uneven or out of order. `scaled` names
+    the block that is proportional to each parameter, if there is one.
     """
 
     process: Process
@@ -48,6 +44,7 @@ class Assembled(NamedTuple):
     groups: pd.Index | None
     seen: np.ndarray
     details: dict[str, str]
+    scaled: list[str | None]
 
 
 def _pairwise(wide: Wide, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -142,29 +139,35 @@ def assemble(
     if node_of(structure).timed and (wide.chosen is not None or waves.offsets[-1] >= len(periods)):
         ages = (f"{period} = {age}" for period, age in zip(periods, waves.offsets, strict=True))
         details["Times of waves"] = listing(ages, MOST_SHOWN)
-    return Assembled(process, first, region, periods, groups.labels, seen, details)
+    scaled = [each.scales for each in node_of(structure).parameters(calendar) for _ in each.names]
+    return Assembled(process, first, region, periods, groups.labels, seen, details, scaled)
 
 
-@program()
-def _with_jacobian(function: Traced, theta: Array) -> tuple[Array, Array]:
-    return function(theta), jax.jacfwd(function)(theta)
+def _variances(model: Assembled, fit: Record, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each block and then of the sum, (periods seen, blocks + 1); and their Jacobian.
+
+    A block is the whole structure with the other blocks' sizes at zero, so nothing new compiles.
+    """
+    theta = fit.solution.found.best.theta
+    kept = np.ones((len(names) + 1, len(theta)))
+    kept[:-1, : len(model.scaled)] = [[own in (None, x) for own in model.scaled] for x in names]
+    tangents = edge.tangents(edge.structure_of(fit.solution.problem.criterion), theta * kept)
+    values, slopes = (
+        each[..., 1:, :].diagonal(axis1=-2, axis2=-1)[..., model.seen]
+        for each in (tangents.value, tangents.slopes[:, : len(theta)])
+    )
+    return values.T, slopes.transpose(2, 0, 1) * kept
 
 
 def _decomposition(model: Assembled, fit: Record, names: list[str]) -> pd.DataFrame:
     """Each block's variance and share in each period. What is not identified is NaN."""
-
-    def quantities(params: Any) -> Array:
-        parts = [model.process.parts(params, group) for group in range(len(model.seen))]
-        own = jnp.array([[jnp.diag(part) for part in each.values()] for each in parts])
-        own = own.mT[model.seen]
-        every = jnp.hstack([own, own.sum(axis=1, keepdims=True)])
-        return jnp.stack([every, every / every[:, -1:]]).ravel()
-
-    estimates, count = fit.estimates, len(model.start.names)
-    traced = trace("structure", quantities, model.start)
-    values, jacobian = map(np.asarray, _with_jacobian(traced, estimates.values[:count]))
-    jacobian = np.pad(jacobian, ((0, 0), (0, len(estimates.names) - count)))
-    found = estimates.transformed(("",) * len(values), values, jacobian)
+    variances, slopes = _variances(model, fit, names)
+    total = variances[:, -1:]
+    shares = variances / total
+    share_slopes = (slopes - shares[..., None] * slopes[:, -1:]) / total[..., None]
+    values = np.ravel([variances, shares])
+    jacobian = np.reshape([slopes, share_slopes], (len(values), -1))
+    found = fit.estimates.transformed(("",) * len(values), values, jacobian)
     variance, share = np.where(found.unidentified, np.nan, values).reshape(2, -1)
     error, share_error = found.std_errors.reshape(2, -1)
 

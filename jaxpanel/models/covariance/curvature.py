@@ -8,17 +8,33 @@ Wald's.
 """
 
 import numpy as np
+from jax import Array
 
-from jaxpanel.core.criterion import evaluate
+from jaxpanel.core import edge
+from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
 from jaxpanel.results.record import Record
-from jaxpanel.runtime.batching import Each, batched
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree
 
 # The criterion is tried so many standard errors away, and its rise may miss a parabola's by this
 # share. In simulations, twice that share left joint tests on 30 clusters rejecting 9%.
 DISTANCE = 2.0
 DEPARTURE = 0.1
 CORRECTIONS = 3
+
+
+@program(portable=True)
+def _value(outer: Criterion, theta: Array, moments: Array, summaries: PyTree) -> Array:
+    """The criterion alone, which costs far less than the solver's expansion of it."""
+    return edge.with_entries(outer, moments).value(theta, summaries)
+
+
+def _values(problem: Problem, thetas: np.ndarray) -> list[float]:
+    tangents = edge.tangents(edge.structure_of(problem.criterion), thetas)
+    outer = edge.with_structure(problem.criterion, None)
+    points = zip(tangents.origin, tangents.value, strict=True)
+    return [float(_value(outer, *point, problem.summaries)) for point in points]
 
 
 def _moved(problem: Problem, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -38,16 +54,12 @@ def is_curved(fit: Record) -> bool:
     """Try the tangent of each parameter's profile, on both sides of the estimate."""
     solved = fit.solution
     problem = solved.problem
-    paths = [solved.path(index) for index in filter(solved.error, fit.regular)]
-    if not paths:
-        return False
-    ends = [
-        _moved(problem, path.theta, side * DISTANCE * path.error * path.direction)
-        for path in paths
-        for side in (-1, 1)
-    ]
-    values = batched(evaluate, problem.criterion, Each(np.array(ends)), problem.summaries)[0]
-    # The mean of the two sides drops the skew, which two-sided tests hardly feel.
-    means = values.reshape(-1, 2).mean(axis=1)
-    rises = [path.factor * (mean - path.minimum) for path, mean in zip(paths, means, strict=True)]
-    return not (abs(np.array(rises) / DISTANCE**2 - 1) <= DEPARTURE).all()
+    for index in filter(solved.error, fit.regular):
+        path = solved.path(index)
+        step = DISTANCE * path.error * path.direction
+        ends = np.array([_moved(problem, path.theta, side * step) for side in (-1, 1)])
+        # The mean of the two sides drops the skew, which two-sided tests hardly feel.
+        mean = np.mean(_values(problem, ends))
+        if not abs(path.factor * (mean - path.minimum) / DISTANCE**2 - 1) <= DEPARTURE:
+            return True
+    return False

@@ -2,39 +2,38 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 
+from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.core.inputs import Bounds
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.covariance import METHODS
-from jaxpanel.core.objectives.grouped import NORMAL_THEORY, FullInformation
-from jaxpanel.core.solvers.descent import Solver
-from jaxpanel.core.summaries.coverage import MISSING
-from jaxpanel.core.tracing import GroupFunctions
-from jaxpanel.data.groups import Groups, read_groups
+from jaxpanel.core.objectives.covariance import METHODS, NORMAL_THEORY
+from jaxpanel.core.solvers.run import Region
+from jaxpanel.core.summaries.coverage import MISSING, Coverage
+from jaxpanel.core.tracing import MomentFunctions, trace_moments
+from jaxpanel.data.groups import read_groups
 from jaxpanel.data.sample_moments import StandIn, stand_in
-from jaxpanel.data.tables import Cluster, Weights
+from jaxpanel.data.tables import Cluster
 from jaxpanel.data.wide import Wide, wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use, listing
 from jaxpanel.fitting.diagnostics import negative_variances
-from jaxpanel.fitting.estimation import Description, conclude
-from jaxpanel.fitting.likelihoods import with_likelihood
-from jaxpanel.fitting.running import public_estimator
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import labelled_parameters
 from jaxpanel.fitting.searching import Settings
-from jaxpanel.models.covariance import blocks, grouped, measures, single
+from jaxpanel.models.covariance import blocks, checks
 from jaxpanel.models.covariance.curvature import is_curved
-from jaxpanel.models.covariance.setting import MOST_SHOWN, Setting, check_symmetry, on_columns
-from jaxpanel.models.covariance.starts import Square, implied, read_others, search_structure
+from jaxpanel.models.covariance.measures import measured_model
+from jaxpanel.models.covariance.observed import MOST_SHOWN, Request, observe, survey
+from jaxpanel.models.covariance.starts import near_the_means, read_others, search_structure
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
 from jaxpanel.models.custom.jumps import jump_failure
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.options import Options, check_choice, with_defaults
 from jaxpanel.results.record import Record
-from jaxpanel.runtime.devices import DeviceChoice, keeping_devices
 from jaxpanel.runtime.trees import PyTree
 from jaxpanel.structures.structure import Structure
 
@@ -54,29 +53,6 @@ def _scale_warnings(method: str, variances: np.ndarray) -> list[JaxpanelWarning]
         'rounding. Put the columns in similar units, or use method="diagonal" or "cumd".'
     )
     return [DataWarning(text, use=Use.NOTHING)]
-
-
-def _is_variance(structure: Square, theta: np.ndarray, position: int) -> bool:
-    """Whether a parameter multiplies a positive semidefinite matrix, as a variance does."""
-    values = (abs(theta[position]) or 1.0) * np.array([[-1], [0], [1]])
-    moved = np.where(np.arange(len(theta)) == position, values, theta)
-    below, zero, above = (np.asarray(implied(structure, point)) for point in moved)
-    size = np.abs(above - zero).max()
-    linear = np.abs(above - 2 * zero + below).max() < 1e-8 * size
-    return bool(linear and np.linalg.eigvalsh(above - zero)[0] > -1e-8 * size)
-
-
-def _negative_variances(structure: Square, theta: np.ndarray, suspects: np.ndarray) -> list[int]:
-    """The suspects that are variances. Most are covariances, which one evaluation shows."""
-    fitted = np.asarray(implied(structure, theta)) if len(suspects) else np.zeros(0)
-
-    def may_be(position: int) -> bool:
-        zero = np.where(np.arange(len(theta)) == position, 0.0, theta)
-        change = np.asarray(implied(structure, zero)) - fitted
-        own = np.maximum(np.diag(change), 0.0) + 1e-8 * np.abs(change).max()
-        return bool((change**2 <= 2 * np.outer(own, own)).all())
-
-    return [at for at in suspects.tolist() if may_be(at) and _is_variance(structure, theta, at)]
 
 
 def _read_method(method: str | None, missing: str, cov_type: str) -> str:
@@ -121,71 +97,80 @@ def _empty_columns(wide: Wide) -> dict[str, str]:
     return {"Columns left out": f"{listing(empty, MOST_SHOWN)}: no values"} if len(empty) else {}
 
 
-def _estimate(
-    setting: Setting,
-    wide: Wide,
-    groups: Groups,
-    own: Labelled,
-    method: str,
-    settings: Settings,
-    with_mean: bool,
-    others: np.ndarray | None,
-    nested: bool,
-) -> Record:
-    """Search, and report. `own` has the user's parameters, which any free means follow.
-
-    A `nested` call is another estimator's, which vouches for its structure and has its own tests.
-    """
-    problem, start, square, variances = (
-        setting.problem,
-        setting.start,
-        setting.square,
-        wide.spread.variance,
+def _with_free_means(
+    start: Labelled, region: Region, cover: Coverage, request: Request
+) -> tuple[Labelled, Region]:
+    """For FIML, each group's means of the columns that it has follow the user's parameters."""
+    labels = request.groups.labels
+    places = [""] if labels is None else [f", {label}" for label in labels]
+    names = np.array([[f"mean({x}{place})" for x in request.wide.labels] for place in places])
+    start = start._replace(
+        names=(*start.names, *names[cover.columns].tolist()),
+        values=np.append(start.values, cover.origin[cover.columns]),
     )
+    return start, Region(*map(np.append, region, Region.unbounded(int(cover.columns.sum()))))
+
+
+def _searched(
+    request: Request,
+    model: MomentFunctions,
+    own: Labelled,
+    region: Region,
+    settings: Settings,
+    others: np.ndarray | None,
+    finish: Callable[[Record], Record],
+) -> Model:
+    """Check the functions before the costly pass over the units, and then search."""
+    wide = request.wide
+    method = request.method
+    variances = wide.spread.variance
+    census, cover = survey(request, len(own.names))
+    start = own
+    if request.missing == "fiml" and not request.with_mean:
+        start, region = _with_free_means(own, region, cover, request)
+        model = model._replace(free_means=cover.columns)
+    traced = trace_moments(model, start, len(wide.labels), partial(checks.check_shape, wide))
+    checks.check_start(traced, start.values, cover, request)
+    functions.check_order(len(cover.chosen), region)
+
+    observed = observe(request, census, cover)
+    if request.with_mean:
+        moved = near_the_means(traced, start.values, cover, variances, region)
+        start = start._replace(values=moved)
+    problem = observed.problem(traced, method, region)
     functions.check_gradient("structure", problem, start)
     problem = problem._replace(region=usable_region(problem, start))
-    found = search_structure(square, method, problem, start.values, variances, settings, others)
-    theta, fiml = found.best.theta, isinstance(problem.criterion, FullInformation)
-    if not nested:
-        check_symmetry(setting, theta, wide, groups)
-    sides = cache(keeping_devices(partial(setting.sides, theta)))
+    found = search_structure(problem, method, start.values, variances, settings, others)
+    theta = found.best.theta
+    checks.check_symmetry(traced, theta, problem.region, cover, request)
 
     def floors() -> np.ndarray:
-        return np.where([_is_variance(square, theta, at) for at in range(len(theta))], 0, -np.inf)
+        every = range(len(theta))
+        return np.where(np.isin(every, checks.variances_among(traced, theta, every)), 0, -np.inf)
 
-    kind = "Mean and covariance" if with_mean else "Covariance"
-    description = Description(
-        f"{kind} structure ({'fiml' if fiml else method})",
-        start.names,
-        wide.usage,
-        setting.details | _empty_columns(wide),
-        own.layout,
-        tuple(range(len(own.names))),
-        assumes_normality=method in NORMAL_THEORY,
-        plain=setting.plain,
-        own_tests=partial(measures.likelihood_tests, sides) if fiml else lambda _: {},
-        moments=setting.moments,
+    def judged(fit: Record) -> Record:
+        if not fit.converged:
+            fit = fit.warned(_scale_warnings(method, variances))
+        elif is_curved(fit):
+            fit = replace(fit, interval="criterion")
+        suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)
+        negative = [start.names[at] for at in checks.variances_among(traced, theta, suspects)]
+        return finish(fit.warned(negative_variances(negative, "bounds at zero")))
+
+    kind = "Mean and covariance" if request.with_mean else "Covariance"
+    name = f"{kind} structure ({'fiml' if request.missing == 'fiml' else method})"
+    table = labelled_parameters(start, shown=own.names)
+    return replace(
+        measured_model(name, request, observed, problem, table, found, judged),
+        failure=jump_failure("structure", traced, problem, found, start.names),
+        alerts=observed.alerts + _cluster_warnings(method, wide.usage.n_clusters),
+        cov_type=request.cov_type,
         floors=floors,
-        alerts=setting.alerts + _cluster_warnings(method, wide.usage.n_clusters),
     )
-    failure = jump_failure("structure", setting.traced, problem, found, start.names)
-    fit = conclude(problem, found, description, settings, failure)
-    if fit.converged and not nested and is_curved(fit):
-        fit = replace(fit, interval="criterion")
-    tables = measures.moment_tables(sides, fit, wide, groups, with_mean)
-    fit = replace(fit, tables={k: keeping_devices(v) for k, v in tables.items()} | fit.tables)
-    if method == "ml" and setting.plain:
-        constant, free_means = setting.constant()
-        fit = with_likelihood(fit, -(fit.criterion + constant) / 2, free_means)
-    if not fit.converged:
-        fit = fit.warned(_scale_warnings(method, variances))
-    suspects = np.flatnonzero((theta < 0) & ~fit.estimates.unidentified)
-    negative = _negative_variances(square, theta, suspects[suspects < len(own.names)])
-    return fit.warned(negative_variances([start.names[i] for i in negative], "bounds at zero"))
 
 
-@public_estimator
 @in_suitable_order
+@estimator("starts", "seed", "solver", "max_steps", cov_types=COV_TYPES)
 def fit_covariance(
     structure: Structure | Callable[..., PyTree],
     data: Any,
@@ -198,15 +183,9 @@ def fit_covariance(
     method: str | None = None,
     downweight: float = 0.0,
     bounds: Bounds = None,
-    cov_type: str = "robust",
-    cluster: Cluster = None,
-    unit_weights: Weights = None,
     starts: int | Sequence[PyTree] | None = None,
-    seed: int = 0,
-    solver: Solver = "lm",
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],  # type: ignore[misc]
+) -> Model:
     """Fit a structure of covariances, and perhaps of means. Sample covariances have divisor N.
 
     Intervals, p-values and joint tests come from the criterion, unless that is so near a parabola
@@ -259,17 +238,10 @@ def fit_covariance(
     cluster
         A column that is constant within units, or one label for each row of a table or array. A
         Series is matched to a table by its index, here and for `groups` and `unit_weights`.
-    unit_weights
-        Sampling weights, given in the same way. Units with none, or with zero, are left out.
-    starts, seed
+    starts
         The number of runs: one from `start`, and the rest from seeded points around it. By
         default there are 16, and more until there is evidence that the lowest optimum is found.
         Or a list of further starts like `start`, which then are the only other runs.
-    solver, max_steps
-        "lm" (Levenberg-Marquardt), "lbfgs", "adam" or an optax optimiser; and the most steps in a
-        run.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -281,9 +253,12 @@ def fit_covariance(
     >>> jp.fit_covariance(structure, data, {"effect": 0.5, "noise": 0.5}).params.round().tolist()
     [1.0, 4.0]
     """
-    method = _read_method(method, missing, cov_type)
-    count: Any = 1 + len(starts) if isinstance(starts, list | tuple) else starts
-    settings = Settings(cov_type, count, seed, max_steps, solver)
+    method = _read_method(method, missing, options["cov_type"])
+    listed = isinstance(starts, list | tuple)
+    count: Any = starts
+    settings = Settings.of(
+        with_defaults({**options, "starts": 1 + len(count) if listed else count})
+    )
     if not isinstance(structure, Structure):
         if start is None:
             raise ModelError(
@@ -292,40 +267,44 @@ def fit_covariance(
             )
         first = functions.read_start(start)
         region = functions.read_bounds(bounds, first)
+
+    cluster = options["cluster"]
+    weights = options["unit_weights"]
+    counts = None
     if (published := stand_in(data)) is not None:
-        unsuited = {"groups": groups, "cluster": cluster, "unit_weights": unit_weights}
+        unsuited = {"groups": groups, "cluster": cluster, "unit_weights": weights}
         _check_published(published, method, mean, downweight=downweight or None, **unsuited)
-        data, groups = published.rows, published.groups
+        data, groups, counts, _ = published
         settings = replace(settings, cov_type="unadjusted")
-    wide = wide_from_data(data, columns, cluster, unit_weights, groups=groups)
-    found_groups = read_groups(data, groups, unit_weights, wide)
-    built = None
+    wide = wide_from_data(data, columns, cluster, weights, groups=groups)
+    grouping = read_groups(data, groups, weights, wide)
+    if counts is not None:
+        total = round(counts.sum())
+        wide = wide._replace(usage=wide.usage._replace(nobs=total, n_units=total))
+
     with_mean = mean is not None
+    built = None
+    details = _empty_columns(wide)
     if isinstance(structure, Structure):
         wide, waves = blocks.in_order_of_time(structure, wide)
-        built = blocks.assemble(structure, wide, waves, found_groups, start, bounds, with_mean)
+        built = blocks.assemble(structure, wide, waves, grouping, start, bounds, with_mean)
         structure, first, region = built.process, built.start, built.region
+        details = built.details | details
     else:
-        structure = on_columns("structure", structure, wide)
+        structure = checks.on_columns("structure", structure, wide)
     if mean is not None:
-        mean = on_columns("mean", mean, wide)
+        mean = checks.on_columns("mean", mean, wide)
 
-    if published is None and mean is None and groups is None and missing == "two-stage":
-        setting = single.pose(structure, wide, first, region, method, downweight, cov_type)
-    elif downweight:
-        raise ModelError('downweight works only without mean= and groups=, and with "two-stage".')
-    else:
-        counts = None if published is None else published.counts
-        if counts is not None:
-            total = round(counts.sum())
-            wide = wide._replace(usage=wide.usage._replace(nobs=total, n_units=total))
-        model = GroupFunctions(structure, mean, None if groups is None else found_groups.n_groups)
-        choices = grouped.Choices(method, missing, settings.cov_type, counts)
-        setting = grouped.pose(model, wide, found_groups, first, region, choices)
-    if built is not None:
-        setting = setting._replace(details=setting.details | built.details)
-    others = read_others(starts, first) if isinstance(starts, list | tuple) else None
-    nested = isinstance(data, Wide)
-    fit = _estimate(setting, wide, found_groups, first, method, settings, with_mean, others, nested)
-    fit = fit if built is None else blocks.with_decomposition(built, fit)
-    return fit_of(fit if published is None else replace(fit, influences=None))
+    def finish(fit: Record) -> Record:
+        if built is not None:
+            fit = blocks.with_decomposition(built, fit)
+        return fit if published is None else replace(fit, influences=None)
+
+    request = Request(
+        wide, grouping, method, missing, with_mean, settings.cov_type, downweight, counts
+    )
+    n_groups = None if groups is None else grouping.n_groups
+    given = MomentFunctions(structure, mean, n_groups, trusted=built is not None and not with_mean)
+    others = read_others(count, first) if listed else None
+    model = _searched(request, given, first, region, settings, others, finish)
+    return replace(model, details={**model.details, **details})

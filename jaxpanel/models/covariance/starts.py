@@ -1,28 +1,30 @@
 """Starts for a user's covariance structure that are on the scale of the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import evaluate
+from jaxpanel.core import edge
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.covariance import STAGE_TOLERANCE, rescale
-from jaxpanel.core.objectives.grouped import GroupFit
+from jaxpanel.core.linalg import diagonal, vech
+from jaxpanel.core.objectives.covariance import CovarianceFit, Structure
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.expansion import point_at
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.solvers.multistart import Search, scatter
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.coverage import Coverage, joined
 from jaxpanel.core.summaries.grouped import GroupMoments
-from jaxpanel.core.tracing import GroupTerms
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.fitting.searching import Settings, around, search, search_around
 from jaxpanel.models.custom import functions
-from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 FIRST_ROUND = 16
@@ -30,77 +32,99 @@ FIRST_ROUND = 16
 # may differ from it by the second.
 FAR_OFF, WIDEST = 4.0, 10.0
 MOST_HALVINGS = 20
-MEAN_STEPS = 50
-
-Square = Callable[[Array], Array]
-
-
-@program()
-def implied(structure: Square, theta: Array) -> Array:
-    """The covariance at `theta`."""
-    return structure(theta)
+# The most steps that move the means, and those of each stage of rescaling; and their tolerance.
+MEAN_STEPS, STAGE_STEPS = 50, 20
+TOLERANCE = 1e-6
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Typical:
-    """The mean of the groups' covariances."""
+def _typical(structure: Structure, thetas: np.ndarray) -> np.ndarray:
+    """At each row, the mean of the groups' covariances."""
+    return edge.tangents(structure, thetas).value[:, :, 1:].mean(axis=1)
 
-    terms: GroupTerms
 
-    def __call__(self, theta: Array) -> Array:
-        """At `theta`."""
-        return self.terms.stacked(theta)[:, 1:].mean(axis=0)
+def _within(ratios: np.ndarray, factor: float) -> np.ndarray:
+    return ((1 / factor <= ratios) & (ratios <= factor)).all(axis=-1)
 
 
 def near_the_means(
-    terms: GroupTerms, start: np.ndarray, cover: Coverage, variances: np.ndarray, region: Region
+    structure: Structure, start: np.ndarray, cover: Coverage, variances: np.ndarray, region: Region
 ) -> np.ndarray:
     """The start, moved by least squares if one of its means is over a deviation from the data's.
 
     From far away, a search would rather inflate the variances than move the means.
     """
-    gaps = np.asarray(implied(terms.stacked, start))[:, 0] - cover.origin
+    gaps = edge.value_of(structure, start)[:, 0] - cover.origin
     if (np.where(cover.columns, gaps, 0.0) ** 2 <= variances).all():
         return start
     squares = np.tile(np.diag(variances), (len(gaps), 1, 1))
     seen = joined(cover.columns, np.zeros(squares.shape, bool))
     only_means = Coverage(cover.origin, cover.columns[:, None], seen, np.flatnonzero(seen))
-    target = GroupMoments(only_means, terms=joined(cover.origin, squares))
-    run = run_from(
-        GroupFit(terms, "unweighted"), target, start, region, MEAN_STEPS, WARM, STAGE_TOLERANCE
-    )
-    moved = np.asarray(run.theta)
-    return moved if np.isfinite(moved).all() else start
+    target = GroupMoments(only_means, mean=cover.origin, covariance=squares)
+    criterion = CovarianceFit(structure, "unweighted")
+    moved = run_from(criterion, target, start, region, MEAN_STEPS, WARM, TOLERANCE).theta
+    return np.asarray(moved) if np.isfinite(moved).all() else start
 
 
-def _within(ratios: np.ndarray, factor: float) -> bool:
-    return bool(((1 / factor <= ratios) & (ratios <= factor)).all())
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _ScaleFit(Distance):
+    """The distance of the groups' mean covariance from another, in log variances and correlations.
+
+    "cumd" levels off where H is far above S, and "gls" where it is far below. Here an error of
+    any factor pulls evenly, and leaves the correlations alone.
+    """
+
+    structure: Structure
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+    def residuals(self, theta: Array, summaries: Array, hold: Hold = stop_gradient) -> Array:
+        def shape(covariance: Array) -> Array:
+            deviations = jnp.sqrt(diagonal(covariance))
+            correlations = covariance / jnp.outer(deviations, deviations)
+            return vech(correlations + jnp.diag(jnp.log(deviations)))
+
+        return shape(self.structure(theta)[:, 1:].mean(axis=0)) - shape(summaries)
 
 
-def _in_data_units(
-    structure: Square, start: np.ndarray, problem: Problem, variances: np.ndarray
-) -> np.ndarray:
-    """The start, moved to the sample's variances if it is far from them."""
-    matrix = np.asarray(implied(structure, start))
+def _in_data_units(problem: Problem, start: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The start, moved to the sample's variances if it is far from them.
+
+    The correlations stay as far as the structure allows. No stage more than doubles or halves a
+    variance: in one leap, a noise variance would turn negative before its loading had shrunk.
+    """
+    structure = edge.structure_of(problem.criterion)
+    (matrix,) = _typical(structure, start[None])
     if (np.diag(matrix) <= 0).any():
         return start
     ratios = variances / np.diag(matrix)
     if _within(ratios, FAR_OFF):
         return start
-    moved = rescale(structure, start, matrix, ratios, problem.region)
-    value, gradient = evaluate(problem.criterion, moved, problem.summaries)
-    return moved if np.isfinite(value) and np.isfinite(gradient).all() else start
+    criterion = _ScaleFit(structure)
+    moved = start
+    stages = int(np.ceil(np.abs(np.log2(ratios)).max()))
+    for stage in range(1, stages + 1):
+        factors = np.sqrt(ratios) ** (stage / stages)
+        target = matrix * np.outer(factors, factors)
+        run = run_from(criterion, target, moved, problem.region, STAGE_STEPS, WARM, TOLERANCE)
+        moved = np.asarray(run.theta)
+    there = point_at(problem.criterion, moved, problem.summaries)
+    return moved if np.isfinite(there.value) and np.isfinite(there.gradient).all() else start
 
 
-def _drawn_in(structure: Square, points: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _drawn_in(structure: Structure, points: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Halve each point's distance from `start` until their variances are of one order."""
-    variances, points = np.diag(implied(structure, start)), points.copy()
-    for point in points:
-        for _ in range(MOST_HALVINGS):
-            if _within(np.diag(np.asarray(implied(structure, point))) / variances, WIDEST):
-                break
-            point[:] = (point + start) / 2
+    variances = np.diag(_typical(structure, start[None])[0])
+    points = points.copy()
+    far = np.arange(len(points))
+    for _ in range(MOST_HALVINGS):
+        ratios = _typical(structure, points[far]).diagonal(axis1=1, axis2=2) / variances
+        far = far[~_within(ratios, WIDEST)]
+        if not len(far):
+            break
+        points[far] = (points[far] + start) / 2
     return points
 
 
@@ -118,9 +142,8 @@ def read_others(starts: Sequence[PyTree], first: Labelled) -> np.ndarray:
 
 
 def search_structure(
-    structure: Square,
-    method: str,
     problem: Problem,
+    method: str,
     start: np.ndarray,
     variances: np.ndarray,
     settings: Settings,
@@ -130,7 +153,7 @@ def search_structure(
 
     If the user gave `others`, those take the place of the points, and all count as near.
     """
-    start = _in_data_units(structure, start, problem, variances)
+    start = _in_data_units(problem, start, variances)
     if others is not None:
         points = np.tile(start, (1 + len(others), 1))
         points[1:, : others.shape[1]] = others
@@ -138,9 +161,12 @@ def search_structure(
     if method != "cumd":
         return search_around(problem, start, settings, FIRST_ROUND)
     # This criterion levels off as a variance grows, and runs from far away end on that plateau.
-    count, more = settings.first_round(FIRST_ROUND), around(problem, start, FIRST_ROUND)
-    criterion, summaries, region = problem.criterion, problem.summaries, problem.region
-    points = scatter(criterion, summaries, start, region, count, settings.seed)
+    structure = edge.structure_of(problem.criterion)
+    count = settings.first_round(FIRST_ROUND)
+    more = around(problem, start, FIRST_ROUND)
+    points = scatter(
+        problem.criterion, problem.summaries, start, problem.region, count, settings.seed
+    )
     return search(
         problem,
         _drawn_in(structure, points, start),

@@ -1,6 +1,6 @@
 """The variables of the regression, side by side for each unit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxpanel.data.reading import read_variables
 from jaxpanel.data.wide import Wide, make_wide
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.fitting.mismeasured_terms import check_noisy_terms
-from jaxpanel.options import as_list
+from jaxpanel.options import Options, as_list
 
 LAG = (
     "This estimator takes a variable at one date only, because it already uses all its periods. "
@@ -27,12 +27,7 @@ PRODUCT = (
 
 
 def load(
-    formula: str,
-    panel: Panel,
-    mismeasured: str | Sequence[str],
-    subset: str | None,
-    cluster: Hashable,
-    unit_weights: Hashable,
+    formula: str, panel: Panel, mismeasured: str | Sequence[str], options: Options
 ) -> tuple[Wide, list[str], list[str]]:
     """The data with the mismeasured regressors first, their names, and the formula's order."""
     wanted = as_list(mismeasured)
@@ -51,10 +46,8 @@ def load(
         variables = list(dict.fromkeys([design.names[0], *noisy, *design.names]))
         return (design, noisy, variables), design.chosen(values, variables)
 
-    (design, noisy, variables), reading = read_variables(
-        panel, read, cluster, unit_weights=unit_weights, subset=subset
-    )
-    if subset is not None:
+    (design, noisy, variables), reading = read_variables(panel, read, options)
+    if options["subset"] is not None:
         design, reading = without_absent_levels(design, reading, noisy)
         variables = [name for name in variables if name in design.names]
     wide = make_wide(reading, variables)

@@ -7,18 +7,17 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing
-from jaxpanel.models.measurement_error.structure import Parameters, Structure
+from jaxpanel.models.measurement_error.structure import Parts, Structure, filters
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.record import Record
-from jaxpanel.results.tables import Table
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.programs import Program
 
 NO_BREAK = "Every slope is the same in all regimes"
+_filters = Program(filters, static=0)
 
 
 def wald_tests(
@@ -62,29 +61,21 @@ def with_break_test(structure: Structure, fit: Record) -> Record:
     return replace(fit, testing=fit.testing._replace(own=cache(tests)))
 
 
-@program()
-def _filters(structure: Structure, p: Parameters) -> Array:
-    return structure.filters(p)
-
-
-def _shown(structure: Structure, estimates: Estimates) -> Parameters:
-    """The estimates by name, with NaN for those that are not identified."""
+def _shown(structure: Structure, estimates: Estimates) -> Parts:
+    """The estimates as the structure's entries, with NaN for those that are not identified."""
     values = np.where(estimates.unidentified, np.nan, estimates.values)
-    return Parameters(*(values[at] for at in structure.positions))
+    return structure.case.entries(values)
 
 
-def _regressor_variances(structure: Structure, covariance: Table) -> np.ndarray:
+def _regressor_variances(structure: Structure, covariance: pd.DataFrame) -> np.ndarray:
     """The diagonal of a table of covariances, by regressor and period."""
-    return np.diag(covariance()).reshape(-1, structure.periods)[1:]
+    return np.diag(covariance).reshape(-1, structure.periods)[1:]
 
 
-def _split(
-    structure: Structure, p: Parameters, fitted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _split(structure: Structure, p: Parts, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Var(x*) and Var(noise), by mismeasured regressor and in all periods but the last."""
-    filters = np.asarray(_filters(structure, p))[1:, :-1]
-    shocks = p.noise_variance[:, np.equal(*np.tril_indices(structure.mismeasured))].T
-    noise = np.einsum("kts,ks->kt", filters**2, shocks)
+    responses = np.asarray(_filters(p))[1:, :-1]
+    noise = np.einsum("kts,kks->kt", responses**2, p.noise_variance)
     return fitted[: structure.mismeasured, :-1] - noise - 2 * p.signal_noise, noise
 
 
@@ -94,7 +85,7 @@ def _correlation(covariance: np.ndarray, one: np.ndarray, other: np.ndarray) -> 
 
 
 def variance_decomposition(
-    structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, Table]
+    structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, pd.DataFrame]
 ) -> pd.DataFrame:
     """Table 9: Var(x) = Var(x*) + Var(noise) + 2 Cov(x*, noise), in all periods but the last.
 
@@ -118,11 +109,10 @@ def variance_decomposition(
 
 
 def _correlations(
-    names: tuple[str, ...], p: Parameters, fitted: np.ndarray, true: np.ndarray, noise: np.ndarray
+    names: tuple[str, ...], p: Parts, fitted: np.ndarray, true: np.ndarray, noise: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each pair of variables whose correlation the estimates imply, and its value by period."""
-    shocks = np.zeros((len(true), *true.shape))
-    shocks[np.tril_indices(len(true))] = p.noise_variance.T
+    shocks = p.noise_variance
     for k, x in enumerate(names[: len(true)]):
         yield f"true {x} and its noise", _correlation(p.signal_noise[k], true[k], noise[k])
         with_effect = _correlation(p.effect_covariance[k, :-1], true[k], p.effect_variance)
@@ -136,7 +126,7 @@ def _correlations(
 
 
 def impossible_moments(
-    structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, Table]
+    structure: Structure, estimates: Estimates, wide: Wide, covariances: dict[str, pd.DataFrame]
 ) -> list[JaxpanelWarning]:
     """Warn of a negative true variance, or a correlation beyond one. No bound rules these out.
 

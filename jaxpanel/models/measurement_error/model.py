@@ -1,45 +1,39 @@
 """The public estimator."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from math import comb
-from typing import Any
+from typing import Any, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.objectives.concentrated import Concentrated
+from jaxpanel.core import edge
+from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.wide import Wide
 from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing
-from jaxpanel.fitting.covariance_tables import covariance_tables
 from jaxpanel.fitting.diagnostics import negative_variances
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.first_stage import first_stage
 from jaxpanel.fitting.likelihoods import with_gaussian_likelihood
+from jaxpanel.fitting.model import Model
 from jaxpanel.fitting.prediction.coefficients import Coefficients, Equation, through_means
-from jaxpanel.fitting.running import public_estimator
-from jaxpanel.fitting.searching import Settings, search
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.fitting.sensitivity import covariance_units
 from jaxpanel.models.measurement_error import latent, parameters
 from jaxpanel.models.measurement_error.data import load, standardise
 from jaxpanel.models.measurement_error.outliers import outlier_warnings
 from jaxpanel.models.measurement_error.selection import select
 from jaxpanel.models.measurement_error.specification import Order, candidates
-from jaxpanel.models.measurement_error.starts import (
-    FIRST_ROUND,
-    complete,
-    draw_coefficients,
-    further_coefficients,
-)
+from jaxpanel.models.measurement_error.starts import solve
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.options import check_choice
+from jaxpanel.options import Options, check_choice
 from jaxpanel.results.estimates import Estimates
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.results.tables import Table
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.results.fit import record_of
+from jaxpanel.results.record import Record
 
 Orders = Order | Sequence[Order] | str
 
@@ -57,19 +51,23 @@ def _inadmissible(structure: Structure, estimates: Estimates) -> list[JaxpanelWa
     return alerts
 
 
-def _search(
-    problem: Problem, structure: Structure, settings: Settings, known: list[np.ndarray]
-) -> Search:
-    """Search from drawn starts, and from those that are `known` from a choice by BIC."""
-    moments, dates = problem.summaries, np.array(structure.breaks, float)
-
-    def further(found: Search, rng: np.random.Generator) -> np.ndarray:
-        drawn = further_coefficients(structure, moments, found.runs.theta[found.optima], rng)
-        return complete(structure, drawn, moments, dates)
-
-    first = draw_coefficients(structure, moments, settings.first_round(FIRST_ROUND), settings.seed)
-    points = np.vstack([complete(structure, first, moments, dates), *known])
-    return search(problem, points, settings, further)
+def _covariances(
+    problem: Problem, theta: np.ndarray, wide: Wide, units: np.ndarray
+) -> dict[str, pd.DataFrame]:
+    """The sample's and the fitted one, in the data's `units`."""
+    moments = jax.device_get(problem.summaries)
+    regression = edge.value_of(edge.structure_of(problem.criterion), theta)
+    criterion: Any = edge.with_entries(problem.criterion, regression)
+    with np.errstate(all="ignore"):
+        fitted = criterion.fitted(theta, moments)
+    index = wide.column_index
+    return {
+        name: pd.DataFrame(matrix * np.outer(units, units), index, index)
+        for name, matrix in [
+            ("sample_covariance", moments.covariance),
+            ("fitted_covariance", fitted),
+        ]
+    }
 
 
 def _coefficients(
@@ -77,15 +75,14 @@ def _coefficients(
 ) -> Coefficients:
     """Each period's slopes, and the effects that fit the first stage's `means`."""
     table = pd.DataFrame(means.T, wide.periods, wide.variables)[[wide.variables[0], *regressors]]
-    regimes = np.searchsorted(structure.breaks, np.arange(wide.width), "right")
-    return through_means(table, params.to_numpy().reshape(len(regressors), -1).T[regimes])
+    return through_means(table, params.to_numpy().reshape(len(regressors), -1).T[structure.regimes])
 
 
 def _time_effects(coefficients: Coefficients) -> pd.DataFrame:
     return coefficients.intercepts.rename_axis("period").to_frame("estimate")
 
 
-@public_estimator
+@estimator("subset", "starts", "seed", "max_steps", cov_types=COV_TYPES)
 def measurement_error(
     formula: str,
     panel: Panel,
@@ -97,16 +94,9 @@ def measurement_error(
     downweight: float = 0.0,
     breaks: Any = (),
     admissible: bool = True,
-    cov_type: str = "robust",
-    subset: str | None = None,
-    cluster: Hashable = None,
-    unit_weights: Hashable = None,
-    starts: int | None = None,
-    seed: int = 0,
-    max_steps: int = 1000,
     progress: bool = True,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Fit a panel regression in which some regressors are measured with error.
 
     The model of Hayakawa and Yamagata (2022, equations S.35 and S.36) is::
@@ -149,20 +139,11 @@ def measurement_error(
         "robust" is the sandwich with the observed Hessian. "expected" (the sandwich with the
         expected information) and "unadjusted" (normal theory) are the two forms of the paper's
         Theorem 2, and are too small in finite samples.
-    subset
-        A condition on the rows to use, such as ``"year >= 2009 & size == 1"``.
-    cluster
-        A column that is constant within units, such as the industry. Inference then allows for any
-        dependence among the units of a cluster.
-    unit_weights
-        A column of sampling weights that is constant within units.
-    starts, seed, max_steps
-        The number of starts, the seed that draws them from the data, and the most steps in a run.
-        By default 32 starts run, and more until there is evidence that no optimum is lower.
+    starts
+        The number of starts, which are drawn from the data. By default 32 run, and more until there
+        is evidence that no optimum is lower.
     progress
         Whether a choice by BIC shows a progress bar.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -174,74 +155,73 @@ def measurement_error(
     """
     check_choice("method", method, ("cumd", "ml"))
     check_choice("admissible", admissible, (True, False))
-    settings = Settings(cov_type, starts, seed, max_steps)
-    wide, noisy, regressors = load(formula, panel, mismeasured, subset, cluster, unit_weights)
+    settings = Settings.of(options)
+    wide, noisy, regressors = load(formula, panel, mismeasured, options)
     periods = wide.periods or ()
     exact = len(regressors) - len(noisy)
     structures = candidates(error_arma, noise_arma, breaks, noisy, exact, periods, admissible)
     wide, scales = standardise(wide)
-    stage = first_stage(wide, structures[0].moments, downweight, cov_type)
+    units = np.repeat(scales, len(periods))
+    stage = first_stage(wide, structures[0].moments, downweight, settings.cov_type)
 
-    structure, chosen, tables = structures[0], [], dict[str, Table]()
+    structure = structures[0]
+    found = None
+    tables: dict[str, Any] = {}
     if len(structures) > 1:
-        size = wide.usage.n_units
-        structure, theta, table = select(
-            structures, stage, method, settings, periods, size, progress
+        structure, found, tables["candidates"] = select(
+            structures, stage, method, settings, periods, progress
         )
-        chosen, tables = [theta], {"candidates": table.copy}
-    problem = stage.problem(
-        Concentrated(structure, method),
-        parameters.region(structure),
-        report=parameters.Report(structure),
-        scale=parameters.units(structure, scales),
-    )
-    found = _search(problem, structure, settings, chosen)
+    problem = parameters.problem_of(structure, stage, method)
+    found = found or solve(structure, problem, settings)
 
-    tables |= covariance_tables(problem, found.best.theta, wide, scales)
-    tables["variance_decomposition"] = lambda: latent.variance_decomposition(
-        structure, fit.estimates, wide, tables
-    )
-    means = np.reshape(np.asarray(stage.moments.mean), (len(scales), -1)) * scales[:, None]
+    covariances = _covariances(problem, found.best.theta, wide, units)
+    means = np.reshape(np.asarray(stage.moments.mean) * units, (len(scales), -1))
     coefficients = partial(_coefficients, structure, wide, means, regressors)
-    tables["time_effects"] = lambda: _time_effects(coefficients(fit.params))
+    tables |= covariances
+    tables["variance_decomposition"] = lambda fit: latent.variance_decomposition(
+        structure, record_of(fit).estimates, wide, covariances
+    )
+    tables["time_effects"] = lambda fit: _time_effects(coefficients(fit.params))
     processes = zip(["error", *(f"noise in {x}" for x in noisy)], structure.orders, strict=True)
     details = {
         "Formula": formula,
         "Periods": f"{len(periods)}, {periods[0]} to {periods[-1]}",
         "ARMA orders": ", ".join(f"{name} {order}" for name, order in processes),
     }
-    if chosen:
-        details["Chosen by BIC"] = (
-            f"among {len(structures)} candidates; inference ignores the choice"
-        )
-    slopes = structure.positions.slopes
+    if len(structures) > 1:
+        choice = f"among {len(structures)} candidates; inference ignores the choice"
+        details["Chosen by BIC"] = choice
+
+    def finish(fit: Record) -> Record:
+        if method == "ml":
+            # The covariance of the regressors in all periods is free, and concentrated out.
+            free = comb(len(regressors) * len(periods) + 1, 2)
+            fit = with_gaussian_likelihood(fit, stage, units, free)
+        if structure.breaks:
+            fit = latent.with_break_test(structure, fit)
+        alerts = _inadmissible(structure, fit.estimates)
+        if fit.converged:
+            alerts += latent.impossible_moments(structure, fit.estimates, wide, covariances)
+        return fit.warned(alerts)
+
+    table = parameters.table(structure, wide, scales, regressors)
     outliers = partial(outlier_warnings, stage, wide.variables[: 1 + len(noisy)], len(periods))
-    description = Description(
+    return Model(
         f"Measurement error ({method.upper()})",
-        parameters.names(structure, wide.variables[1:], periods),
-        wide.usage,
-        details | stage.details,
-        primary=tuple(slopes[[wide.variables.index(name) - 1 for name in regressors]].ravel()),
+        problem,
+        table,
+        usage=wide.usage,
+        starts=found,
+        details=details | stage.details,
+        tables=tables,
+        interval="criterion",
         assumes_normality=True,
         plain=stage.plain,
         wald_tests=partial(latent.wald_tests, structure, wide.variables[1:], periods),
-        tables=tables,
-        delicate=slopes[: len(noisy), 0].tolist(),
-        floors=lambda: np.where(parameters.variances(structure), 0, -np.inf),
-        moments=lambda: covariance_units(wide.labels, np.repeat(scales, len(periods))),
-        interval="criterion",
+        delicate=[table.names[at] for at in structure.positions.slopes[: len(noisy), 0]],
+        moments=partial(covariance_units, wide.labels, units),
         alerts=stage.alerts,
         checks=None if downweight else outliers,
         equation=Equation(coefficients),
+        finish=finish,
     )
-    fit = conclude(problem, found, description, settings)
-    if method == "ml":
-        # The covariance of the regressors in all periods is free, and concentrated out.
-        free = comb(len(regressors) * len(periods) + 1, 2)
-        fit = with_gaussian_likelihood(fit, stage, np.repeat(scales, len(periods)), free)
-    if structure.breaks:
-        fit = latent.with_break_test(structure, fit)
-    alerts = _inadmissible(structure, fit.estimates)
-    if fit.converged:
-        alerts += latent.impossible_moments(structure, fit.estimates, wide, tables)
-    return fit_of(fit.warned(alerts))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import chdtri, digamma
@@ -14,6 +13,7 @@ from jaxpanel.core.summaries.sample import Sample, thinned
 from jaxpanel.core.summaries.sums import weighted_mean
 from jaxpanel.errors import DataWarning, JaxpanelWarning, Use, listing
 from jaxpanel.fitting.first_stage import FirstStage
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.programs import program
 
 # The geometric over the arithmetic mean of the squared Mahalanobis distances, relative to that of
@@ -25,20 +25,21 @@ TAIL = 0.001
 CHUNKS = 4
 
 
-@program()
+@program(portable=True)
 def _distances(size: int, sample: Sample, moments: Moments) -> Array:
     """Means of q, of log q, and of 1 and q for outliers, in the first `size` columns.
 
     q is the squared Mahalanobis distance, and only units that have all those columns count.
     """
+    xp = namespace(moments)
     white = whitener(moments.covariance[:size, :size])
 
     def sums(units: Rows | Array, weights: Array) -> Array:
         rows = (units.values if isinstance(units, Rows) else units)[:, :size]
         q = (((rows - moments.mean[:size]) @ white.T) ** 2).sum(axis=1)
         far = q > chdtri(size, TAIL)
-        terms = jnp.stack([jnp.ones_like(q), q, jnp.log(jnp.maximum(q, 1e-6)), far, far * q])
-        return jnp.where(jnp.isnan(q), 0.0, terms) @ weights
+        terms = xp.stack([xp.ones_like(q), q, xp.log(xp.maximum(q, 1e-6)), far, far * q])
+        return xp.where(xp.isnan(q), 0.0, terms) @ weights
 
     means = weighted_mean(sums, sample)
     return means[1:] / means[0]

@@ -1,4 +1,4 @@
-"""The parameters' names, units and bounds."""
+"""The parameters' names, units and bounds, and the problem that has them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,22 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.criterion import unchanged
+from jaxpanel.core.objectives.concentrated import Concentrated
+from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.models.measurement_error.structure import Parameters, Structure
+from jaxpanel.data.wide import Wide
+from jaxpanel.fitting.first_stage import FirstStage
+from jaxpanel.fitting.parameters import Parameters
+from jaxpanel.models.measurement_error.structure import Parts, Structure, invertible_ma
 
 # Every variable has unit variance, so a parameter this large belongs to a run that has diverged.
 HORIZON = 1e3
 
 
 @dataclass(frozen=True)
-class Report:
-    """The parameters with ordinary MA coefficients."""
+class _Report:
+    """The parameters with ordinary MA coefficients in these `spans` of the vector."""
 
-    structure: Structure
+    spans: tuple[tuple[int, int], ...]
 
     def __call__(self, theta: Array) -> Array:
-        """Unpack, and flatten again."""
-        return jnp.concatenate([jnp.ravel(part) for part in self.structure.unpack(theta)])
+        for first, end in self.spans:
+            theta = jnp.concatenate([theta[:first], invertible_ma(theta[first:end]), theta[end:]])
+        return theta
 
 
 def variances(structure: Structure) -> np.ndarray:
@@ -46,20 +53,28 @@ def not_invertible(structure: Structure, values: np.ndarray) -> np.ndarray:
     return structure.positions.ma[np.repeat(faulty, list(map(len, blocks)))]
 
 
-def region(structure: Structure) -> Region:
-    """The admissible set, if the structure asks for it: no negative variance, invertible MA."""
+def problem_of(structure: Structure, stage: FirstStage, method: str) -> Problem:
+    """Within the admissible set, if the structure asks: no negative variance, invertible MA."""
     lower, upper, _ = Region.unbounded(structure.size)
+    spans: tuple[tuple[int, int], ...] = ()
     if structure.admissible:
+        ma = structure.positions.ma
         lower[variances(structure)] = 0.0
-        lower[structure.positions.ma], upper[structure.positions.ma] = -1.0, 1.0
-    return Region(lower, upper, np.full(structure.size, HORIZON))
+        lower[ma] = -1.0
+        upper[ma] = 1.0
+        # A single reflection coefficient is the ordinary one.
+        longer = [own.tolist() for own in structure.by_process(ma, 1) if len(own) > 1]
+        spans = tuple((own[0], own[-1] + 1) for own in longer)
+    region = Region(lower, upper, np.full(structure.size, HORIZON))
+    report = _Report(spans) if spans else unchanged
+    return stage.problem(Concentrated(structure.case, method), region, report=report)
 
 
-def units(structure: Structure, scales: np.ndarray) -> np.ndarray:
+def _units(structure: Structure, scales: np.ndarray) -> np.ndarray:
     """What restores each parameter's units, given the scale of the outcome and each regressor."""
     y, z, x = scales[0], scales[1:, None], scales[1 : 1 + structure.mismeasured]
     noise = np.outer(x, x)[np.tril_indices(len(x))]
-    blocks = Parameters(y / z, 1.0, 1.0, y**2, y**2, y**2, noise, x[:, None] ** 2, x * y, z * y)
+    blocks = Parts(y / z, 1.0, 1.0, y**2, y**2, y**2, noise, x[:, None] ** 2, x * y, z * y)
     result = np.empty(structure.size)
     for at, block in zip(structure.positions, blocks, strict=True):
         result[at] = block
@@ -79,7 +94,7 @@ def names(
         for row, x in enumerate(noisy)
         for other in noisy[: row + 1]
     ]
-    blocks = Parameters(
+    blocks = Parts(
         slopes=[z + regime for z in regressors for regime in regimes],
         ar=[f"{name}_ar{lag + 1}" for name, (ar, _) in processes for lag in range(ar)],
         ma=[f"{name}_ma{lag + 1}" for name, (_, ma) in processes for lag in range(ma)],
@@ -92,3 +107,17 @@ def names(
         effect_covariance=[f"{z}.effect_covariance[{t}]" for z in regressors for t in periods],
     )
     return tuple(name for block in blocks for name in block)
+
+
+def table(
+    structure: Structure, wide: Wide, scales: np.ndarray, regressors: Sequence[str]
+) -> Parameters:
+    """The fit shows the slopes, in the formula's order of `regressors`."""
+    labels = np.array(names(structure, wide.variables[1:], wide.periods or ()))
+    slopes = structure.positions.slopes[[wide.variables.index(name) - 1 for name in regressors]]
+    return Parameters(
+        labels.tolist(),
+        scale=_units(structure, scales),
+        floor=np.where(variances(structure), 0.0, -np.inf),
+        shown=labels[slopes.ravel()].tolist(),
+    )

@@ -8,22 +8,24 @@ rounds go there.
 from itertools import cycle
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpanel.core.linalg import half_norm_vech, whitener
+from jaxpanel.core import edge, linalg
 from jaxpanel.core.objectives.concentrated import Concentrated, Regression, error_moments
-from jaxpanel.core.solvers.levenberg import bounded_step
+from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.summaries.moments import Moments
+from jaxpanel.fitting.searching import Settings, search
 from jaxpanel.models.measurement_error.parameters import variances
 from jaxpanel.models.measurement_error.structure import Structure
-from jaxpanel.runtime.batching import Each, batched
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import take
 
 # The smallest starting variance, as a share of the error's.
 FLOOR = 0.02
+MOST_REPAIRS = 40
 FIRST_ROUND = 32
+# The starts whose Jacobians are held at once.
+BATCH = 8
 # In each later round: starts that move a known optimum, and starts that owe nothing to one.
 MOVED, FRESH = 24, 8
 # Quantiles of a moved AR coefficient. Near zero there is no root to cancel.
@@ -62,7 +64,7 @@ def _hypercube(count: int, width: int, rng: np.random.Generator) -> np.ndarray:
     return (strata + rng.random(strata.shape)) / max(count, 1)
 
 
-def draw_coefficients(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
+def _drawn(structure: Structure, moments: Moments, count: int, seed: int) -> np.ndarray:
     """A Latin hypercube of slopes and ARMA coefficients. The first row is always central."""
     at, rng = structure.positions, np.random.default_rng(seed)
     widths = np.cumsum([structure.mismeasured, at.ar.size, at.ma.size])
@@ -106,57 +108,81 @@ def _moved(structure: Structure, optima: np.ndarray, rng: np.random.Generator) -
     return rows
 
 
-def further_coefficients(
+def _further(
     structure: Structure, moments: Moments, optima: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The coefficients of a later round, given the `optima` so far as rows, the lowest first."""
-    drawn = draw_coefficients(structure, moments, 1 + MOVED + FRESH, int(rng.integers(2**32)))[1:]
+    drawn = _drawn(structure, moments, 1 + MOVED + FRESH, int(rng.integers(2**32)))[1:]
     return np.vstack([_moved(structure, optima if len(optima) else drawn, rng), drawn[:FRESH]])
 
 
-@program()
-def _complete(structure: Structure, coefficients: Array, moments: Moments, breaks: Array) -> Array:
-    """Add the variances and covariances by GLS, and repair them until CUMD is defined."""
-    periods, covariance = structure.periods, moments.covariance
-    is_variance = variances(structure)[len(coefficients) :]
-
-    def model_at(theta: Array) -> Regression:
-        return structure(theta, breaks)
-
-    def whole(rest: Array) -> Array:
-        return jnp.concatenate([coefficients, rest])
-
-    own, cross = error_moments(model_at(whole(jnp.zeros(len(is_variance)))).slopes, covariance)
-    white = whitener(jnp.block([[own, cross.T], [cross, covariance[periods:, periods:]]]))
-
-    def residuals(rest: Array) -> Array:
-        model = model_at(whole(rest))
-        gaps = jnp.vstack([own - model.error_variance, cross - model.error_covariance])
-        gaps = white @ gaps @ white[:periods, :periods].T
-        return jnp.concatenate([half_norm_vech(gaps[:periods]), gaps[periods:].ravel()])
-
-    floor = FLOOR * jnp.diag(own).mean() * is_variance
-    jacobian = jax.jacfwd(residuals)(floor)
-    normal = jacobian.T @ jacobian
-    normal += 1e-4 * jnp.diag(jnp.diag(normal) + 1e-8)
-    unlimited = jnp.full_like(floor, jnp.inf)
-    gradient = jacobian.T @ residuals(floor)
-    rest = floor + bounded_step(
-        gradient, normal, jnp.where(is_variance, 0.0, -unlimited), unlimited
-    )
-
-    def undefined(state: tuple[Array, int]) -> Array:
-        value = Concentrated(model_at, "cumd").value(whole(state[0]), moments)
-        return ~jnp.isfinite(value) & (state[1] < 40)
-
-    def repair(state: tuple[Array, int]) -> tuple[Array, int]:
-        return state[0] * np.where(is_variance, 1.5, 0.9), state[1] + 1
-
-    return whole(jax.lax.while_loop(undefined, repair, (rest, 0))[0])
+def _least_squares(normal: np.ndarray, right: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Solve the normal equations, pinning at zero each `bounded` entry that would fall below."""
+    free = ~(bounded & (right <= 0))
+    while True:
+        solution = np.zeros(len(right))
+        solution[free] = linalg.solve(normal[np.ix_(free, free)], right[free])
+        crossing = bounded & (solution < 0)
+        if not crossing.any():
+            return solution
+        free &= ~crossing
 
 
-def complete(
-    structure: Structure, coefficients: np.ndarray, moments: Moments, breaks: np.ndarray
+def _linear_part(
+    slopes: np.ndarray, effects: Regression, is_variance: np.ndarray, moments: Moments
 ) -> np.ndarray:
+    """The variances and covariances by GLS, repaired until CUMD is defined.
+
+    The structure is linear in them, and `effects` has its derivatives.
+    """
+    periods = len(slopes)
+    covariance = moments.covariance
+    own, cross = error_moments(slopes, covariance)
+    white = linalg.whitener(np.block([[own, cross.T], [cross, covariance[periods:, periods:]]]))
+
+    def whitened(own: np.ndarray, cross: np.ndarray) -> np.ndarray:
+        both = white @ np.concatenate([own, cross], axis=-2) @ white[:periods, :periods].T
+        both[..., :periods, :] *= np.sqrt(0.5)  # Each entry of a symmetric block stands twice.
+        return both.reshape(*both.shape[:-2], -1)
+
+    design = whitened(effects.error_variance, effects.error_covariance)
+    floor = FLOOR * np.diag(own).mean() * is_variance
+    normal = design @ design.T
+    normal += 1e-4 * np.diag(np.diag(normal) + 1e-8)
+    right = design @ (whitened(own, cross) - floor @ design)
+    rest = floor + _least_squares(normal, right, is_variance)
+    criterion = Concentrated(None, "cumd")
+    for _ in range(MOST_REPAIRS):
+        model = Regression(slopes, *(np.tensordot(rest, each, 1) for each in effects[1:]))
+        if np.isfinite(edge.with_entries(criterion, model).value(rest, moments)):
+            break
+        rest = rest * np.where(is_variance, 1.5, 0.9)
+    return rest
+
+
+def _completed(structure: Structure, coefficients: np.ndarray, moments: Moments) -> np.ndarray:
     """A whole start for each row of `coefficients`."""
-    return batched(_complete, structure, Each(coefficients), moments, breaks)
+    rest = slice(coefficients.shape[1], structure.size)
+    is_variance = variances(structure)[rest]
+    starts = np.pad(coefficients, ((0, 0), (0, len(is_variance))))
+    for first in range(0, len(starts), BATCH):
+        batch = starts[first : first + BATCH]
+        tangents = edge.tangents(structure.case, batch)
+        for number, start in enumerate(batch):
+            slopes = tangents.value.slopes[number]
+            effects = take(tangents.slopes, (number, rest))
+            with np.errstate(all="ignore"):
+                start[rest] = _linear_part(slopes, effects, is_variance, moments)
+    return starts
+
+
+def solve(structure: Structure, problem: Problem, settings: Settings) -> Search:
+    """Search from such starts."""
+    moments = jax.device_get(problem.summaries)
+
+    def further(found: Search, rng: np.random.Generator) -> np.ndarray:
+        optima = found.runs.theta[found.optima]
+        return _completed(structure, _further(structure, moments, optima, rng), moments)
+
+    first = _drawn(structure, moments, settings.first_round(FIRST_ROUND), settings.seed)
+    return search(problem, _completed(structure, first, moments), settings, further)

@@ -11,11 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxpanel.core.case import ZERO, Case
 from jaxpanel.core.linalg import unvech
 from jaxpanel.core.objectives.concentrated import Regression
 
+# Orders up to this share their compiled code. The lags that a process lacks are zeros.
+USUAL_LAGS = 2
 
-class Parameters(NamedTuple):
+
+class Parts(NamedTuple):
     """The parameters for T periods, R regimes, K mismeasured and L exact regressors.
 
     The structure is linear in all but the first three.
@@ -51,15 +55,49 @@ def arma_filter(ar: Array, ma: Array, periods: int) -> Array:
         return tiles[:-periods].reshape(periods, -1)[:, :periods].T
 
     one = jnp.ones(1)
-    response = jnp.pad(jnp.concatenate([one, ma]), (0, periods - 1 - len(ma)))
-    if len(ar):
-        response = solve_triangular(toeplitz(jnp.concatenate([one, -ar])), response, lower=True)
-    return toeplitz(response)
+    moving = jnp.pad(jnp.concatenate([one, ma]), (0, periods - 1 - len(ma)))
+    return toeplitz(solve_triangular(toeplitz(jnp.concatenate([one, -ar])), moving, lower=True))
+
+
+def filters(p: Parts) -> Array:
+    """Ψ† of each process, (1 + K, T, T - 1): the last period's shocks are not identified."""
+    periods = p.slopes.shape[1]
+    return jnp.stack([arma_filter(*own, periods)[:, :-1] for own in zip(p.ar, p.ma, strict=True)])
+
+
+def regression(p: Parts) -> Regression:
+    """B, Var(ε) and Cov(z, ε) for ε = η + ζ - Σ β ϵ, from the entries of `Structure.case`."""
+    count, t = p.slopes.shape
+    k = len(p.signal_noise)
+    every = filters(p)
+    shock = every[0]
+    noise = every[1:]
+    passed = p.slopes[:k, :, None] * noise  # how each e reaches -ε
+    last = np.outer(*2 * [np.arange(t) == t - 1])
+
+    e_with_error = -(p.noise_variance[:, :, None] * passed).sum(1)
+    noise_with_error = jnp.einsum("kts,kus->ktu", noise, e_with_error)
+    signal_with_error = -jnp.pad(p.signal_noise[:, :, None] * passed.mT, ((0, 0), (0, 1), (0, 0)))
+    variance = (
+        p.effect_variance
+        + (shock * p.shock_variance) @ shock.T
+        - (p.slopes[:k, :, None] * noise_with_error).sum(0)
+        + p.last_variance * last
+    )
+    own = signal_with_error + noise_with_error + p.last_covariance[:, None, None] * last
+    covariance = p.effect_covariance[:, :, None] + jnp.pad(own, ((0, count - k), (0, 0), (0, 0)))
+    slopes = (p.slopes[None] * np.eye(t)[:, None]).reshape(t, -1)
+    return Regression(slopes, variance, covariance.reshape(-1, t))
+
+
+def admissible_regression(p: Parts) -> Regression:
+    """The same with the MA parts as reflection coefficients."""
+    return regression(p._replace(ma=jnp.stack([invertible_ma(own) for own in p.ma])))
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The model's dimensions. Calling it with a parameter vector gives the `Regression`.
+    """The model's dimensions.
 
     Attributes
     ----------
@@ -91,7 +129,7 @@ class Structure:
         return len(self.orders) - 1
 
     @cached_property
-    def positions(self) -> Parameters:
+    def positions(self) -> Parts:
         """Where each parameter stands in the vector."""
         t, k = self.periods, self.mismeasured
         ar, ma = np.sum(self.orders, axis=0)
@@ -99,59 +137,40 @@ class Structure:
         shapes += [(t - 1, k * (k + 1) // 2), (k, t - 1), (k,), (k + self.exact, t)]
         ends = np.cumsum([prod(shape) for shape in shapes])
         blocks = np.split(np.arange(ends[-1]), ends[:-1])
-        return Parameters(*map(np.reshape, blocks, shapes))
+        return Parts(*map(np.reshape, blocks, shapes))
 
     @property
     def size(self) -> int:
         """The number of parameters."""
         return sum(block.size for block in self.positions)
 
-    def by_process(self, values: Array, part: int) -> list[Array]:
+    def by_process(self, values: np.ndarray, part: int) -> list[np.ndarray]:
         """Split all AR (`part` 0) or MA (`part` 1) coefficients by process."""
         ends = np.cumsum([0] + [order[part] for order in self.orders])
         return [values[start:end] for start, end in pairwise(ends)]
 
-    def unpack(self, theta: Array) -> Parameters:
-        """Name the parts of the vector, with the MA parts as ordinary coefficients."""
-        parts = jnp.split(theta, np.cumsum([block.size for block in self.positions])[:-1])
-        p = Parameters(
-            *(part.reshape(at.shape) for part, at in zip(parts, self.positions, strict=True))
-        )
-        if self.admissible:
-            p = p._replace(ma=jnp.concatenate([invertible_ma(r) for r in self.by_process(p.ma, 1)]))
-        return p
+    @property
+    def regimes(self) -> np.ndarray:
+        """That of each period."""
+        return np.searchsorted(self.breaks, np.arange(self.periods), "right")
 
-    def filters(self, p: Parameters) -> Array:
-        """Ψ† of each process, (1 + K, T, T - 1): the last period's shocks are not identified."""
-        pairs = zip(self.by_process(p.ar, 0), self.by_process(p.ma, 1), strict=True)
-        return jnp.stack([arma_filter(ar, ma, self.periods)[:, :-1] for ar, ma in pairs])
+    @cached_property
+    def case(self) -> Case:
+        """From the vector to the `Regression`.
 
-    def __call__(self, theta: Array, breaks: Array | None = None) -> Regression:
-        """B, Var(ε) and Cov(z, ε) for ε = η + ζ - Σ β ϵ, with its own or other `breaks`."""
-        p, t, k = self.unpack(theta), self.periods, self.mismeasured
-        dates = np.array(self.breaks) if breaks is None else breaks
-        regime = (dates[:, None] <= np.arange(t)).sum(axis=0)
-        slopes = (p.slopes[:, None] * (regime[:, None] == np.arange(len(dates) + 1))).sum(axis=2)
-        filters = self.filters(p)
-        shock, noise = filters[0], filters[1:]
-        passed = slopes[:k, :, None] * noise  # how each e reaches -ε
-        last = np.outer(*2 * [np.arange(t) == t - 1])
+        Its entries have slopes for each period, a row of lags for each process, and the noise's
+        covariances as (K, K, T - 1).
+        """
+        at = self.positions
+        lags = min(max(USUAL_LAGS, np.max(self.orders)), self.periods - 1)
 
-        e_with_error = -(unvech(p.noise_variance).transpose(1, 2, 0)[:, :, None] * passed).sum(1)
-        noise_with_error = jnp.einsum("kts,kus->ktu", noise, e_with_error)
-        signal_with_error = -jnp.pad(
-            p.signal_noise[:, :, None] * passed.mT, ((0, 0), (0, 1), (0, 0))
+        def rows(blocks: list[np.ndarray]) -> np.ndarray:
+            return np.array([np.append(own, np.full(lags - len(own), ZERO)) for own in blocks])
+
+        places = at._replace(
+            slopes=at.slopes[:, self.regimes],
+            ar=rows(self.by_process(at.ar, 0)),
+            ma=rows(self.by_process(at.ma, 1)),
+            noise_variance=unvech(at.noise_variance).transpose(1, 2, 0),
         )
-        variance = (
-            p.effect_variance
-            + (shock * p.shock_variance) @ shock.T
-            - (slopes[:k, :, None] * noise_with_error).sum(0)
-            + p.last_variance * last
-        )
-        own = signal_with_error + noise_with_error + p.last_covariance[:, None, None] * last
-        covariance = p.effect_covariance[:, :, None] + jnp.pad(
-            own, ((0, self.exact), (0, 0), (0, 0))
-        )
-        return Regression(
-            (slopes[None] * np.eye(t)[:, None]).reshape(t, -1), variance, covariance.reshape(-1, t)
-        )
+        return Case(admissible_regression if self.admissible else regression, places)

@@ -1,4 +1,4 @@
-"""From a formula to one row for each unit, and to the `Model` of those rows."""
+"""From a formula to one row for each unit, and to the equations of those rows."""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.fitting.running import check_memory
 from jaxpanel.models.predetermined_panel.redundancy import combinations
-from jaxpanel.models.predetermined_panel.structure import Model
+from jaxpanel.options import Options
 
 # The kinds of column, in the order in which they stand in a row.
 INVARIANT, EXOGENOUS, PREDETERMINED, OUTCOME = range(4)
@@ -37,10 +37,16 @@ class Column(NamedTuple):
 
 
 class Data(NamedTuple):
-    """The rows, less a point near their mean, and their model.
+    """The rows, less a point near their mean, and their equations.
 
     Attributes
     ----------
+    terms
+        (regressors, equations, columns): each regressor as a combination of the columns.
+    correlated
+        (given columns): those that may be correlated with the effect.
+    feedback
+        (equations, given columns): the errors that each may be correlated with.
     periods
         Those that have an equation.
     origins
@@ -50,7 +56,9 @@ class Data(NamedTuple):
     """
 
     wide: Wide
-    model: Model
+    terms: np.ndarray
+    correlated: np.ndarray
+    feedback: np.ndarray
     design: Design
     predetermined: list[str]
     time: Hashable
@@ -188,9 +196,9 @@ def _rows(reading: Reading, columns: list[Column], span: range) -> Wide:
     return Wide(rows, *describe_columns(rows), labels, None, usage)
 
 
-def _check_slopes(design: Design, model: Model, wide: Wide, varies: np.ndarray) -> None:
+def _check_slopes(design: Design, terms: np.ndarray, wide: Wide, varies: np.ndarray) -> None:
     """Refuse a regressor that the effect, the intercepts and the other regressors absorb."""
-    terms = model.design * np.sqrt(wide.spread.variance)
+    terms = terms * np.sqrt(wide.spread.variance)
     within = terms - terms.mean(axis=1, keepdims=True)
     within *= np.abs(within) > 1e-8 * np.abs(terms).max(axis=(1, 2), keepdims=True)
     rest = np.where(varies[1:, None, None], within, terms).reshape(len(terms), -1)
@@ -225,25 +233,17 @@ def _reduced(wide: Wide, matrix: np.ndarray, periods: int) -> Wide:
 
 
 def load(
-    formula: str,
-    panel: Panel,
-    terms: Sequence[str],
-    subset: str | None,
-    cluster: Hashable,
-    unit_weights: Hashable,
-    exogenous: Sequence[str] = (),
+    formula: str, panel: Panel, named: Sequence[str], exogenous: Sequence[str], options: Options
 ) -> Data:
-    """Read the formula, whose `terms` are predetermined."""
+    """Read the formula, whose `named` terms are predetermined."""
 
     def read(grid: Grid) -> tuple[tuple[Design, list[str], Hashable], Values]:
         design, values = evaluate_formula(formula, grid, periods=OWN_INTERCEPTS)
         _check_feedback(design)
-        return (design, _responding(terms, exogenous, design, grid), grid.panel.time), values
+        return (design, _responding(named, exogenous, design, grid), grid.panel.time), values
 
-    (design, predetermined, time), reading = read_variables(
-        panel, read, cluster, unit_weights=unit_weights, subset=subset
-    )
-    if subset is not None:
+    (design, predetermined, time), reading = read_variables(panel, read, options)
+    if options["subset"] is not None:
         design, reading = without_absent_levels(design, reading)
         predetermined = [name for name in predetermined if name in design.names]
     dates, (span, varies) = reading.periods or (), _survey(reading, design)
@@ -267,12 +267,23 @@ def load(
     feedback = (kinds == PREDETERMINED) & (
         np.array(span)[:, None] - design.datings[design.names[0]].lag < when
     )
-    model = Model(combined[1:, :, kept], kinds != INVARIANT, feedback)
-    _check_slopes(design, model, wide, varies)
+    terms = combined[1:, :, kept]
+    _check_slopes(design, terms, wide, varies)
 
     # A deviation below the mean: parameters that are exactly zero cost a search for a plateau.
     origins = wide.spread.mean - np.sqrt(wide.spread.variance)
     levels = combined[..., kept] @ origins + combined[..., -1]
     centred = wide.standardised(np.ones(len(origins)), origins)
     periods = tuple(dates[t] for t in span)
-    return Data(centred, model, design, predetermined, time, periods, origins, levels)
+    return Data(
+        centred,
+        terms,
+        kinds != INVARIANT,
+        feedback,
+        design,
+        predetermined,
+        time,
+        periods,
+        origins,
+        levels,
+    )

@@ -39,7 +39,7 @@ def _relations(wide: Wide, columns: list[int]) -> Iterator[tuple[int, list[int],
         del left[found[0]]
         _, mean, own = complete_moments(wide, involved)
         if causes and (again := first_dependent(own)) and again[0] == len(causes):
-            # Rounded, so that data with the same relations share compiled code.
+            # Rounded, so that a column which repeats another does so exactly.
             weights = [
                 float(f"{each:.11g}") for each in np.linalg.solve(own[:-1, :-1], own[:-1, -1])
             ]
