@@ -88,6 +88,11 @@ def _stem(path: tuple[Any, ...], default: str) -> str:
     return text[1:] if text.startswith(".") else default + text
 
 
+def in_jax_order(tree: PyTree) -> PyTree:
+    """The same parameters with sorted keys, as they are inside `jit`."""
+    return jax.tree.map(lambda leaf: leaf, _normalise(tree, dict))
+
+
 def constrained_leaves(tree: PyTree) -> list[Constrained]:
     """Those of a start, in the user's order."""
     leaves = jax.tree.leaves(_normalise(tree, OrderedDict))
@@ -125,8 +130,8 @@ def _values(stem: str, leaf: Any, constraints: bool) -> Any:
             return leaf.coordinates()
         raise ModelError(
             f"{stem} is given as {leaf.kind}(), which works only in the start of fit_covariance, "
-            "fit_moments, fit_likelihood and fit_characteristic. Here, give plain numbers, with "
-            "bounds= where that is an option."
+            "fit_moments, fit_likelihood, fit_characteristic and jaxpanel.core. Here, give plain "
+            "numbers, with bounds= where that is an option."
         )
     if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "iufb":
         raise ModelError(f"{stem} must be a real number or an array of them, not {leaf!r}.")

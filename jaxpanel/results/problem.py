@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpanel.core.api.programs import residuals_at
+from jaxpanel.core.api.objective import residuals_at
 from jaxpanel.core.criterion import Distance, value_at
 from jaxpanel.core.draw import values_under
 from jaxpanel.errors import ModelError

@@ -3,7 +3,7 @@ compiling, and tracing takes a third of a first fit."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import fields
-from functools import lru_cache, partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper, wraps
 from inspect import isfunction
 from pathlib import Path
 from threading import Lock
@@ -214,6 +214,24 @@ def program(
 ) -> Callable[[Callable[..., PyTree]], Program]:
     """The decorator. Its functions take positional arguments only."""
     return lambda function: Program(function, static, portable, repeats)
+
+
+def program_if_traced(static: int = 1) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
+    """For plain code over other programs, such as the solver's: only a trace makes it one."""
+
+    def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        whole = Program(function, static)
+
+        @wraps(function)
+        def call(*arguments: PyTree) -> PyTree:
+            if inside_trace():
+                return whole(*arguments)
+            with np.errstate(all="ignore"):
+                return function(*arguments)
+
+        return call
+
+    return decorate
 
 
 def compiled(function: Callable[..., PyTree], *arguments: PyTree) -> Any:

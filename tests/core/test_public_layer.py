@@ -23,6 +23,7 @@ RNG = np.random.default_rng(0)
 SIZE = 1101
 ROWS = RNG.standard_t(8, (SIZE, 1)) + RNG.normal(size=(SIZE, 3)) * [1.0, 1.2, 1.4]
 GAMMAS = RNG.gamma(3.0, 2.0, SIZE)
+REGIONS = np.sort(RNG.integers(40, size=SIZE))
 VARIANCES, GAMMA = {"effect": 0.5, "noise": np.ones(3)}, {"scale": 1.5, "shape": 2.5}
 
 
@@ -78,14 +79,98 @@ def assert_equals_fit(result, fit):
     assert result.value == pytest.approx(fit.criterion, rel=1e-6)
 
 
+def fit_of(kind, options, **more):
+    function, data, start = KINDS[kind]
+    with quietly():
+        fit = getattr(jp, f"fit_{kind}")
+        return fit(function, data, start, starts=1, solver="lm", **options, **more)
+
+
 @pytest.mark.parametrize(("kind", "options"), EVERY_METHOD, ids=str)
 def test_a_jitted_estimate_equals_the_fit(kind, options):
     function, data, start = KINDS[kind]
     objective = getattr(core, kind)(function, **options)
-    result = jax.jit(core.estimate)(objective, data, start)
-    with quietly():
-        fit = getattr(jp, f"fit_{kind}")(function, data, start, starts=1, solver="lm", **options)
-    assert_equals_fit(result, fit)
+    assert_equals_fit(jax.jit(core.estimate)(objective, data, start), fit_of(kind, options))
+
+
+@pytest.mark.parametrize(("kind", "options"), EVERY_METHOD, ids=str)
+def test_a_clustered_estimate_equals_the_fit(kind, options):
+    function, data, start = KINDS[kind]
+    objective = getattr(core, kind)(function, **options)
+    names = np.char.add("region ", REGIONS.astype(str))
+    result = core.estimate(objective, data, start, cluster=names)
+    assert_equals_fit(result, fit_of(kind, options, cluster=REGIONS))
+
+
+def test_traced_clusters_may_leave_numbers_out_but_not_exceed_them():
+    @jax.jit
+    def estimate(cluster):
+        objective = core.likelihood(gamma_loglik)
+        return core.estimate(objective, GAMMAS, GAMMA, cluster=cluster, n_clusters=100)
+
+    assert_equals_fit(estimate(2 * REGIONS), fit_of("likelihood", {}, cluster=REGIONS))
+    assert estimate(3 * REGIONS).status == core.Status.NOT_FINITE
+
+
+def test_a_cluster_that_counts_twice_is_two_clusters():
+    counts = (np.arange(40) % 3)[REGIONS]
+    objective = core.covariance(structure)
+    result = core.estimate(objective, ROWS, VARIANCES, counts, cluster=REGIONS)
+    rows = np.vstack([ROWS[counts > 0], ROWS[counts > 1]])
+    cluster = np.append(REGIONS[counts > 0], 40 + REGIONS[counts > 1])
+    assert_equals_fit(result, jp.fit_covariance(structure, rows, VARIANCES, cluster=cluster))
+
+
+def shares_loglik(p, kind):
+    return jax.nn.logsumexp(jnp.log(p["share"]) - 200.0 * (kind - jnp.arange(4)) ** 2)
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_shares_have_the_multinomial_errors_and_an_empty_one_has_none(transform):
+    start = {"share": jp.simplex([0.1, 0.2, 0.3, 0.4])}
+    estimate = transform(partial(core.estimate, core.likelihood(shares_loglik), start=start))
+    for kinds in (REGIONS % 4, np.maximum(REGIONS % 4, 1)):
+        result = estimate(kinds)
+        shares = np.bincount(kinds) / SIZE
+        expected = (np.diag(shares) - np.outer(shares, shares)) / SIZE
+        assert_allclose(result.params["share"], shares, atol=1e-9)
+        assert_allclose(result.cov, np.where(expected == 0, np.nan, expected), rtol=1e-6)
+        assert result.on_bound["share"].tolist() == (shares == 0).tolist()
+    # With nothing left for the last two shares, the solver's coordinates cannot tell them apart.
+    assert not estimate(REGIONS % 2).converged
+
+
+def two_factors(p):
+    loadings = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+    return loadings @ p["factors"] @ loadings.T + p["noise"] * np.eye(3)
+
+
+def test_a_covariance_matrix_equals_the_fit_inside_and_on_its_edge():
+    start = {"noise": jp.positive(1.0), "factors": jp.covariance_matrix(np.eye(2))}
+    estimate = jax.jit(partial(core.estimate, core.covariance(two_factors, "ml"), start=start))
+    # The whole matrix, row by row, and then the noise.
+    names = ["factors[0,0]", "factors[1,0]", "factors[1,0]", "factors[1,1]", "noise"]
+    trend = np.random.default_rng(1).normal(size=(SIZE, 1)) * [0, 1, 2]
+    for rows, singular in [(ROWS + trend, False), (ROWS * [0.8, 1.6, 0.6], True)]:
+        result = estimate(rows)
+        with quietly():
+            fit = jp.fit_covariance(two_factors, rows, start, method="ml", starts=1)
+        assert result.converged
+        assert (np.asarray(result.on_bound["factors"]) == singular).all()
+        assert_allclose(flat(result.params), fit.params[names], rtol=1e-6)
+        assert_allclose(flat(result.std_errors), fit.std_errors[names], rtol=1e-6)
+        assert_allclose(result.cov, fit.cov.loc[names, names], rtol=1e-5)
+
+
+def test_a_constraint_and_a_traced_bound_hold_together():
+    def chance(ceiling):
+        objective = core.moments(lambda p, y: (y > 4) - p, "one-step")
+        summary = objective.summarise(GAMMAS)
+        bounds = {"theta": (None, ceiling)}
+        return core.solve(objective, summary, jp.unit_interval(0.1), bounds).params
+
+    found = jax.jit(jax.vmap(jax.value_and_grad(chance)))(np.array([0.5, 2.0]))
+    assert_allclose(found, [[0.5, (GAMMAS > 4).mean()], [1, 0]])
 
 
 def moved_estimate(kind, options):
@@ -312,6 +397,10 @@ def test_a_changed_array_is_seen_and_an_unchanged_function_does_not_compile():
     assert core.solve(objective, summary, 1.0).params == pytest.approx(float(first) / 2)
 
 
+def clustered(cluster):
+    return core.likelihood(wells).summarise(GAMMAS, cluster=cluster)
+
+
 def scaled_fit(c):
     return jp.fit_covariance(partial(structure, c=c), ROWS, VARIANCES, starts=1)
 
@@ -328,6 +417,11 @@ def test_a_fit_that_reads_no_traced_value_runs_inside_a_transformation():
         (lambda: core.covariance(structure, "wls"), "method must be one of"),
         (lambda: core.estimate(core.covariance(structure), ROWS[:, :2], VARIANCES), "2 by 2"),
         (lambda: core.covariance(structure).summarise(ROWS, np.ones(5)), "each of 1101 units"),
+        (lambda: clustered(REGIONS[1:]), "each of 1101 units"),
+        (lambda: clustered(0 * REGIONS), "at least two clusters"),
+        (lambda: clustered(np.where(REGIONS, REGIONS, np.nan)), "none missing"),
+        (lambda: clustered(["a"] * 1100 + [None]), "none missing"),
+        (lambda: jax.jit(clustered)(REGIONS), "n_clusters="),
         (lambda: core.likelihood(wells).summarise({"a": ROWS, "b": ROWS[1:]}), "first axis"),
         (lambda: core.estimate(core.likelihood(wells), ROWS, 1.0), "must return one number"),
         (lambda: core.estimate(core.likelihood(wells), GAMMAS, 1.0, solver=optax.adam), "optax"),

@@ -108,7 +108,7 @@ def test_bounds_narrow_a_constraint():
         (lambda: jp.covariance_matrix([1, 2]), "square matrix"),
         (lambda: jp.covariance_matrix([[1, 2], [2, 1]]), "positive definite"),
         (lambda: jp.fit_moments(max, ROWS, SHARES, bounds={"share[0]": (0, 1)}), "tied together"),
-        (lambda: jp.core.estimate(jp.core.likelihood(max), ROWS, SHARES), "only in the start of"),
+        (lambda: jp.identification(max, SHARES), "only in the start of"),
     ],
 )
 def test_a_constraint_that_cannot_hold_is_refused(call, message):

@@ -1,15 +1,14 @@
 """The kind of objective for a structure of covariances, and perhaps of means."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Shaped
 
-from jaxpanel.core.api.kinds import STATIC, Kind, OnRows, Posed
+from jaxpanel.core.api.kinds import STATIC, OnRows, Posed
+from jaxpanel.core.api.samples import Counting, read_sample
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.covariance import METHODS, CovarianceFit
 from jaxpanel.core.objectives.full_information import FullInformation, Patterned
@@ -97,15 +96,13 @@ class CovarianceKind(OnRows):
         origins = xp.tile(held(origin), (count, 1))
         return units, census.coverage(origins, self.missing or "two-stage", self.mean is not None)
 
-    def read(
-        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
-    ) -> tuple[Sample, Summaries]:
+    def read(self, data: PyTree, counting: Counting) -> tuple[Sample, Summaries]:
         """The sample, and its moments or its patterns' sums."""
         if self.plain:
-            sample = self.sample(data, weights)
+            sample = self.sample(data, counting)
             return sample, summarise(self.summariser, sample, None)[0]
         units, cover = self._members(data)
-        sample = Kind.sample(self, units, weights)
+        sample = read_sample(units, counting)
         guess = Patterned(sample, cover) if self.missing == "fiml" else GroupMoments(cover)
         return sample, summarise(self.summariser, sample, guess)[0]
 

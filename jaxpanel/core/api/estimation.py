@@ -1,34 +1,33 @@
 """Minimise an objective, and estimate with it."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxpanel.core.api import programs
-from jaxpanel.core.api.kinds import Kind, Posed
 from jaxpanel.core.api.objective import Objective, kind_of, read_params
+from jaxpanel.core.api.samples import Counting, Weights
+from jaxpanel.core.api.search import search
+from jaxpanel.core.charts import Charts
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.infer import infer
 from jaxpanel.core.inference.jumps import may_jump, misses_a_jump
-from jaxpanel.core.inputs import Bounds, check_solver, read_region
-from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Count
+from jaxpanel.core.inference.rank import NEGLIGIBLE
+from jaxpanel.core.inputs import Bounds, read_region
+from jaxpanel.core.layout import Layout
+from jaxpanel.core.linalg import diagonal
+from jaxpanel.core.problem import Problem, with_jacobian
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.implicit import differentiable_if
 from jaxpanel.core.solvers.run import Region, Run, Status
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.options import check_count
-from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree, held, is_traced
+from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.programs import fetched, inside_trace, program_if_traced
+from jaxpanel.runtime.trees import PyTree, held
 
 
 class Solution(NamedTuple):
@@ -79,58 +78,73 @@ class Estimate(NamedTuple):
     identified: PyTree
 
 
-def _search(
-    kind: Kind,
-    summary: PyTree,
-    start: Labelled,
-    region: Region,
-    noise: Float[ArrayLike, "_starts params"],
-    solver: Solver,
-    max_steps: Count,
-) -> tuple[Posed, Run]:
-    check_solver(solver)
-    if not is_traced(max_steps):
-        max_steps = check_count("max_steps", max_steps)
-    posed, theta = kind.pose(summary, start, region), start.values
-    if isinstance(posed.summaries, Staged) and posed.summaries.weight is None:
-        staged = programs.earlier_steps(posed.criterion, solver, posed.summaries, noise, max_steps)
-        posed, theta = posed._replace(summaries=staged), held(staged.anchor)
-        if kind.method in ("iterated", "cross-fitted"):
-            noise = np.zeros((0, len(theta)))  # Another optimum would not be this weight's own.
-    return posed, programs.last_step(
-        posed.criterion, solver, posed.summaries, theta, region, noise, max_steps
-    )
-
-
-@program(static=3)
+@program_if_traced(static=4)
 def _conclude(
     summariser: Summariser,
     criterion: Criterion,
+    charts: Charts,
     jumpy: bool,
     run: Run,
     sample: Sample,
     summaries: PyTree,
     region: Region,
-) -> tuple[Array, ...]:
-    """The estimate, its standard errors, and its inference with NaN where that does not hold."""
+) -> Estimate:
+    """The estimate as vectors of natural values, with NaN where its inference does not hold."""
     theta = run.theta
-    inference = infer(Problem(summariser, criterion, sample, summaries, region), theta, "robust")
-    covariance, identified, status = (
-        inference.covariance,
-        inference.rank.identified,
-        inference.status,
-    )
+    lower, upper, _ = region
+    problem = Problem(summariser, criterion, sample, summaries, region, charts)
+    inference = infer(problem, theta, "robust")
+    covariance = inference.covariance
+    xp = namespace(covariance)
+
+    status = inference.status
     if jumpy:
-        jumps = misses_a_jump(*held((criterion, summaries, theta, covariance, region)))
-        status = jnp.where(jumps, int(Status.JUMPS), status)
-    status = jnp.where(run.status == Status.CONVERGED, status, run.status)
+        jumps = fetched(misses_a_jump(*held((criterion, summaries, theta, covariance, region))))
+        status = xp.where(jumps, int(Status.JUMPS), status)
+    values = theta
+    identified = inference.rank.identified
+    if charts.placed:
+        values, jacobian = fetched(with_jacobian(charts, theta))
+        covariance = jacobian @ covariance @ jacobian.T
+        flat = inference.rank.directions
+        identified = (abs(jacobian @ flat) <= NEGLIGIBLE * abs(jacobian) @ abs(flat)).all(axis=1)
+        status = xp.where(charts.singular(theta, lower, upper), int(Status.NOT_A_MINIMUM), status)
+    status = xp.where(run.status == Status.CONVERGED, status, run.status)
     converged = status == Status.CONVERGED
-    shown = converged & identified & (region.lower < theta) & (theta < region.upper)
+
+    on_bound = charts.on_edge(theta, lower, upper)
+    # The last share of a simplex moves, although the solver holds its coordinate fixed.
+    moving = (lower < upper) | charts.covers(len(theta))
+    shown = converged & identified & moving & ~on_bound
     # The inner `where` keeps a hidden parameter's NaN out of the others' derivatives.
-    errors = jnp.where(shown, jnp.sqrt(jnp.where(shown, jnp.diag(covariance), 1.0)), jnp.nan)
-    covariance = jnp.where(shown[:, None] & shown, covariance, jnp.nan)
-    theta, errors = (differentiable_if(converged & identified.all(), x) for x in (theta, errors))
-    return theta, errors, covariance, identified, status
+    errors = xp.where(shown, xp.sqrt(xp.where(shown, diagonal(covariance), 1.0)), np.nan)
+    covariance = xp.where(shown[:, None] & shown, covariance, np.nan)
+    if inside_trace():
+        regular = converged & inference.rank.identified.all()
+        values = differentiable_if(regular, values)
+        errors = differentiable_if(regular, errors)
+    return Estimate(values, errors, covariance, run.value, converged, status, on_bound, identified)
+
+
+def _as_pytrees(flat: Estimate, layout: Layout) -> Estimate:
+    """A symmetric matrix has its lower triangle in the vectors, and all entries in the pytrees."""
+    covariance = flat.cov
+    if layout.symmetric:
+        places = jax.tree.leaves(layout.unflatten(np.arange(len(covariance))))
+        order = np.concatenate([np.ravel(each) for each in places])
+        covariance = covariance[order[:, None], order]
+    return flat._replace(
+        params=layout.unflatten(flat.params),
+        std_errors=layout.unflatten(flat.std_errors),
+        cov=covariance,
+        on_bound=layout.unflatten(flat.on_bound),
+        identified=layout.unflatten(flat.identified),
+    )
+
+
+def _in_jax(result: PyTree) -> PyTree:
+    """A result has JAX's arrays, also where NumPy computed it."""
+    return result if inside_trace() else jax.device_put(result)
 
 
 def solve(
@@ -154,7 +168,8 @@ def solve(
     summary
         What the criterion needs of the data, from `Objective.summarise`.
     start
-        Any pytree of numbers.
+        Any pytree of numbers. A leaf may be constrained, as by `jaxpanel.positive` or
+        `jaxpanel.simplex`; under `jit`, close over such a start.
     bounds
         ``{name: (lower, upper)}``, as in `jaxpanel.fit_covariance`. A start outside is moved in.
     solver
@@ -164,21 +179,25 @@ def solve(
         The most steps of each solver.
     """
     first = read_params(start)
-    region, noise = read_region(bounds, first), np.zeros((0, len(first.names)))
-    run = _search(kind_of(objective), summary, first, region, noise, solver, max_steps)[1]
-    params, converged = first.layout.unflatten(run.theta), run.status == Status.CONVERGED
-    return Solution(params, run.value, converged, run.status, run.steps)
+    region = read_region(bounds, first)
+    noise = np.zeros((0, len(first.names)))
+    run = search(kind_of(objective), summary, first, region, noise, solver, max_steps)[2]
+    params = first.layout.unflatten(run.theta)
+    converged = run.status == Status.CONVERGED
+    return _in_jax(Solution(params, run.value, converged, run.status, run.steps))
 
 
 def estimate(
     objective: Objective,
     data: PyTree,
     start: PyTree,
-    weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None = None,
+    weights: Weights = None,
     bounds: Bounds = None,
     starts: int = 1,
     key: PRNGKeyArray | None = None,
     *,
+    cluster: Any = None,
+    n_clusters: int | None = None,
     solver: Solver = "lm",
     max_steps: int | Int[Array, ""] = 1000,
 ) -> Estimate:
@@ -188,7 +207,7 @@ def estimate(
     ----------
     objective
         From `covariance`, `moments`, `likelihood` or `characteristic`.
-    data, weights
+    data, weights, cluster, n_clusters
         As in `Objective.summarise`. The standard errors take the weights as counts of units.
     start, bounds, solver, max_steps
         As in `solve`.
@@ -207,27 +226,15 @@ def estimate(
     >>> round(float(rate(counts)), 6), jax.grad(rate)(counts).round(6).tolist()
     (3.0, [0.25, 0.25, 0.25, 0.25])
     """
-    kind, first = kind_of(objective), read_params(start)
-    region, (sample, summary) = read_region(bounds, first), kind.read(data, weights)
+    kind = kind_of(objective)
+    first = read_params(start)
+    region = read_region(bounds, first)
+    sample, summary = kind.read(data, Counting(weights, cluster, n_clusters))
     shape = check_count("starts", starts) - 1, len(first.names)
-    noise: ArrayLike = np.zeros(shape)
+    noise: Any = np.zeros(shape)
     if starts > 1:
         noise = jax.random.normal(jax.random.key(0) if key is None else key, shape)
-    posed, run = _search(kind, summary, first, region, noise, solver, max_steps)
-    jumpy = may_jump(posed.function)
-    theta, errors, cov, identified, status = _conclude(
-        posed.summariser, posed.criterion, jumpy, run, sample, posed.summaries, region
-    )
-    touching = jnp.logical_or(theta <= region.lower, theta >= region.upper)
-    on_bound, tree = touching & (region.lower < region.upper), first.layout.unflatten
-    converged = status == Status.CONVERGED
-    return Estimate(
-        tree(theta),
-        tree(errors),
-        cov,
-        run.value,
-        converged,
-        status,
-        tree(on_bound),
-        tree(identified),
-    )
+    posed, region, run = search(kind, summary, first, region, noise, solver, max_steps)
+    static = posed.summariser, posed.criterion, first.layout.charts, may_jump(posed.function)
+    flat = _conclude(*static, run, sample, posed.summaries, region)
+    return _in_jax(_as_pytrees(flat, first.layout.natural))

@@ -1,17 +1,16 @@
 """The four kinds of objective: how each reads data, and which criterion of the engine it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
+from jaxpanel.core.api.samples import Counting, as_array, read_sample
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.linalg import cholesky
@@ -19,8 +18,9 @@ from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.objectives.means import Means
+from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
-from jaxpanel.core.summaries.sample import Sample, traced_sample
+from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.core.tracing import ForEachUnit, as_vector, check_scalar, trace, trace_conditions
 from jaxpanel.errors import DataError, ModelError
@@ -41,31 +41,9 @@ class Posed(NamedTuple):
     summaries: PyTree
     function: Traced
 
-
-def _as_array(leaf: object) -> Shaped[Array, "..."]:
-    try:
-        array = leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
-    except (TypeError, ValueError):
-        raise DataError(
-            f"jaxpanel.core takes arrays of numbers, not this {type(leaf).__name__}. For a Panel "
-            "or a table with labels, use the fit_* functions."
-        ) from None
-    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
-
-
-def _sample(
-    units: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
-) -> Sample:
-    shapes = [leaf.shape for leaf in jax.tree.leaves(units)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise DataError(
-            f"Each array needs one entry for each unit on its first axis: {shapes[:6]}."
-        )
-    count = shapes[0][0]
-    weights = jnp.ones(count) if weights is None else _as_array(weights).astype(float)
-    if weights.shape != (count,):
-        raise DataError(f"weights needs one number for each of {count} units, not {weights.shape}.")
-    return traced_sample(units, weights)
+    def problem(self, sample: Any, region: Region) -> Problem:
+        """The same with its sample, which only inference needs, and its bounds."""
+        return Problem(self.summariser, self.criterion, sample, self.summaries, region)
 
 
 def _one_unit(sample: Sample) -> PyTree:
@@ -89,22 +67,17 @@ class Kind(ABC):
     function: Callable[..., PyTree] = field(metadata=STATIC)
     method: str = field(metadata=STATIC)
 
-    def sample(
-        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
-    ) -> Sample:
+    def sample(self, data: PyTree, counting: Counting) -> Sample:
         """Read a pytree of arrays, whose first axis runs over the units."""
-        units = jax.tree.map(_as_array, data, is_leaf=_is_list_of_numbers)
-        return _sample(units, weights)
+        return read_sample(data, counting)
 
     def summarise(self, sample: Sample) -> PyTree:
         """What can be summed without the parameters. By default nothing can."""
         return sample
 
-    def read(
-        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
-    ) -> tuple[Sample, PyTree]:
+    def read(self, data: PyTree, counting: Counting) -> tuple[Sample, PyTree]:
         """The `sample`, and its summary."""
-        sample = self.sample(data, weights)
+        sample = self.sample(data, counting)
         return sample, self.summarise(sample)
 
     @abstractmethod
@@ -112,22 +85,16 @@ class Kind(ABC):
         """Trace the function at parameters like `start`."""
 
 
-def _is_list_of_numbers(node: PyTree) -> bool:
-    return isinstance(node, list) and all(isinstance(x, int | float) for x in jax.tree.leaves(node))
-
-
 @dataclass(frozen=True, eq=False)
 class OnRows(Kind):
     """A kind whose data are a matrix."""
 
-    def sample(
-        self, data: PyTree, weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None
-    ) -> Sample:
+    def sample(self, data: PyTree, counting: Counting) -> Sample:
         """Read an array with a row for each unit."""
-        rows = _as_array(data).astype(float)
+        rows = as_array(data).astype(float)
         if rows.ndim not in (1, 2):
             raise DataError(f"The data must be an array (units, columns), not {rows.shape}.")
-        return _sample(rows[:, None] if rows.ndim == 1 else rows, weights)
+        return read_sample(rows[:, None] if rows.ndim == 1 else rows, counting)
 
 
 @jax.tree_util.register_dataclass

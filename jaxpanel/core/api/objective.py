@@ -1,25 +1,27 @@
 """A criterion as a pure function of a user's parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Real, Shaped
+from jaxtyping import Float, Real
 
-from jaxpanel.core.api import kinds, programs
+from jaxpanel.core.api import kinds, search
 from jaxpanel.core.api.covariance import CovarianceKind
-from jaxpanel.core.criterion import Distance, value_at
+from jaxpanel.core.api.samples import Counting, Weights
+from jaxpanel.core.criterion import Distance, unchanged, value_at
 from jaxpanel.core.inputs import Bounds, read_region
-from jaxpanel.core.labels import Labelled, label
-from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.labels import Labelled, in_jax_order, label
 from jaxpanel.core.objectives.gmm import MAX_STEPS, WEIGHTINGS, check_weight_is_used
 from jaxpanel.core.shapes import AnyArray
 from jaxpanel.errors import ModelError
 from jaxpanel.options import check_choice
+from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
 ESTIMATED_WEIGHT = ("two-step", "iterated", "cross-fitted")
@@ -27,7 +29,15 @@ ESTIMATED_WEIGHT = ("two-step", "iterated", "cross-fitted")
 
 def read_params(params: PyTree) -> Labelled:
     """Flatten parameters in JAX's order, which is the same inside and outside `jit`."""
-    return label(label(params, "theta").as_pytree(), "theta")
+    return label(in_jax_order(params), "theta", constraints=True)
+
+
+@program()
+def residuals_at(
+    criterion: Distance, theta: Float[Array, " params"], summaries: PyTree
+) -> Float[Array, " conditions"]:
+    """The residuals, with their true derivative."""
+    return criterion.residuals(theta, summaries, unchanged)
 
 
 @jax.tree_util.register_dataclass
@@ -43,8 +53,10 @@ class Objective:
     def summarise(
         self,
         data: PyTree,
-        weights: Shaped[ArrayLike, " units"] | Sequence[int | float] | None = None,
+        weights: Weights = None,
         *,
+        cluster: Any = None,
+        n_clusters: int | None = None,
         start: PyTree = None,
         bounds: Bounds = None,
     ) -> PyTree:
@@ -56,11 +68,14 @@ class Objective:
             Arrays whose first axis runs over the units, without missing values.
         weights
             How often each unit counts, as in a bootstrap draw.
+        cluster, n_clusters
+            Each unit's cluster, for an estimated weight matrix and for the standard errors. Labels
+            that are traced must be integers from 0 to ``n_clusters - 1``.
         start, bounds
             Two-step and iterated GMM estimate their weight matrix. With a `start`, that is done
             now, once. Otherwise `value`, `residuals` and `solve` do it from their own parameters.
         """
-        summary = self._kind.read(data, weights)[1]
+        summary = self._kind.read(data, Counting(weights, cluster, n_clusters))[1]
         if start is None or self._kind.method not in ESTIMATED_WEIGHT:
             return summary
         return self._posed(start, summary, bounds)[1].summaries
@@ -69,17 +84,15 @@ class Objective:
         self, params: PyTree, summary: PyTree, bounds: Bounds = None
     ) -> tuple[Float[AnyArray, " params"], kinds.Posed]:
         point = read_params(params)
-        posed = self._kind.pose(summary, point, read_region(bounds, point))
-        staged = posed.summaries
-        if not isinstance(staged, Staged) or staged.weight is not None:
-            return point.values, posed
+        region = read_region(bounds, point)
         if self._kind.method in ESTIMATED_WEIGHT:
             noise = np.zeros((0, len(point.names)))
-            staged = programs.earlier_steps(posed.criterion, "lm", staged, noise, MAX_STEPS)
-        else:
-            given = staged.first_weight
-            staged = staged._replace(weight=jnp.eye(len(staged.offset)) if given is None else given)
-        return point.values, posed._replace(summaries=staged)
+            prepared = search.prepare(self._kind, summary, point, region, noise, "lm", MAX_STEPS)
+            return point.values, prepared[0]
+        posed = self._kind.pose(summary, point, region)
+        if search.lacks_weight(posed):
+            posed = search.with_plain_weight(posed)
+        return point.values, posed
 
     def value(self, params: PyTree, summary: PyTree) -> Float[Array, ""]:
         """The criterion, not multiplied by N; NaN where the model is not defined."""
@@ -91,7 +104,7 @@ class Objective:
         theta, posed = self._posed(params, summary)
         if not isinstance(posed.criterion, Distance):
             raise ModelError("A likelihood is not a distance, so it has no residuals.")
-        return programs.residuals_at(posed.criterion, theta, posed.summaries)
+        return residuals_at(posed.criterion, theta, posed.summaries)
 
     def __repr__(self) -> str:
         name = getattr(self._kind.function, "__name__", "function")

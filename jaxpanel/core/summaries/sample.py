@@ -248,16 +248,18 @@ def make_sample(
     return sample_of_blocks([units], len(jax.tree.leaves(units)[0]), clusters, groups)
 
 
-def traced_sample(units: PyTree, weights: Float[Array, " units"]) -> Sample:
-    """The same as a pure function, for independent units with any weights."""
+def traced_sample(units: PyTree, weights: Float[AnyArray, " units"]) -> Sample:
+    """The same as a portable pure function, for independent units with any weights."""
+    xp = namespace(units, weights)
     count = len(weights)
     chunks = -(-count // CHUNK_ROWS)
     spare = -count % chunks
 
-    def chunked(values: Array, fill: Array) -> Array:
-        return jnp.concatenate([values, fill[:spare]]).reshape(chunks, -1, *values.shape[1:])
+    def chunked(values: AnyArray, fill: AnyArray) -> Array:
+        return xp.concatenate([values, fill[:spare]]).reshape(chunks, -1, *values.shape[1:])
 
-    units, zeros = jax.tree.map(lambda leaf: chunked(leaf, leaf), units), jnp.zeros(count)
+    units = jax.tree.map(lambda leaf: chunked(leaf, leaf), units)
+    zeros = xp.zeros(count)
     return Sample(units, chunked(weights, zeros), chunked(zeros + 1, zeros), count, count)
 
 
