@@ -14,6 +14,7 @@ from jaxpanel.core.summaries.sample import Sample, bucket, traced_sample
 from jaxpanel.errors import DataError
 from jaxpanel.options import check_count
 from jaxpanel.runtime.arrays import added_at, namespace
+from jaxpanel.runtime.programs import inside_trace
 from jaxpanel.runtime.trees import PyTree, any_traced, held
 
 Weights = Shaped[ArrayLike, " units"] | Sequence[int | float] | None
@@ -116,6 +117,8 @@ def read_sample(data: PyTree, counting: Counting) -> Sample:
             slots=np.arange(bucket(limit)),
             groups=_count_clusters(numbers, limit, held(weights)),
         )
+    if inside_trace():
+        return sample
     # NumPy's arrays would move to the device again in every step of the solver.
     placed = jax.device_put((sample.units, sample.weights, sample.present))
     return Sample(*placed, *sample[3:])
