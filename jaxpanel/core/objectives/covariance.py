@@ -35,6 +35,15 @@ NORMAL_THEORY = ("cumd", "ml", "gls")
 Structure = Callable[[Theta], Float[Array, "groups 1+columns columns"]]
 
 
+def recolouring(
+    covariance: Float[Array, "columns columns"], target: Float[Array, "columns columns"]
+) -> Float[Array, "columns columns"]:
+    """The linear map from data with `covariance` to data with `target` that moves them least."""
+    white = whitener(covariance)
+    values, vectors = jnp.linalg.eigh(white @ target @ white.T)
+    return jnp.linalg.cholesky(covariance) @ (vectors * jnp.sqrt(values)) @ vectors.T @ white
+
+
 class _Gaps(NamedTuple):
     """The sample's moments less the fitted ones, and zero for those that are no conditions.
 
