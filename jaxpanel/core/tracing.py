@@ -133,16 +133,39 @@ def _real_vector(parts: list[ArrayLike]) -> Real[Array, " conditions"]:
     return jnp.concatenate([array.real for array in arrays] + imaginary)
 
 
-def as_vector(moments: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
-    """A moment function whose array, or list of arrays, becomes one real vector."""
+def _moment_labels(named: Mapping[Hashable, ArrayLike]) -> list[str]:
+    """In the order of `_real_vector`."""
+    real: list[str] = []
+    imaginary: list[str] = []
+    for name, part in named.items():
+        places = [",".join(map(str, index)) for index in np.ndindex(jnp.shape(part))]
+        labels = [f"{name}[{place}]" if place else str(name) for place in places]
+        real += labels
+        if jnp.iscomplexobj(part):
+            imaginary += [f"{label}.imag" for label in labels]
+    return real + imaginary
 
-    def vector(params: PyTree, unit: PyTree) -> PyTree:
-        result = moments(params, unit)
+
+class MomentVector:
+    """A moment function whose array, or list or dict of arrays, becomes one real vector.
+
+    Once it has run, `labels` has the names that a dict gives the moments.
+    """
+
+    def __init__(self, moments: Callable[[PyTree, PyTree], PyTree]) -> None:
+        self.moments = moments
+        self.labels: list[str] = []
+
+    def __call__(self, params: PyTree, unit: PyTree) -> PyTree:
+        """The vector."""
+        result = self.moments(params, unit)
+        if isinstance(result, Mapping):
+            named = {name: jnp.asarray(part) for name, part in result.items()}
+            self.labels = _moment_labels(named)
+            result = list(named.values())
         if isinstance(result, list | tuple):
             return _real_vector(list(result))
         return _real_vector([result]) if hasattr(result, "shape") else result
-
-    return vector
 
 
 @jax.tree_util.register_dataclass

@@ -1,6 +1,6 @@
 """GMM as a fit takes it: a search from many starts in each step, and a check of the weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,7 +40,9 @@ def _is_regular(variance: np.ndarray) -> bool:
     return bool(np.isfinite(variance).all()) and not first_dependent(variance)
 
 
-def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = False) -> None:
+def check_variance(
+    variance: np.ndarray, groups: int, regular_elsewhere: bool = False, labels: Sequence[str] = ()
+) -> None:
     """Refuse moments whose variance, at the first step's estimate, has no inverse."""
     if groups <= len(variance):
         raise ModelError(
@@ -49,9 +51,10 @@ def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = 
         )
     if _is_regular(variance):
         return
+    names = np.array(labels or range(len(variance)))
     if np.isfinite(variance).all() and (found := first_dependent(variance)):
         moment, others = found
-        cause = f"follows from moments {listing(others)}" if len(others) else "does not vary"
+        cause = f"follows from moments {listing(names[others])}" if len(others) else "does not vary"
     else:
         moment, cause = int(np.isfinite(np.diag(variance)).argmin()), "overflows"
     remedy = (
@@ -61,13 +64,14 @@ def check_variance(variance: np.ndarray, groups: int, regular_elsewhere: bool = 
         else "If that is so for all values of the parameters, remove it. If not, start nearer to "
         "the estimate."
     )
+    counted = "" if labels else f" of {len(variance)} (counting from 0)"
     raise ModelError(
-        f"Moment {moment} of {len(variance)} (counting from 0) {cause} where the first step ended, "
-        f"so the weight matrix is singular. {remedy}"
+        f"Moment {names[moment]}{counted} {cause} where the first step ended, so the weight matrix "
+        f"is singular. {remedy}"
     )
 
 
-def _check_weight(first: Outcome) -> None:
+def _check_weight(first: Outcome, labels: Sequence[str]) -> None:
     gmm: Any = first.problem.criterion
     summaries = first.problem.summaries
     variance = gmm.variance(first.found.best.theta, summaries)
@@ -75,7 +79,7 @@ def _check_weight(first: Outcome) -> None:
         _is_regular(gmm.variance(theta, summaries))
         for theta in [*first.points, *first.found.runs.theta]
     )
-    check_variance(variance, first.problem.sample.groups, elsewhere)
+    check_variance(variance, first.problem.sample.groups, elsewhere, labels)
 
 
 def posed(gmm: Gmm, summaries: Staged) -> Problem:
@@ -113,12 +117,16 @@ def first_step(
 
 
 def later_steps(
-    gmm: Gmm, first: Outcome, settings: Settings, search: Searcher | None = None
+    gmm: Gmm,
+    first: Outcome,
+    settings: Settings,
+    search: Searcher | None = None,
+    labels: Sequence[str] = (),
 ) -> Outcome:
-    """Go on from the first step with the optimal weight."""
+    """Go on from the first step with the optimal weight. Messages use the moments' `labels`."""
     if not gmm.efficient:
         return first
-    _check_weight(first)
+    _check_weight(first, labels)
     searcher = search or _usual_search(first.problem.summaries.anchor, settings)
     searches = [first.found]
 

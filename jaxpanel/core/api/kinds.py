@@ -22,7 +22,7 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser
-from jaxpanel.core.tracing import ForEachUnit, as_vector, check_scalar, trace, trace_conditions
+from jaxpanel.core.tracing import ForEachUnit, MomentVector, check_scalar, trace, trace_conditions
 from jaxpanel.errors import DataError, ModelError
 from jaxpanel.runtime.frozen import Traced
 from jaxpanel.runtime.trees import PyTree
@@ -121,7 +121,7 @@ class MomentKind(Kind):
     def pose(self, summary: Sample | Staged, start: Labelled, region: Region) -> Posed:
         """Any weight of the user's is the first step's."""
         unit = _one_unit(_units(summary))
-        moments = trace("moment function", as_vector(self.function), start, unit)
+        moments = trace("moment function", MomentVector(self.function), start, unit)
         count = prod(moments.shape)
         staged = _staged(summary, count, start, region)
         if self.weight is not None:

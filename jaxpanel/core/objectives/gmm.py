@@ -76,6 +76,11 @@ class Gmm(Distance, Unreduced):
         return replace(self, weighting="one-step")
 
     @property
+    def second_step(self) -> "Gmm":
+        """The same under the optimal weight of that step's estimate."""
+        return replace(self, weighting="two-step")
+
+    @property
     def iterated(self) -> bool:
         """Whether the weight is optimal at its own estimate."""
         return self.weighting in ("iterated", "cross-fitted")
@@ -214,7 +219,7 @@ class Gmm(Distance, Unreduced):
     def _iterate(self, start: Theta, summaries: Staged) -> tuple[Theta, Flag]:
         """The estimate that its own weight gives again, and whether it was reached."""
         xp = namespace(start)
-        metric = point_at(self, start, self.reweighted(start, summaries)).curvature
+        metric = point_at(self, start, self.second_step.reweighted(start, summaries)).curvature
 
         def update(anchor: Theta) -> tuple[Theta, Array]:
             staged = self.reweighted(anchor, summaries)
@@ -239,7 +244,7 @@ class Gmm(Distance, Unreduced):
             return summaries._replace(anchor=anchor), _is_finite(summaries.weight)
         if self.iterated and find is not None:
             # The iteration stays in one basin, so it goes on from the lowest two-step optimum.
-            second = held(replace(self, weighting="two-step"))
+            second = held(self.second_step)
             anchor, _ = find(second, second.reweighted(anchor, held(summaries)))
         if self.iterated:
             anchor, ready = Gmm._iterate(*held((self, anchor, summaries)))

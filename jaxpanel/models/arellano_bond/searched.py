@@ -19,7 +19,7 @@ from jaxpanel.core.summaries.instruments import Entries, Equations, errors
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import ModelError
 from jaxpanel.fitting import weighting
-from jaxpanel.fitting.searching import Settings
+from jaxpanel.fitting.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.models.arellano_bond.moments import first_differences
 from jaxpanel.models.linear.instruments import Moment
 from jaxpanel.models.linear.solving import is_singular
@@ -121,5 +121,10 @@ def estimate(
         variances = np.diag(variance)[count:][kept]
     root = _first_weight(linear, variances, xtdpdgmm_units)
     staged = gmm.with_weight(_staged(linear, start, sums), root)
-    outcome = weighting.estimate(weighting.posed(gmm, staged), settings)
+    problem = weighting.posed(gmm, staged)
+    if steps == "cue" and not sums:
+        # The linear estimate is the first step.
+        found = search_around(problem, start, settings, USUAL_STARTS)
+        return weighting.Outcome(problem, found, start[None]), []
+    outcome = weighting.estimate(problem, settings)
     return outcome, [Moment(GROUP, GROUP, [], label) for label in sums]

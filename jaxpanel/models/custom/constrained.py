@@ -72,7 +72,10 @@ def in_suitable_order(estimator: Callable[Options, Fit]) -> Callable[Options, Fi
 
     @wraps(estimator)
     def run(*arguments: Options.args, **options: Options.kwargs) -> Fit:
-        call = parameters.bind(*arguments, **options)
+        try:
+            call = parameters.bind(*arguments, **options)
+        except TypeError:
+            return estimator(*arguments, **options)  # It says what is wrong with the call.
         start = call.arguments.get("start")
         if not (leaves := [leaf for leaf in constrained_leaves(start) if leaf.chart]):
             return estimator(*arguments, **options)

@@ -44,6 +44,7 @@ class Plan:
 
     gmm: Gmm
     function: Traced
+    labels: list[str]
     summaries: Staged
     start: Labelled
     settings: Settings
@@ -76,10 +77,12 @@ class Plan:
         early = self.gmm.sizes(self.summaries.anchor, self.summaries)
         sizes = self.gmm.sizes(estimate, self.summaries)
         if min(early.max() / early.min(), sizes.max() / sizes.min()) > SCALE_RATIO:
+            names = self.labels or range(len(sizes))
             raise ModelError(
-                f"Moment {sizes.argmax()} is {sizes.max() / sizes.min():.0e} times as large as "
-                f"moment {sizes.argmin()}, so the identity weight would ignore the latter. Rescale "
-                'them, give weight=, or use method="cross-fitted", which does not depend on scales.'
+                f"Moment {names[sizes.argmax()]} is {sizes.max() / sizes.min():.0e} times as large "
+                f"as moment {names[sizes.argmin()]}, so the identity weight would ignore the "
+                'latter. Rescale them, give weight=, or use method="cross-fitted", which does not '
+                "depend on scales."
             )
 
     def first_step(self, root: np.ndarray) -> Outcome:
@@ -87,6 +90,10 @@ class Plan:
         summaries = self.gmm.with_weight(self.summaries, root)
         functions.check_gradient(ROLE, posed(self.gmm.first_step, summaries), self.start)
         return first_step(posed(self.gmm, summaries), self.settings)
+
+    def later_steps(self, first: Outcome) -> Outcome:
+        """Go on from there."""
+        return later_steps(self.gmm, first, self.settings, labels=self.labels)
 
     def _across_jumps(self, plain: Outcome, at: list[int]) -> Outcome:
         """Estimate again, with differences for the derivatives that miss the jumps `at`."""
@@ -111,7 +118,7 @@ class Plan:
             # The moments are now linear, so one start is enough.
             settings=replace(self.settings, starts=1),
         )
-        outcome = later_steps(smooth.gmm, smooth.first_step(root), smooth.settings)
+        outcome = smooth.later_steps(smooth.first_step(root))
         if not window.distance(outcome.found.best.theta) < 1:
             return replace(plain, failure=f"{cause} {LOST}")
         return replace(outcome, details={"Jacobian": "Differences across jumps"}, alerts=alerts)
@@ -133,7 +140,7 @@ class Plan:
         if suspect and (at := jumps.jumping(self._off_centre(outcome), outcome.found)):
             return self._across_jumps(outcome, at)
         self._check_scales(outcome.found.best.theta)
-        outcome = later_steps(self.gmm, outcome, self.settings)
+        outcome = self.later_steps(outcome)
         if suspect and (at := jumps.jumping_near(outcome.problem, outcome.found)):
             return self._across_jumps(outcome, at)
         return outcome

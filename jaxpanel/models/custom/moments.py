@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpanel.core.infer import COV_TYPES
@@ -15,7 +17,7 @@ from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import WEIGHTINGS, Gmm
 from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
-from jaxpanel.core.tracing import as_vector
+from jaxpanel.core.tracing import MomentVector
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.model import Model
@@ -91,8 +93,9 @@ def fit_moments(
     Parameters
     ----------
     moments
-        ``moments(params, unit)`` returns a vector whose mean is zero at the truth. It may jump in
-        the parameters, as the moment of a quantile does. A complex moment counts as two.
+        ``moments(params, unit)`` returns a vector whose mean is zero at the truth, or a dict of
+        numbers and arrays, which names them. They may jump in the parameters, as the moment of a
+        quantile does. A complex moment counts as two.
     data
         A Panel (``unit[name]`` holds all periods), a table with one row for each unit, a dict of
         arrays, or an array (`unit` is a row).
@@ -134,7 +137,8 @@ def fit_moments(
     region = functions.read_bounds(bounds, first)
     table = labelled_parameters(first, _shown(nuisance, first))
 
-    traced, sample, usage = trace_units(ROLE, as_vector(moments), first, data, missing, options)
+    vector = MomentVector(moments)
+    traced, sample, usage = trace_units(ROLE, vector, first, data, missing, options)
     count = prod(traced.function.shape)
     functions.check_order(count, region)
     check_memory(
@@ -150,13 +154,15 @@ def fit_moments(
     summaries = summaries._replace(
         region=usable_region(unweighted, first), first_weight=read_weight(weight, count, method)
     )
-    outcome = Plan(gmm, traced.function, summaries, first, Settings.of(options)).estimate()
+    plan = Plan(gmm, traced.function, vector.labels, summaries, first, Settings.of(options))
+    outcome = plan.estimate()
     return Model(
         f"GMM ({method})",
         outcome.problem,
         table,
         details={"Moments": str(count)} | outcome.details,
         usage=usage,
+        moments=partial(pd.Series, 1.0, vector.labels) if vector.labels else None,
         starts=outcome.found,
         failure=outcome.failure,
         alerts=[*outcome.alerts, *_count_warnings(method, count, sample)],

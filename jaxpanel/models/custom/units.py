@@ -33,7 +33,7 @@ from jaxpanel.options import Options, check_choice
 from jaxpanel.runtime.arrays import map_over, namespace
 from jaxpanel.runtime.devices import to_host
 from jaxpanel.runtime.frozen import is_key
-from jaxpanel.runtime.jaxprs import opened
+from jaxpanel.runtime.jaxprs import contains, opened
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -64,7 +64,7 @@ def _jaxpr(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
     """Trace a function, and raise any error that the types of its arguments cause."""
     traced = jax.jit(function, keep_unused=True).trace(*arguments)
     # JAX checks that a seed is an integer only when it lowers the function.
-    if "random_seed" in str(traced.jaxpr):
+    if contains(traced.jaxpr, "random_seed"):
         traced.lower()
     return opened(traced.jaxpr)
 
