@@ -1,6 +1,6 @@
 """Turn a user's function into what a criterion calls. `core` and the estimators share these."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from tests.helpers import quietly
 
 N = 120
 Y = np.random.default_rng(0).gamma(6.0, 0.5, N)
@@ -38,9 +39,9 @@ def left_out(theta, counts, members):
     return total
 
 
-def differences(function, point):
-    steps = 1e-5 * np.eye(len(point))
-    return np.column_stack([function(point + s) - function(point - s) for s in steps]) / 2e-5
+def differences(function, point, step=1e-5):
+    moves = step * np.eye(len(point))
+    return np.column_stack([function(point + s) - function(point - s) for s in moves]) / (2 * step)
 
 
 @pytest.mark.parametrize("design", [{}, DESIGN], ids=["units", "weighted clusters"])
@@ -82,3 +83,21 @@ def test_55_autocovariances_are_covered_and_their_test_has_size_and_power():
     assert covered.min() > 0.845
     assert rejections(fits) < 0.155
     assert rejections(fit(seed, ma=0.1) for seed in range(5)) >= 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cross-fitted", "two-step", "cue"])
+def test_the_errors_follow_a_centre_that_weighted_clusters_move(method):
+    """The model is wrong, so the centre is far from zero."""
+    labels = DESIGN["cluster"]
+    with quietly():
+        whole = jp.fit_moments(
+            gamma_moments, Y**1.2, START, method=method, center=True, starts=1, **DESIGN
+        )
+    members = np.unique(labels)[:, None] == labels
+    # The step is large beside the tolerance of the solver.
+    influences = differences(
+        lambda counts: whole.problem.estimate(counts @ members), np.ones(len(members)), 1e-2
+    )
+    factor = len(members) / (len(members) - 1)
+    assert_allclose(whole.cov, factor * influences @ influences.T, rtol=1e-3)

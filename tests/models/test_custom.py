@@ -207,6 +207,7 @@ def test_gmm_intervals_cover():
     ("moments", "options", "message"),
     [
         (lambda p, y: [y - p, 2 * y - 2 * p], {}, "Moment 1 of 2.*follows from moments 0"),
+        (lambda p, y: {"z": y - p, "a": [y, 2 * y - 2 * p]}, {}, r"a\[1\] follows from moments z "),
         (lambda p, y: [y - p, 0 * y], {}, "Moment 1 of 2.*does not vary.*remove it"),
         (lambda p, y: [y - p, 1e9 * (y**2 - p)], {"method": "two-step"}, "times as large"),
         (
@@ -222,6 +223,19 @@ def test_gmm_intervals_cover():
 def test_faulty_moments_name_the_cause(moments, options, message):
     with pytest.raises(jp.ModelError, match=message):
         jp.fit_moments(moments, np.arange(100.0), 1.0, starts=1, **options)
+
+
+def test_a_dict_names_the_moments_in_their_order():
+    def named(p, y):
+        return {"wave": jnp.exp(1j * y) - jnp.exp(1j * p - 0.5), "mean": [y - p]}
+
+    draws = np.random.default_rng(0).normal(size=100)
+    fit = jp.fit_moments(named, draws, 0.1, method="one-step", starts=1)
+    table = fit.tables["moment_sensitivity"]
+    assert list(table.index) == ["wave", "mean[0]", "wave.imag"]
+    at = fit.params.item()
+    slopes = np.array([np.sin(at) * np.exp(-0.5), -1, -np.cos(at) * np.exp(-0.5)])
+    assert_allclose(table.iloc[:, 0], -slopes / (slopes @ slopes), rtol=1e-6)
 
 
 @pytest.mark.slow
