@@ -32,7 +32,8 @@ from jaxpanel.runtime.trees import (
 MAX_LOADED = 128
 # The `repeats` of a program that runs for each draw or replication.
 MANY = 1000
-# A portable program runs in NumPy on arguments of up to so many bytes.
+# A portable program runs in NumPy on arguments of up to so many bytes. For one fit, compiling pays
+# from about 50 MB in `fit_moments`, and from ten times as much in linear GMM.
 NUMPY_BYTES = 1 << 25
 with jax.core.eval_context():
     _AT_TOP = jax.extend.core.get_opaque_trace_state()
