@@ -64,6 +64,23 @@ def solve(
         return right * np.nan
 
 
+@with_derivative
+def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """That of any regular matrix. Its derivative is by products, and so compiles to little."""
+    return _inverse(matrix) if namespace(matrix) is jnp else solve(matrix, np.eye(len(matrix)))
+
+
+@inverse.defjvp
+def _inverse_jvp(
+    matrix: tuple[Float[Array, "size size"]], change: tuple[Float[Array, "size size"]]
+) -> tuple[Float[Array, "size size"], Float[Array, "size size"]]:
+    result = inverse(matrix[0])
+    return result, -result @ change[0] @ result
+
+
+_inverse = jax.jit(guarded(jnp.linalg.inv))
+
+
 def _iterated(routine: str, matrix: Float[Array, "_ _"], **options: PyTree) -> PyTree:
     """A routine that iterates, and so must not see NaN. `guarded` does the same for JAX."""
     xp = namespace(matrix)

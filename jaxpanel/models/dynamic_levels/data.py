@@ -1,6 +1,6 @@
 """The model's columns, and the assumed covariances."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from itertools import product
 from typing import Any
@@ -18,22 +18,16 @@ from jaxpanel.data.statistics import Extremes
 from jaxpanel.data.usage import Filter, has_any, select_units
 from jaxpanel.data.wide import Wide, describe_columns
 from jaxpanel.errors import DataError, ModelError, listing
+from jaxpanel.options import Options
 
 
-def load(
-    formula: str, panel: Panel, subset: str | None, cluster: Hashable, unit_weights: Hashable
-) -> tuple[Wide, tuple[str, ...]]:
+def load(formula: str, panel: Panel, options: Options) -> tuple[Wide, tuple[str, ...]]:
     """The columns (p, y₁, y₂, y_T), for the units that have any of them; and the T periods."""
-    design, reading = read_variables(
-        panel,
-        partial(evaluate_formula, formula, periods=OWN_INTERCEPTS),
-        cluster,
-        unit_weights=unit_weights,
-        subset=subset,
-    )
+    evaluate = partial(evaluate_formula, formula, periods=OWN_INTERCEPTS)
+    design, reading = read_variables(panel, evaluate, options)
     periods = reading.periods or ()
     first, last = 0, len(periods) - 1
-    if subset is not None:
+    if options["subset"] is not None:
         first, last = np.flatnonzero(select_units(reading, {})[1].periods)[[0, -1]]
         design, reading = without_absent_levels(design, reading)
     if last - first < 2:

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.linalg import solve
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.runtime.programs import program
 
@@ -25,9 +27,14 @@ def shock_variance(alpha: Array, initial: Array, covariance: Array) -> Array:
     return change - (1 - alpha) ** 2 * initial
 
 
+def variance_given_regressors(covariance: Array) -> Array:
+    """Var(y₁ | p)."""
+    return covariance[-3, -3] - covariance[-3, :-3] @ projection(covariance)
+
+
 def projection(covariance: Array) -> Array:
     """The coefficients of y₁ on p, which are γ + Var(p)⁻¹ Cov(p, m)."""
-    return jnp.linalg.solve(covariance[:-3, :-3], covariance[:-3, -3])
+    return solve(covariance[:-3, :-3], covariance[:-3, -3])
 
 
 def permanent_variance(gamma: Array, covariance: Array) -> Array:
@@ -46,15 +53,14 @@ class Reduced:
     def __call__(self, theta: Array, covariance: Array) -> tuple[Array, Array]:
         """y_T is y₁ less the part of x₁ that has faded, plus new shocks."""
         alpha, initial = theta[0], theta[1]
-        last = jnp.eye(len(covariance) - 2)[-1]
-        x_on_q = initial * jnp.linalg.solve(covariance[:-2, :-2], last)
-        faded, carried = (
-            1 - alpha ** (self.periods - 1),
-            jnp.polyval(jnp.ones(self.periods - 1), alpha**2),
-        )
-        variance = carried * shock_variance(alpha, initial, covariance) + faded**2 * initial * (
-            1 - x_on_q[-1]
-        )
+        # The coefficients of x₁ on q, by way of the part of y₁ that p leaves.
+        unexplained = jnp.append(-projection(covariance), 1.0)
+        x_on_q = unexplained * initial / variance_given_regressors(covariance)
+        faded = 1 - alpha ** (self.periods - 1)
+        carried = jnp.polyval(np.ones(self.periods - 1), alpha**2)
+        variance = carried * shock_variance(alpha, initial, covariance)
+        variance += faded**2 * initial * (1 - x_on_q[-1])
+        last = np.eye(len(x_on_q))[-1]
         return last - faded * x_on_q, variance
 
 
@@ -77,10 +83,9 @@ def log_likelihood(model: Conditional, theta: Array, covariance: Array, square: 
     return -(jnp.log(variance) + error @ square @ error / variance) / 2
 
 
-def _without_second(values: Array, axes: int = 1) -> Array:
-    for axis in range(-axes, 0):
-        values = jnp.delete(values, values.shape[axis] - 2, axis)
-    return values
+def _without_second(size: int) -> np.ndarray:
+    """The matrix that picks (q, y_T) from the columns."""
+    return np.delete(np.eye(size), -2, axis=0)
 
 
 @program()
@@ -88,7 +93,7 @@ def scores(model: Conditional, theta: Array, covariance: Array, deviations: Arra
     """The gradient of each unit's log-likelihood, given its centred (p, y₁, y₂, y_T)."""
     gradient = jax.grad(log_likelihood, 1)
     return jax.vmap(lambda row: gradient(model, theta, covariance, jnp.outer(row, row)))(
-        _without_second(deviations)
+        deviations @ _without_second(len(covariance)).T
     )
 
 
@@ -136,5 +141,6 @@ class LevelsFit(Criterion):
     def value(self, theta: Array, summaries: Moments) -> Array:
         """The criterion."""
         covariance = summaries.covariance
-        square = _without_second(covariance, 2)
+        chosen = _without_second(len(covariance))
+        square = chosen @ covariance @ chosen.T
         return -log_likelihood(Reduced(self.periods), theta, covariance, square)

@@ -7,22 +7,24 @@ from itertools import chain, compress
 
 import numpy as np
 
-from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import DataError, IdentificationWarning, JaxpanelWarning, Use, listing
 from jaxpanel.fitting.likelihoods import with_likelihood
+from jaxpanel.fitting.parameters import Parameters
 from jaxpanel.fitting.running import check_memory
 from jaxpanel.models.dynamic_panel.data import Form, Regression, omission_warnings
-from jaxpanel.models.dynamic_panel.likelihood import starting_points
-from jaxpanel.models.dynamic_panel.pooling import UNITS_PER_VARIANCE, pool
-from jaxpanel.models.dynamic_panel.spell_likelihood import SpellLikelihood, complete
-from jaxpanel.models.dynamic_panel.spell_selection import estimable, within_estimate
-from jaxpanel.models.dynamic_panel.spell_structure import Layout, SpellStructure
-from jaxpanel.models.dynamic_panel.spell_sums import Sums, spell_sums
-from jaxpanel.models.dynamic_panel.spells import Spells, load_spells
+from jaxpanel.models.dynamic_panel.spell_likelihood import SpellLikelihood, spell_starts
+from jaxpanel.models.dynamic_panel.spell_selection import (
+    UNITS_PER_VARIANCE,
+    estimable,
+    pool,
+    within_estimate,
+)
+from jaxpanel.models.dynamic_panel.spell_structure import SpellStructure
+from jaxpanel.models.dynamic_panel.spells import SpellLayout, Spells, Sums, load_spells, spell_sums
 from jaxpanel.results.record import Record
 
 # The likelihood divides by each period's variance, which so stays above this share of the usual.
@@ -45,7 +47,7 @@ def _labelled(name: str, groups: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class ByUnit:
-    """See `Aligned`. `asked` is the model with all its regressors."""
+    """The summarised spells. `asked` is the model, and `structure` what they can estimate."""
 
     regression: Regression
     spells: Spells
@@ -140,15 +142,11 @@ class ByUnit:
         shapes = [_labelled(name, cohorts) for name in structure.shape_names]
         return [*_labelled("error_variance", periods), *chain(*zip(*shapes, strict=True))]
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The labels of the structure's parameters."""
-        slopes = [self._labels[at] for at in self.structure.columns[1:]]
-        return *slopes, *self._projection_names(), *self._variance_names()
-
-    def restoring(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors, and then the affine map, that give those in the data's units."""
+    def table(self) -> Parameters:
+        """The structure's parameters, with the way back to the data's units and origin."""
         structure, layout = self.structure, self.structure.layout
+        names = [self._labels[at] for at in structure.columns[1:]]
+        names += [*self._projection_names(), *self._variance_names()]
         owners, places = structure.owners, structure.places
         # Each coefficient's variable. A constant or a dummy has the last, which is a one.
         of_column = np.r_[0, : layout.variables, [-1] * (1 + layout.dummies)].astype(int)
@@ -160,51 +158,47 @@ class ByUnit:
         scale = np.ones(structure.count)
         scale[: structure.coefficients] = scales[0] / scales[variables]
         scale[structure.coefficients :][: structure.noises] = scales[0] ** 2
-        affine = np.eye(len(scale), 1 + len(scale), 1)
+        table = self.regression.table(structure, names, scale)
         if structure.fixed:
-            return scale, affine
+            return table
 
-        def absorb_origins(constant: int, terms: np.ndarray) -> None:
-            affine[constant, 0] += origins[0]
-            affine[constant, 1 + terms] -= origins[variables[terms]]
-
+        # The coefficients in the equation of each constant.
+        equations: dict[str, np.ndarray] = {}
         if layout.constant in structure.invariant:
-            intercept = structure.columns.index(layout.constant) - 1
-            absorb_origins(intercept, np.arange(structure.slopes))
+            equations["Intercept"] = np.arange(structure.slopes)
         # The means are measured from x₀, and so have no origin.
         levels = places < len(of_place) - (layout.variables - 1)
         for constant in np.flatnonzero(places < structure.constants).tolist():
             terms = np.flatnonzero(levels & (owners == owners[constant]))
-            absorb_origins(structure.slopes + constant, structure.slopes + terms)
-        return scale, affine
+            equations[names[structure.slopes + constant]] = structure.slopes + terms
+        for name, terms in equations.items():
+            means = {names[at]: origins[variables[at]] for at in terms}
+            table = table.uncentred(name, origins[0], means)
+        return table
 
-    def problem(self, structure: SpellStructure, region: Region) -> Problem:
+    def problem(self, structure: SpellStructure, region: Region, serial: bool = False) -> Problem:
         """The quasi-likelihood of a model for these data."""
         if structure.noises > 1:
             lower = region.lower.copy()
             lower[structure.coefficients :][: structure.noises] = LEAST_VARIANCE * self._within[1]
             region = region._replace(lower=lower)
-        criterion = SpellLikelihood(structure)
+        criterion = SpellLikelihood(structure, serial)
         return Problem(criterion, criterion, self.spells.sample, self.sums, region)
 
     @cached_property
     def _within(self) -> tuple[float, float]:
         return within_estimate(self.structure, self.sums)
 
-    def starts(self, structure: SpellStructure, problem: Problem, count: int) -> np.ndarray:
-        """The points from which to search it."""
-        return starting_points(complete, structure, problem, count, self._within[0])
+    def starts(self, structure: SpellStructure, grid: np.ndarray) -> np.ndarray:
+        """All parameters at the within estimate of γ, and then at each γ of the `grid`."""
+        return spell_starts(structure, np.append(self._within[0], grid), self.sums)
 
     def with_likelihood(self, fit: Record) -> Record:
         """That of the changes, or with random effects of the levels, initial values included."""
         structure = self.structure
-        equations = np.asarray(self.sums.shares) @ structure.layout.lengths + (not structure.fixed)
+        equations = self.sums.shares @ structure.layout.lengths + (not structure.fixed)
         constant = equations * np.log(2 * np.pi * self.spells.scales[0] ** 2)
         return with_likelihood(fit, -(fit.criterion + constant) / 2)
-
-    def serial(self) -> Criterion:
-        """The quasi-likelihood, with the residuals' serial covariance as its by-product."""
-        return SpellLikelihood(self.structure, serial=True)
 
     def free(self) -> SpellStructure:
         """The model with a free initial value."""
@@ -225,7 +219,7 @@ class ByUnit:
         return estimable(wider, self.sums)
 
 
-def _check_room(layout: Layout) -> None:
+def _check_room(layout: SpellLayout) -> None:
     # The sums and their working copies, and the products of one chunk.
     check_memory(
         (6.0 * len(layout.patterns) + 2 * CHUNK_ROWS) * layout.size**2,
@@ -249,7 +243,7 @@ def _tells_variances_apart(structure: SpellStructure, spells: Spells) -> bool:
     return any({(column - 1, 1), (column - 1, 2)} <= read for column in structure.varying)
 
 
-def _asked(layout: Layout, spells: Spells, form: Form, intercept: bool) -> SpellStructure:
+def _asked(layout: SpellLayout, spells: Spells, form: Form, intercept: bool) -> SpellStructure:
     regressors = range(2, layout.constant)
     varying = tuple(compress(regressors, spells.varying[1:]))
     constant = [layout.constant] * (intercept or form.time_effects)
@@ -273,7 +267,7 @@ def by_unit(regression: Regression, form: Form) -> ByUnit:
     """Summarise the spells. Collinear columns leave the first equation's projection."""
     spells, intercept = load_spells(regression, form), regression.design.intercept
     dummies = len(regression.reading.periods or ()) * form.time_effects
-    layout = Layout(len(spells.scales), dummies, tuple(map(tuple, spells.patterns.tolist())))
+    layout = SpellLayout(len(spells.scales), dummies, tuple(map(tuple, spells.patterns.tolist())))
     _check_room(layout)
     sums = spell_sums(layout, spells.sample)
     asked = _asked(layout, spells, form, intercept)

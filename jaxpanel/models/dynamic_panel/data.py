@@ -1,22 +1,19 @@
-"""Read a dynamic regression, and say what the estimator needs of either alignment of its units."""
+"""Read a dynamic regression."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.run import Region
 from jaxpanel.data.formulas.formula import Design, Values, evaluate_formula
 from jaxpanel.data.grid import Grid
 from jaxpanel.data.levels import without_absent_levels
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.reading import Reading, read_variables
-from jaxpanel.data.usage import Usage
 from jaxpanel.errors import IdentificationWarning, JaxpanelWarning, ModelError, Use, listing
-from jaxpanel.models.dynamic_panel.parameters import Parameters
-from jaxpanel.results.record import Record
+from jaxpanel.fitting.parameters import Parameters
+from jaxpanel.models.dynamic_panel.variants import Variant
+from jaxpanel.options import Options
 
 # In columns that have a variance near one, less than this is rounding error.
 ROUNDING = 1e-13
@@ -39,6 +36,17 @@ class Regression(NamedTuple):
         """The outcome, then the exogenous regressors."""
         return [name for name in self.design.names if name != self.lag]
 
+    def table(self, variant: Variant, names: Sequence[str], scale: np.ndarray) -> Parameters:
+        """That of the variant's parameters, and then of any time effects that follow from them."""
+        # With time effects, the intercept is the base period's, and is reported with them.
+        slopes = *self.design.names[1:], *["Intercept"] * (not variant.time_effects)
+        # The bounds of the variances and the ratios hold in any units.
+        variances = slice(variant.coefficients, variant.count)
+        floor = np.full(len(names), -np.inf)
+        floor[variances] = variant.region(admissible=True).lower[variances]
+        shown = [name for name in slopes if name in names]
+        return Parameters(names, scale=scale, floor=floor, shown=shown)
+
 
 class Form(NamedTuple):
     """The model that the user asked for."""
@@ -48,55 +56,6 @@ class Form(NamedTuple):
     time_effects: bool
     equal_variances: bool
     shortest: bool
-
-
-class Aligned(Protocol):
-    """The summarised data, and the model's structure for them."""
-
-    @property
-    def structure(self) -> Parameters:
-        """The model, without the regressors that it cannot estimate."""
-
-    @property
-    def usage(self) -> Usage:
-        """The account of the rows."""
-
-    @property
-    def longest(self) -> int:
-        """The most periods that are explained for one unit."""
-
-    @property
-    def details(self) -> dict[str, str]:
-        """Lines for the summary."""
-
-    @property
-    def alerts(self) -> Sequence[JaxpanelWarning]:
-        """Warnings about the data and the regressors."""
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The labels of the structure's parameters, and then of any by-products."""
-
-    def restoring(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factors, and then the affine map, that give those in the data's units."""
-
-    def problem(self, structure: Any, region: Region) -> Problem:
-        """The quasi-likelihood of a model for these data."""
-
-    def starts(self, structure: Any, problem: Problem, count: int) -> np.ndarray:
-        """The points from which to search it."""
-
-    def with_likelihood(self, fit: Record) -> Record:
-        """Add the log likelihood of the data to a quasi-likelihood fit of the structure."""
-
-    def serial(self) -> Criterion:
-        """That criterion, with the residuals' serial covariance as its by-product."""
-
-    def free(self) -> Parameters:
-        """The model with a free initial value."""
-
-    def mundlak(self) -> Parameters:
-        """That with random effects, and the regressors' means over time as regressors too."""
 
 
 def _own_lag(design: Design) -> str:
@@ -120,14 +79,7 @@ def _own_lag(design: Design) -> str:
     return next(iter(feedback))
 
 
-def read(
-    formula: str,
-    panel: Panel,
-    cluster: Hashable,
-    unit_weights: Hashable,
-    subset: str | None,
-    form: Form,
-) -> Regression:
+def read(formula: str, panel: Panel, form: Form, options: Options) -> Regression:
     """Evaluate the formula on all rows. With a `subset`, the last variable is `CHOSEN`."""
 
     def evaluate(grid: Grid) -> tuple[tuple[Design, str, Hashable, tuple[str, ...]], Values]:
@@ -138,15 +90,9 @@ def read(
         return (design, lag, grid.panel.time, earlier), own
 
     (design, lag, time, earlier), reading = read_variables(
-        panel,
-        evaluate,
-        cluster,
-        subset=subset,
-        keep_outside=True,
-        reach=(1, 0),
-        unit_weights=unit_weights,
+        panel, evaluate, options, keep_outside=True, reach=(1, 0)
     )
-    if subset is not None:
+    if options["subset"] is not None:
         design, reading = without_absent_levels(design, reading)
     return Regression(design, lag, time, earlier, reading)
 

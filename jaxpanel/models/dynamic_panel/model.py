@@ -1,43 +1,35 @@
 """The public estimator."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from typing import Unpack
 
 import numpy as np
 
-from jaxpanel.core.problem import Problem
+from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.data.panel import Panel
 from jaxpanel.data.spacing import NoLags
-from jaxpanel.errors import (
-    DataError,
-    JaxpanelWarning,
-    ModelError,
-    Use,
-)
+from jaxpanel.errors import DataError, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.diagnostics import negative_variances
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.fit_tests import MODEL_HOLDS
-from jaxpanel.fitting.running import public_estimator
-from jaxpanel.fitting.searching import Settings, search
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.fitting.sensitivity import covariance_units
-from jaxpanel.models.dynamic_panel import formulas
+from jaxpanel.models.dynamic_panel import methods
 from jaxpanel.models.dynamic_panel.by_calendar import ByCalendar, by_calendar
-from jaxpanel.models.dynamic_panel.by_unit import by_unit
-from jaxpanel.models.dynamic_panel.data import Aligned, Form, Regression, read
-from jaxpanel.models.dynamic_panel.methods import (
-    Setup,
-    check_defined,
-    disagreement,
-    efficient_gmm,
-    explicit,
+from jaxpanel.models.dynamic_panel.by_unit import ByUnit, by_unit
+from jaxpanel.models.dynamic_panel.data import Form, Regression, read
+from jaxpanel.models.dynamic_panel.specification_tests import (
+    STARTS,
+    Likelihoods,
+    specification_tests,
 )
-from jaxpanel.models.dynamic_panel.parameters import Parameters
-from jaxpanel.models.dynamic_panel.specification_tests import Likelihoods, specification_tests
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.models.dynamic_panel.variants import Variant
+from jaxpanel.options import Options, check_choice
+from jaxpanel.results.fit import Fit, record_of
 from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.results.record import Record
 
 METHODS = {
     "qml": "QML",
@@ -51,7 +43,7 @@ METHODS = {
 NO_FIT_TEST = TestResult(MODEL_HOLDS, reason='it needs align="calendar"')
 
 
-def _aligned(regression: Regression, form: Form, align: str, method: str) -> Aligned:
+def _aligned(regression: Regression, form: Form, align: str, method: str) -> ByCalendar | ByUnit:
     """With "auto", the calendar unless the data rule it out."""
     if align == "unit":
         return by_unit(regression, form)
@@ -69,7 +61,7 @@ def _aligned(regression: Regression, form: Form, align: str, method: str) -> Ali
         raise DataError(f'{error} Nor does align="calendar" give a fit: {refusal}') from None
 
 
-def _check_cov_type(data: Aligned, cov_type: str) -> None:
+def _check_cov_type(data: ByCalendar | ByUnit, cov_type: str) -> None:
     if not isinstance(data, ByCalendar):
         check_choice(
             "With each unit at its own start, cov_type", cov_type, ("robust", "unadjusted")
@@ -81,54 +73,102 @@ def _check_cov_type(data: Aligned, cov_type: str) -> None:
         )
 
 
-def _setup(
-    data: Aligned,
-    method: str,
-    weight: str,
-    admissible: bool,
-    starts: int,
-    alerts: list[JaxpanelWarning],
-) -> Setup:
-    """The method's problem in the data's units, its starts, and the positions of its names."""
-    structure, region = data.structure, data.structure.region(admissible)
-    if method == "qml" or not isinstance(data, ByCalendar):
-        problem = data.problem(structure, region)
-        points, at = data.starts(structure, problem, starts), np.arange(len(region.lower))
-    elif method in ("gmm", "sgmm"):
-        sequential = method == "sgmm"
-        problem, points, at = efficient_gmm(data.structure, data.stage, region, sequential, weight)
-    else:
-        problem, points, at = explicit(data.structure, data.stage, method, alerts)
-    scale, affine = data.restoring()
-    at = np.r_[at, len(region.lower) : len(scale)]
-    affine = affine[np.ix_(at, np.append(0, 1 + at))]
-    return problem._replace(scale=scale[at], affine=affine), points, at
+def _details(structure: Variant, form: Form) -> dict[str, str]:
+    """The summary's lines on the model."""
+    effects = "fixed" if form.fixed else "random"
+    initial = "stationary" if structure.stationary else "free"
+    if form.stationary and not structure.stationary:
+        initial += ": stationarity adds nothing here"
+    variances = "by period" if structure.noises > 1 else "equal"
+    if structure.noises == 1 and not form.equal_variances:
+        variances += ": these data cannot tell them apart"
+    return {
+        "Effects": effects + ", and time effects" * form.time_effects,
+        "Initial value": initial,
+        "Error variances": variances,
+    }
 
 
-def _with_mean_variance(problem: Problem, structure: Parameters) -> Problem:
-    """Also report σ², the mean of the periods' variances, to which the ratios refer."""
-    assert problem.affine is not None
-    variances = problem.affine[structure.coefficients :][: structure.noises]
-    return problem._replace(affine=np.vstack([problem.affine, variances.mean(axis=0)]))
+def _with_negative_variances(fit: Record, floors: np.ndarray) -> Record:
+    # With fixed effects, the initial ratio is one plus that of a variance.
+    below = np.flatnonzero(fit.estimates.values < floors)
+    negative = [fit.estimates.names[index] + " - 1" * bool(floors[index]) for index in below]
+    return fit.warned(negative_variances(negative, "admissible=True"))
 
 
-def _variances(structure: Parameters, form: Form) -> str:
-    """The summary's line on them."""
+def _quasi_likelihood(likelihoods: Likelihoods, admissible: bool) -> Model:
+    data = likelihoods.data
+    structure = data.structure
+    table = data.table()
     if structure.noises > 1:
-        return "by period"
-    return "equal" if form.equal_variances else "equal: these data cannot tell them apart"
+        # The ratios refer to σ², the mean of the periods' variances.
+        periods = table.names[structure.coefficients :][: structure.noises]
+        mean = dict.fromkeys(periods, 1 / structure.noises)
+        table = table.with_sum("error_variance", mean, shown=False, floor=0.0)
+
+    def tests(fit: Fit) -> dict[str, TestResult]:
+        solved = record_of(fit).solution
+        if admissible and solved.cov_type == "robust":
+            likelihoods.fits[structure] = solved.found.best.theta, solved.inference
+        return specification_tests(likelihoods, False, solved.found.best.theta)
+
+    def finish(fit: Record) -> Record:
+        if fit.converged:
+            fit = data.with_likelihood(fit)
+        return _with_negative_variances(fit, table.floor)
+
+    problem = likelihoods.problem(structure, admissible)
+    return Model(
+        "Dynamic panel (QML)",
+        problem,
+        table,
+        starts=likelihoods.starts(structure, problem),
+        assumes_normality=True,
+        # Near a unit root the likelihood is far from quadratic, and Wald's intervals cover 80-86%.
+        interval="criterion",
+        tests=tests,
+        finish=finish,
+    )
 
 
-def _presented(data: Aligned, description: Description) -> Description:
-    """Add what only one of the alignments has."""
-    if not isinstance(data, ByCalendar):
-        return replace(description, own_tests=lambda _: {"overidentification": NO_FIT_TEST})
-    columns, means = data.columns, not data.structure.time_effects
-    moments = partial(covariance_units, columns.wide.labels, columns.scales[1:], means)
-    return replace(description, plain=data.stage.plain, moments=moments)
+@np.errstate(all="ignore")
+def _from_initial_estimate(
+    likelihoods: Likelihoods, method: str, admissible: bool, weight: str
+) -> Model:
+    data = likelihoods.data
+    assert isinstance(data, ByCalendar)
+    structure = data.structure
+    alerts: list[JaxpanelWarning] = []
+    starts = None
+    if method in methods.FORMULAS:
+        problem, alerts = methods.explicit(data.stage, methods.Formula(structure, method))
+        positions = np.arange(len(problem.region.lower))
+    else:
+        conditions = methods.GmmConditions(structure, sequential=method == "sgmm")
+        region = structure.region(admissible)
+        problem, starts = methods.efficient_gmm(data.stage, conditions, region, weight)
+        positions = conditions.positions
+    names = data.names
+    table = data.table().only([*(names[at] for at in positions), *names[structure.count :]])
+
+    def finish(fit: Record) -> Record:
+        if fit.converged and method != "lsdv":
+            lag = data.regression.lag
+            fit = fit.warned(methods.disagreement(fit, lag, method, likelihoods(structure)))
+        return _with_negative_variances(fit, table.floor)
+
+    return Model(
+        f"Dynamic panel ({METHODS[method]})",
+        problem,
+        table,
+        starts=starts,
+        alerts=alerts,
+        tests=lambda _: specification_tests(likelihoods, method in methods.FORMULAS, None),
+        finish=finish,
+    )
 
 
-@public_estimator
+@estimator("subset", "max_steps", starts=STARTS, cov_types=COV_TYPES)
 def dynamic_panel(
     formula: str,
     panel: Panel,
@@ -142,14 +182,8 @@ def dynamic_panel(
     projection: str = "by length",
     admissible: bool = True,
     weight: str = "normal",
-    cov_type: str = "robust",
-    subset: str | None = None,
-    cluster: Hashable = None,
-    unit_weights: Hashable = None,
-    starts: int = 6,
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Fit a first-order dynamic regression by quasi-likelihood, or by GMM on its scores.
 
     The model of Jin, Lee and Yu (2019, equation A.6) is::
@@ -203,17 +237,8 @@ def dynamic_panel(
         "robust" (the sandwich), "expected" (the sandwich with the expected information) or
         "unadjusted" (normal theory). Methods other than "qml" have only "robust". Aligned by unit,
         "unadjusted" is the observed information, and there is no "expected".
-    cluster
-        A column that is constant within units, such as the industry. Inference then allows for any
-        dependence among the units of a cluster.
-    unit_weights
-        A column of sampling weights that is constant within units.
     starts
         The number of starting values for the likelihood: the initial estimate, and a grid in γ.
-    max_steps
-        The most steps that the solver may take from one start.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -231,7 +256,7 @@ def dynamic_panel(
     check_choice("equal_variances", equal_variances, (False, True))
     check_choice("projection", projection, ("by length", "shortest"))
     check_choice("admissible", admissible, (True, False))
-    settings = Settings(cov_type, starts, max_steps=max_steps)
+    cov_type = options["cov_type"]
     if method != "qml":
         check_choice(f'With method="{method}", cov_type', cov_type, ("robust",))
         check_choice(f'With method="{method}", align', align, ("auto", "calendar"))
@@ -242,58 +267,31 @@ def dynamic_panel(
         equal_variances=equal_variances or method != "qml",
         shortest=projection == "shortest",
     )
-    regression = read(formula, panel, cluster, unit_weights, subset, form)
+    regression = read(formula, panel, form, options)
     data = _aligned(regression, form, align, method)
-    structure, alerts = data.structure, list(data.alerts)
-    check_defined(structure, method)
+    methods.check_defined(data.structure, method)
     _check_cov_type(data, cov_type)
+    alerts = data.alerts
     if weight != "normal" and method not in ("gmm", "sgmm"):
         alerts.append(JaxpanelWarning(f'weight has no effect with method="{method}".', use=Use.ALL))
-    problem, points, at = _setup(data, method, weight, admissible, starts, alerts)
-    found, likelihoods = search(problem, points, settings), Likelihoods(data, settings)
 
-    names = tuple(np.array(data.names)[at].tolist())
-    # The variances and the ratios follow the coefficients. Their bounds hold in any units.
-    floors = np.full(len(data.names), -np.inf)
-    bounds = structure.region(True).lower
-    floors[structure.coefficients : structure.count] = bounds[structure.coefficients :]
-    floors = floors[at]
-    if structure.noises > 1:
-        problem = _with_mean_variance(problem, structure)
-        names = (*names, "error_variance")
-        floors = np.append(floors, 0.0)
-    # With time effects, the intercept is the base period's, and is reported with them.
-    slopes = (*regression.design.names[1:], *["Intercept"] * (not time_effects))
-    details = {
-        "Formula": formula,
-        **data.details,
-        "Effects": effects + ", and time effects" * time_effects,
-        "Initial value": initial
-        if structure.stationary == form.stationary
-        else "free: stationarity adds nothing here",
-        "Error variances": _variances(structure, form),
-    }
-    own = found.best.theta if method == "qml" else None
-    description = Description(
-        f"Dynamic panel ({METHODS[method]})",
-        names,
-        data.usage,
-        details | ({} if subset is None else {"Subset": subset}),
-        primary=tuple(names.index(name) for name in slopes if name in names),
-        assumes_normality=method == "qml",
-        # Near a unit root the likelihood is far from quadratic, and Wald's intervals cover 80-86%.
-        interval="criterion" if method == "qml" else "wald",
+    likelihoods = Likelihoods(data, Settings.of(options))
+    if method == "qml":
+        model = _quasi_likelihood(likelihoods, admissible)
+    else:
+        model = _from_initial_estimate(likelihoods, method, admissible, weight)
+    details = {"Formula": formula} | data.details | _details(data.structure, form)
+    if options["subset"] is not None:
+        details["Subset"] = options["subset"]
+    model = replace(
+        model,
+        usage=data.usage,
+        details=details,
         dynamics=regression.design.dynamics,
-        later_tests=partial(specification_tests, likelihoods, method in formulas.FORMULAS, own),
-        floors=lambda: floors,
-        alerts=alerts,
+        alerts=[*alerts, *model.alerts],
     )
-    fit = conclude(problem, found, _presented(data, description), settings)
-    if method == "qml" and fit.converged:
-        fit = data.with_likelihood(fit)
-    if method not in ("qml", "lsdv") and fit.converged:
-        fit = fit.warned(disagreement(fit, regression.lag, method, likelihoods(structure)))
-    # With fixed effects, the initial ratio is one plus that of a variance.
-    below = np.flatnonzero(fit.estimates.values < floors)
-    negative = [names[index] + " - 1" * bool(floors[index]) for index in below]
-    return fit_of(fit.warned(negative_variances(negative, "admissible=True")))
+    if isinstance(data, ByUnit):
+        return replace(model, own_tests=lambda _: {"overidentification": NO_FIT_TEST})
+    labels, scales = data.columns.wide.labels, data.columns.scales[1:]
+    moments = partial(covariance_units, labels, scales, not time_effects)
+    return replace(model, plain=data.stage.plain, moments=moments)

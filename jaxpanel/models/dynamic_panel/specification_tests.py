@@ -1,27 +1,31 @@
-"""Robust tests of the model. Each comes from a quasi-likelihood fit, whatever the method."""
+"""The global search of the quasi-likelihood, and the robust tests that come from its fits."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.infer import Inference, infer
+from jaxpanel.core.inference.profile import Held, solve_held
+from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.levenberg import TOLERANCE
 from jaxpanel.fitting.convergence import failure_to_converge
 from jaxpanel.fitting.fit_tests import MODEL_HOLDS, robust_fit_test
 from jaxpanel.fitting.references import sandwich_reference
 from jaxpanel.fitting.searching import Settings, search
-from jaxpanel.models.dynamic_panel.data import Aligned
-from jaxpanel.models.dynamic_panel.parameters import Parameters
+from jaxpanel.models.dynamic_panel.by_calendar import ByCalendar
+from jaxpanel.models.dynamic_panel.by_unit import ByUnit
+from jaxpanel.models.dynamic_panel.variants import Variant
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.hypothesis import TestResult, chi_square
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.programs import program
-from jaxpanel.runtime.trees import PyTree
 
+STARTS, GRID_STEPS = 6, 6
 NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 
 
@@ -29,30 +33,43 @@ NOT_CONVERGED = "its quasi-likelihood fit did not converge"
 class Likelihoods:
     """Quasi-likelihood fits of the same data, each made once."""
 
-    data: Aligned
+    data: ByCalendar | ByUnit
     settings: Settings
-    _fits: dict[Parameters, tuple[np.ndarray, Inference] | None] = field(default_factory=dict)
+    fits: dict[Variant, tuple[np.ndarray, Inference] | None] = field(default_factory=dict)
 
-    def problem(self, structure: Parameters) -> Problem:
-        """With admissible variances."""
-        return self.data.problem(structure, structure.region(True))
+    def problem(self, structure: Any, admissible: bool = True, serial: bool = False) -> Problem:
+        """That of one variant."""
+        return self.data.problem(structure, structure.region(admissible), serial)
 
-    def __call__(self, structure: Parameters) -> tuple[np.ndarray, Inference] | None:
-        """The estimate and its robust inference, or None if the fit does not converge."""
-        if structure not in self._fits:
-            problem, settings = self.problem(structure), replace(self.settings, cov_type="robust")
-            points = self.data.starts(structure, problem, settings.first_round(6))
-            found = search(problem, points, settings)
+    @np.errstate(all="ignore")
+    def starts(self, structure: Any, problem: Problem) -> np.ndarray:
+        """A first estimate, and then a grid in γ that reaches the mode near one too.
+
+        The other parameters are first fitted at each γ of the grid, so that a run stays in that
+        γ's basin.
+        """
+        count = self.settings.first_round(STARTS)
+        grid = np.linspace(-0.5, 0.95 if structure.stationary else 1.5, count - 1)
+        points = self.data.starts(structure, grid)
+        if len(grid):
+            runs = [Held(point, 0, TOLERANCE, GRID_STEPS) for point in points[1:]]
+            points[1:] = [theta for theta, _ in solve_held(problem, runs)]
+        return points
+
+    def __call__(self, structure: Variant) -> tuple[np.ndarray, Inference] | None:
+        """The admissible estimate and its robust inference; None if the fit does not converge."""
+        if structure not in self.fits:
+            problem = self.problem(structure)
+            settings = replace(self.settings, cov_type="robust")
+            found = search(problem, self.starts(structure, problem), settings)
             inference = infer(problem, found.best.theta, "robust")
             failed = failure_to_converge(found, inference, problem)
-            self._fits[structure] = None if failed else (found.best.theta, inference)
-        return self._fits[structure]
+            self.fits[structure] = None if failed else (found.best.theta, inference)
+        return self.fits[structure]
 
 
-def _restrictions(structure: Parameters, theta: Array) -> Array:
-    """What stationarity sets to zero when the initial value is free; or Mundlak's slopes."""
-    if structure.mundlak:
-        return theta[structure.slopes - len(structure.mundlak) : structure.slopes]
+def _restrictions(structure: Variant, theta: Array) -> Array:
+    """What stationarity sets to zero when the initial value is free."""
     gamma, shapes = theta[0], structure.shapes(theta)
     if structure.fixed:
         restrictions = []
@@ -67,28 +84,20 @@ def _restrictions(structure: Parameters, theta: Array) -> Array:
         # If the variance differs by period, the sample does not tell what it was before.
         if structure.noises == 1:
             restrictions.append(variance)
-    return jnp.concatenate(restrictions)
+    return namespace(theta).concatenate(restrictions)
 
 
 @program()
-def _linearised(structure: Parameters, theta: Array) -> tuple[Array, Array]:
-    return _restrictions(structure, theta), jax.jacfwd(_restrictions, 1)(structure, theta)
+def _linearised(structure: Variant, theta: Array) -> tuple[Array, Array]:
+    return jacobian_and_value(partial(_restrictions, structure), theta)
 
 
 def _estimates(values: np.ndarray, inference: Inference, problem: Problem) -> Estimates:
     """The parameters, and as many by-products as `values` has."""
     count, reference = len(values), sandwich_reference(problem.sample)
     covariance, flat = inference.covariance[:count, :count], inference.flat[:count]
-    return Estimates(("",) * count, values, covariance, flat, np.zeros(count, bool), reference)
-
-
-def _wald(null: str, structure: Parameters, likelihoods: Likelihoods) -> TestResult:
-    if (fit := likelihoods(structure)) is None:
-        return TestResult(null, reason=NOT_CONVERGED)
-    values, jacobian = jax.device_get(_linearised(structure, fit[0]))
-    every = _estimates(*fit, likelihoods.problem(structure))
-    return every.transformed(("its restrictions",) * len(values), values, jacobian).all_zero(
-        null, range(len(values))
+    return Estimates(
+        ("its restrictions",) * count, values, covariance, flat, np.zeros(count, bool), reference
     )
 
 
@@ -97,11 +106,6 @@ def _fit_test(likelihoods: Likelihoods) -> TestResult:
         return TestResult(MODEL_HOLDS, reason=NOT_CONVERGED)
     inference = fit[1]
     return robust_fit_test(inference.misfit()) if inference.df else chi_square(MODEL_HOLDS, 0.0, 0)
-
-
-@program()
-def _equations(criterion: Criterion, theta: Array, summaries: PyTree) -> Array:
-    return criterion.equations(theta, summaries)
 
 
 def _serial_test(likelihoods: Likelihoods, theta: np.ndarray | None) -> TestResult:
@@ -121,12 +125,10 @@ def _serial_test(likelihoods: Likelihoods, theta: np.ndarray | None) -> TestResu
         if (fit := likelihoods(data.structure)) is None:
             return TestResult(null, reason=NOT_CONVERGED)
         theta = fit[0]
-    problem = likelihoods.problem(data.structure)._replace(criterion=data.serial())
+    problem = likelihoods.problem(data.structure, serial=True)
     inference = infer(problem, theta, "robust")
     # The variance lets a parameter leave its bound, so the moment takes that Newton step too.
-    moment = inference.released_response[-1] @ _equations(
-        problem.criterion, theta, problem.summaries
-    )
+    moment = inference.released_response[-1] @ inference.equations.values
     every = _estimates(np.append(theta, moment), inference, problem)
     test = every.all_zero(null, [len(theta)])
     if test.reason:
@@ -141,7 +143,10 @@ def _random_effects_test(likelihoods: Likelihoods) -> TestResult:
         return TestResult(null, reason="there is no time-varying regressor")
     if not (wider := likelihoods.data.mundlak()).mundlak:
         return TestResult(null, reason="the regressors' means over time are collinear with them")
-    return _wald(null, wider, likelihoods)
+    if (fit := likelihoods(wider)) is None:
+        return TestResult(null, reason=NOT_CONVERGED)
+    means = range(wider.slopes - len(wider.mundlak), wider.slopes)
+    return _estimates(*fit, likelihoods.problem(wider)).all_zero(null, means)
 
 
 def _stationarity_test(likelihoods: Likelihoods) -> TestResult:
@@ -150,9 +155,14 @@ def _stationarity_test(likelihoods: Likelihoods) -> TestResult:
         reason = "with fixed effects and time-varying regressors it restricts nothing"
         return TestResult(null, reason=reason)
     free = likelihoods.data.free()
-    if not jax.eval_shape(partial(_restrictions, free), np.zeros(free.count)).size:
+    if not _restrictions(free, np.zeros(free.count)).size:
         return TestResult(null, reason="it restricts nothing here, unless equal_variances=True")
-    return _wald(null, free, likelihoods)
+    if (fit := likelihoods(free)) is None:
+        return TestResult(null, reason=NOT_CONVERGED)
+    jacobian, values = jax.device_get(_linearised(free, fit[0]))
+    every = _estimates(*fit, likelihoods.problem(free))
+    restrictions = every.transformed(every.names[: len(values)], values, jacobian)
+    return restrictions.all_zero(null, range(len(values)))
 
 
 def specification_tests(

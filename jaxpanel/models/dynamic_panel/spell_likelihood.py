@@ -1,4 +1,11 @@
-"""The quasi-likelihood of spells. It needs only the products of b, for each pattern."""
+"""The quasi-likelihood of spells. It needs only the products of b, for each pattern.
+
+A long panel has hundreds of nuisance parameters, and a second derivative in each would pass over
+every pattern's sums. So the solver takes their expected Hessian. They move only the means or the
+covariance Θ of a unit's *errors*: its T shocks, and then the lasting parts. With Q the precision
+that the residuals give those, the means have m'Qm and the covariance has tr(QΘⱼQΘₖ). The two do not
+interact.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.linalg import solve
 from jaxpanel.core.objectives.unreduced import Unreduced
+from jaxpanel.core.solvers.expansion import expansions
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores, weighted_mean
-from jaxpanel.models.dynamic_panel.initial import LARGEST_GAMMA
-from jaxpanel.models.dynamic_panel.parameters import serial_mean
-from jaxpanel.models.dynamic_panel.spell_information import nuisance_information
 from jaxpanel.models.dynamic_panel.spell_structure import Residuals, SpellStructure
-from jaxpanel.models.dynamic_panel.spell_sums import Sums, spell_sums
-from jaxpanel.models.dynamic_panel.spells import Spell
+from jaxpanel.models.dynamic_panel.spells import Spell, Sums, spell_sums
+from jaxpanel.models.dynamic_panel.variants import serial_mean
+from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import program
 from jaxpanel.runtime.trees import PyTree
 
@@ -97,7 +104,7 @@ class SpellLikelihood(Unreduced):
             return jax.grad(self.value)(theta.at[slopes].set(values), summaries)
 
         columns = jax.jacfwd(gradient)(theta[slopes])
-        information = nuisance_information(structure, theta, summaries)
+        information = _nuisance_information(structure, theta, summaries)
         return information.at[:, slopes].set(columns).at[slopes].set(columns.T)
 
     def _unit(self, theta: Array, spell: Spell) -> tuple[Residuals, Array, Array]:
@@ -138,23 +145,100 @@ class SpellLikelihood(Unreduced):
         return lambda index: jax.vmap(terms)(summaries.sample.chunk(index)) - mean
 
 
-@program()
-def complete(structure: SpellStructure, gamma: Array, sums: Sums) -> Array:
-    """All parameters at the given γ, by least squares."""
-    if structure.stationary:
-        gamma = jnp.clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)
-    count, lengths = structure.coefficients, structure.layout.lengths
-    # At any given variances, here those of an effect as large as a shock, one step is exact.
-    given = structure.variances(gamma, *jnp.array([1.0, 2.0, 0.0, 2.0]))
-    theta = jnp.append(jnp.zeros(count).at[0].set(gamma), given)
-    _, slope, bend = SpellLikelihood(structure).expansion(theta, sums)
-    theta = theta.at[1:count].set(-jnp.linalg.solve(bend[1:count, 1:count], slope[1:count]))
+def _precision(own: Residuals) -> Array:
+    """Q, from the deviations and from the part between units."""
+    parts, shares = len(own.lasting), own.weights / own.weights.sum()
+    within = jnp.diag(own.weights) - jnp.outer(own.weights, shares)
+    mixing, variances = own.uncorrelated()
+    loadings = mixing @ jnp.hstack([jnp.outer(np.eye(parts)[-1], shares), np.eye(parts)])
+    return jnp.pad(within, (0, parts)) + loadings.T / variances @ loadings
 
-    own = jax.vmap(partial(structure.residuals, theta))(jnp.arange(len(lengths)))
+
+def _of_means(structure: SpellStructure, precisions: Array, sums: Sums) -> Array:
+    """In the time effects and the projections."""
+    layout, first = structure.layout, structure.layout.longest
+    dates = layout.starts[:, None] + np.arange(1, layout.longest + 1)
+    dummies = (layout.constant + 1 + dates)[:, :, None] == jnp.array(structure.effects, int)
+    moves = jnp.pad(dummies * 1.0, ((0, 0), (0, 2 - structure.fixed), (0, 0)))
+    if structure.fixed:
+        # The cumulated u are measured from period 1.
+        moves = moves.at[:, first].set(-moves[:, 0])
+    weighted = precisions @ moves
+    effects = jnp.einsum("g,gtj,gtk->jk", sums.shares, moves, weighted)
+
+    # A projection moves the first lasting part, in the patterns of its pool.
+    owners, places = structure.owners, structure.places
+    members = np.equal.outer(range(len(structure.pools.reach)), structure.pools.projection)
+    rows, applies = structure.candidates[places], structure.applies
+    precision, means = precisions[:, first, first], applies * (sums.sources[:, 0] @ rows.T)
+    cross = weighted[:, first].T @ means
+    pooled = jnp.tensordot(members * precision, sums.sources, 1)
+    own = jnp.einsum("ja,jab->jb", rows, pooled[owners]) @ rows.T * (owners[:, None] == owners)
+    # A start's constant acts in fewer patterns than its pool has.
+    constants = (applies.T * precision) @ means
+    constant = places < structure.constants
+    own = jnp.where(constant[:, None], constants, jnp.where(constant, constants.T, own))
+    return 2 * jnp.block([[effects, cross], [cross.T, own]])
+
+
+def _of_covariance(
+    structure: SpellStructure, theta: Array, precisions: Array, shares: Array
+) -> Array:
+    """In the variances and the shapes."""
+    periods, parts = structure.layout.longest, 2 - structure.fixed
+
+    def entries(variances: Array, pattern: Array) -> Array:
+        own = structure.residuals(jnp.append(theta[: structure.coefficients], variances), pattern)
+        return jnp.append(own.variances, own.lasting)
+
+    each = jax.vmap(jax.jacfwd(entries), (None, 0))
+    slopes = each(theta[structure.coefficients :], np.arange(len(shares)))
+    # The row and the column of each of those entries in Θ.
+    rows, columns = (np.append(range(periods), periods + at) for at in np.indices((parts, parts)))
+    pairs = precisions[:, rows][:, :, columns] * precisions[:, columns][:, :, rows]
+    return jnp.einsum("g,gaj,gak->jk", shares, slopes, pairs @ slopes)
+
+
+def _nuisance_information(structure: SpellStructure, theta: Array, sums: Sums) -> Array:
+    """Over all parameters, with zeros for the regressors' slopes."""
+    own = jax.vmap(partial(structure.residuals, theta))(jnp.arange(len(sums.shares)))
+    precisions = jax.vmap(_precision)(own)
+    effects = structure.effect_positions
+    means = np.append(effects, range(structure.slopes, structure.coefficients)).astype(int)
+    variances = slice(structure.coefficients, None)
+    information = jnp.zeros((structure.count, structure.count))
+    information = information.at[np.ix_(means, means)].set(_of_means(structure, precisions, sums))
+    return information.at[variances, variances].set(
+        _of_covariance(structure, theta, precisions, sums.shares)
+    )
+
+
+@program()
+def _total_squares(structure: SpellStructure, theta: Array, sums: Sums) -> tuple[Array, Array]:
+    own = jax.vmap(partial(structure.residuals, theta))(np.arange(len(sums.products)))
     within, between = jax.vmap(_squares)(own, sums.products, sums.changes)
-    within, between = within.sum(), between.sum(axis=0)
-    noise = within / (sums.shares @ lengths - 1)
-    # One period's residual has the shock's whole variance, and their mean only a part.
-    between = between.at[-1, -1].add(noise * sums.shares @ (1 - 1 / lengths))
-    variances = structure.variances(gamma, noise, between[0, 0], between[0, -1], between[-1, -1])
-    return jnp.append(theta[:count], variances)
+    return within.sum(), between.sum(axis=0)
+
+
+def spell_starts(structure: SpellStructure, gammas: np.ndarray, sums: Sums) -> np.ndarray:
+    """All parameters at each γ, by least squares."""
+    count, lengths = structure.coefficients, structure.layout.lengths
+    thetas = np.zeros((len(gammas), structure.count))
+    thetas[:, 0] = structure.start(gammas)
+    # At any given variances, here those of an effect as large as a shock, one step is exact.
+    for theta in thetas:
+        theta[count:] = structure.variances(theta[0], *np.array([1.0, 2.0, 0.0, 2.0]))
+    points = expansions(SpellLikelihood(structure), sums, structure.count)(thetas)
+    for theta, slope, bend in zip(thetas, points.gradient, points.curvature, strict=True):
+        theta[1:count] = -solve(bend[1:count, 1:count], slope[1:count])
+
+    squares = batched(_total_squares, structure, Each(thetas), sums._replace(sample=None))
+    for theta, within, between in zip(thetas, *squares, strict=True):
+        noise = within / (sums.shares @ lengths - 1)
+        # One period's residual has the shock's whole variance, and their mean only a part.
+        rest = np.zeros_like(between)
+        rest[-1, -1] = noise * sums.shares @ (1 - 1 / lengths)
+        between = between + rest
+        first, cross, later = between[0, 0], between[0, -1], between[-1, -1]
+        theta[count:] = structure.variances(theta[0], noise, first, cross, later)
+    return thetas

@@ -9,110 +9,37 @@ residual plus ē - e₁, the mean of the cumulated u. Its covariance is that of 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.models.dynamic_panel.parameters import Parameters
-from jaxpanel.models.dynamic_panel.pooling import Pools
-from jaxpanel.models.dynamic_panel.spells import Spell
+from jaxpanel.models.dynamic_panel.spells import SpellLayout
+from jaxpanel.models.dynamic_panel.variants import Variant
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The columns of a spell, and the entries of b.
+class Pools(NamedTuple):
+    """Numbers of groups.
 
-    The columns are y, its lag, the regressors, a constant, and the `dummies` of the calendar. b is
-    a one, the variables in the spell's period 0, and their changes since then in each later period.
-    After a spell's end they stay as they were. `patterns` has each (length, start) that occurs.
+    Attributes
+    ----------
+    projection, cohort
+        For each pattern.
+    variance
+        For each calendar period.
+    reach
+        For each projection, the last period of a spell that it reads.
+    mixed
+        For each projection, whether many of its spells have another length than that. It then
+        also reads the regressors' means over the spell, which is how the other periods matter.
     """
 
-    variables: int
-    dummies: int
-    patterns: tuple[tuple[int, int], ...]
-
-    @property
-    def constant(self) -> int:
-        """The position of the constant among the columns."""
-        return self.variables + 1
-
-    @property
-    def width(self) -> int:
-        """The number of columns."""
-        return self.constant + 1 + self.dummies
-
-    @property
-    def lengths(self) -> np.ndarray:
-        """Each pattern's T, in order."""
-        return np.array(self.patterns)[:, 0]
-
-    @property
-    def starts(self) -> np.ndarray:
-        """Each pattern's initial period."""
-        return np.array(self.patterns)[:, 1]
-
-    @property
-    def longest(self) -> int:
-        """The largest T."""
-        return self.patterns[-1][0]
-
-    @property
-    def size(self) -> int:
-        """The length of b."""
-        return 1 + (self.longest + 1) * self.variables
-
-    @property
-    def one(self) -> np.ndarray:
-        """From b: its one."""
-        return np.eye(1, self.size)[0]
-
-    @cached_property
-    def values(self) -> np.ndarray:
-        """From b: the variables in the spell's periods, (periods, variables)."""
-        values = np.eye(self.size)[1:].reshape(-1, self.variables, self.size)
-        values[1:] += values[0]
-        return values
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """From b: the columns up to the constant, in the spell's periods from 1 on."""
-        now, before = self.values[1:], self.values[:-1]
-        ones = np.broadcast_to(self.one, now[:, :1].shape)
-        return np.concatenate([now[:, :1], before[:, :1], now[:, 1:], ones], axis=1)
-
-    @cached_property
-    def changes(self) -> np.ndarray:
-        """The same less their values in period 1. The constant stays, for the time effects."""
-        changes = self.columns - self.columns[0]
-        changes[:, -1] = self.one
-        return changes
-
-    def means(self, length: Array) -> Array:
-        """From b: the columns' means over the explained periods."""
-        weights = (length > np.arange(self.longest)) / length
-        return (weights @ self.columns.reshape(self.longest, -1)).reshape(-1, self.size)
-
-    @property
-    def sources(self) -> int:
-        """The number of values that a projection may draw on. See `combine`."""
-        return 1 + (self.longest + 2) * (self.variables - 1)
-
-    def combine(self, weights: Any, length: Array) -> Array:
-        """From b: a sum of a one, each regressor in each period, and their means less x₀."""
-        leading = self.values[:, 1:].swapaxes(0, 1).reshape(-1, self.size)
-        shared = np.vstack([self.one, leading])
-        means = self.means(length)[2:-1] - self.values[0, 1:]
-        return weights[..., : len(shared)] @ shared + weights[..., len(shared) :] @ means
-
-    def read(self, spell: Spell) -> tuple[Array, Array]:
-        """One unit's pattern, and its b."""
-        numbers = np.zeros((self.longest + 1, len(spell.values)), int)
-        numbers[self.lengths, self.starts] = range(len(self.patterns))
-        values = spell.values[spell.start + jnp.minimum(np.arange(self.longest + 1), spell.length)]
-        vector = jnp.concatenate([jnp.ones(1), values[0], (values[1:] - values[0]).ravel()])
-        return jnp.asarray(numbers)[spell.length, spell.start], vector
+    projection: tuple[int, ...]
+    cohort: tuple[int, ...]
+    variance: tuple[int, ...]
+    reach: tuple[int, ...]
+    mixed: tuple[bool, ...]
 
 
 class Residuals(NamedTuple):
@@ -147,7 +74,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpellStructure(Parameters):
+class SpellStructure(Variant):
     """A model of spells.
 
     Attributes
@@ -158,7 +85,7 @@ class SpellStructure(Parameters):
         For each coefficient of a first equation: its pool, and its place among the `candidates`.
     """
 
-    layout: Layout
+    layout: SpellLayout
     pools: Pools
     effects: tuple[int, ...]
     projection: tuple[tuple[int, int], ...]
@@ -229,7 +156,7 @@ class SpellStructure(Parameters):
         projection = theta[self.slopes + tested]
         if self.fixed:
             return projection
-        rows = self.layout.combine(self.candidates[self.places[tested]], jnp.ones(()))
+        rows = self.layout.combine(self.candidates[self.places[tested]], np.ones(()))
         same = self.layout.columns[0, list(self.invariant)] @ rows.T
         return (1 - theta[0]) * projection - theta[1 : 1 + len(self.invariant)] @ same
 

@@ -1,21 +1,25 @@
-"""The residual vector u of units that share their periods, for all four models.
+"""The residual vector u of units that share their periods, and a first estimate (appendix E).
 
-It is linear in a = (1, y₀, ..., y_T, the exogenous columns), and acts through a's second moments.
+u is linear in a = (1, y₀, ..., y_T, the exogenous columns), and acts through a's second moments.
+All of it is portable, so a fit finds its starts in NumPy.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.linalg import diagonal, solve, whitener
 from jaxpanel.core.summaries.moments import Moments
-from jaxpanel.models.dynamic_panel.parameters import Parameters
+from jaxpanel.models.dynamic_panel.variants import Variant
+from jaxpanel.runtime.arrays import namespace
+
+RIDGE = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Structure(Parameters):
+class Structure(Variant):
     """A model that is aligned by the calendar.
 
     Attributes
@@ -52,8 +56,27 @@ class Structure(Parameters):
 
     def second_moments(self, moments: Moments) -> Array:
         """E[aa']. Time effects absorb every mean."""
-        mean = jnp.append(1.0, 0 * moments.mean if self.time_effects else moments.mean)
-        return jnp.pad(moments.covariance, (1, 0)) + jnp.outer(mean, mean)
+        one, columns = np.split(np.eye(self.size), [1])
+        mean = one[0] if self.time_effects else one[0] + moments.mean @ columns
+        return columns.T @ moments.covariance @ columns + mean[:, None] * mean
+
+    def basis(self, second: Array) -> Array:
+        """From a: orthonormal combinations of the exogenous columns."""
+        exogenous = np.eye(self.size)[self.exogenous]
+        return whitener(exogenous @ second @ exogenous.T) @ exogenous
+
+    def unexplained(self, rows: Array, second: Array) -> Array:
+        """`rows` less their projection on those."""
+        basis = self.basis(second)
+        return rows - rows @ second @ basis.T @ basis
+
+    @property
+    def concentrated(self) -> bool:
+        """Whether the likelihood finds the first equation's projection itself.
+
+        Mundlak's test needs only slopes. Without the projection its model has few parameters.
+        """
+        return bool(self.mundlak)
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -68,13 +91,13 @@ class Structure(Parameters):
     @cached_property
     def design(self) -> np.ndarray:
         """Selectors of the left side, then of each coefficient's regressor, in each equation."""
-        eye, later = np.eye(self.size), np.diff(self.levels, axis=1) if self.fixed else self.levels
-        count = self.slopes + len(self.exogenous) * (not self.tied)
-        design = np.zeros((1 + count, 1 + later.shape[1], self.size))
+        eye = np.eye(self.size)
+        later = np.diff(self.levels, axis=1) if self.fixed else self.levels
+        projected = eye[:0] if self.tied or self.concentrated else eye[self.exogenous]
+        design = np.zeros((1 + self.slopes + len(projected), 1 + later.shape[1], self.size))
         design[: 1 + self.slopes, 1:] = later
         design[0, 0] = eye[2] - eye[1] if self.fixed else eye[1]
-        if not self.tied:
-            design[1 + self.slopes :, 0] = eye[self.exogenous]
+        design[1 + self.slopes :, 0] = projected
         return design
 
     @property
@@ -82,16 +105,23 @@ class Structure(Parameters):
         """The number of slopes and of coefficients in the first equation's projection."""
         return len(self.design) - 1
 
+    def regressors(self, gamma: Array) -> Array:
+        """The `design` of the coefficients after γ, in which u is linear."""
+        regressors = self.design[2:]
+        if self.fixed or not self.tied:
+            return regressors
+        # The mean of y₀ is b'z / (1 - γ).
+        in_first = np.zeros_like(regressors)
+        in_first[:, 0] = regressors[:, 1]
+        return regressors + in_first / (1 - gamma)
+
     def rows(self, theta: Array) -> Array:
         """The matrix R with u = Ra. Only the coefficients of `theta` are read."""
-        coefficients = theta[: self.coefficients]
-        rows = self.design[0] - jnp.tensordot(coefficients, self.design[1:], 1)
-        if self.tied and not self.fixed:
-            rows = rows.at[0].add(-coefficients[1:] @ self.design[2:, 1] / (1 - theta[0]))
-        return rows
+        gamma, others = theta[0], theta[1 : self.coefficients]
+        explained = namespace(theta).tensordot(others, self.regressors(gamma), 1)
+        return self.design[0] - gamma * self.design[1] - explained
 
-    def omega(self, theta: Array) -> Array:
-        """Ω. With one variance it is H_T(ω) for fixed effects, and A.1 or A.3 for random ones."""
+    def _errors(self, theta: Array, variances: Array) -> Array:
         later = self.periods - 1
         eye = np.eye(self.design.shape[1])
         if self.fixed:
@@ -101,11 +131,16 @@ class Structure(Parameters):
         else:
             lasting = np.column_stack([eye[0], 1 - eye[0]])
             shocks = eye[:, 1:]
-        relative = jnp.ones(later)
-        if self.noises > 1:
-            relative = self.noise(theta) / self.noise(theta).mean()
-        covariance = self.lasting(theta[0], self.shapes(theta)[0])
-        return (relative * shocks) @ shocks.T + lasting @ covariance @ lasting.T
+        ratios = self.lasting(theta[0], self.shapes(theta)[0])
+        return (variances * shocks) @ shocks.T + variances.mean() * (lasting @ ratios @ lasting.T)
+
+    def covariance(self, theta: Array) -> Array:
+        """That of u."""
+        return self._errors(theta, self.noise(theta))
+
+    def omega(self, theta: Array) -> Array:
+        """The same over σ², with one variance: H_T(ω) for fixed effects, and A.1 or A.3."""
+        return self._errors(theta, np.ones(1))
 
     def mean_restrictions(self, theta: Array) -> Array:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ)."""
@@ -117,6 +152,74 @@ class Structure(Parameters):
 
     def period_effects(self, theta: Array, moments: Moments) -> Array:
         """Each later period's mean residual less that of period 1; if random, then that one."""
+        if not self.time_effects:
+            return theta[:0]
         means = self.levels[:, :, 1:] @ moments.mean
         residuals = means[0] - theta[: self.slopes] @ means[1:]
-        return jnp.append(residuals[1:] - residuals[0], residuals[: int(not self.fixed)])
+        return namespace(theta).append(
+            residuals[1:] - residuals[0], residuals[: int(not self.fixed)]
+        )
+
+
+def instrumental(structure: Structure, second: Array) -> Array:
+    """γ and β by one-step GMM on differences (E.2), with two lags of y and x in all periods.
+
+    Where the outcome is persistent, the earlier x are what predict its lag. All equations share
+    those instruments, so their part of the criterion is a GLS. The rest is GMM on what they leave.
+    """
+    changes = np.diff(structure.levels[: 2 + len(structure.varying)], axis=1)
+    count = changes.shape[1]
+    band = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+    with_basis = structure.basis(second) @ second
+    explained = with_basis.T @ with_basis
+
+    outcomes = np.eye(structure.size)[1:]
+    blocks = [outcomes[max(t - 1, 0) : t + 1] for t in range(count)]
+    lags = np.vstack(blocks)
+    equation = np.repeat(range(count), list(map(len, blocks)))
+    with_all = lags @ (second - explained)
+    cross = (with_all * changes[:, equation]).sum(axis=2).T
+    products = cross.T @ solve(with_all @ lags.T * band[equation][:, equation], cross)
+    if structure.varying:
+        weighted = np.linalg.inv(band) @ changes @ explained
+        products = products + namespace(second).tensordot(weighted, changes, ([1, 2], [1, 2]))
+    if structure.fixed or not structure.redundant:
+        return solve(products[1:, 1:], products[1:, 0])
+    # Only the levels may tell some β apart, as those of experience and of a trend. γ is still here.
+    ridge = RIDGE * np.diag(np.arange(len(products) - 1) > 0)
+    return solve(products[1:, 1:] + ridge, products[1:, 0])[:1]
+
+
+def least_squares(rows: Array, regressors: Array, precision: Array, second: Array) -> Array:
+    """The coefficients of GLS, where `rows` and each of the `regressors` select from a."""
+    xp = namespace(second)
+    weighted = precision @ regressors @ second
+    normal = xp.tensordot(weighted, regressors, ([1, 2], [1, 2]))
+    return solve(normal, xp.tensordot(weighted, rows))
+
+
+def completed(structure: Structure, slopes: Array, second: Array) -> Array:
+    """All parameters from the first few `slopes`: by least squares, and from its residuals."""
+    xp = namespace(second)
+    gamma = structure.start(slopes[0])
+    given = xp.append(gamma, slopes[1:])
+    rows = structure.rows(xp.append(given, np.zeros(structure.coefficients - len(given))))
+    regressors = structure.regressors(gamma)[len(given) - 1 :]
+    coefficients = xp.append(given, least_squares(rows, regressors, np.eye(len(rows)), second))
+
+    rows = structure.rows(coefficients)
+    if structure.concentrated:
+        rows = xp.vstack([structure.unexplained(rows[:1], second), rows[1:]])
+    square = rows @ second @ rows.T
+    later = square[1:, 1:]
+    changes = later if structure.fixed else xp.diff(xp.diff(later, axis=0), axis=1)
+    noise = diagonal(changes).mean() / 2
+    first, cross = square[0, 0], square[0, 1:].mean()
+    variances = structure.variances(gamma, noise, first, cross, diagonal(later).mean())
+    return xp.append(coefficients, variances)
+
+
+def initial_estimate(structure: Structure, moments: Moments) -> Array:
+    """A consistent estimate of all parameters."""
+    second = structure.second_moments(moments)
+    return completed(structure, instrumental(structure, second), second)

@@ -1,23 +1,27 @@
-"""The parameters of the four models and their errors' covariance, however the units are aligned."""
+"""The four variants of the model: their parameters and their errors, however units are aligned."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpanel.core.solvers.run import Region
+from jaxpanel.runtime.arrays import namespace
 
 # A stationary γ stays this far inside the unit circle, where Ω is finite.
 MARGIN = 1e-4
 HORIZON = 1e6
+# A start stays further inside.
+LARGEST_GAMMA = 0.99
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parameters(ABC):
-    """They are γ, the other slopes, the first equation's projection, the error's variances, and
-    the shape of Ω. σ² is the mean of those variances.
+class Variant(ABC):
+    """The effects are fixed or random, and the initial value is free or stationary.
+
+    The parameters are γ, the other slopes, the first equation's projection, the error's variances,
+    and the shape of Ω. σ² is the mean of those variances. The methods are portable.
 
     Attributes
     ----------
@@ -93,6 +97,12 @@ class Parameters(ABC):
                 lower[at] = float(self.fixed)
         return Region(lower, upper, np.full(len(lower), HORIZON))
 
+    def start(self, gamma: Array) -> Array:
+        """A value of γ at which Ω is regular."""
+        if self.stationary:
+            return namespace(gamma).clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)
+        return gamma
+
     def noise(self, theta: Array) -> Array:
         """The error's variances."""
         return theta[self.coefficients : self.coefficients + self.noises]
@@ -113,7 +123,7 @@ class Parameters(ABC):
         """
         if self.fixed:
             omega = 2 / (1 + gamma) if self.known_past else shape[0]
-            return jnp.reshape(omega - 1, (1, 1))
+            return (omega - 1) * np.ones((1, 1))
         if self.stationary:
             effect = shape[0]
             cross = effect / (1 - gamma)
@@ -122,7 +132,7 @@ class Parameters(ABC):
             initial = shape[0]
             cross = shape[1] * initial
             effect = shape[1] * cross + shape[2]
-        return jnp.array([[initial, cross], [cross, effect]])
+        return initial * np.diag([1, 0]) + cross * (1 - np.eye(2)) + effect * np.diag([0, 1])
 
     def variances(
         self, gamma: Array, noise: Array, first: Array, cross: Array, later: Array
@@ -132,19 +142,20 @@ class Parameters(ABC):
         The arguments estimate σ², the variance of the first residual, its covariance with a later
         one, and the variance of that.
         """
+        xp = namespace(gamma, noise)
         initial = first / noise
         effect = later / noise - 1
         if self.fixed:
-            shape = [jnp.maximum(initial, 1.0)]
+            shape = [xp.maximum(initial, 1.0)]
         elif self.stationary:
-            effect = jnp.maximum(effect, 0.0)
+            effect = xp.maximum(effect, 0.0)
             rest = initial - effect / (1 - gamma) ** 2 - self._past(gamma)
-            shape = [effect, jnp.maximum(rest, 0.0 if self.known_past else 1.0)]
+            shape = [effect, xp.maximum(rest, 0.0 if self.known_past else 1.0)]
         else:
             slope = cross / first
-            shape = [initial, slope, jnp.maximum(effect - slope**2 * initial, 0.0)]
-        shapes = jnp.tile(jnp.array(shape)[: len(self.shape_names)], self.cohorts)
-        return jnp.append(jnp.full(self.noises, noise), shapes)
+            shape = [initial, slope, xp.maximum(effect - slope**2 * initial, 0.0)]
+        shapes = xp.tile(xp.array(shape)[: len(self.shape_names)], self.cohorts)
+        return xp.append(xp.full(self.noises, noise), shapes)
 
 
 def serial_mean(variances: Array, length: Array | int) -> Array:
@@ -153,5 +164,5 @@ def serial_mean(variances: Array, length: Array | int) -> Array:
     It is zero if their `variances` are equal. Those after the first T are not read.
     """
     ends = variances[0] + variances[length - 1]
-    total = variances @ (jnp.arange(len(variances)) < length)
+    total = variances @ (np.arange(len(variances)) < length)
     return (ends - 2 * total / length) / length
