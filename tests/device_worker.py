@@ -50,15 +50,16 @@ def join_on_loopback(port, number):
 
 
 def die_in_the_second_batch(number):
-    from jaxpanel.results import bootstrap, checkpoint
+    from jaxpanel.core import draw
+    from jaxpanel.results import checkpoint
     from jaxpanel.runtime import series
 
-    def draw(sample, seed, draws, original=bootstrap.draw_weights):
+    def weights(sample, seed, draws, original=draw.draw_weights):
         if number == 1 and draws[0] > 0:
             os.kill(os.getpid(), signal.SIGKILL)
         return original(sample, seed, draws)
 
-    bootstrap.draw_weights = draw
+    draw.draw_weights = weights
     series.CPU_BATCH = series.CPU_WIDTH = 4
     checkpoint.SECONDS_BETWEEN_WRITES = 0
 

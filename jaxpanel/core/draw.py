@@ -4,7 +4,9 @@
 influence is its derivative in them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,13 +17,14 @@ from jaxtyping import Float, Int, Real
 
 from jaxpanel.core.criterion import Criterion
 from jaxpanel.core.infer import infer
+from jaxpanel.core.inference.bootstrap import draw_weights, poisson_keys, with_poisson_weights
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import AnyArray, Count, Leaf
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import minimise
 from jaxpanel.core.solvers.run import Status
 from jaxpanel.core.summaries.poisson import Poisson
-from jaxpanel.core.summaries.sample import own_rows, reweighted
+from jaxpanel.core.summaries.sample import COUNT, Sample, own_rows, reweighted
 from jaxpanel.core.summaries.summariser import Summariser
 from jaxpanel.runtime.programs import MANY, program
 from jaxpanel.runtime.series import Series
@@ -102,33 +105,52 @@ def _split(problem: Problem, cov_type: str | None = None) -> tuple[_Method, Prob
     return method, problem._replace(**static)
 
 
+def _weights(sample: Sample, own: Array) -> Weights:
+    """A sample with `Poisson` weights takes another key, and any other takes the counts."""
+    if isinstance(sample.weights, Poisson):
+        return replace(sample.weights, key=own)
+    return own
+
+
 @program(repeats=MANY)
 def _draw(
-    method: _Method,
-    weights: Weights,
-    sums: PyTree,
-    arrays: Problem,
-    starts: Starts,
-    max_steps: Count,
+    method: _Method, member: tuple[Array, PyTree], arrays: Problem, starts: Starts, max_steps: Count
 ) -> Draw:
+    own, sums = member
+    weights = _weights(arrays.sample, own)
     return draw(method.joined(arrays), weights, starts, max_steps, method.cov_type, sums)
 
 
 @program(repeats=MANY)
-def _linear_sums(summary: Summariser, weights: Weights, sample: PyTree, design: PyTree) -> PyTree:
-    return summary.linear_sums(sample._replace(weights=weights), design)
+def _linear_sums(summary: Summariser, own: Array, sample: Sample, design: PyTree) -> PyTree:
+    return summary.linear_sums(sample._replace(weights=_weights(sample, own)), design)
 
 
-def draw_series(
-    problem: Problem, like: PyTree, count: int, starts: Starts, max_steps: int, cov_type: str | None
-) -> Series:
-    """The map from a batch of weights to their `Draw`, for about `count` that are `like` these."""
-    method, arrays = _split(problem, cov_type)
+def resampler(
+    problem: Problem,
+    resample: str,
+    seed: int,
+    count: int,
+    starts: Starts,
+    max_steps: int,
+    cov_type: str | None,
+) -> tuple[Callable[[Sequence[int]], Draw], int]:
+    """The map from a batch of numbers to those draws of a bootstrap, and the size of a batch."""
+    if resample == "poisson":
+        members = partial(poisson_keys, seed)
+        problem = problem._replace(sample=with_poisson_weights(problem.sample))
+        like = np.zeros((), np.uint64)
+    else:
+        members = partial(draw_weights, problem.sample, seed)
+        like = np.zeros(problem.sample.present.shape, COUNT)
+
     ahead = None
     design = problem.summary.sharing(problem.summaries)
     if design is not None:
         ahead = _linear_sums, problem.summary, (problem.sample, design)
-    return Series((_draw, method, (arrays, starts, max_steps)), ahead, like, count)
+    method, arrays = _split(problem, cov_type)
+    series = Series((_draw, method, (arrays, starts, max_steps)), ahead, like, count)
+    return lambda numbers: series(members(numbers)), series.size
 
 
 def values_under(
@@ -137,7 +159,7 @@ def values_under(
     """The values of one draw, for a weight of each unit. It runs under `jit`, `vmap` and `grad`."""
     method, arrays = _split(problem)
     chunked = reweighted(problem.sample, weights).weights
-    return _draw(method, chunked, None, arrays, start[None], max_steps).values
+    return _draw(method, (chunked, None), arrays, start[None], max_steps).values
 
 
 @program()

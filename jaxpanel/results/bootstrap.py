@@ -7,10 +7,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from jaxpanel.core.draw import Draw, draw_series
-from jaxpanel.core.inference.bootstrap import draw_weights, poisson_weights
+from jaxpanel.core.draw import Draw, resampler
 from jaxpanel.core.solvers.run import Status
-from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -24,7 +22,6 @@ from jaxpanel.results.checkpoint import Results, run_batches
 from jaxpanel.results.draws import NEGATIVE, Draws
 from jaxpanel.results.record import Record, Tests
 from jaxpanel.results.wording import counted
-from jaxpanel.runtime.batching import Each
 from jaxpanel.runtime.blas import single_threaded_blas
 
 NOTABLE_FAILURES = 0.01
@@ -117,17 +114,13 @@ def bootstrap(
     """Resample the fit of an estimator, before any `derive`."""
     solved = fit.solution
     cov_type = solved.cov_type if interval == "studentised" else None
-
-    def weights(numbers: Sequence[int]) -> Each | Poisson:
-        if resample == "poisson":
-            return poisson_weights(solved.problem.sample, seed, numbers)
-        return Each(draw_weights(solved.problem.sample, seed, numbers))
-
     starts = solved.found.runs.theta[solved.restarts(fit.regular)]
-    series = draw_series(solved.problem, weights([0]), count, starts, solved.max_steps, cov_type)
+    draw, batch = resampler(
+        solved.problem, resample, seed, count, starts, solved.max_steps, cov_type
+    )
 
     def compute(numbers: Sequence[int]) -> Results:
-        return _screened(fit, series(weights(numbers)))
+        return _screened(fit, draw(numbers))
 
     identity = {
         "task": "bootstrap",
@@ -138,7 +131,7 @@ def bootstrap(
         # A file without this entry holds multinomial draws.
         "kind of resampling": None if resample == "multinomial" else resample,
     }
-    results = run_batches(compute, count, series.size, identity, checkpoint, progress)
+    results = run_batches(compute, count, batch, identity, checkpoint, progress)
     draws = _collect(fit, results)
     details = fit.account.details | ({"Resampling": "Poisson"} if resample == "poisson" else {})
     resampled = replace(

@@ -95,11 +95,6 @@ def count_members(arguments: PyTree) -> int:
     return len(jax.tree.leaves(_varying(arguments))[0])
 
 
-def bytes_of_member(arguments: PyTree) -> int:
-    """The memory that one member's own arguments take."""
-    return sum(leaf[0].nbytes for leaf in jax.tree.leaves(_varying(arguments)))
-
-
 def _each(function: Program, static: Hashable, vectorise: bool, *arguments: PyTree) -> PyTree:
     def one(own: list[PyTree]) -> PyTree:
         parts = iter(own)

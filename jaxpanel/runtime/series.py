@@ -13,6 +13,7 @@ from jax import Array
 from jaxpanel.runtime import admission, batching, devices
 from jaxpanel.runtime.batching import Call, Each, batched, fitting
 from jaxpanel.runtime.programs import MANY, Program, compiled, program
+from jaxpanel.runtime.rows import Pipeline
 from jaxpanel.runtime.trees import PyTree, any_on_disk, join, take
 
 MAX_BATCH = 256
@@ -29,65 +30,65 @@ CPU_REPLICATIONS, CALLS_PER_CORE = 16, 8
 @program(repeats=MANY)
 def _one_after_the_other(
     static: tuple[Program, Hashable, Program, Hashable],
-    own: PyTree,
+    own: Array,
     shared: tuple[PyTree, ...],
     shared_ahead: tuple[PyTree, ...],
 ) -> PyTree:
     function, its_static, ahead, static_ahead = static
-    return function(its_static, own, ahead(static_ahead, own, *shared_ahead), *shared)
+    return function(its_static, (own, ahead(static_ahead, own, *shared_ahead)), *shared)
 
 
 class Series:
-    """Maps a program `function(static, own, prepared, *shared)` over members.
+    """Maps a program `function(static, (own, prepared), *shared)` over members.
 
     `prepared` is None, or the result of a program `ahead(static, own, *shared)`. That is for work
-    which the members share under `vmap`, and so it runs that way on every device. The members'
-    `own` arguments hold an `Each`, and are `like` those given. There will be about `count` members,
-    in batches of up to `size`.
+    which the members share under `vmap`, and so it runs that way on every device. There will be
+    about `count` members, in batches of up to `size`, each with an `own` array `like` this one.
     """
 
-    def __init__(self, call: Call, ahead: Call | None, like: PyTree, count: int) -> None:
+    def __init__(self, call: Call, ahead: Call | None, like: np.ndarray, count: int) -> None:
         self._call = _on_device(call)
         self._ahead = ahead and _on_device(ahead)
-        # Members that run side by side read each part of a file once for all.
-        self._side_by_side = devices.vectorised() or any_on_disk(call[2])
-        room = max(MEMBER_BYTES // batching.bytes_of_member(like), 1)
+        self._in_turn: Pipeline | None = None
+        room = max(MEMBER_BYTES // like.nbytes, 1)
         useful = 1 << (count - 1).bit_length()
 
         if devices.vectorised():
             most = fitting(1, room, min(MAX_BATCH, useful))
-            self._width = batching.widest([self._whole(like)], most, devices.free_memory())
+            self._width = batching.widest([self._whole(like[None])], most, devices.free_memory())
             self.size = self._width
             return
-        # Several devices, or processes, all take part in each call.
-        threads = 1 if devices.divided() else batching.cores()
         self._width = fitting(2, room, min(CPU_WIDTH, useful))
         self.size = min(CPU_BATCH, room)
-        if self._side_by_side:
-            budget = min(devices.free_memory() // threads, batching.FULL_BYTES)
-            self._width = batching.widest([self._whole(like)], self._width, budget)
-            self.size = max(self.size, min(self._width * threads, room))
+        if not any_on_disk(call[2]):
+            self._in_turn = Pipeline([self._call], like.nbytes)
+            return
+        # Side by side, the members read each part of a file once for all. Several devices, or
+        # processes, all take part in each call.
+        threads = 1 if devices.divided() else batching.cores()
+        budget = min(devices.free_memory() // threads, batching.FULL_BYTES)
+        self._width = batching.widest([self._whole(like[None])], self._width, budget)
+        self.size = max(self.size, min(self._width * threads, room))
 
-    def _whole(self, own: PyTree) -> Call:
+    def _whole(self, members: np.ndarray) -> Call:
         """Both programs as one, so that nothing leaves the device between them."""
         function, static, shared = self._call
         if self._ahead is None:
-            return function, static, (own, None, *shared)
+            return function, static, ((Each(members), None), *shared)
         ahead, static_ahead, shared_ahead = self._ahead
         both = function, static, ahead, static_ahead
-        return _one_after_the_other, both, (own, shared, shared_ahead)
+        return _one_after_the_other, both, (Each(members), shared, shared_ahead)
 
-    def __call__(self, own: PyTree) -> PyTree:
+    def __call__(self, members: np.ndarray) -> PyTree:
         """The results of a batch, in NumPy."""
-        if self._side_by_side:
-            function, static, arguments = self._whole(own)
+        if self._in_turn is None:
+            function, static, arguments = self._whole(members)
             return batched(function, static, *arguments, width=self._width)
         prepared = None
         if self._ahead is not None:
             function, static, shared = self._ahead
-            prepared = Each(batched(function, static, own, *shared, width=self._width))
-        function, static, shared = self._call
-        return batched(function, static, own, prepared, *shared)
+            prepared = batched(function, static, Each(members), *shared, width=self._width)
+        return self._in_turn((members, prepared))
 
 
 def _on_device(call: Call) -> Call:

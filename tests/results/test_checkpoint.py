@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxpanel as jp
-from jaxpanel.results import bootstrap, checkpoint
+from jaxpanel.core import draw
+from jaxpanel.results import checkpoint
 from tests.helpers import quietly
 
 STORED = Path(__file__).with_name("checkpoints")
@@ -31,8 +32,8 @@ def study(path, replications=40, shift=0.0):
 
 
 def count_draws(monkeypatch):
-    drawn, original = [], bootstrap.draw_weights
-    monkeypatch.setattr(bootstrap, "draw_weights", lambda *a: drawn.extend(a[2]) or original(*a))
+    drawn, original = [], draw.draw_weights
+    monkeypatch.setattr(draw, "draw_weights", lambda *a: drawn.extend(a[2]) or original(*a))
     return drawn
 
 
@@ -53,7 +54,7 @@ def test_a_run_killed_while_writing_resumes_to_the_identical_result(tmp_path, mo
     drawn = count_draws(monkeypatch)
     resumed = mean().bootstrap(300, checkpoint=path)
     pd.testing.assert_frame_equal(resumed.draws, expected.draws, check_exact=True)
-    assert set(drawn) == {0, 127, *range(128, 300)}
+    assert drawn == [0, 127, *range(128, 300)]
 
 
 def test_a_shorter_run_keeps_the_longer_checkpoint(tmp_path):

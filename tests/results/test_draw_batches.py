@@ -8,12 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxpanel as jp
-from jaxpanel.core.inference.bootstrap import poisson_weights
 from jaxpanel.core.summaries import sample as samples
-from jaxpanel.core.summaries.moments import CompleteMoments
-from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.results.fit import record_of
-from jaxpanel.runtime import batching
 from jaxpanel.runtime.scratch import Scratch
 from tests.estimators import example, skewed_example
 from tests.helpers import assert_round_trip, quietly
@@ -50,16 +46,15 @@ def test_a_poisson_draw_and_its_standard_error_are_those_of_the_weighted_sample(
     assert_allclose(record_of(fit).draws.covariances.ravel(), variances)
 
 
-@pytest.mark.parametrize("rows", [16, 1024])
+@pytest.mark.parametrize("rows", [16, 256])
 def test_poisson_weights_do_not_depend_on_the_chunks(rows, monkeypatch):
     monkeypatch.setattr(samples, "SMALL_CHUNK_ROWS", rows)
     monkeypatch.setattr(samples, "CHUNK_ROWS", rows)
     monkeypatch.setattr(samples, "_most_rows", lambda *_: rows)
-    sample, weights = samples.make_sample(VALUES[:, None]), poisson(120, 3)[2]
-    assert sample.present.shape[1] == rows
-    drawn = sample._replace(weights=batching.member(poisson_weights(sample, 0, [2]), 0))
-    moments, _ = summarise(CompleteMoments(), drawn, None)
-    assert_allclose(moments.mean, weights @ VALUES / weights.sum())
+    fit, weights = mean(), poisson(120, 40)
+    assert record_of(fit).solution.problem.sample.present.shape[1] == rows
+    draws = fit.bootstrap(40, resample="poisson").draws["mean"]
+    assert_allclose(draws, weights @ VALUES / weights.sum(axis=1))
 
 
 @pytest.mark.slow

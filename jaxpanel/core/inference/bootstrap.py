@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import UInt8, UInt64
 
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.core.summaries.sample import COUNT, Sample
-from jaxpanel.runtime.batching import Each
 from jaxpanel.runtime.devices import processes, to_host
 
 RESAMPLES = ("multinomial", "poisson")
@@ -43,11 +42,17 @@ def draw_weights(
     return weights
 
 
-def poisson_weights(sample: Sample, seed: int, draws: Sequence[int]) -> Poisson:
-    """Weights that are independent from cluster to cluster, with one key for each draw."""
-    keys = [np.random.SeedSequence([seed, draw]).generate_state(1, np.uint64)[0] for draw in draws]
+def poisson_keys(seed: int, draws: Sequence[int]) -> UInt64[np.ndarray, " draws"]:
+    """The key of each draw's `Poisson` weights."""
+    streams = (np.random.SeedSequence([seed, draw]) for draw in draws)
+    return np.concatenate([stream.generate_state(1, np.uint64) for stream in streams])
+
+
+def with_poisson_weights(sample: Sample) -> Sample:
+    """With weights that are independent from cluster to cluster. A draw puts in its own key."""
     step, counts = sample.present.shape[1] // processes(), np.zeros(1, int)
     if processes() > 1:
         counts = to_host(sample.present).reshape(-1, processes(), step).sum(axis=(0, 2), dtype=int)
     first = (np.cumsum(counts) - counts)[:, None] + np.arange(step)
-    return Poisson(Each(np.array(keys)), sample.present, sample.clusters, first.ravel(), step)
+    weights = Poisson(np.uint64(0), sample.present, sample.clusters, first.ravel(), step)
+    return sample._replace(weights=weights)

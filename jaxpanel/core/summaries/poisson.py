@@ -44,7 +44,7 @@ class Poisson:
         The numbers of the first chunk's units, and how much they rise from chunk to chunk.
     """
 
-    key: UInt64[Leaf, ""] | object
+    key: UInt64[Leaf, ""]
     present: Real[Leaf, "chunks rows"]
     clusters: Int[Leaf, "chunks rows"] | None
     first: Int[Leaf, " rows"]
