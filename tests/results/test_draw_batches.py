@@ -127,7 +127,9 @@ def test_a_batch_reads_the_files_as_often_as_one_draw(resample, tmp_path, monkey
         expected = arellano_bond(jp.Panel(frame, "unit", "period")).bootstrap(32, **options)
     assert_allclose(resampled.draws, expected.draws, rtol=1e-9)
     assert_allclose(*(record_of(f).draws.covariances for f in (resampled, expected)), rtol=1e-8)
-    assert resampled.tests["overidentification"] == expected.tests["overidentification"]
+    # In memory the fit runs in NumPy, which rounds differently.
+    stats_of_fit = (each.tests["overidentification"].stat for each in (resampled, expected))
+    assert_allclose(*stats_of_fit, rtol=1e-12)
 
 
 def on_a_bound(rows, cluster, cov_type):
