@@ -55,8 +55,8 @@ def half_norm_vech(matrix: Float[Array, "size size"]) -> Float[Array, " pairs"]:
 
 
 def solve(
-    matrix: Float[Array, "size size"], right: Float[Array, "size ..."]
-) -> Float[Array, "size ..."]:
+    matrix: Float[Leaf, "size size"], right: Float[Leaf, "size ..."]
+) -> Float[Leaf, "size ..."]:
     """`linalg.solve`. The result is not finite if the matrix is singular."""
     try:
         return namespace(matrix, right).linalg.solve(matrix, right)
@@ -91,8 +91,8 @@ def _iterated(routine: str, matrix: Float[Array, "_ _"], **options: PyTree) -> P
 
 
 def eigh(
-    matrix: Float[Array, "size size"],
-) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+    matrix: Float[Leaf, "size size"],
+) -> tuple[Float[Leaf, " size"], Float[Leaf, "size size"]]:
     """The rising eigenvalues of a matrix's symmetric part, and the eigenvectors as columns."""
     if namespace(matrix) is np:
         matrix = (matrix + matrix.T) / 2
@@ -100,15 +100,15 @@ def eigh(
 
 
 def svd(
-    matrix: Float[Array, "rows columns"], full: bool = False
-) -> tuple[Float[Array, "rows _"], Float[Array, " _"], Float[Array, "_ columns"]]:
+    matrix: Float[Leaf, "rows columns"], full: bool = False
+) -> tuple[Float[Leaf, "rows _"], Float[Leaf, " _"], Float[Leaf, "_ columns"]]:
     """The singular value decomposition; by default the thin one."""
     return _iterated("svd", matrix, full_matrices=full)
 
 
 def pseudo_inverse(
-    matrix: Float[Array, "rows columns"], tolerance: float
-) -> Float[Array, "columns rows"]:
+    matrix: Float[Leaf, "rows columns"], tolerance: float
+) -> Float[Leaf, "columns rows"]:
     """The Moore-Penrose inverse, without singular values below `tolerance` times the largest."""
     return _iterated("pinv", matrix, rtol=tolerance)
 
@@ -123,7 +123,7 @@ def _root_and_inverse(
     return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
-def cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+def cholesky(matrix: Float[Leaf, "size size"]) -> Float[Leaf, "size size"]:
     """The lower triangular L with L @ L.T = `matrix`; NaN unless that is positive definite."""
     if namespace(matrix) is jnp:
         return _root_and_inverse(matrix)[0]
@@ -173,19 +173,6 @@ def restrict(
     """Replace the rows and columns that are not `free` by those of the identity."""
     xp = namespace(matrix, free)
     return xp.where(free[:, None] & free[None, :], matrix, xp.eye(len(matrix)))
-
-
-def quadratic_slopes(
-    function: Callable[[Theta], Float[Array, "*shape"]], theta: Theta
-) -> Float[Array, "*shape params"]:
-    """`jacfwd` of a polynomial of at most the second degree, whose central differences are exact.
-
-    NumPy takes steps of one, so the parameters should be of about that size.
-    """
-    if namespace(theta) is jnp:
-        return jax.jacfwd(function)(theta)
-    steps = np.eye(len(theta))
-    return np.stack([function(theta + step) - function(theta - step) for step in steps], -1) / 2
 
 
 def jacobian_and_value(

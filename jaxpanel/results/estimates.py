@@ -21,7 +21,7 @@ def push_forward(jacobian: np.ndarray, flat: np.ndarray) -> np.ndarray:
 
 def unbounded_warnings(limits: pd.DataFrame, level: float) -> list[JaxpanelWarning]:
     """Warn of the intervals that lack an end."""
-    if not (infinite := np.isinf(limits).any(axis=1)).any():
+    if not (infinite := np.isinf(limits.to_numpy(float)).any(axis=1)).any():
         return []
     text = (
         f"The {100 * level:g}% interval of {listing(limits.index[infinite])} is unbounded: the "

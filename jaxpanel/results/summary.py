@@ -138,7 +138,7 @@ def summarise(fit: Record, nuisance: bool) -> Summary:
     rows: list[tuple[str, ...]] = [
         ("", "Estimate", "Std. error", letter, heading, "[95%", "interval]")
     ]
-    for name, value, error, z, p, lower, upper in table.itertuples():
+    for name, value, error, z, p, lower, upper in table.itertuples(name=None):
         rest = _number(z, ".2f"), _number(p, ".4f"), _number(lower), _number(upper)
         rows.append((*start(name, value, error), *rest))
     blocks = [_facts(fit), Block(tuple(rows), header=True, numbers=True, legend=legend)]

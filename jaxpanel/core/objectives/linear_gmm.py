@@ -37,7 +37,7 @@ SETTLED = 1e-10
 FLAT = 1e-11
 
 # The root A of a weight matrix W = A'A.
-Weight = Float[Array, "conditions conditions"]
+Weight = Float[Leaf, "conditions conditions"]
 # A vector with which to combine the moments, such as v = Wḡ.
 Tilt = Float[Array, " conditions"]
 
@@ -142,16 +142,16 @@ def _generalised_root_jvp(
 
 
 def generalised_whitener(
-    variance: Float[Array, "size size"],
-) -> tuple[Float[Array, "size size"], Int[Array, ""]]:
+    variance: Float[Leaf, "size size"],
+) -> tuple[Float[Leaf, "size size"], Int[Leaf, ""]]:
     """A root of the Moore-Penrose inverse of the correlations, in the moments' units; its rank."""
     root = _generalised_root(variance)
     return root, (abs(root) > 0).any(axis=1).sum()
 
 
 def projector(
-    weight: Weight, cross: Float[Array, "conditions _variables"]
-) -> tuple[Float[Array, "params conditions"], Int[Array, ""]]:
+    weight: Weight, cross: Float[Leaf, "conditions _variables"]
+) -> tuple[Float[Leaf, "params conditions"], Int[Leaf, ""]]:
     """(G'WG)⁻¹G'W, which maps `cross[:, 0]` to the estimate, and the rank of G."""
     xp = namespace(weight, cross)
     jacobian = weight @ cross[:, 1:]
@@ -316,7 +316,7 @@ class LinearGmm(Distance, Reduction):
     ) -> tuple[Float[Array, "conditions params"], Float[Array, "params params"]]:
         """The `_weight_slope`, and how a direct move in the anchor grows if it is iterated."""
         slope = self._weight_slope(sample, summaries)
-        identity = np.eye(slope.shape[1])
+        identity = namespace(slope).eye(slope.shape[1])
         if self.steps == 2:
             return slope, identity
         mapping = projector(summaries.efficient_weight, summaries.products.cross)[0]

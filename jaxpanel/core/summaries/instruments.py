@@ -95,7 +95,7 @@ def _source_products(
     return namespace(units).tensordot(barrier(units.sources.T * weights), units.values, 1)
 
 
-def errors(theta: Theta, values: Float[Array, "*batch params+1"]) -> Float[Array, "*batch"]:
+def errors(theta: Theta, values: Float[Leaf, "*batch params+1"]) -> Float[Leaf, "*batch"]:
     """y - Xθ in each equation."""
     xp = namespace(theta, values)
     return xp.tensordot(values, xp.append(1.0, -theta), 1)

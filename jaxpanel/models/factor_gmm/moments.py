@@ -107,21 +107,21 @@ class Proxies(NamedTuple):
         The raw proxies or their principal components, and the sizes of those.
     """
 
-    shares: Array
-    variables: Array
-    weights: Array
-    means: Array
-    raw: Array
-    factors: Array
-    eigenvalues: Array
+    shares: Float[Leaf, "periods raw"]
+    variables: Float[Leaf, "periods raw"]
+    weights: Float[Leaf, "periods raw"]
+    means: Float[Leaf, "periods raw"]
+    raw: Float[Leaf, "periods raw"]
+    factors: Float[Leaf, "periods proxies"]
+    eigenvalues: Float[Leaf, " proxies"]
 
 
 class Context(NamedTuple):
     """For each moment: the share of the units that have it, and what its covariance subtracts."""
 
-    shares: Array
-    sources: Array
-    values: Array
+    shares: Float[Leaf, " conditions"]
+    sources: Float[Leaf, " conditions"]
+    values: Float[Leaf, "conditions _variables"]
     proxies: Proxies
 
 
