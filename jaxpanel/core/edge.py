@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from jaxpanel.core.case import Case
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.shapes import AnyArray, Leaf, Theta
+from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.runtime.batching import Call
 from jaxpanel.runtime.programs import inside_trace, program
 from jaxpanel.runtime.rows import Pipeline
@@ -37,7 +37,7 @@ def standard_size(size: int) -> int:
     return max(-(-size // step), 1) * step
 
 
-def padded(values: Float[np.ndarray, "*batch params"], fill: float = 0.0) -> np.ndarray:
+def padded(values: Float[Leaf, "*batch params"], fill: float = 0.0) -> np.ndarray:
     """The last axis at its standard size."""
     size = values.shape[-1]
     result = np.full((*values.shape[:-1], standard_size(size)), fill)
@@ -58,7 +58,7 @@ class Tangent:
     The slopes have the padded parameters on their first axis.
     """
 
-    origin: Float[AnyArray, "*batch _padded"]
+    origin: Float[Leaf, "*batch _padded"]
     value: PyTree
     slopes: PyTree
 
@@ -90,7 +90,7 @@ def with_structure(criterion: AnyCriterion, structure: Structure | None) -> AnyC
 def _tangent(static: tuple[Structure, int], origin: Float[Array, " _padded"]) -> Tangent:
     structure, size = static
 
-    def push(direction: Theta) -> PyTree:
+    def push(direction: Leaf) -> PyTree:
         return jax.jvp(structure, (origin[:size],), (direction,))
 
     def widened(slopes: Array) -> Array:

@@ -16,7 +16,6 @@ from jaxpanel.core.inference.curvature import curves_down, inverses, is_resolved
 from jaxpanel.core.inference.derivatives import (
     Influence,
     Linearised,
-    fetched,
     of_equations,
     of_residuals,
     size_of,
@@ -28,7 +27,7 @@ from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.solvers.run import Status, first_status
 from jaxpanel.runtime.arrays import namespace
-from jaxpanel.runtime.programs import inside_trace
+from jaxpanel.runtime.programs import fetched, inside_trace
 from jaxpanel.runtime.trees import held
 
 COV_TYPES = ("robust", "expected", "unadjusted")

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxpanel.core.charts import Charts
 from jaxpanel.core.criterion import Criterion, unchanged
-from jaxpanel.core.shapes import AnyArray, Theta
+from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Summariser
@@ -68,9 +68,9 @@ class Problem(NamedTuple):
 
     def rescaled(
         self,
-        values: Float[AnyArray, "starts estimates"],
-        jacobians: Float[AnyArray, "starts estimates estimates"],
-    ) -> tuple[Float[AnyArray, "starts outputs"], Float[AnyArray, "starts outputs estimates"]]:
+        values: Float[Leaf, "starts estimates"],
+        jacobians: Float[Leaf, "starts estimates estimates"],
+    ) -> tuple[Float[Leaf, "starts outputs"], Float[Leaf, "starts outputs estimates"]]:
         """What `report` gives, and its Jacobian, in the data's units and origin."""
         values, jacobians = values * self.scale, (jacobians.mT * self.scale).mT
         if self.affine is None:

@@ -120,5 +120,5 @@ def read_sample(data: PyTree, counting: Counting) -> Sample:
     if inside_trace():
         return sample
     # NumPy's arrays would move to the device again in every step of the solver.
-    placed = jax.device_put((sample.units, sample.weights, sample.present))
-    return Sample(*placed, *sample[3:])
+    units, weights, present = jax.device_put(sample[:3])
+    return sample._replace(units=units, weights=weights, present=present)

@@ -15,7 +15,7 @@ from jaxpanel.core.inputs import check_solver, usable_region
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import Gmm
-from jaxpanel.core.shapes import Count, Flag, Leaf, Theta
+from jaxpanel.core.shapes import Count, Leaf, Theta
 from jaxpanel.core.solvers.descent import Solver
 from jaxpanel.core.solvers.implicit import differentiable_if
 from jaxpanel.core.solvers.minimise import minimise, run_starts
@@ -49,7 +49,7 @@ def _earlier_steps(
     The last step's weight is NaN if they fail.
     """
 
-    def find(step: Gmm, staged: Staged) -> tuple[Theta, Flag]:
+    def find(step: Gmm, staged: Staged) -> tuple[Theta, Leaf]:
         if step.efficient and not len(noise):
             return staged.anchor, True  # One start has no basin to choose.
         starts = starts_around(step, staged, staged.anchor, staged.region, noise)

@@ -22,16 +22,19 @@ from jaxpanel.core.objectives.unreduced import Unreduced
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.summaries.influence import sensitivities
-from jaxpanel.core.summaries.moments import CompleteMoments
+from jaxpanel.core.summaries.moments import CompleteMoments, MomentSummary
 from jaxpanel.core.summaries.sample import Sample, own_rows, parts
 from jaxpanel.core.summaries.summariser import Source
 from jaxpanel.core.summaries.sums import Scores, second_moment
 from jaxpanel.runtime.arrays import map_over, namespace
 from jaxpanel.runtime.programs import Program, fetched, inside_trace, program
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, resident_bytes
 
 # The units' influences are kept as a table if that has at most so many numbers.
 TABLE_SIZE = 1 << 21
+# A sample of so many bytes repays a program of its own for the products of its units' columns.
+# NumPy would take three times as long, and padded outputs half as long again.
+LARGE_BYTES = 1 << 22
 
 
 @program(portable=True)
@@ -55,6 +58,16 @@ def _rows(
     return map_over(lambda index: sample.scaled(index, scores(index)), chunks) / sample.size
 
 
+@dataclass(frozen=True)
+class _Compiled(Source):
+    """The same source, but never in NumPy."""
+
+    source: Source
+
+    def influence(self, *arguments: PyTree) -> Scores:
+        return self.source.influence(*arguments)
+
+
 class Influence(NamedTuple):
     """The units' influences on some outputs: `source.influence(sensitivity, sample, summaries)`.
 
@@ -72,13 +85,17 @@ class Influence(NamedTuple):
         xp = namespace(matrix, self.sensitivity)
         return self._replace(sensitivity=xp.tensordot(matrix, self.sensitivity, 1))
 
-    def _summed(self, sums: Program) -> PyTree:
-        sensitivity = self.sensitivity
+    def summed(self, sums: Program, *more: PyTree) -> PyTree:
+        """Call a portable program of the first four fields, whose outputs may come padded."""
+        source, sensitivity, sample, summaries, _ = self
         if inside_trace():
-            return sums.function(self.source, sensitivity, self.sample, self.summaries)
-        if self.shared:
+            return sums.function(source, sensitivity, sample, summaries, *more)
+        large = resident_bytes(sample) > LARGE_BYTES
+        if self.shared and not large:
             sensitivity = edge.padded(sensitivity.T).T
-        return sums(self.source, sensitivity, self.sample, self.summaries)
+        if large and isinstance(source, MomentSummary):
+            source = _Compiled(source)
+        return sums(source, sensitivity, sample, summaries, *more)
 
     def variance(self) -> Float[Leaf, "outputs outputs"]:
         """N times the variance of the outputs, by the quickest way."""
@@ -88,16 +105,16 @@ class Influence(NamedTuple):
             if pieces:
                 return low_rank.influence_variance(self.sensitivity, pieces, self.summaries)
         count = len(self.sensitivity)
-        return fetched(self._summed(_variance))[:count, :count]
+        return fetched(self.summed(_variance))[:count, :count]
 
     def variance_by_units(self) -> Float[Leaf, "outputs outputs"]:
         """The same from the squares of the units' own rows, which loses the fewest digits."""
         count = len(self.sensitivity)
-        return fetched(self._summed(_variance_by_units))[:count, :count]
+        return fetched(self.summed(_variance_by_units))[:count, :count]
 
     def rows(self) -> Float[np.ndarray, "units outputs"]:
         """Each unit's term in the outputs."""
-        return own_rows(self._summed(_rows), self.sample)[:, : len(self.sensitivity)]
+        return own_rows(self.summed(_rows), self.sample)[:, : len(self.sensitivity)]
 
 
 @dataclass(frozen=True)

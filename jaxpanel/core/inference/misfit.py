@@ -17,18 +17,18 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core import edge
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.inference.derivatives import fetched, of_residuals
+from jaxpanel.core.inference.derivatives import of_residuals
 from jaxpanel.core.inference.rank import Rank, column_lengths
 from jaxpanel.core.linalg import svd
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Flag, Scalar, Theta
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Source
 from jaxpanel.core.summaries.sums import Scores, gram, sum_chunks, sum_over_clusters
 from jaxpanel.runtime.arrays import chosen_if, namespace
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.programs import fetched, program
 from jaxpanel.runtime.trees import PyTree
 
 REFIT_STEPS = 200
@@ -169,7 +169,7 @@ def _pair_sums(
     )
 
 
-def measure_misfit(problem: Problem, theta: Float[np.ndarray, " params"], rank: Rank) -> Misfit:
+def measure_misfit(problem: Problem, theta: Float[Leaf, " params"], rank: Rank) -> Misfit:
     """Test a distance's model near the estimate `theta`."""
     distance: Any = problem.criterion
     if distance.for_testing != distance:
@@ -178,13 +178,13 @@ def measure_misfit(problem: Problem, theta: Float[np.ndarray, " params"], rank: 
             problem = problem._replace(criterion=distance.for_testing)
             theta = run.theta
     offset, jacobian, influence, _ = of_residuals(problem, theta)
-    source, sensitivity, sample, summaries, _ = influence
-    if isinstance(source, IncompleteMoments):
-        about, regular = fetched(_imposed(*edge.cut(problem.criterion, theta), summaries))
-        source = _AboutModel(source)
-        summaries = summaries, about
+    if isinstance(influence.source, IncompleteMoments):
+        about, regular = fetched(_imposed(*edge.cut(problem.criterion, theta), problem.summaries))
+        influence = influence._replace(
+            source=_AboutModel(influence.source), summaries=(problem.summaries, about)
+        )
         offset = np.where(regular, 0.0, offset)
     absorbed = svd((jacobian / column_lengths(jacobian))[:, rank.keep])[0]
-    sums = _pair_sums(source, sensitivity, sample, summaries, offset, edge.padded(absorbed))
+    sums = influence.summed(_pair_sums, offset, edge.padded(absorbed))
     size, *rest = map(float, sums)
     return Misfit(size, len(jacobian) - rank.rank, *rest)
