@@ -7,6 +7,7 @@ too, whose leaves include any traced values that the function closes over.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,18 @@ Hold = Callable[[PyTree], PyTree]
 def unchanged(values: PyTree) -> PyTree:
     """The identity."""
     return values
+
+
+class Standard(NamedTuple):
+    """A criterion whose model is arrays in its summaries, so that many share its programs.
+
+    The parameters are padded to their standard size. The summaries' coordinates may be padded at
+    the end of each axis, and only so many of the residuals, the first, are `conditions`.
+    """
+
+    criterion: "Criterion"
+    summaries: PyTree
+    conditions: int
 
 
 class Criterion(ABC):
@@ -70,6 +83,10 @@ class Criterion(ABC):
     def for_solver(self) -> "Criterion":
         """A criterion with the same expansion, whose program more criteria can share."""
         return self
+
+    def standardised(self, summaries: PyTree) -> Standard | None:
+        """An equal criterion for the programs that a fit calls from Python, if there is one."""
+        return None
 
     def minimiser(self, summaries: PyTree) -> Theta:
         """The minimum of a quadratic criterion."""

@@ -244,8 +244,32 @@ def _at(
     return found, Influence(_Given(), identity, sample._replace(units=None), found.units)
 
 
+def _standardised(
+    problem: Problem, theta: Float[Leaf, " params"], of_equations: bool
+) -> Linearised | None:
+    """From the criterion's `standardised` form, without the padding; None if it has none."""
+    standard = None if inside_trace() else problem.criterion.standardised(problem.summaries)
+    if standard is None:
+        return None
+    summary: Any = problem.summary
+    count, at = len(theta), edge.padded(np.asarray(theta))
+    found = _through_summary(summary, standard.criterion, of_equations, at, standard.summaries)
+    values, slopes, sensitivity, jacobian, _ = fetched(found)
+    own = np.arange(standard.conditions)
+    if of_equations:
+        own = np.r_[:count, len(at) : len(values)]
+    if jacobian is not None:
+        jacobian = jacobian[: standard.conditions, :count]
+    coordinates = summary.coordinates(fetched(problem.summaries))
+    sensitivity = sensitivity[own, *map(slice, coordinates.shape)]
+    influence = Influence(summary, sensitivity, problem.sample, problem.summaries)
+    return Linearised(values[own], slopes[own, :count], influence, jacobian)
+
+
 def of_residuals(problem: Problem, theta: Float[Leaf, " params"]) -> Linearised:
     """The residuals of a `Distance`, with its weight held fixed."""
+    if (shared := _standardised(problem, theta, of_equations=False)) is not None:
+        return shared
     found, influence = _at(problem, *edge.cut(problem.criterion, theta), of_equations=False)
     values, slopes = fetched((found.values, found.slopes))
     return Linearised(values, slopes[:, : len(theta)], influence)
@@ -253,6 +277,8 @@ def of_residuals(problem: Problem, theta: Float[Leaf, " params"]) -> Linearised:
 
 def of_equations(problem: Problem, theta: Float[Leaf, " params"]) -> Linearised:
     """The criterion's gradient, and then its by-products."""
+    if (shared := _standardised(problem, theta, of_equations=True)) is not None:
+        return shared
     outer, at = edge.cut(problem.criterion, theta)
     found, influence = _at(problem, outer, at, of_equations=True)
     values, slopes, jacobian = fetched((found.values, found.slopes, found.jacobian))

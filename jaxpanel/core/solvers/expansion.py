@@ -64,6 +64,9 @@ def _on_tangent(
 def expander(criterion: Criterion, summaries: PyTree, size: int) -> Pipeline:
     """The map from rows of padded parameters to packed points, for a solver that Python drives."""
     criterion = criterion.for_solver
+    if (standard := criterion.standardised(summaries)) is not None:
+        criterion, summaries, _ = standard
+        size = edge.standard_size(size)
     # Portable code makes arrays of Python's numbers, and is to find the same program.
     summaries = jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, int | float) else x, summaries

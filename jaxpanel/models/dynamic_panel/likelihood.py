@@ -1,18 +1,66 @@
-"""The Gaussian quasi-likelihood of units that share their periods."""
+"""The Gaussian quasi-likelihood of units that share their periods.
 
-from dataclasses import dataclass
+A further regressor changes the number of parameters and of columns. So a fit pads both, and passes
+the design as arrays. Its programs then depend only on the periods, the variant, and those sizes.
+"""
 
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxpanel.core.criterion import Distance, Hold
+from jaxpanel.core.criterion import Distance, Hold, Standard
+from jaxpanel.core.edge import standard_size
 from jaxpanel.core.linalg import diagonal, half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import recolouring
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.dynamic_panel.variants import serial_mean
+
+
+class _Padded(NamedTuple):
+    """The moments, and a structure's arrays. `variances` picks its last parameters."""
+
+    mean: Array
+    covariance: Array
+    design: Array
+    levels: Array
+    basis: Array
+    variances: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _FromArrays(Structure):
+    """A structure inside a program. Each padded parameter counts as a coefficient."""
+
+    arrays: _Padded
+
+    @property
+    def design(self) -> Any:
+        return self.arrays.design
+
+    @property
+    def levels(self) -> Any:
+        return self.arrays.levels
+
+    @property
+    def slopes(self) -> int:
+        return len(self.levels) - 1
+
+    def basis(self, second: Array) -> Array:
+        """One step of Newton's iteration keeps it orthonormal, to first order in the moments."""
+        basis = self.arrays.basis
+        return 1.5 * basis - 0.5 * basis @ second @ basis.T @ basis
+
+
+def _padded(values: Any, *shape: int) -> Any:
+    result = np.zeros(shape)
+    result[*map(slice, values.shape)] = values
+    return result
 
 
 def unrestricted_spread(structure: Structure, second: Array) -> Array:
@@ -31,6 +79,17 @@ def _serial_moment(structure: Structure, theta: Array, second: Array) -> Array:
     return (pairs @ rows @ second * rows).sum() - serial_mean(variances, length)
 
 
+def _whitened(structure: Structure, theta: Array, white: Array, second: Array) -> Array:
+    """From a: `white` times u."""
+    rows = white @ structure.rows(theta)
+    if not structure.concentrated:
+        return rows
+    # The projection moves the whitened u in one direction, and explains all that it can there.
+    direction = white[:, :1]
+    along = direction.T @ rows / (direction**2).sum()
+    return rows - direction @ (along - structure.unexplained(along, second))
+
+
 @dataclass(frozen=True)
 class QuasiLikelihood(Distance):
     """Minus twice the mean log-likelihood, less that of the unrestricted regression.
@@ -47,41 +106,66 @@ class QuasiLikelihood(Distance):
         """Whether there are by-products."""
         return self.serial or self.structure.time_effects
 
+    def standardised(self, summaries: Moments) -> Standard:
+        """Of the structure, only what sets the errors' covariance stays static."""
+        structure, moments = self.structure, jax.device_get(summaries)
+        count, size = standard_size(structure.count), standard_size(structure.size)
+        equations = structure.design.shape[1]
+        arrays = _Padded(
+            _padded(moments.mean, size - 1),
+            _padded(moments.covariance, size - 1, size - 1),
+            _padded(structure.design, 1 + count, equations, size),
+            _padded(
+                structure.levels, 1 + standard_size(structure.slopes), structure.periods - 1, size
+            ),
+            _padded(structure.basis(structure.second_moments(moments)), size, size),
+            np.eye(count)[structure.coefficients : structure.count],
+        )
+        bare = replace(
+            structure,
+            size=size,
+            varying=((),) * bool(structure.varying),
+            mundlak=((),) * bool(structure.mundlak),
+            invariant=(),
+            redundant=(),
+        )
+        conditions = equations * (equations + 1) // 2 + equations * len(structure.exogenous)
+        return Standard(replace(self, structure=bare), arrays, conditions)
+
+    def _read(self, theta: Array, summaries: Any) -> tuple[Structure, Array, Array]:
+        """The structure, its parameters, and the second moments, from either kind of summaries."""
+        structure = self.structure
+        if isinstance(summaries, _Padded):
+            static = {each.name: getattr(structure, each.name) for each in fields(structure)}
+            structure = _FromArrays(**static, arrays=summaries)
+            theta = jnp.append(theta, summaries.variances @ theta)
+        return structure, theta, structure.second_moments(summaries)
+
     def by_products(self, theta: Array, summaries: Moments) -> Array:
         """The time effects, or that moment."""
-        structure = self.structure
+        structure, theta, second = self._read(theta, summaries)
         if self.serial:
-            return _serial_moment(structure, theta, structure.second_moments(summaries))[None]
+            return _serial_moment(structure, theta, second)[None]
         return structure.period_effects(theta, summaries)
-
-    def _whitened(self, theta: Array, white: Array, second: Array) -> Array:
-        """From a: `white` times u."""
-        rows = white @ self.structure.rows(theta)
-        if not self.structure.concentrated:
-            return rows
-        # The projection moves the whitened u in one direction, and explains all that it can there.
-        direction = white[:, :1]
-        along = direction.T @ rows / (direction**2).sum()
-        return rows - direction @ (along - self.structure.unexplained(along, second))
 
     def value(self, theta: Array, summaries: Moments) -> Array:
         """N times this is the likelihood-ratio statistic."""
-        second = self.structure.second_moments(summaries)
-        white = whitener(self.structure.covariance(theta))
-        rows = self._whitened(theta, white, second)
+        structure, theta, second = self._read(theta, summaries)
+        white = whitener(structure.covariance(theta))
+        rows = _whitened(structure, theta, white, second)
         spread = -2 * jnp.log(diagonal(white)).sum()
-        unrestricted = unrestricted_spread(self.structure, stop_gradient(second)) + len(rows)
+        unrestricted = unrestricted_spread(structure, stop_gradient(second)) + len(rows)
         return spread + (rows @ second * rows).sum() - unrestricted
 
     def residuals(self, theta: Array, summaries: Moments, hold: Hold = stop_gradient) -> Array:
         """The whitened misfit of E[uu'], and the products of u with the exogenous columns."""
-        second = self.structure.second_moments(summaries)
-        covariance = self.structure.covariance(theta)
+        structure, theta, second = self._read(theta, summaries)
+        covariance = structure.covariance(theta)
         white = whitener(hold(covariance))
-        rows = self._whitened(theta, white, second)
+        rows = _whitened(structure, theta, white, second)
         products = rows @ second
         misfit = products @ rows.T - white @ covariance @ white.T
-        return jnp.append(half_norm_vech(misfit), products @ self.structure.basis(hold(second)).T)
+        return jnp.append(half_norm_vech(misfit), structure.basis(hold(second)) @ products.T)
 
     def null_shift(self, theta: Array, summaries: Moments) -> Array:
         """The map of a that gives u the fitted covariance, uncorrelated with the regressors."""

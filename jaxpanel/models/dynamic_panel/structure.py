@@ -111,8 +111,7 @@ class Structure(Variant):
         if self.fixed or not self.tied:
             return regressors
         # The mean of y₀ is b'z / (1 - γ).
-        in_first = np.zeros_like(regressors)
-        in_first[:, 0] = regressors[:, 1]
+        in_first = np.eye(regressors.shape[1], 1) * regressors[:, 1:2]
         return regressors + in_first / (1 - gamma)
 
     def rows(self, theta: Array) -> Array:
