@@ -18,6 +18,10 @@ from .errors import IdentificationWarning as IdentificationWarning
 from .errors import JaxpanelError as JaxpanelError
 from .errors import JaxpanelWarning as JaxpanelWarning
 from .errors import ModelError as ModelError
+from .fitting.design import DesignMatrices as DesignMatrices
+from .fitting.design import design as design
+from .fitting.model import Model as Model
+from .fitting.parameters import Parameters as Parameters
 from .io.on_disk import ParquetData as ParquetData
 from .io.read import read_panel as read_panel
 from .io.scan import scan_parquet as scan_parquet
@@ -35,6 +39,7 @@ from .models.errors_in_variables.model import errors_in_variables as errors_in_v
 from .models.factor_gmm.model import factor_gmm as factor_gmm
 from .models.least_squares.model import least_squares as least_squares
 from .models.measurement_error.model import measurement_error as measurement_error
+from .models.own import fit as fit
 from .models.predetermined_panel.model import predetermined_panel as predetermined_panel
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare

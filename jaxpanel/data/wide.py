@@ -179,6 +179,8 @@ def wide_from_data(
     By default they are all but the ids, the clusters, the weights and the groups. Unless units
     must be `complete`, a column without any value is left out.
     """
+    if isinstance(data, Wide):
+        return data  # The formula of a user's `Model` has been read already.
     names = [] if columns is None else list(columns) if np.ndim(columns) else [columns]
     table = as_table(data, names)
     if columns is None:

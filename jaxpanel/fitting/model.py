@@ -22,9 +22,16 @@ from jaxpanel.results.solved import Solved
 Tests = dict[str, TestResult]
 
 
+def _no_tests(_: object) -> Tests:
+    """For a model that has none of this kind."""
+    return {}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """The description of an estimator, which `fit` applies to data.
+
+    Fields that are not listed here serve the built-in estimators.
 
     Parameters
     ----------
@@ -32,9 +39,10 @@ class Model:
         The title of the summary.
     objective
         From `core.likelihood`, `core.moments`, `core.covariance` or `core.characteristic`.
-        With a formula, the `unit` of the first two is a dict: "y" (periods), "x" (periods,
-        regressors), any `terms`, and "mask", which is 1 in the periods that are used. In the others
-        all are zero. The last two get each period's outcome, then its first regressor, and so on.
+        With a formula, the `unit` of a likelihood or of moments is a dict: "y" (periods), "x"
+        (periods, regressors), any `terms`, and "mask". That is 1 in the periods that are used, and
+        in the rest all arrays are zero. For the other two objectives, a unit's row has all periods
+        of the outcome, and then those of each regressor.
     parameters
         What the objective's function gets, with its starting values: a `Parameters` table, or a
         dict of such tables and of anything that the `start` of `fit_moments` may hold. With a
@@ -111,8 +119,8 @@ class Model:
     delicate: Sequence[str] = ()
     # Tests of the moments, which may replace the test of fit; and tests of the parameters, which
     # the bootstrap repeats with its own variance.
-    own_tests: Callable[[Solved], Tests] = lambda _: {}
-    wald_tests: Callable[[Estimates], Tests] = lambda _: {}
+    own_tests: Callable[[Solved], Tests] = _no_tests
+    wald_tests: Callable[[Estimates], Tests] = _no_tests
     # False if there can never be surplus conditions, so that no test of them is shown.
     has_conditions: bool = True
     # Whether the criterion is efficient only for normal data. `plain` is false if it is not even

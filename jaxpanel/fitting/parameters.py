@@ -172,8 +172,9 @@ def overlaid(whole: Parameters, part: Parameters) -> Parameters:
     order = iter(name for name in part.shown if name in own)
     kept = [name for name in whole.shown if name in part.shown or name not in own]
     table.shown = tuple(next(order) if name in own else name for name in kept)
-    table.terms = whole.terms | part.terms
-    return table + part.only(part.derived)
+    table += part.only(part.derived)
+    table.terms |= part.terms
+    return table
 
 
 def reporting(problem: Problem, table: Parameters) -> Problem:

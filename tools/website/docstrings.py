@@ -42,11 +42,10 @@ def _parameter(argument: inspect.Parameter) -> griffe.Parameter:
 def _public(parent: griffe.Object | griffe.Alias) -> Iterator[tuple[str, griffe.Object]]:
     """Each public path under a package or a class, and the object that it leads to."""
     for name, member in parent.members.items():
+        wanted = not name.startswith("_")
         if parent.is_module:
             inside = not member.is_alias or member.target_path.startswith("jaxpanel.")
-            wanted = inside and (member.is_alias or name in ("core", "simulate", "structures"))
-        else:
-            wanted = not name.startswith("_")
+            wanted &= inside and (member.is_alias or name in ("core", "simulate", "structures"))
         if wanted:
             yield member.path, member.final_target if member.is_alias else member
             yield from _public(member)
