@@ -209,13 +209,13 @@ def _through_units(
 
 @program(static=3, portable=True)
 def _tabulated(
-    outer: Criterion, of_equations: bool, shape: tuple[int, int], at: edge.Place, summaries: PyTree
+    outer: Criterion, of_equations: bool, room: tuple[int, int], at: edge.Place, summaries: PyTree
 ) -> _Found:
-    """With the influences as a table, if that is small for a sample of this `shape`."""
+    """With the influences as a table, if there is `room`: so many chunks, and outputs at most."""
     found = _through_units(outer, of_equations, at, summaries)
-    chunks, rows = shape
+    chunks, most = room
     xp = namespace(found.values)
-    if chunks * rows * len(found.values) > TABLE_SIZE:
+    if len(found.values) > most:
         return found._replace(units=None)
     if chunks == 1:
         return found._replace(units=found.units(xp.asarray(0))[None])
@@ -237,7 +237,8 @@ def _at(
     if inside_trace():
         found = _through_units(outer, of_equations, at, summaries)
     else:
-        found = _tabulated(outer, of_equations, sample.present.shape, at, summaries)
+        room = len(sample.present), TABLE_SIZE // sample.present.size
+        found = _tabulated(outer, of_equations, room, at, summaries)
     identity = np.eye(len(found.values))
     if found.units is None:
         return found, Influence(_Recomputed(outer, of_equations), identity, sample, (at, summaries))
