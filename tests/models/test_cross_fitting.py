@@ -101,3 +101,15 @@ def test_the_errors_follow_a_centre_that_weighted_clusters_move(method):
     )
     factor = len(members) / (len(members) - 1)
     assert_allclose(whole.cov, factor * influences @ influences.T, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sample_too_large_for_numpy_gives_the_same_numbers():
+    """Each unit's copies form one cluster, which counts as the unit did."""
+    copies = 150
+    options = {"center": True, "starts": 1}
+    small = jp.fit_moments(gamma_moments, Y, START, cluster=np.arange(N), **options)
+    labels = np.repeat(np.arange(N), copies)
+    large = jp.fit_moments(gamma_moments, np.repeat(Y, copies), START, cluster=labels, **options)
+    assert_allclose(large.params, small.params, rtol=1e-6)
+    assert_allclose(large.cov, small.cov, rtol=1e-5)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from jaxpanel.models.custom.functions import read_start
 from jaxpanel.models.custom.units import trace_units
+from jaxpanel.options import with_defaults
 from jaxpanel.runtime.lapack import has_batched_lapack
 from jaxpanel.runtime.programs import program
 
@@ -23,7 +24,8 @@ LEVELS = np.array([1.0, 10.0, 100.0])
 
 def each_unit(function, data):
     """The function's values at a parameter of two, as an estimator would see them."""
-    traced, sample, usage = trace_units("function", function, read_start(2.0), data, None, None)
+    start, options = read_start(2.0), with_defaults({})
+    traced, sample, usage = trace_units("function", function, start, data, "drop", options)
     return np.asarray(jax.jit(traced.__call__)(np.array([2.0]), sample.chunk(0)))[: usage.n_units]
 
 

@@ -15,20 +15,24 @@ from jaxpanel.core.summaries.unit_rows import UnitFunction, UnitRows, mean_of, u
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Means(Conditions):
-    """With `center`, the weight inverts the moments' variance, and else their second moment."""
+    """The mean of the `moments`.
+
+    Attributes
+    ----------
+    center
+        Whether the weight inverts the moments' variance, and not their second moment.
+    portable
+        Whether NumPy may take the sums over the units. See `is_small`.
+    """
 
     moments: UnitFunction
     center: bool = field(default=False, metadata={"static": True})
+    portable: bool = field(default=False, metadata={"static": True})
 
     @property
     def centred(self) -> bool:
         """As the user chose."""
         return self.center
-
-    @property
-    def portable(self) -> bool:
-        """Only the moments themselves are compiled."""
-        return True
 
     def _each(self, theta: Theta, summaries: Staged) -> UnitRows:
         count = len(summaries.offset)

@@ -24,6 +24,8 @@ from jaxpanel.runtime.trees import PyTree
 UnitFunction = Callable[[Theta, PyTree, PyTree], Float[Array, "rows ..."]]
 # NumPy keeps the chunks' rows between its passes, up to this size.
 KEPT_BYTES = 1 << 26
+# A pass in NumPy takes about five times as long as a compiled one, and GMM makes a dozen.
+FEW_CHUNKS = 16
 
 
 def _rows(function: UnitFunction, theta: Theta, units: PyTree, design: PyTree) -> Array:
@@ -69,6 +71,16 @@ class UnitRows(NamedTuple):
     bends: Callable[..., Float[Array, "outputs params params"]]
 
 
+def _chunk_bytes(sample: Sample, outputs: int, params: int) -> int:
+    return 8 * sample.present.shape[1] * outputs * (1 + params)
+
+
+def is_small(sample: Sample, outputs: int, params: int) -> bool:
+    """Whether many passes in NumPy cost so little that compiling them would not pay."""
+    chunks = len(sample.present)
+    return chunks <= FEW_CHUNKS and chunks * _chunk_bytes(sample, outputs, params) <= KEPT_BYTES
+
+
 def unit_rows(
     function: UnitFunction, theta: Theta, sample: Sample, design: PyTree, outputs: int
 ) -> UnitRows:
@@ -83,18 +95,18 @@ def unit_rows(
 
         return sum_chunks(total, sample) / sample.size
 
-    def tangent(index: Int[Array, ""]) -> tuple[Array, Array]:
-        values, slopes = _tangent(function, theta, sample.chunk(index), design)
-        return xp.asarray(values), xp.asarray(slopes)
-
     if xp is not np:
         return UnitRows(
             lambda index: _rows(function, theta, sample.chunk(index), design),
-            lambda index: tangent(index)[1],
+            lambda index: _tangent(function, theta, sample.chunk(index), design)[1],
             bends,
         )
-    chunk_bytes = 8 * sample.present.shape[1] * outputs * (1 + len(theta))
-    kept = lru_cache(1 + KEPT_BYTES // chunk_bytes)(tangent)
+    compiled = _tangent.bound(function, theta, sample.chunk(0), design)
+
+    @lru_cache(1 + KEPT_BYTES // _chunk_bytes(sample, outputs, len(theta)))
+    def kept(index: int) -> list[np.ndarray]:
+        return list(map(np.asarray, compiled(theta, sample.chunk(index), design)))
+
     return UnitRows(lambda index: kept(int(index))[0], lambda index: kept(int(index))[1], bends)
 
 

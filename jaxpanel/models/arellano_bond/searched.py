@@ -16,6 +16,7 @@ from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.instruments import Entries, Equations, errors
+from jaxpanel.core.summaries.unit_rows import is_small
 from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.errors import ModelError
 from jaxpanel.fitting import weighting
@@ -104,9 +105,10 @@ def estimate(
     remedy: str,
 ) -> tuple[weighting.Outcome, list[Moment]]:
     """Go on from the linear estimate. Also gives the nonlinear moments that are not redundant."""
-    gmm = Gmm(Means(all_moments), METHOD_OF[steps])
     start = np.asarray(linear.summaries.anchor)
     count = len(linear.summaries.variance)
+    small = is_small(linear.sample, count + len(sums), len(start))
+    gmm = Gmm(Means(all_moments, portable=small), METHOD_OF[steps])
     if steps != 1 and (is_singular(linear) or linear.sample.groups <= count + len(sums)):
         raise ModelError(
             f"The variance of the {count + len(sums)} moments is singular in these "

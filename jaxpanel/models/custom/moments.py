@@ -17,6 +17,7 @@ from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import WEIGHTINGS, Gmm
 from jaxpanel.core.objectives.means import Means
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
+from jaxpanel.core.summaries.unit_rows import is_small
 from jaxpanel.core.tracing import MomentVector
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.estimator import estimator
@@ -146,7 +147,7 @@ def fit_moments(
         f"GMM on {count} moments",
         "Use fewer moments.",
     )
-    gmm = Gmm(Means(traced, center), method)
+    gmm = Gmm(Means(traced, center, is_small(sample, count, len(first.names))), method)
     if method == "cross-fitted" and count == (region.lower < region.upper).sum():
         gmm = replace(gmm, weighting="iterated")  # No moment is surplus, so nothing is left out.
     summaries = Staged.of(sample, first.values, region, count)
