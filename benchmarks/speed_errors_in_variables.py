@@ -10,8 +10,10 @@ from benchmarks.numpy_logcf import Criterion
 from benchmarks.timing import in_turns, timed
 from jaxpanel.fitting.running import load_sample
 from jaxpanel.fitting.searching import Settings
+from jaxpanel.models.errors_in_variables.conditions import Partialled, Variables
 from jaxpanel.models.errors_in_variables.data import read_rows
-from jaxpanel.models.errors_in_variables.solving import read_method, starting_points
+from jaxpanel.models.errors_in_variables.solving import Method, read_statistic, starting_points
+from jaxpanel.options import with_defaults
 from jaxpanel.runtime.blas import single_threaded_blas
 
 BANDWIDTH, STARTS = 0.45, 8
@@ -31,12 +33,11 @@ def main() -> None:
 
     @single_threaded_blas()
     def estimate_alone() -> np.ndarray:
-        data = read_rows("y ~ x1 + x2", frame, ["x1", "x2"], False, None)
-        method = read_method(
-            "logcf", None, None, Settings("robust", STARTS), 2, (0, 1, 2), True, True
-        )
-        sample, design = load_sample(data.units, data.usage), data.design
-        return method.solve(sample, design._replace(bandwidth=BANDWIDTH), "")[1].best.value
+        data = read_rows("y ~ x1 + x2", frame, ["x1", "x2"], False, with_defaults({}))
+        statistic, weight = read_statistic("logcf", None, None, Variables(2, (0, 1, 2)))
+        method = Method(Partialled(statistic, True, True), weight, Settings("robust", STARTS))
+        design = data.design._replace(periods=np.array([[0]]), bandwidth=BANDWIDTH)
+        return method.solve(load_sample(data.units, data.usage), design)[1].best.value
 
     calls = {
         "With standard errors and checks": fit,

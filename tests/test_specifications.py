@@ -15,6 +15,7 @@ from jaxpanel.models.arellano_bond.equations import Terms
 from jaxpanel.models.arellano_bond.specification import Form, read_sequential, read_standard
 from jaxpanel.models.arellano_bond.validity import check_instruments
 from jaxpanel.models.errors_in_variables.data import read_rows
+from jaxpanel.options import with_defaults
 from tests.helpers import assert_round_trip, assert_same_fit, evaluated, quietly
 
 # Forty units are too few to show that the lagged levels are relevant.
@@ -206,13 +207,13 @@ def test_a_term_that_reads_a_mismeasured_column_is_never_exact(
     ],
 )
 def test_terms_that_hold_one_noise_have_correlated_errors(formula, mismeasured, linked):
-    rows = read_rows(formula, SMALL, mismeasured, False, None, None)
+    rows = read_rows(formula, SMALL, mismeasured, False, with_defaults({}))
     assert rows.linked == set(mismeasured if linked else ())
     assert not rows.usage.alerts
 
 
 def test_the_within_transformation_of_a_lagged_outcome_is_warned_of():
-    (alert,) = read_rows("y ~ L(y) + q", SMALL, "q", True, None, None).usage.alerts
+    (alert,) = read_rows("y ~ L(y) + q", SMALL, "q", True, with_defaults({})).usage.alerts
     assert "Use arellano_bond" in str(alert)
 
 

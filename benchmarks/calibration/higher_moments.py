@@ -77,6 +77,9 @@ def two_factors(draws: Draws) -> pd.DataFrame:
 
 
 errors_in_variables = partial(jp.errors_in_variables, "y ~ x + w", mismeasured="x", starts=2)
+one_factor = partial(
+    jp.dependent_factors, loadings=[[1], [None], [None]], columns=["y1", "y2", "y3"], starts=2
+)
 
 
 STUDIES = {
@@ -105,12 +108,7 @@ STUDIES = {
     ),
     "dependent_factors": Study(
         indicators,
-        partial(
-            jp.dependent_factors,
-            loadings=[[1], [None], [None]],
-            columns=["y1", "y2", "y3"],
-            starts=2,
-        ),
+        one_factor,
         {"y2.f1": 0.8, "y3.f1": 0.6},
         (rf"{FIT}\[.*\]",),
         units=2000,
@@ -154,12 +152,7 @@ STUDIES = {
     ),
     "dependent_factors, omitted factor": power_of(
         two_factors,
-        partial(
-            jp.dependent_factors,
-            loadings=[[1], [None], [None]],
-            columns=["y1", "y2", "y3"],
-            starts=2,
-        ),
+        one_factor,
         (rf"{FIT}\[.*\]",),
         units=2000,
     ),

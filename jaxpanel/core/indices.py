@@ -32,7 +32,7 @@ CALLS = ("jit", "scan", "cond", "while", "remat2", "custom_jvp_call", "custom_vj
 
 
 def _can_hold_checks(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in CALLS
+    return equation.primitive.name in CALLS and not jaxprs.is_special_function(equation)
 
 
 def _widths(equation: JaxprEqn) -> dict[int, int]:

@@ -57,7 +57,8 @@ class Problem(NamedTuple):
         Those need a program of their own unless they are given.
         """
         if by_products is None and self.criterion.extended:
-            by_products = batched(_by_products, self.criterion, Each(thetas), self.summaries)
+            each = [_by_products(self.criterion, theta, self.summaries) for theta in thetas]
+            by_products = np.array(each)
         estimates = thetas
         if by_products is not None:
             estimates = np.hstack([thetas, by_products])
@@ -78,7 +79,7 @@ class Problem(NamedTuple):
         return self.affine[:, 0] + values @ self.affine[:, 1:].T, self.affine[:, 1:] @ jacobians
 
 
-@program()
+@program(portable=True)
 def _by_products(criterion: Criterion, theta: Theta, summaries: PyTree) -> Float[Array, " extras"]:
     return criterion.by_products(theta, summaries)
 

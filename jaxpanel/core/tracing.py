@@ -14,11 +14,9 @@ from jaxtyping import Float, Real
 
 from jaxpanel.core.indices import check_indices
 from jaxpanel.core.labels import Labelled
-from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.objectives.statistic_gmm import Statistic
+from jaxpanel.core.objectives.characteristic import OnCharacteristic, rows_of
 from jaxpanel.core.shapes import Theta
-from jaxpanel.core.summaries.characteristic import derivative
-from jaxpanel.core.summaries.influence import probed
+from jaxpanel.core.summaries.characteristic import Rows, derivative
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.user_code import user_errors
 from jaxpanel.errors import ModelError, listing
@@ -194,34 +192,18 @@ def read_points(points: object, columns: int, order: int) -> Float[Array, "... c
     return points
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class OwnConditions(Statistic):
-    """A user's conditions on the log characteristic function."""
-
-    function: Traced
-
-    def conditions(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
-        """They read the whole sample."""
-        sample = summaries.sample
-        probe = sample.probe or probed(sample, 0).probe
-        return self.function(theta, sample.units, sample.all_weights, probe)
-
-
 def trace_conditions(
     conditions: Callable[..., PyTree], start: Labelled, sample: Sample, columns: int
-) -> OwnConditions:
+) -> OnCharacteristic:
     """Trace `conditions(params, log_cf)`, for data with so many columns."""
 
-    def vector(params: PyTree, units: PyTree, weights: Array, probe: PyTree) -> Array:
+    def vector(params: PyTree, rows: Rows) -> Array:
         def log_cf(points: object, order: int = 0) -> Array:
-            points = read_points(points, columns, order)
-            return derivative(Sample(units, weights, weights, probe=probe), points, order)
+            return derivative(rows, read_points(points, columns, order), order)
 
         return _real_vector(jax.tree.leaves(conditions(params, log_cf)))
 
-    weights, probe = jax.eval_shape(lambda own: (own.all_weights, probed(own, 0).probe), sample)
-    traced = trace("conditions", vector, start, sample.units, weights, probe)
-    blank = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), probe)
-    check_indices("conditions", traced, start.values, sample.units, sample.all_weights, blank)
-    return OwnConditions(traced)
+    rows = rows_of(sample, np.zeros(columns))
+    traced = trace("conditions", vector, start, rows)
+    check_indices("conditions", traced, start.values, rows)
+    return OnCharacteristic(traced)

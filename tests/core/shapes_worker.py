@@ -21,7 +21,7 @@ from tests.quick import hurry
 ROWS = np.random.default_rng(0).normal(size=(90, 3)) + np.random.default_rng(1).normal(size=(90, 1))
 GAMMAS = np.random.default_rng(0).gamma(3.0, 2.0, 90)
 VARIANCES, GAMMA = {"effect": 0.5, "noise": [1.0, 1.0, 1.0]}, {"scale": 1.5, "shape": 2.5}
-MODEL_RECORDS = ["arellano_bond.moments", "errors_in_variables.statistics", "factor_gmm.moments"]
+MODEL_RECORDS = ["arellano_bond.moments", "errors_in_variables.conditions", "factor_gmm.moments"]
 
 
 def check_fields(build):

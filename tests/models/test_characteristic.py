@@ -46,6 +46,19 @@ def test_one_condition_has_the_closed_form_estimate_and_error():
     assert_allclose(fit.tidy().iloc[0, :2], [-np.log(abs(waves.mean())) / 0.3, error], rtol=1e-7)
 
 
+def test_points_that_move_with_the_parameters_count_in_the_standard_error():
+    """The frequency at which the modulus falls to a half, by the implicit function theorem."""
+    draws = ROWS[:1000, :1]
+    fit = jp.fit_characteristic(
+        lambda s, log_cf: jax.vmap(log_cf)(s[None, None]).real + np.log(2), draws, 0.5, starts=1
+    )
+    waves = np.exp(1j * fit.params.iloc[0] * draws[:, 0])
+    assert abs(waves.mean()) == pytest.approx(0.5)
+    slope = (1j * draws[:, 0] * waves / waves.mean()).real.mean()
+    error = (waves / waves.mean()).real.std() / abs(slope) / np.sqrt(1000)
+    assert_allclose(fit.std_errors, [error], rtol=1e-7)
+
+
 def test_two_steps_test_the_conditions():
     def cauchy(p, log_cf):
         s = jnp.array([0.2, 0.6])

@@ -142,16 +142,37 @@ class TestPanels:
         step = 1e-3 * np.random.default_rng(0).normal(size=fit.n_units)
         assert_allclose(step @ fit.influence(), (plain(1 + step) - plain(1 - step)) / 2, rtol=1e-4)
 
-    def test_periods_may_differ_in_all_but_the_slopes(self):
-        """Population data whose scales change, so that stacked rows have dependent errors."""
+    @pytest.fixture
+    def unequal_periods(self):
+        """Population data whose scales change, so that stacked rows have dependent errors. The
+        true regressor depends on the control, and the first period has fewer units."""
         parts = []
-        for period, scale in enumerate([1.0, 3.0]):
-            rows = product(SKEWED[:10, 0], [-0.3, -0.3, 0.6], [-1.0, 0.2, 0.8], [-1.0, 1.0])
-            true, noise, error, w = scale * np.array(list(rows)).T
+        for period, (scale, size) in enumerate([(1.0, 14), (3.0, 20)]):
+            rows = product(SKEWED[:size], [-0.3, -0.3, 0.6], [-1.0, 0.2, 0.8])
+            w, true, noise, error = scale * np.array([np.r_[row] for row in rows]).T
             y = period + 0.7 * true + 0.5 * w + error
             columns = {"unit": range(len(y)), "period": period, "y": y, "x": true + noise, "w": w}
             parts.append(pd.DataFrame(columns))
-        assert_allclose(self.fit(pd.concat(parts)).params[["x", "w"]], [0.7, 0.5], rtol=1e-6)
+        return pd.concat(parts)
+
+    def test_periods_may_differ_in_all_but_the_slopes(self, unequal_periods):
+        assert_allclose(self.fit(unequal_periods).params[["x", "w"]], [0.7, 0.5], rtol=1e-6)
+
+    @pytest.mark.parametrize("options", [{}, {"method": "cumulant", "order": 4}], ids=str)
+    def test_standard_errors_are_the_response_to_a_clusters_weight(self, unequal_periods, options):
+        """With two clusters they are twice that response. No term is left out in a perfect fit."""
+        frame = unequal_periods.assign(half=lambda rows: rows.unit**2 % 13 < 5)
+
+        def estimates(**more):
+            fit = self.fit(weight="standardised", starts=1, **options, **more)
+            return pd.concat([fit.tidy()[["estimate", "std_error"]], fit.nuisance])
+
+        up, down = (
+            estimates(frame=frame.assign(k=1 + step * frame.half), unit_weights="k").estimate
+            for step in (1e-3, -1e-3)
+        )
+        errors = estimates(frame=frame, cluster="half").std_error
+        assert_allclose(errors, abs(up - down) / 1e-3, rtol=1e-4)
 
     def test_the_constancy_test_finds_a_change(self):
         frame = skewed_example()

@@ -142,5 +142,7 @@ class CharacteristicKind(OnRows):
         sample = _units(summary)
         statistic = trace_conditions(self.function, start, sample, sample.units.shape[2])
         staged = _staged(summary, statistic.function.shape[0], start, region)
+        if staged.stage is None:
+            staged = statistic.prepared(staged)
         criterion = Gmm(statistic, self.method)
         return Posed(criterion, criterion, staged, statistic.function)

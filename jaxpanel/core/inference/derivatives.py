@@ -200,7 +200,6 @@ def _through_units(
     outer: Criterion, of_equations: bool, at: edge.Place, summaries: PyTree
 ) -> _Found:
     criterion, theta = edge.joined(outer, at)
-    summaries = criterion.only_at(theta, summaries)
     if not of_equations:
         return _Found(*criterion.linearised_residuals(theta, summaries))
     found = _Found(*criterion.linearised_equations(theta, summaries))

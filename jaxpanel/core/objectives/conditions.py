@@ -33,9 +33,9 @@ class Staged(NamedTuple):
         Matrices A with W = A'A, in this step and in the first; and whether this W is optimal.
     spread
         N times the variance of a typical condition, for stopping rules.
-    stage, tuning, known
-        The conditions' own: sums that do not depend on the parameters, choices such as a
-        bandwidth, and sums that hold at one value of the parameters.
+    stage, tuning
+        The conditions' own: sums that do not depend on the parameters, and choices such as a
+        bandwidth.
     """
 
     sample: Any
@@ -49,7 +49,6 @@ class Staged(NamedTuple):
     spread: Float[Leaf, ""] = 1.0
     stage: PyTree = None
     tuning: PyTree = None
-    known: PyTree = None
 
     @classmethod
     def of(
@@ -112,10 +111,6 @@ class Conditions(ABC):
 
     def prepared(self, summaries: Staged) -> Staged:
         """The summaries with any `stage`, `tuning` and `first_weight` redone for their sample."""
-        return summaries
-
-    def only_at(self, theta: Theta, summaries: Staged) -> Staged:
-        """The summaries with what is `known` at `theta`."""
         return summaries
 
     @abstractmethod

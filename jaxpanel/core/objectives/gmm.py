@@ -259,12 +259,6 @@ class Gmm(Distance, Unreduced):
 
     # The standard errors.
 
-    def only_at(self, theta: Theta, summaries: Staged) -> Staged:
-        """A later step also evaluates the conditions at its anchor, and so shares nothing."""
-        if self.efficient:
-            return summaries
-        return self.conditions.only_at(theta, summaries)
-
     def _near(self, theta: Theta, summaries: Staged) -> Local:
         local = self.conditions.near(theta, summaries)
         return local._replace(errors=local.errors - summaries.offset)

@@ -8,24 +8,24 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxpanel.core.criterion import Criterion
-from jaxpanel.core.linalg import whitener
+from jaxpanel.core.linalg import solve, whitener
 from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import Gmm
-from jaxpanel.core.shapes import Count, Flag, Leaf, Scalar, Theta
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.summaries.influence import hoisted
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores, second_moment
-from jaxpanel.runtime.lapack import each_matrix
-from jaxpanel.runtime.stored import Stored
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.arrays import map_over, namespace
+from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.trees import PyTree, take
 
 
 class Grouped(NamedTuple):
@@ -34,38 +34,27 @@ class Grouped(NamedTuple):
     Attributes
     ----------
     inner
-        Each group's summaries, without their sample.
+        Each group's summaries, without their sample. Their design says which data they read.
     estimates
-        (groups, parameters and then by-products).
+        The parameters, and then the by-products.
     variance
-        N times their variance, (groups, estimates, groups, estimates).
+        N times their variance.
     design
         The second stage's arrays.
-    fixed_weight
-        The root of the second stage's weight, or None for the efficient one.
     """
 
-    sample: Sample
     inner: Staged
     thetas: Float[Leaf, "groups params"]
-    design: PyTree = None
     estimates: Float[Leaf, "groups estimates"] = None
     variance: Float[Leaf, "groups estimates groups estimates"] = None
-    fixed_weight: Float[Leaf, "size size"] = None
-
-    @property
-    def weight(self) -> Float[Array, "size size"]:
-        """The root of the weight for all estimates."""
-        if self.fixed_weight is not None:
-            return jnp.asarray(self.fixed_weight)
-        return whitener(self.variance.reshape(self.estimates.size, -1))
+    design: PyTree = None
 
 
-def one_group(sample: Sample, group: Count) -> Sample:
-    """Keep one entry of each unit's first axis."""
-    if isinstance(sample.units, Stored):
-        return sample._replace(units=sample.units.select(group))
-    return sample._replace(units=jax.tree.map(lambda leaf: leaf[:, :, group, None], sample.units))
+def _each(function: Callable[[Theta, Staged], PyTree], sample: Sample, groups: Grouped) -> PyTree:
+    def apply(member: tuple[Theta, Staged]) -> PyTree:
+        return function(member[0], member[1]._replace(sample=sample))
+
+    return map_over(apply, (groups.thetas, groups.inner))
 
 
 @dataclass(frozen=True)
@@ -74,45 +63,46 @@ class ByGroup(Reduction):
 
     inner: Gmm
 
-    def _each(self, function: Callable[[Theta, Staged], PyTree], summaries: Grouped) -> PyTree:
-        def apply(member: tuple[Array, Array, Staged]) -> PyTree:
-            group, theta, staged = member
-            return function(theta, staged._replace(sample=one_group(summaries.sample, group)))
+    @property
+    def portable(self) -> bool:
+        """As the inner estimator is. That covers the influences."""
+        return self.inner.portable
 
-        groups = jnp.arange(len(summaries.thetas))
-        return jax.lax.map(apply, (groups, summaries.thetas, summaries.inner))
+    def _in_group(self, theta: Theta, summaries: Staged) -> Scores:
+        """The influences on one group's estimates, by the implicit function theorem."""
+        _, slopes, scores, _ = self.inner.linearised_equations(theta, summaries)
+        xp = namespace(slopes)
+        size = len(theta)
+        inverse = solve(slopes[:size], np.eye(size))
+        moves = -xp.vstack([inverse, slopes[size:] @ inverse])
+        response = xp.hstack([moves, np.eye(len(moves))[:, size:]])
+        return lambda index: scores(index) @ response.T
 
-    def _on_estimates(self, summaries: Grouped) -> Scores:
-        """By the implicit function theorem, in each group."""
+    def _on_estimates(self, sample: Sample, summaries: Grouped) -> Scores:
+        if namespace(sample, summaries) is np:
+            every = [
+                self._in_group(theta, take(summaries.inner, group)._replace(sample=sample))
+                for group, theta in enumerate(summaries.thetas)
+            ]
+            return lambda index: np.hstack([scores(index) for scores in every])
 
-        def in_group(index: Int[Array, ""], theta: Theta, staged: Staged) -> Array:
-            staged = self.inner.only_at(theta, staged)
-            _, slopes, scores, _ = self.inner.linearised_equations(theta, staged)
-            direct, size = scores(index), len(theta)
-            own = -direct[:, :size] @ jnp.linalg.inv(slopes[:size]).T
-            return jnp.hstack([own, direct[:, size:] + own @ slopes[size:].T])
+        # A compiled loop over the groups cannot return a function for each.
+        def rows(index: Array, theta: Theta, staged: Staged) -> Array:
+            return self._in_group(theta, staged)(index)
 
-        return hoisted(lambda index: jnp.hstack(self._each(partial(in_group, index), summaries)))
-
-    def collect(self, summaries: Grouped) -> Grouped:
-        """Add the estimates and their variance, once the groups are solved."""
-        estimates = jnp.hstack([summaries.thetas, self._each(self.inner.by_products, summaries)])
-        variance = second_moment(self._on_estimates(summaries), summaries.sample)
-        return summaries._replace(
-            estimates=estimates, variance=variance.reshape(estimates.shape * 2)
-        )
+        return hoisted(lambda index: jnp.hstack(_each(partial(rows, index), sample, summaries)))
 
     def compute(self, sample: Sample, guess: Grouped) -> tuple[Grouped, Flag]:
         """Solve each group again, from the guess's estimate."""
 
-        def solve(start: Theta, staged: Staged) -> tuple[Staged, Array, Array]:
-            staged, ready = self.inner.compute(staged.sample, staged)
+        def again(start: Theta, staged: Staged) -> tuple[Staged, Array, Array]:
+            staged, ready = self.inner.compute(sample, staged)
             theta, converged = self.inner.solve(staged._replace(anchor=start))
             theta = minimum_of(self.inner, staged, theta, staged.region)
             return staged._replace(sample=None), theta, ready & converged
 
-        inner, thetas, converged = self._each(solve, guess._replace(sample=sample))
-        summaries = self.collect(guess._replace(sample=sample, inner=inner, thetas=thetas))
+        inner, thetas, converged = _each(again, sample, guess)
+        summaries = collected(self, sample, guess._replace(inner=inner, thetas=thetas))
         return summaries, converged.all() & jnp.isfinite(summaries.variance).all()
 
     def omits_terms(self, sample: Sample) -> bool:
@@ -131,8 +121,26 @@ class ByGroup(Reduction):
         self, sensitivity: Float[Array, "outputs size"], sample: Sample, summaries: Grouped
     ) -> Scores:
         """Those on the estimates, combined."""
-        scores = self._on_estimates(summaries._replace(sample=sample))
+        scores = self._on_estimates(sample, summaries)
         return lambda index: scores(index) @ sensitivity.T
+
+    def influence_variance(
+        self, sensitivity: Float[Array, "outputs size"], sample: Sample, summaries: Grouped
+    ) -> Float[Array, "outputs outputs"]:
+        """It follows from that of the estimates, with no pass over the units."""
+        return sensitivity @ summaries.variance.reshape(sensitivity.shape[1], -1) @ sensitivity.T
+
+
+@program(portable=True)
+def collected(summary: ByGroup, sample: Sample, summaries: Grouped) -> Grouped:
+    """With the estimates and their variance, once the groups are solved."""
+    estimates = summaries.thetas
+    xp = namespace(estimates)
+    if summary.inner.extended:
+        estimates = xp.hstack([estimates, _each(summary.inner.by_products, sample, summaries)])
+    scores = summary.influence(np.eye(estimates.size), sample, summaries)
+    variance = second_moment(scores, sample).reshape(estimates.shape * 2)
+    return summaries._replace(estimates=estimates, variance=variance)
 
 
 @dataclass(frozen=True)
@@ -154,20 +162,25 @@ class Pooling(Criterion):
         """The groups' own estimates are reported too."""
         return True
 
+    @property
+    def portable(self) -> bool:
+        """The minimum needs no compiler."""
+        return True
+
     def by_products(self, theta: Theta, summaries: Grouped) -> Float[Array, " extras"]:
         """The first estimate in every group, then the second, and so on."""
         return summaries.estimates.T.ravel()
 
     def _whiteners(self, summaries: Grouped) -> Float[Array, "estimates groups groups"]:
-        return each_matrix(whitener, jnp.einsum("sktk->kst", summaries.variance))
+        return map_over(whitener, namespace(summaries).einsum("sktk->kst", summaries.variance))
 
     def minimiser(self, summaries: Grouped) -> Theta:
         """Generalised least squares on a constant."""
         white = self._whiteners(summaries)
-        shares = jnp.einsum("kst,ks->kt", white, white.sum(axis=2))
+        shares = (white.mT @ white).sum(axis=2)
         return (shares * summaries.estimates.T).sum(axis=1) / shares.sum(axis=1)
 
     def value(self, theta: Theta, summaries: Grouped) -> Scalar:
         """The sum of the distances."""
-        gaps = jnp.einsum("kst,tk->ks", self._whiteners(summaries), summaries.estimates - theta)
-        return (gaps**2).sum()
+        gaps = (summaries.estimates - theta).T
+        return ((self._whiteners(summaries) @ gaps[..., None]) ** 2).sum()

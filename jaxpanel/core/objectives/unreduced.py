@@ -19,10 +19,6 @@ class Unreduced(Summariser, Criterion):
     is `portable` cannot use autodiff, and so replaces the two `linearised` methods instead.
     """
 
-    def only_at(self, theta: Theta, summaries: PyTree) -> PyTree:
-        """Summaries that hold at `theta` alone, where they save passes over the units."""
-        return summaries
-
     def on_equations(self, theta: Theta, summaries: PyTree) -> Scores:
         """The units' influences on the `equations`."""
         raise NotImplementedError

@@ -9,10 +9,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxpanel.core.shapes import Count, Theta
-from jaxpanel.core.summaries.sample import Sample
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.summaries.summariser import Reduction
 from jaxpanel.core.summaries.sums import Scores
 from jaxpanel.runtime.trees import PyTree
@@ -34,20 +33,6 @@ def sensitivities(
     return values, slopes, sensitivity
 
 
-def probed(sample: Sample, index: Count, weights: Float[Array, " rows"] | None = None) -> Sample:
-    """The sample, with one of its chunks as the probe."""
-    weights = jnp.zeros(sample.weights.shape[1]) if weights is None else weights
-    return sample._replace(probe=(sample.chunk(index), weights))
-
-
-def chunk_influence(
-    function: Callable[[Sample], Float[Array, "*shape"]], sample: Sample, index: Int[Array, ""]
-) -> Float[Array, " rows *shape"]:
-    """One chunk's influences, (rows, ...). It passes over all units, so call it in `hoisted`."""
-    slopes = jax.jacrev(lambda weights: function(probed(sample, index, weights)))
-    return jnp.moveaxis(slopes(jnp.zeros(sample.weights.shape[1])), -1, 0) * sample.size
-
-
 def hoisted(scores: Scores) -> Scores:
     """The same map, with all that does not depend on the chunk computed once, and now.
 
@@ -62,8 +47,3 @@ def hoisted(scores: Scores) -> Scores:
 
     rest = jax.linearize(carrier, jnp.zeros(()))[1]
     return lambda index: rest(jnp.asarray(index).astype(float))
-
-
-def influence(function: Callable[[Sample], Float[Array, " outputs"]], sample: Sample) -> Scores:
-    """The influences on a vector that reads the sample only through `weighted_sum`."""
-    return hoisted(lambda index: chunk_influence(function, sample, index))

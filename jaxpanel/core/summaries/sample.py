@@ -53,8 +53,6 @@ class Sample(NamedTuple):
         Cluster numbers from zero, or None if units are independent.
     slots
         The cluster numbers that may occur, padded to a bucket size.
-    probe
-        One more chunk and its weights, which are zero. A derivative in them is an influence.
     sampling
         Sampling weights with a mean of one, or None. A count repeats a unit, whereas a sampling
         weight scales its terms. So both enter a mean once, but this one enters a variance squared.
@@ -67,7 +65,6 @@ class Sample(NamedTuple):
     groups: Int[Leaf, ""] = None
     clusters: Int[Array, "chunks rows"] | None = None
     slots: Int[AnyArray, " clusters"] | None = None
-    probe: tuple[PyTree, Float[Array, " rows"]] | None = None
     sampling: Float[Leaf, "chunks rows"] | None = None
 
     @property

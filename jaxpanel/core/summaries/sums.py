@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
 from jaxpanel.core.shapes import Scalar
@@ -45,52 +44,17 @@ class View(NamedTuple):
     transform: Callable[[PyTree, Float[Array, " rows"]], tuple[PyTree, Float[Array, " rows"]]]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _probed(
-    term: Callable[..., PyTree],
-    total: PyTree,
-    units: PyTree,
-    weights: Float[Array, " rows"],
-    *constants: PyTree,
-) -> PyTree:
-    """`total` plus the probe's term, written so that only the derivative reads the probe."""
-    return total
+def weighted_sum(sums: Sums, data: Sample | View) -> tuple[PyTree, Scalar]:
+    """The total of `sums` over the chunks, and that of the weights."""
+    sample = data if isinstance(data, Sample) else data.sample
 
-
-@partial(_probed.defjvp, symbolic_zeros=True)
-def _probed_jvp(
-    term: Callable[..., PyTree], primals: PyTree, tangents: PyTree
-) -> tuple[PyTree, PyTree]:
-    (total, units, _, *constants), (d_total, _, d_weights, *_) = primals, tangents
-    assert not isinstance(d_weights, SymbolicZero), "the probe's derivative must be the innermost"
-
-    def add(direct: Array, other: Array | SymbolicZero) -> Array:
-        return direct if isinstance(other, SymbolicZero) else direct + other
-
-    return total, jax.tree.map(add, term(units, d_weights, *constants), d_total)
-
-
-def _term(sums: Sums, data: Sample | View) -> tuple[Sample, Sums]:
-    def term(units: PyTree, weights: Array) -> tuple[PyTree, Array]:
+    def term(index: Int[Array, ""], weights: Array) -> tuple[PyTree, Array]:
+        units = sample.chunk(index)
         if isinstance(data, View):
             units, weights = data.transform(units, weights)
         return sums(units, weights), weights.sum()
 
-    return data if isinstance(data, Sample) else data.sample, term
-
-
-def _with_probe(total: PyTree, term: Sums, sample: Sample) -> PyTree:
-    if sample.probe is None:
-        return total
-    closed, constants = jax.closure_convert(term, *sample.probe)
-    return _probed(closed, total, *sample.probe, *constants)
-
-
-def weighted_sum(sums: Sums, data: Sample | View) -> tuple[PyTree, Scalar]:
-    """The total of `sums` over the chunks, and that of the weights."""
-    sample, term = _term(sums, data)
-    total = sum_chunks(lambda index, weights: term(sample.chunk(index), weights), sample)
-    return _with_probe(total, term, sample)
+    return sum_chunks(term, sample)
 
 
 def weighted_mean(sums: Sums, data: Sample | View) -> PyTree:
@@ -126,17 +90,6 @@ def size_on_host(sample: Sample) -> float:
     return (counts if sample.sampling is None else counts * np.asarray(sample.sampling)).sum(
         dtype=float
     )
-
-
-def known_mean(sums: Sums, data: Sample | View, mean: PyTree, size: Scalar) -> PyTree:
-    """`weighted_mean` without a pass, given its value and the total weight. It reads the probe."""
-    sample, term = _term(sums, data)
-
-    def change(units: PyTree, weights: Array) -> PyTree:
-        parts, weight = term(units, weights)
-        return jax.tree.map(lambda part, value: (part - weight * value) / size, parts, mean)
-
-    return _with_probe(mean, change, sample)
 
 
 def cluster_totals(

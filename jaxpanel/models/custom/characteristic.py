@@ -2,40 +2,35 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.inputs import Bounds, usable_region
 from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import Gmm
-from jaxpanel.core.problem import Problem
-from jaxpanel.core.solvers.descent import Solver
-from jaxpanel.core.solvers.multistart import scatter
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.characteristic import weighted_derivative
 from jaxpanel.core.summaries.sample import CHUNK_ROWS
-from jaxpanel.core.summaries.summariser import summarise
 from jaxpanel.core.tracing import read_points, trace_conditions
-from jaxpanel.data.tables import Cluster, Weights
 from jaxpanel.data.wide import wide_from_data
 from jaxpanel.errors import DataWarning, JaxpanelWarning, ModelError, Use
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.fitting import weighting
+from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.fit_tests import effective_fit_test
-from jaxpanel.fitting.running import check_memory, load_sample, public_estimator
-from jaxpanel.fitting.searching import USUAL_STARTS, Settings, around, search
-from jaxpanel.fitting.weighting import check_variance
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import labelled_parameters
+from jaxpanel.fitting.running import check_memory, load_sample
+from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
+from jaxpanel.models.custom.constrained import in_suitable_order
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.moments import SQUARES
 from jaxpanel.models.custom.row_memory import bytes_of_conditions
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.runtime.devices import DeviceChoice
+from jaxpanel.options import Options, check_choice
 from jaxpanel.runtime.trees import PyTree
 
 
@@ -70,7 +65,7 @@ def log_cf(
         raise ModelError(
             f"rows must be (units, d) and weights (units,), not {rows.shape} and {weights.shape}."
         )
-    return weighted_derivative(rows, weights, read_points(points, rows.shape[1], order), order)
+    return weighted_derivative(order, rows, weights, read_points(points, rows.shape[1], order))
 
 
 def _weight_warnings(method: str, count: int, region: Region) -> list[JaxpanelWarning]:
@@ -84,8 +79,8 @@ def _weight_warnings(method: str, count: int, region: Region) -> list[JaxpanelWa
     return [DataWarning(text, use=Use.ESTIMATES_IF_STABLE)]
 
 
-@public_estimator
 @in_suitable_order
+@estimator("starts", "seed", "solver", "max_steps")
 def fit_characteristic(
     conditions: Callable[[PyTree, Callable[..., Array]], PyTree],
     data: Any,
@@ -94,15 +89,8 @@ def fit_characteristic(
     columns: Hashable | Sequence[Hashable] = None,
     method: str = "one-step",
     bounds: Bounds = None,
-    cov_type: str = "robust",
-    cluster: Cluster = None,
-    unit_weights: Weights = None,
-    starts: int | None = None,
-    seed: int = 0,
-    solver: Solver = "lm",
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Minimise the squared modulus of conditions on the log characteristic function.
 
     Parameters
@@ -117,10 +105,8 @@ def fit_characteristic(
         biases the estimates unless the points are few and lie well apart.
     cov_type
         Only "robust", the sandwich.
-    start, bounds, cluster, unit_weights, starts, seed, solver, max_steps
+    start, bounds
         As in `fit_covariance`.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -132,52 +118,34 @@ def fit_characteristic(
     >>> jp.fit_characteristic(cauchy, draws, {"scale": 1.0}).params.round(1).tolist()
     [2.0]
     """
-    check_choice("cov_type", cov_type, ("robust",))
     check_choice("method", method, ("one-step", "two-step"))
-    settings, first = (
-        Settings(cov_type, starts, seed, max_steps, solver),
-        functions.read_start(start),
-    )
+    first = functions.read_start(start)
     region = functions.read_bounds(bounds, first)
-    wide = wide_from_data(data, columns, cluster, unit_weights, complete=True)
+    wide = wide_from_data(data, columns, options["cluster"], options["unit_weights"], complete=True)
     row_bytes = partial(bytes_of_conditions, conditions, first, len(wide.labels))
     sample = load_sample(wide.rows, wide.usage, row_bytes)
 
-    statistic = trace_conditions(conditions, first, sample, len(wide.labels))
-    traced, (count,) = statistic.function, statistic.function.shape
+    traced = trace_conditions(conditions, first, sample, len(wide.labels))
+    (count,) = traced.function.shape
     functions.check_order(count, region)
     check_memory(count * (SQUARES * count + 4.0 * CHUNK_ROWS), f"{count} conditions", "Use fewer.")
-    estimator = Gmm(statistic)
-    guess = Staged(None, None, first.values, region, np.zeros(count))
-    summaries = summarise(estimator, sample, guess)[0]
-    spread = np.diag(estimator.variance(first.values, summaries)).mean()
-    problem = Problem(estimator, estimator, sample, summaries._replace(spread=spread), region)
-    functions.check_gradient("conditions", problem, first)
-    region = usable_region(problem, first)
-    summaries = summaries._replace(region=region)
-    problem = problem._replace(summaries=summaries._replace(spread=spread), region=region)
-    usual = USUAL_STARTS
-    runs = settings.first_round(usual)
-    points = scatter(estimator, problem.summaries, first.values, region, runs, seed)
-    found, failure = search(problem, points, settings, around(problem, first.values, usual)), None
-    if method == "two-step":
-        anchor = found.best.theta
-        variance = estimator.variance(anchor, summaries)
-        check_variance(variance, sample.groups)
-        estimator = Gmm(statistic, method)
-        summaries, ready = summarise(estimator, sample, problem.summaries._replace(anchor=anchor))
-        failure = None if ready else "The first step did not converge."
-        problem = Problem(estimator, estimator, sample, summaries, region)
-        points = np.vstack([anchor, points[1:]])
-        found = search(problem, points, settings, around(problem, first.values, usual))
-    failure = jump_failure("function", traced, problem, found, first.names) or failure
-    description = Description(
+    gmm = Gmm(traced, method)
+    summaries = traced.prepared(Staged.of(sample, first.values, region, count))
+    summaries = gmm.with_weight(summaries, np.eye(count))
+    summaries = summaries._replace(spread=(gmm.sizes(first.values, summaries) ** 2).mean())
+    unweighted = weighting.posed(gmm.first_step, summaries)
+    functions.check_gradient("conditions", unweighted, first)
+    summaries = summaries._replace(region=usable_region(unweighted, first))
+    outcome = weighting.estimate(weighting.posed(gmm, summaries), Settings.of(options))
+    jump = jump_failure("function", traced.function, outcome.problem, outcome.found, first.names)
+    return Model(
         f"Characteristic-function conditions ({method})",
-        first.names,
-        wide.usage,
-        {"Conditions": str(count)},
-        first.layout,
-        own_tests=effective_fit_test,
+        outcome.problem,
+        labelled_parameters(first),
+        details={"Conditions": str(count)},
+        usage=wide.usage,
+        starts=outcome.found,
+        failure=jump or outcome.failure,
         alerts=_weight_warnings(method, count, region),
+        own_tests=effective_fit_test,
     )
-    return fit_of(conclude(problem, found, description, settings, failure))

@@ -4,7 +4,6 @@ It is estimated from a trace on one small chunk, with the derivatives that a fit
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxpanel.core.labels import Labelled
+from jaxpanel.core.objectives.conditions import Staged
+from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import CHUNK_ROWS, Sample
 from jaxpanel.core.tracing import ForEachUnit, trace_conditions
 from jaxpanel.runtime.footprint import peak_bytes
@@ -33,14 +34,13 @@ def bytes_of_function(function: ForEachUnit, start: Labelled, unit: PyTree) -> i
 
 def bytes_of_conditions(conditions: Callable[..., PyTree], start: Labelled, columns: int) -> int:
     """For conditions on the log characteristic function, with each unit's influence on them."""
-    rows = np.zeros((1, CHUNK_ROWS, columns))
-    weights = jnp.ones((1, CHUNK_ROWS))
-    traced = trace_conditions(conditions, start, Sample(rows, weights, weights), columns).function
-
-    def probed(at: Array, probe: Array) -> Array:
-        return traced(at, rows, weights, (rows[0], probe))
+    weights = np.ones((1, CHUNK_ROWS))
+    sample = Sample(np.zeros((1, CHUNK_ROWS, columns)), weights, weights)
+    traced = trace_conditions(conditions, start, sample, columns)
+    summaries = Staged.of(sample, start.values, Region.unbounded(len(start.names)), 0)
 
     def influences(at: Array) -> Array:
-        return jax.jacrev(partial(probed, at))(jnp.zeros(CHUNK_ROWS))
+        staged = summaries._replace(stage=np.zeros(columns))
+        return traced.influences(at, jax.tree.map(jnp.asarray, staged))(jnp.asarray(0))
 
     return _for_each_row(influences, start)

@@ -1,21 +1,25 @@
 """The user's loading matrix, its rank conditions, and the null space that it implies."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.lax import stop_gradient
 from scipy.linalg import null_space
 
+from jaxpanel.core import edge
+from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.inference.rank import jacobian_rank
+from jaxpanel.core.linalg import whitener
 from jaxpanel.core.objectives.groups import Grouped
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.errors import ModelError, listing
 from jaxpanel.runtime.frozen import Traced
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.runtime.trees import PyTree, take
 
 GENERIC_POINTS = 4
 
@@ -41,25 +45,30 @@ def read_pattern(
             fixed[row, column] = cell
     if not places:
         raise ModelError("loadings has no free entry. Mark one with None, or with a name.")
-    start = dict.fromkeys(places, 0.0)
-    return lambda params: fixed + sum(params[name] * at for name, at in places.items()), start
+    basis = np.stack(list(places.values()), axis=-1)
+
+    # The pattern is in the arrays alone, so all patterns of one size share their programs.
+    def loadings(params: PyTree) -> Array:
+        return fixed + basis @ jnp.stack([params[name] for name in places])
+
+    return loadings, dict.fromkeys(places, 0.0)
 
 
-def generic_points(loadings: Traced, start: np.ndarray, region: Region) -> np.ndarray:
-    """A few points around the start, where no rank is lost by accident."""
-    if not np.isfinite(loadings(start)).all():
-        raise ModelError("Your loadings are not finite at the start.")
+def generic_loadings(loadings: Traced, start: np.ndarray, region: Region) -> edge.Tangent:
+    """The loadings at a few points around the start, where no rank is lost by accident."""
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (GENERIC_POINTS, len(start)))
     points = np.clip(start + noise * (np.abs(start) + (start == 0)), region.lower, region.upper)
-    return np.array([point for point in [*points, start] if np.isfinite(loadings(point)).all()])
+    tangents = edge.tangents(loadings, np.vstack([points, start]))
+    finite = np.isfinite(tangents.value).all(axis=(1, 2))
+    if not finite[-1]:
+        raise ModelError("Your loadings are not finite at the start.")
+    return take(tangents, finite)
 
 
-def check_normalised(
-    loadings: Traced, point: np.ndarray, names: Sequence[str], free: np.ndarray
-) -> None:
+def check_normalised(loadings: edge.Tangent, names: Sequence[str], free: np.ndarray) -> None:
     """Refuse parameters that can move without changing the null space (Assumption 2.3)."""
-    null = null_space(np.asarray(loadings(point)).T).T
-    rank = jacobian_rank(_slopes(loadings, point, null)[:, free])
+    null = null_space(loadings.value.T).T
+    rank = jacobian_rank(_slopes(loadings, null, len(free))[:, free])
     if len(rank.pivots):
         moving = np.array(names)[free][rank.null.any(axis=1)]
         raise ModelError(
@@ -68,13 +77,12 @@ def check_normalised(
         )
 
 
-def _slopes(loadings: Traced, point: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """The Jacobian of `null @ A`."""
-    slopes = np.asarray(jax.jacfwd(loadings)(point))
-    moved, sizes = (
-        np.einsum("gt,tpk->gpk", *pair) for pair in [(null, slopes), (abs(null), abs(slopes))]
-    )
-    return np.where(np.abs(moved) > 1e-12 * sizes, moved, 0.0).reshape(-1, len(point))
+def _slopes(loadings: edge.Tangent, null: np.ndarray, size: int) -> np.ndarray:
+    """The Jacobian of `null @ A` in so many parameters."""
+    slopes = loadings.slopes[:size]
+    moved = null @ slopes
+    rounding = 1e-12 * abs(null) @ abs(slopes)
+    return np.where(abs(moved) > rounding, moved, 0.0).reshape(size, -1).T
 
 
 def check_conditions(matrices: np.ndarray, outcomes: Sequence[str], free: int) -> None:
@@ -95,21 +103,38 @@ def check_conditions(matrices: np.ndarray, outcomes: Sequence[str], free: int) -
             )
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NullSpaceGaps:
-    """Each other outcome's estimated coefficients on the pivots, less those the loadings imply."""
+class NullSpaceFit(Distance):
+    """Each other outcome's estimated coefficients on the pivots, less those the loadings imply.
 
-    loadings: Traced
+    The `structure` gives the loadings. The gaps weigh equally, unless the weight is `optimal`.
+    """
 
-    def __call__(self, theta: Array, summaries: Grouped, source: Grouped) -> Array:
+    structure: edge.Structure
+    optimal: bool = field(metadata={"static": True})
+
+    @property
+    def efficient(self) -> bool:
+        """As the weight is."""
+        return self.optimal
+
+    @property
+    def separable(self) -> bool:
+        """The parameters act only through the loadings."""
+        return True
+
+    def residuals(self, theta: Array, summaries: Grouped, hold: Hold = stop_gradient) -> Array:
         """The `design` holds the pivots' rows, the other rows and the outcomes' deviations."""
         pivots, others, scales = summaries.design
-        matrix = self.loadings(theta) / scales[:, None]
-        return (summaries.estimates - matrix[others] @ jnp.linalg.inv(matrix[pivots])).ravel()
+        matrix = self.structure(theta) / scales[:, None]
+        gaps = (summaries.estimates - matrix[others] @ jnp.linalg.inv(matrix[pivots])).ravel()
+        if self.optimal:
+            return whitener(summaries.variance.reshape(len(gaps), -1)) @ gaps
+        return gaps
 
 
-def linear_start(loadings: Traced, size: int, null: np.ndarray) -> np.ndarray:
+def linear_start(loadings: edge.Tangent, null: np.ndarray, size: int) -> np.ndarray:
     """Solve `null @ A = 0` by least squares, for a pattern, which is linear in its parameters."""
-    zero = np.zeros(size)
-    slopes = _slopes(loadings, zero, null)
-    return np.linalg.lstsq(slopes, -np.ravel(null @ np.asarray(loadings(zero))))[0]
+    move = np.linalg.lstsq(_slopes(loadings, null, size), -np.ravel(null @ loadings.value))[0]
+    return loadings.origin[:size] + move

@@ -1,50 +1,42 @@
 """The public function."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
+from jaxpanel.core import edge
 from jaxpanel.core.inputs import Bounds
-from jaxpanel.core.objectives.groups import Grouped, one_group
-from jaxpanel.core.objectives.summary_gmm import SummaryGmm
+from jaxpanel.core.objectives.groups import Grouped
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.tracing import trace
-from jaxpanel.data.tables import Cluster, Weights
-from jaxpanel.data.wide import wide_from_data
-from jaxpanel.errors import (
-    IdentificationWarning,
-    JaxpanelWarning,
-    ModelError,
-    Use,
-    listing,
-    silenced,
-)
-from jaxpanel.fitting.estimation import Description, conclude
+from jaxpanel.data.wide import Wide, wide_from_data
+from jaxpanel.errors import IdentificationWarning, ModelError, Use, listing, silenced
+from jaxpanel.fitting.estimation import estimate
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model, Tests
+from jaxpanel.fitting.parameters import Parameters, labelled_parameters
 from jaxpanel.fitting.references import moment_reference
-from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.fitting.searching import Settings, search, search_around
 from jaxpanel.models.custom import functions
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.dependent_factors import loadings as matrices
+from jaxpanel.models.errors_in_variables.conditions import Design, Partialled, Variables
 from jaxpanel.models.errors_in_variables.data import standardise
+from jaxpanel.models.errors_in_variables.pooling import Fits, collect, gather_tests, gather_warnings
 from jaxpanel.models.errors_in_variables.solving import (
     FIRST_ROUND,
-    collect,
-    gather_tests,
-    gather_warnings,
+    Method,
     read_bandwidth,
-    read_method,
+    read_statistic,
 )
-from jaxpanel.models.errors_in_variables.statistics import Design
 from jaxpanel.models.errors_in_variables.strength import LEVEL
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
-from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.runtime.devices import DeviceChoice
-from jaxpanel.runtime.trees import PyTree
+from jaxpanel.options import Options, check_choice
+from jaxpanel.runtime.trees import PyTree, take
 
 
 def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[str]) -> np.ndarray:
@@ -60,18 +52,55 @@ def _choose_pivots(correlations: np.ndarray, generic: np.ndarray, names: list[st
     return pivots
 
 
-def _rank_tests(summaries: Grouped, pivots: list[str], size: int) -> dict[str, TestResult]:
+def _null_vectors(
+    wide: Wide, design: Design, pivots: np.ndarray, others: np.ndarray, method: Method
+) -> Fits:
+    """Each regresses one other outcome on the pivots, with the rest as further indicators."""
+    orders = np.array([[*pivots, own, *others[others != own]] for own in others])
+    # Each order of the columns stands where a panel has a period.
+    values = wide.rows.map(lambda rows: (rows / design.scales - design.origins)[:, orders])
+    sample = load_sample(values.map(lambda own: (own, np.ones(own.shape[:2], bool))), wide.usage)
+    model = Model("", None, Parameters([wide.labels[t] for t in pivots]), usage=wide.usage)
+    fits = {}
+    for group, at in enumerate(orders):
+        name = wide.labels[others[group]]
+        own = Design(design.origins[at], design.scales[at], np.array([[group]]), design.bandwidth)
+        with silenced():
+            fit = estimate(method.solved(model, sample, own, f" for {name}"), method.settings)
+        if not fit.converged:
+            raise ModelError(f"The null vector for {name} fails. {' '.join(fit.notes)}")
+        fits[name] = fit
+    return fits
+
+
+def _rank_tests(sample: Sample, summaries: Grouped, pivots: list[str]) -> Tests:
     """Assumption 2.2(iii) fails at an outcome exactly if no null vector involves it."""
     tests = {}
     for at, name in enumerate(pivots):
         entries = summaries.estimates[:, at]
-        stat = size * entries @ np.linalg.solve(summaries.variance[:, at, :, at], entries)
+        stat = sample.n_units * entries @ np.linalg.solve(summaries.variance[:, at, :, at], entries)
         null = f"A combination of the factors loads on {name} alone"
-        tests[f"rank[{name}]"] = moment_reference(summaries.sample).test(null, stat, len(entries))
+        tests[f"rank[{name}]"] = moment_reference(sample).test(null, stat, len(entries))
     return tests
 
 
-@public_estimator
+def _rank_warnings(tests: Tests) -> list[IdentificationWarning]:
+    text = (
+        "for all the data show. Then the loadings are not identified (Assumption 2.2(iii) fails)."
+    )
+    failed = [test for test in tests.values() if not test.pvalue < LEVEL]
+    return [IdentificationWarning(f"{test.null}, {text}", use=Use.DOUBTFUL) for test in failed]
+
+
+def _read_outcomes(data: Any, loadings: Any, columns: Any, options: Options) -> Wide:
+    if isinstance(loadings, pd.DataFrame) and not isinstance(loadings.index, pd.RangeIndex):
+        if columns is not None:
+            raise ModelError("The index of loadings names the outcomes, so leave columns out.")
+        columns = list(loadings.index)
+    return wide_from_data(data, columns, options["cluster"], options["unit_weights"], complete=True)
+
+
+@estimator("starts", "seed", "max_steps")
 def dependent_factors(
     data: Any,
     loadings: Any,
@@ -83,14 +112,8 @@ def dependent_factors(
     weight: str | None = None,
     bandwidth: float | None = None,
     distance: str = "equal",
-    cov_type: str = "robust",
-    cluster: Cluster = None,
-    unit_weights: Weights = None,
-    starts: int | None = None,
-    seed: int = 0,
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Estimate A in Y = AF + U, with dependent, non-normal factors F and independent errors U.
 
     This is section 5 of Ben-Moshe (2016): the null space of A' comes from the log characteristic
@@ -115,10 +138,8 @@ def dependent_factors(
         values as the entries, so it biases the loadings and their standard errors.
     cov_type
         Only "robust", the sandwich.
-    bounds, cluster, unit_weights, starts, seed, max_steps
+    bounds
         As in `fit_covariance`.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -128,100 +149,76 @@ def dependent_factors(
     >>> list(jp.dependent_factors(frame, pattern).params.index[:3])
     ['y3.f1', 'y3.f2', 'y4.f1']
     """
-    check_choice("cov_type", cov_type, ("robust",))
     check_choice("distance", distance, ("equal", "efficient"))
-    settings, is_pattern = Settings(cov_type, starts, seed, max_steps), not callable(loadings)
+    is_pattern = not callable(loadings)
     if is_pattern != (start is None):
         raise ModelError("Give start if loadings is a function, and only then.")
-    named = isinstance(loadings, pd.DataFrame) and not isinstance(loadings.index, pd.RangeIndex)
-    if named and columns is not None:
-        raise ModelError("The index of loadings names the outcomes, so leave columns out.")
-    wide = wide_from_data(
-        data, list(loadings.index) if named else columns, cluster, unit_weights, complete=True
-    )
-    names, usage = wide.labels, wide.usage
+    wide = _read_outcomes(data, loadings, columns, options)
+    names = wide.labels
     factors = getattr(loadings, "columns", None)
     if is_pattern:
         loadings, start = matrices.read_pattern(loadings, names)
     first = functions.read_start(start, constraints=False)
     region = functions.read_bounds(bounds, first, inside=not is_pattern)
+    free = region.lower < region.upper
     traced = trace("loadings", loadings, first)
     if len(traced.shape) != 2 or traced.shape[0] != len(names):
         raise ModelError(
             f"Your loadings have shape {traced.shape}, but need a row for each of the "
             f"{len(names)} outcomes and a column for each factor."
         )
-    points, free = (
-        matrices.generic_points(traced, first.values, region),
-        region.lower < region.upper,
-    )
-    generic = np.array([traced(point) for point in points])
-    matrices.check_conditions(generic, names, int(free.sum()))
-    matrices.check_normalised(traced, points[0], first.names, free)
+    if factors is None:
+        factors = [f"f{j + 1}" for j in range(traced.shape[1])]
+    generic = matrices.generic_loadings(traced, first.values, region)
+    matrices.check_conditions(generic.value, names, int(free.sum()))
+    matrices.check_normalised(take(generic, 0), first.names, free)
 
-    # Each null vector regresses one outcome on the pivots, with the rest as further indicators.
-    (origins, scales, *_), correlations = standardise(wide.rows, names)
-    pivots = _choose_pivots(correlations, generic, names)
+    # The null space.
+    design, correlations = standardise(wide.rows, names)
+    design = design._replace(bandwidth=read_bandwidth(bandwidth, "logcf"))
+    scales = design.scales
+    pivots = _choose_pivots(correlations, generic.value, names)
     others = np.setdiff1d(range(len(names)), pivots)
-    orders = np.array([[*pivots, own, *others[others != own]] for own in others])
-    values = wide.rows.map(lambda rows: (rows / scales - origins)[:, orders])
-    sample = load_sample(values.map(lambda own: (own, np.ones(own.shape[:2], bool))), usage)
-    blocks, bandwidth = tuple(range(len(names))), read_bandwidth(bandwidth, "logcf")
-    method = read_method("logcf", order, weight, settings, len(pivots), blocks, False, False)
-    each, fits = Description("", tuple(names[t] for t in pivots), usage), {}
-    for group, at in enumerate(orders):
-        design, name = Design(origins[at], scales[at], bandwidth), names[others[group]]
-        with silenced():
-            fits[name] = method.fit(one_group(sample, group), design, each, 1.0, f" for {name}")
-        if not fits[name].converged:
-            raise ModelError(f"The null vector for {name} fails. {' '.join(fits[name].notes)}")
-    summary, summaries = collect(method, sample, fits)
-    summaries = summaries._replace(design=(pivots, others, scales))
-    if distance == "equal":
-        summaries = summaries._replace(fixed_weight=np.eye(summaries.estimates.size))
-
+    variables = Variables(len(pivots), tuple(range(len(names))))
+    statistic, weight = read_statistic("logcf", order, weight, variables)
+    settings = Settings.of(options)
+    method = Method(Partialled(statistic), weight, settings)
+    fits = _null_vectors(wide, design, pivots, others, method)
+    summary, sample, summaries = collect(fits)
     null = np.zeros((len(others), len(names)))
-    null[:, pivots], null[:, others] = summaries.estimates, -np.eye(len(others))
+    null[:, pivots] = -summaries.estimates
+    null[:, others] = np.eye(len(others))
     null *= scales[others, None] / scales
-    point = matrices.linear_start(traced, len(first.names), null) if is_pattern else first.values
-    criterion = SummaryGmm(matrices.NullSpaceGaps(traced), optimal=distance == "efficient")
-    point = np.clip(point, region.lower, region.upper)
+
+    # The loadings that come nearest to it.
+    criterion = matrices.NullSpaceFit(traced, optimal=distance == "efficient")
+    summaries = summaries._replace(design=(pivots, others, scales))
     problem = Problem(summary, criterion, sample, summaries, region)
     if is_pattern:
-        found = search(problem, point[None], settings)
+        point = matrices.linear_start(take(generic, -1), null, len(free))
+        found = search(problem, np.clip(point, region.lower, region.upper)[None], settings)
     else:
-        found = search_around(problem, point, settings, FIRST_ROUND)
+        found = search_around(problem, first.values, settings, FIRST_ROUND)
 
-    tests = _rank_tests(summaries, list(each.names), usage.n_units)
-    alerts: list[JaxpanelWarning] = gather_warnings(fits, "In the null vector for", usage)
-    alerts += [
-        IdentificationWarning(
-            f"{test.null}, for all the data show. Then the loadings are not identified "
-            "(Assumption 2.2(iii) fails).",
-            use=Use.DOUBTFUL,
-        )
-        for test in tests.values()
-        if not test.pvalue < LEVEL
-    ]
-    tables = {
-        "loadings": lambda: pd.DataFrame(np.asarray(traced(found.best.theta)), names).rename(
-            columns=lambda j: f"f{j + 1}" if factors is None else factors[j]
-        ),
-        "null_space": lambda: pd.DataFrame(-null.T, names, list(fits)),
-    }
-    details = {"Pivots": listing(each.names)} | method.details
-    description = Description(
+    spanning = [names[t] for t in pivots]
+    tests = _rank_tests(sample, summaries, spanning)
+    units = {f"{names[t]} on {names[p]}": scales[t] / scales[p] for t in others for p in pivots}
+    return Model(
         "Dependent factors",
-        first.names,
-        usage,
-        details,
-        first.layout,
-        tables=dict(tables),
+        problem,
+        labelled_parameters(first),
+        details={"Pivots": listing(spanning)} | method.details,
+        tables={
+            "loadings": pd.DataFrame(edge.value_of(traced, found.best.theta), names, list(factors)),
+            "null_space": pd.DataFrame(null.T, names, list(fits)),
+        },
+        usage=wide.usage,
+        starts=found,
+        failure=jump_failure("function", traced, problem, found, first.names),
+        alerts=[
+            *gather_warnings(fits, "In the null vector for", wide.usage),
+            *_rank_warnings(tests),
+        ],
         own_tests=lambda _: tests | gather_tests(fits),
-        moments=lambda: pd.Series(
-            {f"{names[t]} on {names[p]}": scales[t] / scales[p] for t in others for p in pivots}
-        ),
-        alerts=alerts,
+        moments=lambda: pd.Series(units),
     )
-    failure = jump_failure("function", traced, problem, found, first.names)
-    return fit_of(conclude(problem, found, description, settings, failure))

@@ -1,6 +1,6 @@
 """The rows of an errors-in-variables regression, checked and standardised."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -18,8 +18,8 @@ from jaxpanel.data.usage import Filter, Usage, has_all, select_units
 from jaxpanel.errors import DataError, IdentificationWarning, ModelError, Use, listing
 from jaxpanel.fitting.mismeasured_terms import check_noisy_terms
 from jaxpanel.models.errors_in_variables import interactions
-from jaxpanel.models.errors_in_variables.statistics import Design
-from jaxpanel.options import as_list
+from jaxpanel.models.errors_in_variables.conditions import Design
+from jaxpanel.options import Options, as_list
 
 PERIODS = 'Each period has its own intercept, except with pooling="stacked": then add C({time}).'
 SPARE_ROWS = 10
@@ -115,13 +115,7 @@ def _demeaned(units: Blocks[np.ndarray], names: Sequence[str]) -> Blocks[np.ndar
 
 
 def read_rows(
-    formula: str,
-    data: Any,
-    mismeasured: str | Sequence[str],
-    within: bool,
-    cluster: Hashable,
-    unit_weights: Hashable,
-    subset: str | None = None,
+    formula: str, data: Any, mismeasured: str | Sequence[str], within: bool, options: Options
 ) -> Rows:
     """Evaluate the formula, and keep the complete rows."""
 
@@ -138,10 +132,8 @@ def read_rows(
         check_noisy_terms(terms, noisy, interactions.LAG, interactions.PRODUCT)
         return (terms, noisy), values
 
-    (terms, noisy), reading = read_variables(
-        data, read, cluster, cross_section=True, unit_weights=unit_weights, subset=subset
-    )
-    if subset is not None:
+    (terms, noisy), reading = read_variables(data, read, options, cross_section=True)
+    if options["subset"] is not None:
         terms, reading = without_absent_levels(terms, reading, noisy)
     interactions.check_controls(terms, noisy, reading.blocks)
     alerts = []

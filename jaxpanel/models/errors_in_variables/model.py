@@ -1,23 +1,26 @@
 """The public function."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import compress
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.objectives.groups import one_group
 from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.errors import BoundWarning, JaxpanelWarning, Use, listing, silenced
-from jaxpanel.fitting.estimation import Description
+from jaxpanel.errors import BoundWarning, Use, listing, silenced
+from jaxpanel.fitting.estimation import estimate
+from jaxpanel.fitting.estimator import estimator
+from jaxpanel.fitting.model import Model
+from jaxpanel.fitting.parameters import Parameters
 from jaxpanel.fitting.prediction.coefficients import Coefficients, Equation, through_means
-from jaxpanel.fitting.running import load_sample, public_estimator
+from jaxpanel.fitting.running import load_sample
 from jaxpanel.fitting.searching import Settings
 from jaxpanel.models.errors_in_variables import tables
+from jaxpanel.models.errors_in_variables.conditions import Design, Partialled, Variables
 from jaxpanel.models.errors_in_variables.data import (
     Rows,
     check_periods,
@@ -26,13 +29,10 @@ from jaxpanel.models.errors_in_variables.data import (
 )
 from jaxpanel.models.errors_in_variables.interactions import check_method
 from jaxpanel.models.errors_in_variables.pooling import constancy_tests, pool
-from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_method
-from jaxpanel.models.errors_in_variables.statistics import Cumulants, Design
-from jaxpanel.options import check_choice
-from jaxpanel.results.fit import Fit, fit_of
+from jaxpanel.models.errors_in_variables.solving import Method, read_bandwidth, read_statistic
+from jaxpanel.options import Options, check_choice
+from jaxpanel.results.fit import record_of
 from jaxpanel.results.record import Record
-from jaxpanel.results.tables import Table
-from jaxpanel.runtime.devices import DeviceChoice
 
 
 def _coefficients(means: pd.DataFrame, outcome: str, params: pd.Series) -> Coefficients:
@@ -41,35 +41,45 @@ def _coefficients(means: pd.DataFrame, outcome: str, params: pd.Series) -> Coeff
     return through_means(means[[outcome, *slopes.index]], slopes.to_numpy())
 
 
-def _equation(rows: Rows, means: np.ndarray) -> Equation:
-    """From the standardised columns' `means` in each period."""
+def _equation(rows: Rows) -> Equation:
+    """From the columns' means in each period."""
+    means = rows.usage.mean(rows.units.map(lambda b: np.where(b[1][..., None], b[0], np.nan)))
     means = (means + rows.design.origins) * rows.design.scales
     table = pd.DataFrame(means, list(rows.periods or ()), list(rows.columns))
     return Equation(partial(_coefficients, table, rows.columns[len(rows.mismeasured)]))
 
 
-def _describe(rows: Rows, method: Method) -> tuple[Description, np.ndarray]:
-    """The reported names, and the factors that restore the data's units."""
-    statistic, size = method.statistic, len(rows.mismeasured)
+def _variables(rows: Rows, correlated_errors: bool | Sequence[str]) -> Variables:
+    """The regressors whose errors may depend on each other share one block."""
+    if isinstance(correlated_errors, bool):
+        linked = set(rows.mismeasured if correlated_errors else ())
+    else:
+        linked = set(chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured))
+    linked |= rows.linked
+    size = len(rows.mismeasured)
+    blocks = (-1 if name in linked else at for at, name in enumerate(rows.mismeasured))
+    return Variables(size, (*blocks, size))
+
+
+def _describe(rows: Rows, method: Method) -> Model:
+    """What the fits to any rows have in common. It has no problem yet."""
+    size = len(rows.mismeasured)
+    scales = rows.design.scales
     slopes = [*rows.mismeasured, *rows.columns[size + 1 :]]
-    intercept = ["Intercept"] * statistic.intercept
-    shares = ["rho2", *(f"tau2.{rows.mismeasured[at]}" for at in statistic.separate)]
-    names, scales = (*slopes, *intercept, *shares), rows.design.scales
-    scale = [*scales[size] / np.delete(scales, size), *[scales[size]] * len(intercept)]
-    details = {
-        "Formula": rows.formula,
-        "Mismeasured": listing(rows.mismeasured, 12),
-    } | method.details
-    if not statistic.intercept:
+    table = Parameters(slopes, scale=scales[size] / np.delete(scales, size), shown=rows.regressors)
+    details = {"Formula": rows.formula, "Mismeasured": listing(rows.mismeasured, 12)}
+    details |= method.details
+    if method.conditions.intercept:
+        table += Parameters("Intercept", scale=scales[size])
+    else:
         details["Transformation"] = "within units"
-    primary = tuple(map(names.index, [*rows.regressors, *intercept]))
-    description = Description(
-        f"Errors in variables ({method.name})", names, rows.usage, details, primary=primary
-    )
-    return description, np.array(scale + [1.0] * len(shares))
+    separate = method.conditions.statistic.variables.separate
+    table += Parameters(["rho2", *(f"tau2.{rows.mismeasured[at]}" for at in separate)], shown=False)
+    name = f"Errors in variables ({method.name})"
+    return Model(name, None, table, details=details, usage=rows.usage)
 
 
-def _share_warnings(fit: Record) -> list[JaxpanelWarning]:
+def _with_share_warnings(fit: Record) -> Record:
     """Warn of a ρ² or τ² that lies significantly outside the unit interval."""
     every = fit.estimates
     far = np.abs(every.values - 0.5) - 0.5 > 1.96 * every.std_errors
@@ -77,51 +87,61 @@ def _share_warnings(fit: Record) -> list[JaxpanelWarning]:
         name for name in compress(every.names, far) if re.fullmatch(r"rho2|tau2\..*[^\]]", name)
     ]
     if not outside:
-        return []
+        return fit
     text = "outside 0 to 1, which implies a negative variance. The model may be misspecified."
-    return [BoundWarning(f"{listing(outside)} lies significantly {text}", use=Use.IF_ROBUST)]
+    alert = BoundWarning(f"{listing(outside)} lies significantly {text}", use=Use.IF_ROBUST)
+    return fit.warned([alert])
 
 
-def _each_period(rows: Rows, sample: Sample, method: Method, design: Design) -> dict[str, Record]:
-    description, scale = _describe(rows, method)
+def _each_period(
+    rows: Rows, sample: Sample, method: Method, design: Design, checked: bool
+) -> dict[str, Record]:
+    """Their warnings matter only if they are pooled."""
+    model = _describe(rows, method)
     fits = {}
     for at, period in enumerate(rows.periods or ()):
-        where = f" in {period}"
+        own = design._replace(periods=np.array([[at]]))
         with silenced():
-            fits[period] = method.fit(one_group(sample, at), design, description, scale, where)
+            solved = method.solved(model, sample, own, f" in {period}")
+            if not checked:
+                solved = replace(solved, checks=None)
+            fits[period] = estimate(solved, method.settings)
     return fits
 
 
-def _fit(rows: Rows, sample: Sample, method: Method, pooling: str, stretch: float = 1.0) -> Record:
-    description, scale = _describe(rows, method)
-    design = rows.design._replace(stretch=stretch)
-    # The fits whose criteria were minimised.
-    fits: dict[str, Record] = {}
-    own: dict[str, Table] = {"criterion": partial(tables.criterion_table, fits, rows.mismeasured)}
-    if not isinstance(method.statistic, Cumulants):
-        refit = partial(_fit, rows, sample, method, pooling)
-        own["bandwidth"] = partial(tables.bandwidth_table, refit, rows.mismeasured)
+def _model(rows: Rows, sample: Sample, method: Method, pooling: str, design: Design) -> Model:
+    names = rows.mismeasured
+    every = np.arange(len(rows.periods or [None]))
+
+    def at_multiple(stretch: float) -> Record:
+        model = _model(rows, sample, method, pooling, design._replace(stretch=stretch))
+        return estimate(model, method.settings)
+
+    own = {"criterion": lambda fit: tables.criterion_table({"all": record_of(fit)}, names)}
+    if not method.conditions.linear:
+        own["bandwidth"] = lambda _: tables.bandwidth_table(at_multiple, names)
+    model = _describe(rows, method)
     if pooling == "stacked":
-        fits["all"] = method.fit(sample, design, replace(description, tables=dict(own)), scale)
-        return fits["all"]
+        return method.solved(
+            replace(model, tables=own), sample, design._replace(periods=every[None])
+        )
 
-    periods = cache(partial(_each_period, rows, sample, method, design))
-    own["periods"] = lambda: tables.period_table(periods())
-    means = rows.usage.mean(rows.units.map(lambda b: np.where(b[1][..., None], b[0], np.nan)))
-    whole = replace(description, tables=dict(own), equation=_equation(rows, means))
+    periods = cache(partial(_each_period, rows, sample, method, design, pooling == "distance"))
+    own["periods"] = lambda _: tables.period_table(periods())
     if pooling == "distance":
-        fits |= periods()
-        return pool(method, sample, fits, whole)
-    whole = replace(
-        whole,
-        details=whole.details | {"Pooling": f"average conditions of {len(means)} periods"},
-        later_tests=partial(constancy_tests, method, sample, periods, description),
+        own["criterion"] = lambda _: tables.criterion_table(periods(), names)
+        return pool(replace(model, tables=own, equation=_equation(rows)), periods())
+    averaged = replace(
+        model,
+        details={**model.details, "Pooling": f"average conditions of {len(every)} periods"},
+        tests=lambda _: constancy_tests(model.parameters, periods),
+        tables=own,
+        equation=_equation(rows),
     )
-    fits["all"] = replace(method, averaged=True).fit(sample, design, whole, scale)
-    return fits["all"]
+    return method.solved(averaged, sample, design._replace(periods=every[:, None]))
 
 
-@public_estimator
+@estimator("subset", "starts", "seed", "max_steps")
 def errors_in_variables(
     formula: str,
     data: Any,
@@ -134,15 +154,8 @@ def errors_in_variables(
     correlated_errors: bool | Sequence[str] = False,
     pooling: str = "average",
     within: bool = False,
-    cov_type: str = "robust",
-    subset: str | None = None,
-    cluster: Hashable = None,
-    unit_weights: Hashable = None,
-    starts: int | None = None,
-    seed: int = 0,
-    max_steps: int = 1000,
-    device: DeviceChoice = None,
-) -> Fit:
+    **options: Unpack[Options],
+) -> Model:
     """Regress on mismeasured variables without instruments. The true regressors must not be normal.
 
     Parameters
@@ -178,22 +191,11 @@ def errors_in_variables(
         distance, as Erickson and Whited (2000) do; its standard errors are too small.
     within
         Whether to subtract each unit's means first.
-    subset
-        A condition on the rows to use, such as ``"year >= 2009 & size == 1"``.
     cov_type
         Only "robust", the sandwich.
-    cluster
-        A column that is constant within units, such as the industry. Inference then allows for any
-        dependence among the units of a cluster.
     starts, seed
         The number of starting values, and the seed that draws them between the direct and the
         reverse regressions. By default 8 run, and more if they disagree.
-    max_steps
-        The most steps that the solver may take from one start.
-    unit_weights
-        A column of sampling weights that is constant within units.
-    device
-        "cpu", "gpu", "gpu:1", "all", or JAX devices. By default, JAX's default device.
 
     Examples
     --------
@@ -203,23 +205,17 @@ def errors_in_variables(
     >>> fit.params[["x1", "x2"]].round(1).tolist()
     [1.0, 1.0]
     """
-    check_choice("cov_type", cov_type, ("robust",))
     check_choice("pooling", pooling, ("average", "stacked", "distance"))
     check_choice("within", within, (False, True))
-    settings = Settings(cov_type, starts, seed, max_steps)
-    rows = read_rows(formula, data, mismeasured, within, cluster, unit_weights, subset)
-    linked = rows.mismeasured if correlated_errors is True else ()
-    if not isinstance(correlated_errors, bool):
-        linked = chosen_regressors("correlated_errors", correlated_errors, rows.mismeasured)
-    linked = (*linked, *rows.linked)
-    size = len(rows.mismeasured)
-    blocks = (*(-1 if name in linked else at for at, name in enumerate(rows.mismeasured)), size)
-    estimator = read_method(method, order, weight, settings, size, blocks, True, not within)
+    rows = read_rows(formula, data, mismeasured, within, options)
+    statistic, weight = read_statistic(method, order, weight, _variables(rows, correlated_errors))
     check_method(rows.products, method, order)
-    rows = rows._replace(design=rows.design._replace(bandwidth=read_bandwidth(bandwidth, method)))
+    design = rows.design._replace(bandwidth=read_bandwidth(bandwidth, method))
     if len(rows.periods or ()) < 2:
         pooling = "stacked"
     if pooling != "stacked":
         check_periods(rows)
-    fit = _fit(rows, load_sample(rows.units, rows.usage), estimator, pooling)
-    return fit_of(fit.warned(_share_warnings(fit)))
+    conditions = Partialled(statistic, reports=True, intercept=not within)
+    chosen = Method(conditions, weight, Settings.of(options))
+    model = _model(rows, load_sample(rows.units, rows.usage), chosen, pooling, design)
+    return replace(model, finish=_with_share_warnings)

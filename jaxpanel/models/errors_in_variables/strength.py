@@ -4,23 +4,20 @@ At the truth, the conditions' Jacobian is a matrix of cumulants: third ones for 
 and fourth ones for the next. The test of its rank is that of Cragg and Donald (1997).
 """
 
-from functools import partial
+from dataclasses import replace
 
-import jax
 import numpy as np
 from jax import Array
 from scipy.linalg import eigh
 
 from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.summaries.influence import influence
-from jaxpanel.core.summaries.sample import Sample
-from jaxpanel.core.summaries.sums import second_moment, weighted_mean
+from jaxpanel.core.summaries.partialled import group_sums
+from jaxpanel.core.summaries.sums import second_moment
 from jaxpanel.errors import DataWarning, IdentificationWarning, JaxpanelWarning, Use
 from jaxpanel.fitting.references import moment_reference
-from jaxpanel.models.errors_in_variables.averaging import Averaged, average
-from jaxpanel.models.errors_in_variables.statistics import Cumulants, LogCf, Stage, observations
+from jaxpanel.models.errors_in_variables.conditions import Cumulants, Partialled, net_of
 from jaxpanel.results.hypothesis import TestResult
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.programs import fetched, program
 
 LEVEL = 0.01
 ROUNDS = 30
@@ -30,24 +27,16 @@ HEAVY_TAILS = 5
 LOW_MODULUS = 0.2
 
 
-def _by_period(stage: Stage) -> bool:
-    """Whether this is the stage of `Averaged` conditions."""
-    return stage.mean.ndim == 2
+@program(portable=True)
+def _jacobian(conditions: Partialled, summaries: Staged) -> tuple[Array, Array]:
+    """The derivatives of the equations for cumulants, and their variance."""
+    local = conditions.near(summaries.anchor, summaries)
+    sample = summaries.sample
 
+    def scores(index: Array) -> Array:
+        return local.slopes(index).transpose(1, 2, 0).reshape(-1, local.jacobian.size)
 
-@program()
-def _jacobian(statistic: Cumulants, sample: Sample, stage: Stage) -> tuple[Array, Array]:
-    """The cumulants that multiply the coefficients, and their variance."""
-
-    def cumulants(sample: Sample) -> Array:
-        if _by_period(stage):
-            stages = Averaged(statistic).restage(stage, sample)
-            table = average(jax.vmap(statistic.table)(stages), stages)
-        else:
-            table = statistic.table(statistic.restage(stage, sample))
-        return table[:, :-1].ravel()
-
-    return cumulants(sample), second_moment(influence(cumulants, sample), sample) / sample.size
+    return local.jacobian, second_moment(scores, sample) / sample.size
 
 
 def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
@@ -66,49 +55,48 @@ def _smallest_wald(matrix: np.ndarray, variance: np.ndarray) -> float:
     return least
 
 
-def rank_test(statistic: LogCf | Cumulants, summaries: Staged, degree: int) -> TestResult:
+def rank_test(conditions: Partialled, summaries: Staged, degree: int) -> TestResult:
     """Test that the cumulants up to `degree` leave a combination of coefficients free."""
-    size = statistic.mismeasured
-    values, variance = jax.device_get(
-        _jacobian(
-            Cumulants(size, statistic.blocks, degree, False, False),
-            summaries.sample,
-            summaries.stage,
-        )
-    )
-    matrix = values.reshape(-1, size)
+    cumulants = replace(conditions, statistic=Cumulants(conditions.statistic.variables, degree))
+    matrix, variance = fetched(_jacobian(cumulants, summaries))
     try:
         stat = _smallest_wald(matrix, variance.reshape(matrix.shape * 2))
     except ValueError:
         stat = np.nan
     kinds = "third" if degree == 3 else "third and fourth"
     null = f"The {kinds} cumulants do not identify the coefficients"
-    return moment_reference(summaries.sample).test(null, stat, len(matrix) - size + 1)
+    return moment_reference(summaries.sample).test(null, stat, len(matrix) - matrix.shape[1] + 1)
 
 
-@program()
-def _largest_kurtosis(columns: int, sample: Sample) -> Array:
-    rows = observations(sample)
-    mean = weighted_mean(lambda rows, weights: weights @ rows, rows)
-    second, fourth = weighted_mean(
-        lambda rows, w: (w @ (rows - mean) ** 2, w @ (rows - mean) ** 4), rows
-    )
-    return (fourth / second**2)[:columns].max()
+@program(portable=True)
+def _largest_kurtosis(conditions: Partialled, summaries: Staged) -> Array:
+    """Among the mismeasured regressors, in the rows of all groups together."""
+    stage = summaries.stage
+    count = conditions.statistic.variables.mismeasured
+    mean = stage.average(stage.mean)[:count, None]
+
+    def sums(columns: Array, weights: Array) -> tuple[Array, Array]:
+        squares = (columns[:, :count] - mean) ** 2
+        return (squares * weights).sum(axis=(0, 2)), (squares**2 * weights).sum(axis=(0, 2))
+
+    second, fourth = group_sums(sums, summaries.sample, summaries.design.periods)
+    return (stage.sizes.sum() * fourth / second**2).max()
 
 
 def check_strength(
-    statistic: LogCf | Cumulants, summaries: Staged
+    conditions: Partialled, summaries: Staged
 ) -> tuple[TestResult, list[JaxpanelWarning]]:
     """The rank test at the estimator's order, and a warning if it does not reject."""
-    logcf = isinstance(statistic, LogCf)
-    degree = min(statistic.order + logcf, 4)
-    if (test := rank_test(statistic, summaries, degree)).pvalue < LEVEL:
+    degree = min(conditions.statistic.degree(1), 4)
+    test = rank_test(conditions, summaries, degree)
+    if test.pvalue < LEVEL:
         return test, []
-    other = rank_test(statistic, summaries, 7 - degree).pvalue < LEVEL
+    other = rank_test(conditions, summaries, 7 - degree).pvalue < LEVEL
     if other and degree == 4:
         return test, []
-    lead, use = "The unobserved regressors, or a combination of them, look", Use.DOUBTFUL
-    if _largest_kurtosis(statistic.mismeasured, summaries.sample) > HEAVY_TAILS:
+    lead = "The unobserved regressors, or a combination of them, look"
+    use = Use.DOUBTFUL
+    if _largest_kurtosis(conditions, summaries) > HEAVY_TAILS:
         use = Use.ESTIMATES_IF_STABLE
         text = (
             "A few extreme values dominate the higher cumulants, so these do not show that the "
@@ -117,7 +105,7 @@ def check_strength(
     elif other:
         text = (
             f"{lead} symmetric, and then this order does not identify the model. "
-            f"Use order={3 if logcf else 4}."
+            f"Use order={conditions.statistic.order + 1}."
         )
     else:
         text = (
@@ -127,10 +115,12 @@ def check_strength(
     return test, [IdentificationWarning(text, use=use)]
 
 
-def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelWarning]:
+def check_weight(conditions: Partialled, summaries: Staged) -> list[JaxpanelWarning]:
     """Warn if an efficient weight for fourth or higher cumulants meets heavy tails."""
-    degree = statistic.order + isinstance(statistic, LogCf)
-    if degree == 3 or _largest_kurtosis(statistic.mismeasured, sample) < HEAVY_TAILS:
+    if (
+        conditions.statistic.degree(1) == 3
+        or _largest_kurtosis(conditions, summaries) < HEAVY_TAILS
+    ):
         return []
     text = (
         "The regressors have heavy tails, so at this order the efficient weight is noisy and the "
@@ -139,26 +129,24 @@ def check_weight(statistic: LogCf | Cumulants, sample: Sample) -> list[JaxpanelW
     return [DataWarning(text, use=Use.ESTIMATES)]
 
 
-@program()
-def _modulus(statistic: LogCf, theta: Array, summaries: Staged) -> Array:
-    modulus = partial(statistic.modulus, theta)
-    if _by_period(summaries.stage):
-        return Averaged(statistic).each(modulus, summaries).min()
-    return modulus(summaries)
+@program(portable=True)
+def _modulus(conditions: Partialled, theta: Array, summaries: Staged) -> Array:
+    """The least |E exp(iv(β'x - y))| among the groups, where v is a group's bandwidth."""
+    points = summaries.tuning[:, None, None] * conditions.statistic.variables.direction(theta)
+    return abs(net_of(summaries).tilted_moments(points, 0)).min()
 
 
 def check_modulus(
-    statistic: LogCf | Cumulants, theta: np.ndarray, summaries: Staged
+    conditions: Partialled, theta: np.ndarray, summaries: Staged
 ) -> list[JaxpanelWarning]:
     """Warn if the bandwidth reaches where the residual's characteristic function is small."""
-    if isinstance(statistic, Cumulants):
+    if conditions.linear:
         return []
-    stage, bandwidth = jax.device_get((summaries.stage, summaries.tuning))
-    null = np.append(theta, -1.0)
-    variance = null @ statistic.net_covariance(stage)[..., : len(null), : len(null)] @ null
+    direction = conditions.statistic.variables.direction(theta)
+    variance = direction @ summaries.stage.net_covariance @ direction
     # As cos x ≥ 1 - x²/2, a small variance of the phase spares a pass over the units.
-    least = 1 - np.max(bandwidth**2 * variance) / 2
-    if least > LOW_MODULUS or _modulus(statistic, theta, summaries) > LOW_MODULUS:
+    least = 1 - np.max(summaries.tuning**2 * variance) / 2
+    if least > LOW_MODULUS or _modulus(conditions, theta, summaries) > LOW_MODULUS:
         return []
     text = (
         f"At the estimate, the characteristic function falls below {LOW_MODULUS} within the "

@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpanel.core.criterion import value_at
+from jaxpanel.core.solvers.expansion import expansions
 from jaxpanel.errors import JaxpanelError, silenced
 from jaxpanel.results.record import Record
-from jaxpanel.runtime.batching import Each, batched
 
 MULTIPLES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -19,13 +18,13 @@ def criterion_table(fits: Mapping[str, Record], names: Sequence[str]) -> pd.Data
     parts = {}
     for period, fit in fits.items():
         solved = fit.solution
-        problem, best = solved.problem, solved.found.best.theta
+        best = solved.found.best.theta
+        expand = expansions(solved.problem.criterion, solved.problem.summaries, len(best))
         for at, name in enumerate(names):
             reach = np.fmax(1.25 * abs(best[at]), 4 * solved.error(at))
             points = best + np.outer(np.linspace(-reach, reach, 81), np.eye(len(best))[at])
-            values = batched(value_at, problem.criterion, Each(points), problem.summaries)
             index = pd.Index(points[:, at] * solved.scale(at), name="value")
-            parts[name, period] = pd.DataFrame({"criterion": values}, index)
+            parts[name, period] = pd.DataFrame({"criterion": expand(points).value}, index)
     return pd.concat(parts, names=["term", "period"])
 
 
