@@ -23,7 +23,7 @@ def pick(
     rows: Inexact[Array, "_rows ..."], positions: Int[np.ndarray, "..."]
 ) -> Inexact[Array, "..."]:
     """`rows[positions]`. A small one is a product, because XLA on a CPU scatters in a slow loop."""
-    if positions.size * len(rows) > DENSE:
+    if isinstance(rows, np.ndarray) or positions.size * len(rows) > DENSE:
         return rows[positions]
     return namespace(rows).tensordot(np.equal.outer(positions, range(len(rows))) * 1.0, rows, 1)
 
