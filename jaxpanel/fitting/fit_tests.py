@@ -16,23 +16,26 @@ NORMAL_MODEL_HOLDS = f"{MODEL_HOLDS}, and units are independent normal"
 
 def robust_fit_test(misfit: Misfit, df: int | None = None) -> TestResult:
     """The test that holds for any weight and distribution, scaled to a chi-square with `df`."""
-    scaled = misfit if df is None else misfit._replace(df=df)
-    test = chi_square(MODEL_HOLDS, scaled.stat if np.isfinite(misfit.pvalue) else np.nan, scaled.df)
-    return test if test.reason else replace(test, pvalue=misfit.pvalue, reference=THREE_MOMENTS)
+    scaled = misfit._replace(df=df or misfit.df)
+    pvalue = misfit.pvalue
+    test = chi_square(MODEL_HOLDS, scaled.stat if np.isfinite(pvalue) else np.nan, scaled.df)
+    if test.reason:
+        return test
+    return replace(test, pvalue=pvalue, reference=THREE_MOMENTS)
 
 
 def fit_tests(solved: Solved, cov_type: str, normal: bool, plain: bool) -> dict[str, TestResult]:
     """The test under the standard errors' assumptions, and the normal-theory one.
 
-    `normal` and `plain` are a `Description`'s `assumes_normality` and `plain`.
+    `normal` and `plain` are a `Model`'s `assumes_normality` and `plain`.
     """
-    if (df := solved.inference.df) is None:
+    df = solved.inference.df
+    if df is None:
         return {}
-    stat, criterion = solved.n_units * float(solved.found.best.value), solved.problem.criterion
-    classical, reference = (
-        chi_square(MODEL_HOLDS, stat, df),
-        moment_reference(solved.problem.sample),
-    )
+    criterion = solved.problem.criterion
+    stat = solved.n_units * float(solved.found.best.value)
+    classical = chi_square(MODEL_HOLDS, stat, df)
+    reference = moment_reference(solved.problem.sample)
     if not df or (normal and plain and cov_type == "unadjusted"):
         test = classical
     elif normal or not criterion.efficient:
@@ -52,7 +55,8 @@ def effective_fit_test(solved: Solved) -> dict[str, TestResult]:
     of freedom are Satterthwaite's effective ones, and not the count of conditions."""
     if solved.problem.criterion.efficient or not solved.inference.df:
         return {}
-    if not (misfit := solved.inference.misfit()).square_trace > 0:
+    misfit = solved.inference.misfit()
+    if not misfit.square_trace > 0:
         return {}
     df = int(np.clip(round(misfit.trace**2 / misfit.square_trace), 1, misfit.df))
     return {"overidentification": robust_fit_test(misfit, df)}

@@ -100,9 +100,9 @@ def _in_echelon_form(
         chosen = np.arange(size) == (shares > (1 - NEGLIGIBLE) * shares.max()).argmax()
         column = projection @ chosen
         direction = (column / (column @ chosen))[:, None]
-        return projection - direction * column, directions + direction * (
-            chosen - chosen @ directions
-        )
+        # The earlier directions lose their move in this parameter.
+        directions = directions + direction * (chosen - chosen @ directions)
+        return projection - direction * column, directions
 
     null = null * free[:, None]
     first = null @ null.T, xp.zeros((size, size))

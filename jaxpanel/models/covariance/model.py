@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxpanel.core.infer import COV_TYPES
-from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.inputs import Bounds, usable_region
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.covariance import METHODS, NORMAL_THEORY
 from jaxpanel.core.solvers.run import Region
@@ -30,7 +30,7 @@ from jaxpanel.models.covariance.measures import measured_model
 from jaxpanel.models.covariance.observed import MOST_SHOWN, Request, observe, survey
 from jaxpanel.models.covariance.starts import near_the_means, read_others, search_structure
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
+from jaxpanel.models.custom.constrained import in_suitable_order
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.options import Options, check_choice, with_defaults
 from jaxpanel.results.record import Record

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.inputs import Bounds, usable_region
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.tracing import check_scalar
@@ -13,7 +13,7 @@ from jaxpanel.fitting.model import Model
 from jaxpanel.fitting.parameters import labelled_parameters
 from jaxpanel.fitting.searching import USUAL_STARTS, Settings, search_around
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
+from jaxpanel.models.custom.constrained import in_suitable_order
 from jaxpanel.models.custom.jumps import jump_failure
 from jaxpanel.models.custom.units import trace_units
 from jaxpanel.options import Options

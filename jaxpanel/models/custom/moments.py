@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxpanel.core.infer import COV_TYPES
-from jaxpanel.core.inputs import Bounds
+from jaxpanel.core.inputs import Bounds, usable_region
 from jaxpanel.core.labels import Labelled
 from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import WEIGHTINGS, Gmm
@@ -27,7 +27,7 @@ from jaxpanel.fitting.running import check_memory
 from jaxpanel.fitting.searching import Settings
 from jaxpanel.fitting.weighting import posed
 from jaxpanel.models.custom import functions
-from jaxpanel.models.custom.constrained import in_suitable_order, usable_region
+from jaxpanel.models.custom.constrained import in_suitable_order
 from jaxpanel.models.custom.gmm_steps import ROLE, Plan, read_weight
 from jaxpanel.models.custom.units import trace_units
 from jaxpanel.options import Options, check_choice
