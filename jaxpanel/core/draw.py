@@ -154,7 +154,10 @@ def resampler(
 
 
 def values_under(
-    problem: Problem, weights: Real[AnyArray, " units"], start: np.ndarray, max_steps: int
+    problem: Problem,
+    weights: Real[AnyArray, " units"],
+    start: Float[np.ndarray, " params"],
+    max_steps: int,
 ) -> Float[Array, " outputs"]:
     """The values of one draw, for a weight of each unit. It runs under `jit`, `vmap` and `grad`."""
     method, arrays = _split(problem)

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 AXIS = "devices"
 Devices = tuple[jax.Device, ...]
 # What a user may give as `device`.
-DeviceChoice = str | jax.Device | Sequence[jax.Device] | None
+DeviceChoice: TypeAlias = str | jax.Device | Sequence[jax.Device] | None
 NEEDS_CPU = "JAX was started without its CPU backend. Unset JAX_PLATFORMS, or add ,cpu to it."
 _chosen: ContextVar[Devices] = ContextVar("devices", default=())
 
