@@ -39,8 +39,8 @@ class Problem(NamedTuple):
     summaries: PyTree
     region: Region
     report: Callable[[Float[Array, " estimates"]], Float[Array, " estimates"]] = unchanged
-    scale: Float[np.ndarray, " estimates"] | float = 1.0
-    affine: Float[np.ndarray, "outputs _"] | None = None
+    scale: Float[Leaf, "..."] | float = 1.0
+    affine: Float[Leaf, "outputs _"] | None = None
 
     @property
     def charts(self) -> Charts:
