@@ -19,7 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxpanel.core.case import Case
-from jaxpanel.core.criterion import Criterion
+from jaxpanel.core.criterion import Criterion, Distance
 from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.runtime.batching import Call
 from jaxpanel.runtime.programs import inside_trace, program
@@ -141,6 +141,23 @@ def joined(outer: Criterion, at: Place) -> tuple[Any, Float[Leaf, " _params"]]:
     if isinstance(at, Tangent):
         return with_structure(outer, at), at.origin
     return outer, at
+
+
+def gauss_newton(distance: Distance, theta: Theta, summaries: PyTree) -> Float[Array, "_ _"]:
+    """The curvature of a `separable` distance.
+
+    On a tangent, `jacfwd` would first multiply the slopes by an identity, which can cost as much as
+    all the rest.
+    """
+    at = structure_of(distance)
+    if not isinstance(at, Tangent):
+        return Distance.curvature(distance, theta, summaries)
+
+    def residuals(entries: PyTree) -> Array:
+        return with_entries(distance, entries).residuals(theta, summaries)
+
+    moves = jax.vmap(lambda slopes: jax.jvp(residuals, (at(theta),), (slopes,))[1])(at.slopes)
+    return 2 * moves @ moves.T
 
 
 @runtime_checkable

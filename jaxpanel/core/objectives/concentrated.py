@@ -15,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Float
 
+from jaxpanel.core import edge
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import cholesky, half_norm_vech, log_determinant, whitener
 from jaxpanel.core.shapes import Flag, Scalar, Theta
@@ -98,6 +99,10 @@ class Concentrated(Distance):
         # The closed form holds only while the eigenvalues of K are below one.
         xp = namespace(value)
         return xp.where(xp.isfinite(log_determinant(held(identity - k))), value, np.nan)
+
+    def curvature(self, theta: Theta, summaries: Moments) -> Float[Array, "params params"]:
+        """The Gauss-Newton matrix."""
+        return edge.gauss_newton(self, theta, summaries)
 
     def _remainder_variance(self, split: _Split) -> Float[Array, "regressors regressors"]:
         if self.method == "ml":

@@ -15,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jaxtyping import Bool, Float
 
+from jaxpanel.core import edge
 from jaxpanel.core.criterion import Distance, Hold, unchanged
 from jaxpanel.core.linalg import (
     cholesky,
@@ -173,6 +174,12 @@ class CovarianceFit(Distance):
             variances = _normal_variance(gaps.anchor) * cover.overlap
             return whitened(roots * joined(gaps.mean, gaps.covariance), variances, cover)
         return (roots * each_group(_residuals, gaps)).ravel()[cover.chosen]
+
+    def curvature(
+        self, theta: Theta, summaries: Moments | GroupMoments
+    ) -> Float[Array, "params params"]:
+        """The Gauss-Newton matrix."""
+        return edge.gauss_newton(self, theta, summaries)
 
     def magnitude(self, theta: Theta, summaries: Moments | GroupMoments) -> Scalar:
         """Only the unweighted criterion has units. Its smallest variance must count too."""
