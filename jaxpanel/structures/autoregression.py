@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpanel.core.linalg import unvech
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.structures.calendar import Calendar
 from jaxpanel.structures.nodes import Block
-from jaxpanel.structures.parameters import Parameter, library
+from jaxpanel.structures.parameters import Parameter, taken
 
 # A stationary variance is infinite at a unit root.
 LARGEST_ROOT = 0.999
@@ -23,18 +25,20 @@ NO_LAGS = np.zeros(0)
 
 def _continued(ar: Any, order: int, size: int) -> Any:
     """Row t gives y[t] from the first `order` values, if no shock arrives."""
-    xp = library(ar)
-    step = xp.vstack([np.eye(order)[1:], xp.concatenate([np.zeros(order - len(ar)), ar[::-1]])])
+    xp = namespace(ar)
+    last = np.eye(order)[-1:].T
+    step = np.eye(order, k=1) + last * (ar @ np.eye(order)[::-1][: len(ar)])
     rows = np.eye(order)[:1]
     while len(rows) < size:
-        rows, step = xp.vstack([rows, rows @ step]), step @ step
+        rows = xp.concatenate([rows, rows @ step])
+        step = step @ step
     return rows[:size]
 
 
 def _lagged(values: Any, rows: np.ndarray, columns: int) -> Any:
     """The matrix of `values[row - column]`, and zero where the column is the larger."""
     lags = np.subtract.outer(rows, np.arange(columns))
-    return values[np.maximum(lags, 0)] * (lags >= 0)
+    return taken(values, np.maximum(lags, 0)) * (lags >= 0)
 
 
 def _stationary(ar: Any, moving: Any, response: Any, order: int) -> Any:
@@ -42,28 +46,28 @@ def _stationary(ar: Any, moving: Any, response: Any, order: int) -> Any:
 
     ``γ[k] - Σ ar[j] γ[|k - j|] = Σ moving[j] response[j - k]``.
     """
-    xp, lags = library(ar, moving), np.arange(order + 1)
+    xp, lags = namespace(ar, moving), np.arange(order + 1)
     picks = np.abs(np.subtract.outer(lags, lags[1 : len(ar) + 1]))[:, None] == lags[:, None]
     right = moving @ _lagged(response, np.arange(len(moving)), order + 1)
     if order == len(ar) == 1:  # The usual case compiles faster in closed form.
         return ((right[0] + ar * right[1]) / (1 - ar**2))[:, None]
     gamma = xp.linalg.solve(np.eye(order + 1) - (picks * 1.0) @ ar, right) if len(ar) else right
-    return gamma[np.abs(np.subtract.outer(lags[:-1], lags[:-1]))]
+    return taken(gamma, np.abs(np.subtract.outer(lags[:-1], lags[:-1])))
 
 
-def _if_stable(coefficients: Any) -> Any:
-    """One if 1 + c[0] z + c[1] z² + ... has no root inside the unit circle, and otherwise NaN.
+def _if_stable(values: Any, coefficients: Any) -> Any:
+    """The values if 1 + c[0] z + c[1] z² + ... has no root inside the unit circle, or else NaN.
 
     A solver rejects a step to NaN. For a single coefficient, its bounds do this.
     """
     if len(coefficients) < 2:
-        return 1.0
-    xp, stable = library(coefficients), True
+        return values
+    xp, stable = namespace(coefficients), True
     while len(coefficients):
         rest, last = coefficients[:-1], coefficients[-1]
         stable = stable & (abs(last) < 1)
         coefficients = (rest - last * rest[::-1]) / xp.where(stable, 1 - last**2, 1.0)
-    return xp.where(stable, 1.0, np.nan)
+    return values * xp.where(stable, 1.0, np.nan)
 
 
 @dataclass(frozen=True)
@@ -120,21 +124,25 @@ class Arma(Block):
         self, age: np.ndarray, variance: Any, ar: Any = NO_LAGS, ma: Any = NO_LAGS, initial: Any = 0
     ) -> Any:
         """A free start is at age zero. A period without a wave has the next wave's variance."""
-        xp, order = library(variance, ar, ma, initial), max(self.p, self.q)
+        order = max(self.p, self.q)
         age = age if self.free else age - age[0]
-        size, rows = max(age[-1], order) + 1, np.maximum(age, 0)
-        variance = variance[np.minimum(np.searchsorted(age, np.arange(size)), len(age) - 1)]
+        size = max(age[-1], order) + 1
+        rows = np.maximum(age, 0)
+        variance = taken(variance, np.minimum(np.searchsorted(age, np.arange(size)), len(age) - 1))
 
-        moving, onward = xp.concatenate([np.ones(1), ma]), _continued(ar, order, size + order - 1)
-        response = _lagged(onward[order - 1 :, -1], np.arange(size), len(moving)) @ moving
-        first = _lagged(response, np.arange(order), size)
-        shown = _lagged(response, rows, size)
+        moving = namespace(ma).concatenate([np.ones(1), ma])
+        onward = _continued(ar, order, size + order - 1)
+        response = onward[order - 1 :, -1]
+        if self.q:
+            response = _lagged(response, np.arange(size), len(moving)) @ moving
+        responses = _lagged(response, np.arange(size), size)
+        first = responses[:order]
         if self.free:
-            places = np.zeros((order, order), int)
-            places[np.tril_indices(order)] = range(len(initial))
-            carried = initial[np.maximum(places, places.T)] - (first * variance) @ first.T
+            start = taken(initial, unvech(np.arange(len(initial))))
+            carried = start - (first * variance) @ first.T
         else:
             carried = variance[0] * (_stationary(ar, moving, response, order) - first @ first.T)
-            carried = carried * _if_stable(-ar)
-        total = (shown * variance) @ shown.T + onward[rows] @ carried @ onward[rows].T
-        return total * _if_stable(ma)
+            carried = _if_stable(carried, -ar)
+        shown = taken(responses, rows)
+        onward = taken(onward, rows)
+        return _if_stable((shown * variance) @ shown.T + onward @ carried @ onward.T, ma)

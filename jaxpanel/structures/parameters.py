@@ -9,19 +9,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpanel.core.linalg import pick
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.structures.calendar import Calendar
 
 Cell = str | float
 
 
-def library(*arrays: Any) -> Any:
-    """NumPy, which compiles nothing, unless an array is JAX's."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+def taken(values: Any, positions: np.ndarray) -> Any:
+    """`values[positions]`, in the form that is quickest to compile if the values are JAX's."""
+    if np.array_equal(positions, np.arange(len(values))):
+        return values
+    return values[positions] if namespace(values) is np else pick(values, positions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +82,13 @@ class Parameter:
 
     def spread(self, values: Any, group: int) -> Any:
         """The way back: a group's cells, from the free values."""
-        cells, xp = self.cells[group], library(values)
+        cells, xp = self.cells[group], namespace(values)
         fixed = list(dict.fromkeys(cell for cell in cells if not isinstance(cell, str)))
         if list(cells) == list(self.places) or not (fixed or np.ndim(values)):
             return xp.broadcast_to(values, len(cells))
         order = {cell: at for at, cell in enumerate([*self.places, *fixed])}
         values = xp.concatenate([xp.broadcast_to(values, len(self.places)), np.array(fixed)])
-        return values[np.array([order[cell] for cell in cells])]
+        return taken(values, np.array([order[cell] for cell in cells]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,10 @@ from jaxpanel.data.panel import Panel
 from jaxpanel.data.waves import Waves
 from jaxpanel.errors import DataError, ModelError, listing
 from jaxpanel.options import check_count
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.structures.calendar import Calendar
 from jaxpanel.structures.nodes import Arrays, Node
-from jaxpanel.structures.parameters import Parameter, library
+from jaxpanel.structures.parameters import Parameter
 from jaxpanel.structures.simulation import Design, is_covariance
 from jaxpanel.structures.starts import best_guess, pooled
 
@@ -34,7 +35,7 @@ def _read(parameter: Parameter, params: Any) -> Any:
         raise ModelError(f"The parameters lack {listing(lacking)}.")
     else:
         values = [params[name] for name in names]
-    values = library(*(values if isinstance(values, list) else [values])).asarray(values, float)
+    values = namespace(values).asarray(values, float)
     if values.shape not in ((), (len(names),)):
         raise ModelError(
             f"{key} has shape {values.shape}, but takes one number, or one for each of "

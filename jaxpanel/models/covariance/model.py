@@ -143,6 +143,9 @@ def _searched(
     found = search_structure(problem, method, start.values, variances, settings, others)
     theta = found.best.theta
     checks.check_symmetry(traced, theta, problem.region, cover, request)
+    failure = None
+    if not model.trusted:  # Blocks have no jumps.
+        failure = jump_failure("structure", traced, problem, found, start.names)
 
     def floors() -> np.ndarray:
         every = range(len(theta))
@@ -162,7 +165,7 @@ def _searched(
     table = labelled_parameters(start, shown=own.names)
     return replace(
         measured_model(name, request, observed, problem, table, found, judged),
-        failure=jump_failure("structure", traced, problem, found, start.names),
+        failure=failure,
         alerts=observed.alerts + _cluster_warnings(method, wide.usage.n_clusters),
         cov_type=request.cov_type,
         floors=floors,
