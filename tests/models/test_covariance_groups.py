@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import jaxpanel as jp
-from tests.helpers import quietly
+from tests.helpers import compilations, quietly
 
 LAGS = np.abs(np.subtract.outer(range(5), range(5)))
 START, ONE = {"effect": 0.5, "noise": 0.5}, {"starts": 1}
@@ -87,6 +87,25 @@ def test_the_full_information_likelihood_is_scipys(fiml):
     assert max(loglik(means + move[2:], *fiml.params + move[:2]) for move in moves) < fiml.loglik
     assert fiml.tests["overidentification"].df == 10
     assert np.isnan(fiml.tables["sample_covariance"].loc["a", "e"])
+
+
+def test_the_inference_of_a_large_sample_is_compiled_and_the_same(fiml, monkeypatch):
+    monkeypatch.setattr("jaxpanel.models.covariance.observed.FEW_PRODUCTS", 0)
+    large = jp.fit_covariance(structure, rotating()[0], START, missing="fiml", **ONE)
+    assert_allclose(large.tidy(), fiml.tidy(), rtol=1e-8)
+    tests = [fit.tests["overidentification"] for fit in (large, fiml)]
+    assert tests[0].stat == pytest.approx(tests[1].stat)
+
+
+@pytest.mark.parametrize("missing", ["two-stage", "fiml"])
+def test_an_edited_structure_compiles_only_its_own_derivatives(missing):
+    def edited(p):
+        return structure(p) + p["ar"] * 0.5**LAGS
+
+    jp.fit_covariance(structure, draw(), START, missing=missing).summary()
+    with quietly(), compilations() as compiled:
+        jp.fit_covariance(edited, draw(), START | {"ar": 0.1}, missing=missing).summary()
+    assert set(compiled) <= {"jit(_tangent)", "jit(_bend)"}
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpanel as jp
+from tests.helpers import compilations
 from tests.models.test_custom import START, TRUTH, earnings
 from tests.models.test_measurement_error import everything, population_panel, true_values
 
@@ -40,6 +41,10 @@ def test_downweighting_resists_outliers():
     )
     assert_allclose(robust.params, list(TRUTH.values()), atol=0.1)
     assert plain.params["transitory"] > 5
+    with compilations() as compiled:
+        milder = jp.fit_covariance(earnings, rows, START, downweight=0.05, starts=1)
+    assert compiled == []
+    assert milder.criterion != robust.criterion
     for kind in ("covariances", "residuals"):
         assert robust.plot(kind).get_suptitle().endswith("outliers downweighted (downweight=0.15)")
 
@@ -73,6 +78,15 @@ def test_population_covariances_return_the_break():
         2,
     )
     assert by_hand.pvalue < 1e-6
+
+
+def test_other_orders_and_dates_compile_nothing():
+    panel = population_panel(Design(n_periods=5, break_size=0.3), "yxw")
+    true = estimate(panel, breaks=3, starts=4)
+    with compilations() as compiled:
+        wrong = estimate(panel, breaks=4, noise_arma=(2, 0), starts=4)
+    assert compiled == []
+    assert true.criterion < 1e-12 < 1e-3 < wrong.criterion
 
 
 def test_a_spare_break_gives_equal_slopes():

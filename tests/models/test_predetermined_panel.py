@@ -75,6 +75,15 @@ def test_units_origins_and_starts_change_nothing_and_compile_nothing(fit):
     assert_allclose(other.residuals(), 1e-4 * fit.residuals(), atol=1e-7)
 
 
+def test_other_feedback_compiles_nothing(fit):
+    with compilations() as compiled:
+        strict = fit_of(simulated(), predetermined=[])
+    assert compiled == []
+    tests = [each.tests["overidentification"] for each in (fit, strict)]
+    assert tests[1].df == tests[0].df + 3
+    assert tests[1].pvalue < 1e-6 < tests[0].pvalue
+
+
 def test_residuals_follow_the_equation(fit):
     frame = simulated().set_index(["unit", "t"])
     regressors = [frame.y[1, 1], *frame.loc[(1, 2), ["x", "z"]]]
