@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.trees import PyTree
 
@@ -28,18 +28,17 @@ class Case:
     places: PyTree
     numbers: tuple[PyTree, ...] = ()
 
-    def entries(self, theta: Float[Array, " _params"]) -> PyTree:
+    def entries(self, theta: Float[Leaf, " _params"]) -> PyTree:
         """The pytree that the family takes. The parameters may be padded. It is portable."""
         xp = namespace(theta, self.places)
-        places, tree = jax.tree.flatten(self.places)
+        places = jax.tree.leaves(self.places)
         # One gather for all, because the derivative of each is a loop to compile.
         values = xp.append(theta, 0.0)[xp.concatenate([each.ravel() for each in places])]
         parts = xp.split(values, np.cumsum([each.size for each in places])[:-1])
-        return tree.unflatten(
-            part.reshape(each.shape) for part, each in zip(parts, places, strict=True)
-        )
+        shaped = [part.reshape(each.shape) for part, each in zip(parts, places, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(self.places), shaped)
 
-    def __call__(self, theta: Float[Array, " _params"]) -> PyTree:
+    def __call__(self, theta: Float[Leaf, " _params"]) -> PyTree:
         """At these parameters."""
         return self.family(self.entries(theta), *self.numbers)
 

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxpanel.core import edge
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import cholesky, half_norm_vech, log_determinant, whitener
-from jaxpanel.core.shapes import Flag, Scalar, Theta
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.trees import held
@@ -27,9 +27,9 @@ from jaxpanel.runtime.trees import held
 class Regression(NamedTuple):
     """A model for T outcomes and q regressors: B (T, q), Var(ε) (T, T) and Cov(z, ε) (q, T)."""
 
-    slopes: Float[Array, "outcomes regressors"]
-    error_variance: Float[Array, "outcomes outcomes"]
-    error_covariance: Float[Array, "regressors outcomes"]
+    slopes: Float[Leaf, "outcomes regressors"]
+    error_variance: Float[Leaf, "outcomes outcomes"]
+    error_covariance: Float[Leaf, "regressors outcomes"]
 
 
 class _Split(NamedTuple):
@@ -43,8 +43,8 @@ class _Split(NamedTuple):
 
 
 def error_moments(
-    slopes: Float[Array, "outcomes regressors"], covariance: Float[Array, "columns columns"]
-) -> tuple[Float[Array, "outcomes outcomes"], Float[Array, "regressors outcomes"]]:
+    slopes: Float[Leaf, "outcomes regressors"], covariance: Float[Leaf, "columns columns"]
+) -> tuple[Float[Leaf, "outcomes outcomes"], Float[Leaf, "regressors outcomes"]]:
     """Var(ε) and Cov(z, ε) when (y, z) has the given covariance."""
     size = len(slopes)
     with_error = covariance[:, :size] - covariance[:, size:] @ slopes.T

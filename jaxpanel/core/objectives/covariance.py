@@ -88,7 +88,7 @@ def _normal_variance(
     one = covariance[:, low]
     other = covariance[:, high]
     products = one[..., low] * other[..., high] + one[..., high] * other[..., low]
-    apart = np.zeros(one.shape)
+    apart = jnp.zeros(one.shape)
     return jnp.block([[covariance, apart.mT], [apart, products]])
 
 

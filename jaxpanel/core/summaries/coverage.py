@@ -55,7 +55,7 @@ class Coverage(NamedTuple):
     overlap: Float[Leaf, "groups terms terms"] = None
 
     @property
-    def columns(self) -> Bool[AnyArray, "groups columns"]:
+    def columns(self) -> Bool[Leaf, "groups columns"]:
         """The columns that a group has at all."""
         return self.observed.any(axis=1)
 

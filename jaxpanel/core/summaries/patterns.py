@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxpanel.core.shapes import Flag, Scalar
+from jaxpanel.core.shapes import Flag, Leaf, Scalar
 from jaxpanel.core.solvers.fixed_point import Move, fixed_point
 from jaxpanel.core.summaries.coverage import Coverage, Members, joined, outer, parted
 from jaxpanel.core.summaries.sample import Sample
@@ -79,7 +79,7 @@ def _swept(blocks: Float[Array, "groups patterns columns columns"]) -> tuple[Arr
     return inverse.T.reshape(blocks.shape), volume.reshape(blocks.shape[:2])
 
 
-def _inverted(blocks: Float[Array, "groups patterns columns columns"]) -> tuple[Array, Array]:
+def _inverted(blocks: Float[Array, "groups patterns columns columns"]) -> tuple[Leaf, Leaf]:
     """Their inverses and log determinants; NaN unless they are positive definite."""
     if namespace(blocks) is jnp:
         return _swept(blocks)
@@ -96,7 +96,7 @@ def _halved(size: int) -> np.ndarray:
     return 1 - np.eye(size) / 2
 
 
-def _as_terms(location: Array, spread: Array) -> Array:
+def _as_terms(location: Leaf, spread: Leaf) -> Array:
     return joined(location, spread * _halved(location.shape[1]))
 
 

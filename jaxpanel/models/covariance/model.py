@@ -174,7 +174,7 @@ def _searched(
 
 @in_suitable_order
 @estimator("starts", "seed", "solver", "max_steps", cov_types=COV_TYPES)
-def fit_covariance(
+def fit_covariance(  # type: ignore[misc]  # Its `starts` may also be a list.
     structure: Structure | Callable[..., PyTree],
     data: Any,
     start: PyTree = None,
@@ -187,7 +187,7 @@ def fit_covariance(
     downweight: float = 0.0,
     bounds: Bounds = None,
     starts: int | Sequence[PyTree] | None = None,
-    **options: Unpack[Options],  # type: ignore[misc]
+    **options: Unpack[Options],
 ) -> Model:
     """Fit a structure of covariances, and perhaps of means. Sample covariances have divisor N.
 

@@ -43,7 +43,7 @@ def _typical(structure: Structure, thetas: np.ndarray) -> np.ndarray:
 
 
 def _within(ratios: np.ndarray, factor: float) -> np.ndarray:
-    return ((1 / factor <= ratios) & (ratios <= factor)).all(axis=-1)
+    return np.asarray(((1 / factor <= ratios) & (ratios <= factor)).all(axis=-1))
 
 
 def near_the_means(
