@@ -58,7 +58,7 @@ class Tangent:
     The slopes have the padded parameters on their first axis.
     """
 
-    origin: Float[Leaf, "*batch _padded"]
+    origin: PyTree
     value: PyTree
     slopes: PyTree
 
