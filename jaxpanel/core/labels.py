@@ -1,6 +1,6 @@
 """Flatten a user's pytree of numbers, and name each entry."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,13 +21,15 @@ from jaxpanel.runtime.trees import PyTree, any_traced, is_traced
 class Labelled(NamedTuple):
     """A pytree as a vector, in the order in which the user wrote it.
 
-    The `values` are the solver's. `constrained` has the offset of each leaf with a constraint.
+    The `values` are the solver's. `constrained` has the offset of each leaf with a constraint,
+    and `keys` the path to each leaf.
     """
 
     names: tuple[str, ...]
     values: Float[Leaf, " params"]
     layout: Layout
-    constrained: tuple[tuple[int, Constrained], ...] = ()
+    constrained: tuple[tuple[int, Constrained], ...]
+    keys: tuple[str, ...]
 
     def as_pytree(self) -> PyTree:
         """The values in the pytree's shape."""
@@ -154,10 +156,11 @@ def label(tree: PyTree, default: str, constraints: bool = False) -> Labelled:
         if isinstance(leaf, Constrained):
             constrained.append((len(names), leaf))
         names += _names(stem, leaf)
-    if not names or len(set(names)) < len(names):
-        raise ModelError(
-            f"Expected numbers with distinct names, such as {{'rho': 0.5}}, not {tree!r}."
-        )
+    if not names:
+        raise ModelError(f"Expected numbers with names, such as {{'rho': 0.5}}, not {tree!r}.")
+    if len(set(names)) < len(names):
+        repeated = Counter(names).most_common(1)[0][0]
+        raise ModelError(f"Parameters need distinct names, but two are called {repeated!r}.")
 
     # JAX sorts a dict's keys, so its order of leaves differs from the user's.
     leaves, structure = jax.tree.flatten_with_path(_normalise(tree, dict))
@@ -170,4 +173,4 @@ def label(tree: PyTree, default: str, constraints: bool = False) -> Labelled:
     )
     xp: Any = jnp if any_traced(parts) else np
     values = xp.concatenate([xp.ravel(part) for part in parts]).astype(float)
-    return Labelled(tuple(names), values, layout, tuple(constrained))
+    return Labelled(tuple(names), values, layout, tuple(constrained), tuple(offsets))

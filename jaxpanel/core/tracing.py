@@ -27,7 +27,7 @@ from jaxpanel.runtime.trees import PyTree
 
 def available(start: Labelled, columns: Collection[object] = ()) -> str:
     """The names that a function may ask for, for a message."""
-    keys = dict.fromkeys(name.split("[")[0] for name in start.names)
+    keys = dict.fromkeys(name.split("[")[0] for name in start.keys)
     return f"The parameters are {listing(keys, 12)}." + (
         f" The columns are {listing(columns, 12)}." if columns else ""
     )

@@ -211,6 +211,7 @@ def test_the_manuals_probit_has_the_reference_values(shared, shared_data):
         ({"formula": None, "parameters": 0.0}, {"subset": "x > 0"}, "subset= needs"),
         ({"terms": {"x": "L(x)"}}, {}, "other than y, x, mask"),
         ({"terms": ["x"]}, {}, "must be a dict"),
+        ({"parameters": lambda d: {"b": jp.Parameters(d.labels), "x": 0.0}}, {}, "called 'x'"),
         ({"starts": 3}, {}, "Starting values go in parameters"),
         ({"columns": "x"}, {}, "columns= is for"),
         ({"parameters": lambda d: jp.Parameters(d.labels, [0, 1])}, {}, "one for each of the 3"),
