@@ -52,8 +52,11 @@ class _FromArrays(Structure):
         return len(self.levels) - 1
 
     def basis(self, second: Array) -> Array:
-        """One step of Newton's iteration keeps it orthonormal, to first order in the moments."""
+        """Only a concentrated likelihood needs its derivative in the moments. One step of Newton's
+        iteration keeps it orthonormal to first order."""
         basis = self.arrays.basis
+        if not self.concentrated:
+            return basis
         return 1.5 * basis - 0.5 * basis @ second @ basis.T @ basis
 
 
@@ -163,9 +166,11 @@ class QuasiLikelihood(Distance):
         covariance = structure.covariance(theta)
         white = whitener(hold(covariance))
         rows = _whitened(structure, theta, white, second)
-        products = rows @ second
-        misfit = products @ rows.T - white @ covariance @ white.T
-        return jnp.append(half_norm_vech(misfit), structure.basis(hold(second)) @ products.T)
+        # To first order this is rows @ second @ rows.T, whose Jacobian would take much longer.
+        half = (rows - hold(rows) / 2) @ (second @ hold(rows).T)
+        misfit = half + half.T - white @ covariance @ white.T
+        cross = (structure.basis(hold(second)) @ second) @ rows.T
+        return jnp.append(half_norm_vech(misfit), cross)
 
     def null_shift(self, theta: Array, summaries: Moments) -> Array:
         """The map of a that gives u the fitted covariance, uncorrelated with the regressors."""
