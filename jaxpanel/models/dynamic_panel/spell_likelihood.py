@@ -9,22 +9,24 @@ interact.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpanel.core.linalg import solve
+from jaxpanel.core.linalg import jacobian_and_value, solve
 from jaxpanel.core.objectives.unreduced import Unreduced
-from jaxpanel.core.solvers.expansion import expansions
+from jaxpanel.core.solvers.expansion import expansions, point_at
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import Scores, weighted_mean
 from jaxpanel.models.dynamic_panel.spell_structure import Residuals, SpellStructure
 from jaxpanel.models.dynamic_panel.spells import Spell, Sums, spell_sums
 from jaxpanel.models.dynamic_panel.variants import serial_mean
+from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.batching import Each, batched
-from jaxpanel.runtime.programs import program
+from jaxpanel.runtime.programs import fetched, inside_trace, program
 from jaxpanel.runtime.trees import PyTree
 
 # Beyond so many parameters times patterns times entries of b, the Hessian is too slow for a step.
@@ -50,6 +52,50 @@ def _deviance(own: Residuals, within: Array, between: Array, share: Array | floa
     return within + (squares / variances).sum() + share * (logs + jnp.log(variances).sum())
 
 
+def _unit(structure: SpellStructure, theta: Array, spell: Spell) -> tuple[Residuals, Array, Array]:
+    """One unit's pattern of residuals, its eₜ - e₁, and what the `rows` give."""
+    layout = structure.layout
+    pattern, vector = layout.read(spell)
+    own = structure.residuals(theta, pattern)
+    return own, (own.steps * (layout.changes @ vector)).sum(axis=1), own.rows @ vector
+
+
+@program()
+def _scores(structure: SpellStructure, theta: Array, spells: Spell) -> Array:
+    def deviance(theta: Array, spell: Spell) -> Array:
+        own, changes, parts = _unit(structure, theta, spell)
+        return _deviance(own, *_split(own, changes**2, jnp.outer(parts, parts)), 1.0)
+
+    return jax.vmap(jax.grad(deviance), (None, 0))(theta, spells)
+
+
+@program()
+def _serial_terms(structure: SpellStructure, theta: Array, spells: Spell) -> Array:
+    """Σ dₜdₜ₋₁ + Σ dₜ²/T less its mean, where d is a unit's residuals less their mean."""
+
+    def term(spell: Spell) -> Array:
+        own, changes, _ = _unit(structure, theta, spell)
+        inside = own.weights > 0
+        length = inside.sum()
+        gaps = inside * (changes - inside @ changes / length)
+        moment = gaps[1:] @ gaps[:-1] + gaps @ gaps / length
+        return moment - serial_mean(own.variances, length)
+
+    return jax.vmap(term)(spells)
+
+
+def _serial_moment(structure: SpellStructure, theta: Array, sample: Sample) -> Array:
+    def total(spells: Spell, weights: Array) -> Array:
+        return weights @ _serial_terms(structure, theta, spells)
+
+    return weighted_mean(total, sample)
+
+
+@program()
+def _serial_slopes(structure: SpellStructure, theta: Array, sample: Sample) -> tuple[Array, Array]:
+    return jax.value_and_grad(_serial_moment, 1)(structure, theta, sample)
+
+
 @dataclass(frozen=True)
 class SpellLikelihood(Unreduced):
     """Minus twice the mean log-likelihood, without its constant. Only its scores visit the units.
@@ -64,6 +110,16 @@ class SpellLikelihood(Unreduced):
     def extended(self) -> bool:
         """Whether there is that by-product."""
         return self.serial
+
+    @property
+    def _long(self) -> bool:
+        layout = self.structure.layout
+        return self.structure.count * len(layout.patterns) * layout.size > LARGEST_HESSIAN
+
+    @property
+    def portable(self) -> bool:
+        """Inference can take the Hessian from the solver's program, if that has it."""
+        return not self._long
 
     def known_information(self, theta: Array) -> np.ndarray:
         """The regressors were checked for collinearity. One may well be a single unit's dummy."""
@@ -93,11 +149,21 @@ class SpellLikelihood(Unreduced):
         gradient, _ = jax.lax.scan(add, jnp.zeros_like(theta), sums)
         return jnp.append(gradient, self.by_products(theta, summaries))
 
+    def expansion(self, theta: Array, summaries: Sums) -> tuple[Array, Array, Array]:
+        """In one pass, which compiles faster."""
+        if self._long:
+            return super().expansion(theta, summaries)
+
+        def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
+            both = jax.value_and_grad(self.value)(at, summaries)
+            return both[1], both
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
+        return value, slope, hessian
+
     def curvature(self, theta: Array, summaries: Sums) -> Array:
-        """The Hessian. In a long panel, its expectation but for the regressors' slopes."""
+        """For a long panel: the expected Hessian, except in the regressors' slopes."""
         structure = self.structure
-        if structure.count * np.prod(summaries.products.shape[:2]) <= LARGEST_HESSIAN:
-            return super().curvature(theta, summaries)
         slopes = np.setdiff1d(range(structure.slopes), structure.effect_positions)
 
         def gradient(values: Array) -> Array:
@@ -107,42 +173,31 @@ class SpellLikelihood(Unreduced):
         information = _nuisance_information(structure, theta, summaries)
         return information.at[:, slopes].set(columns).at[slopes].set(columns.T)
 
-    def _unit(self, theta: Array, spell: Spell) -> tuple[Residuals, Array, Array]:
-        """One unit's pattern of residuals, its eₜ - e₁, and what the `rows` give."""
-        layout = self.structure.layout
-        pattern, vector = layout.read(spell)
-        own = self.structure.residuals(theta, pattern)
-        return own, (own.steps * (layout.changes @ vector)).sum(axis=1), own.rows @ vector
-
-    def _serial(self, theta: Array, spell: Spell) -> Array:
-        """Σ dₜdₜ₋₁ + Σ dₜ²/T less its mean, where d is the unit's residuals less their mean."""
-        own, changes, _ = self._unit(theta, spell)
-        inside = own.weights > 0
-        length = inside.sum()
-        gaps = inside * (changes - inside @ changes / length)
-        moment = gaps[1:] @ gaps[:-1] + gaps @ gaps / length
-        return (moment - serial_mean(own.variances, length))[None]
-
     def by_products(self, theta: Array, summaries: Sums) -> Array:
-        """The mean of that, if `serial`."""
+        """The moment of serial correlation, if `serial`."""
         if not self.serial:
-            return jnp.zeros(0)
-        each = jax.vmap(self._serial, (None, 0))
-        return weighted_mean(lambda units, weights: weights @ each(theta, units), summaries.sample)
+            return theta[:0]
+        return _serial_moment(self.structure, theta, summaries.sample)[None]
 
-    def on_equations(self, theta: Array, summaries: Sums) -> Scores:
-        """Each unit's score and by-product, less their means."""
-        mean = self.equations(theta, summaries)
+    def linearised_equations(self, theta: Array, summaries: Sums) -> tuple[Any, Any, Scores, None]:
+        """A unit's influence is its score and its by-product, less their means."""
+        structure, sample = self.structure, summaries.sample
+        xp = namespace(theta)
+        if inside_trace():
+            slopes, values = jacobian_and_value(self.equations, theta, summaries)
+        else:
+            _, _, values, slopes, _ = point_at(SpellLikelihood(structure), theta, summaries)
+            if self.serial:
+                moment, moves = fetched(_serial_slopes(structure, theta, sample))
+                values = np.append(values, moment)
+                slopes = np.vstack([slopes, moves])
 
-        def deviance(theta: Array, spell: Spell) -> Array:
-            own, changes, parts = self._unit(theta, spell)
-            return _deviance(own, *_split(own, changes**2, jnp.outer(parts, parts)), 1.0)
+        def influences(index: Array) -> Array:
+            terms = [_scores, _serial_terms] if self.serial else [_scores]
+            columns = [fetched(each(structure, theta, sample.chunk(index))) for each in terms]
+            return xp.column_stack(columns) - values
 
-        def terms(spell: Spell) -> Array:
-            score = jax.grad(deviance)(theta, spell)
-            return jnp.append(score, self._serial(theta, spell)) if self.serial else score
-
-        return lambda index: jax.vmap(terms)(summaries.sample.chunk(index)) - mean
+        return values, slopes, influences, None
 
 
 def _precision(own: Residuals) -> Array:
