@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 
 import jaxpanel as jp
 from jaxpanel.results.fit import record_of
-from tests.helpers import panel_to_rows, rows_to_panel, with_covariance
+from tests.helpers import compilations, panel_to_rows, rows_to_panel, with_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 Design = jp.simulate.DynamicDesign
@@ -165,6 +165,27 @@ def test_the_random_effects_test_is_zero_only_with_random_effects():
     assert tests[1]["random_effects"].pvalue < 1e-4
     assert "restricts nothing" in tests[0]["stationarity"].reason
     assert "it takes 5 periods" in tests[1]["serial_correlation"].reason
+
+
+def test_the_random_effects_test_is_walds_for_the_mean_as_a_regressor():
+    frame = Design(n_units=250, n_periods=3, regressor="fixed", distribution="exponential")(0).frame
+    later = frame[frame.period > frame.period.min()]
+    panel = jp.Panel(
+        frame.join(later.groupby("unit").x.mean().rename("z"), "unit"), "unit", "period"
+    )
+    wider = jp.dynamic_panel("y ~ L(y) + x + z", panel, effects="random")
+    test = jp.dynamic_panel("y ~ L(y) + x", panel).tests["random_effects"]
+    assert test.stat == pytest.approx(wider.test("z = 0", method="wald").stat, rel=1e-6)
+
+
+def test_a_further_regressor_compiles_nothing():
+    frame = Design(n_units=250, n_periods=3, regressor="fixed")(0).frame
+    frame["w"] = np.random.default_rng(0).normal(size=len(frame))
+    panel = jp.Panel(frame, "unit", "period")
+    jp.dynamic_panel("y ~ L(y) + x", panel).summary()
+    with compilations() as compiled:
+        jp.dynamic_panel("y ~ L(y) + x + w", panel).summary()
+    assert compiled == []
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxpanel as jp
+from jaxpanel.core.inference import profile as profiles
 from tests.helpers import assert_round_trip, quietly
 
 VALUES = np.random.default_rng(0).normal(0.2, 1.0, 40)
@@ -123,6 +124,20 @@ def test_a_quadratic_criterion_gives_the_robust_wald_interval():
     for null in ("theta[0] = 1.5, theta[1] = 2", "theta[0] = theta[1] - 0.3"):
         expected = fit.test(null).stat
         assert fit.test(null, method="criterion").stat == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_nearly_quadratic_criterion_takes_few_refits_in_few_batches(monkeypatch):
+    fit = normal(np.tile(VALUES, 10))
+    batches, run_starts = [], profiles.run_starts
+
+    def counted(criterion, summaries, starts, *rest, **options):
+        batches.append(len(starts))
+        return run_starts(criterion, summaries, starts, *rest, **options)
+
+    monkeypatch.setattr(profiles, "run_starts", counted)
+    fit.conf_int(method="criterion")
+    assert len(batches) <= 3
+    assert sum(batches) <= 10
 
 
 def test_the_interval_stops_at_a_bound():
