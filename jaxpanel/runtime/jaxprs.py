@@ -14,10 +14,12 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-# JAX's special functions have rules for their derivatives, which read nothing of the user's.
+# JAX's special functions, and our summaries, have rules for their derivatives that read nothing of
+# the user's. JAX has no public mark for them. One that moves elsewhere is frozen like a user's.
+_JAX = Path(str(jax.__file__)).parent / "_src"
 _SPECIAL_FUNCTIONS = [
-    Path(str(jax.__file__)).parent / "_src" / part
-    for part in ("numpy", "scipy", "nn", "lax/other.py")
+    *(_JAX / part for part in ("numpy", "scipy", "nn", "lax/other.py")),
+    Path(__file__).parents[1] / "core" / "summaries",
 ]
 
 
@@ -49,7 +51,7 @@ def has_own_derivative(equation: JaxprEqn) -> bool:
 
 
 def is_special_function(equation: JaxprEqn) -> bool:
-    """Whether such a function is one of JAX's own, like `logaddexp`."""
+    """Whether such a function is JAX's or ours, like `logaddexp`."""
     if not has_own_derivative(equation):
         return False
     file = opened(equation.params["call_jaxpr"]).debug_info.func_filename

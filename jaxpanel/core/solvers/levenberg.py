@@ -161,6 +161,9 @@ def _judge(state: State) -> State:
         Status.OUT_OF_STEPS: state.steps >= max_steps,
     }
     status = first_status(rules)
+    # Where Gauss-Newton is flat and the criterion is not, the last step is only amplified rounding.
+    climb = step @ state.correction @ step
+    step = jnp.where(climb > 100 * (gain + _noise(point)), 0.0, step)
     last = jnp.clip(point.theta + step, region.lower, region.upper)
     trial = jnp.where(status == Status.CONVERGED, last, state.trial)
     return state._replace(status=status, plateau=plateau, trial=trial)

@@ -69,11 +69,14 @@ def first_status(rules: dict[Status, Flag], otherwise: Status = Status.RUNNING) 
 
 
 class Region(NamedTuple):
-    """Where to search. Equal bounds fix a parameter. A run diverges once |θ| passes `horizon`."""
+    """Where to search. Equal bounds fix a parameter. A run diverges once |θ| passes `horizon`.
 
-    lower: Float[Leaf, " params"]
-    upper: Float[Leaf, " params"]
-    horizon: Float[Leaf, " params"]
+    A bound may have a row for each run.
+    """
+
+    lower: Float[Leaf, "*#runs params"]
+    upper: Float[Leaf, "*#runs params"]
+    horizon: Float[Leaf, "*#runs params"]
 
     @classmethod
     def unbounded(cls, size: int) -> "Region":
