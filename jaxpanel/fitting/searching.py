@@ -205,11 +205,13 @@ def around(problem: Problem, start: np.ndarray, count: int) -> Further:
     return further
 
 
-def search_around(problem: Problem, start: np.ndarray, settings: Settings, usual: int) -> Search:
+def search_around(
+    problem: Problem, start: np.ndarray, settings: Settings, usual: int, good_fit: float = np.inf
+) -> Search:
     """Solve from `start` and from seeded points around it, in rounds of `usual` starts."""
     count, region = settings.first_round(usual), problem.region
     points = scatter(problem.criterion, problem.summaries, start, region, count, settings.seed)
-    return search(problem, points, settings, around(problem, start, usual))
+    return search(problem, points, settings, around(problem, start, usual), good_fit)
 
 
 def search_warnings(found: Search, size: int) -> Iterable[JaxpanelWarning]:

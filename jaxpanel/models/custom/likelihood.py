@@ -3,10 +3,15 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import numpy as np
+
 from jaxpanel.core.inputs import Bounds, usable_region
 from jaxpanel.core.objectives.likelihood import Likelihood
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.solvers.expansion import point_at
+from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.tracing import check_scalar
+from jaxpanel.data.collinearity import independent_columns
 from jaxpanel.fitting.estimator import estimator
 from jaxpanel.fitting.likelihoods import with_likelihood
 from jaxpanel.fitting.model import Model
@@ -20,6 +25,22 @@ from jaxpanel.options import Options
 from jaxpanel.runtime.trees import PyTree
 
 ROLE = "log-likelihood"
+
+
+def _search(problem: Problem, start: np.ndarray, settings: Settings) -> Search:
+    """Runs that agree where the Hessian is singular settle nothing, so the search goes on.
+
+    Newton's method is drawn to such points, as where two components of a mixture have merged.
+    """
+    found = search_around(problem, start, settings, USUAL_STARTS)
+    if settings.starts is not None or len(found.runs.value) > USUAL_STARTS:
+        return found
+    theta, region = found.best.theta, problem.region
+    inside = (region.lower < theta) & (theta < region.upper)
+    hessian = point_at(problem.criterion, theta, problem.summaries).curvature[inside][:, inside]
+    if not len(found.optima) or independent_columns(hessian).all():
+        return found
+    return search_around(problem, start, settings, USUAL_STARTS, good_fit=-np.inf)
 
 
 @in_suitable_order
@@ -66,7 +87,7 @@ def fit_likelihood(
     problem = Problem(criterion, criterion, sample, sample, region)
     functions.check_gradient(ROLE, problem, first)
     problem = problem._replace(region=usable_region(problem, first))
-    found = search_around(problem, first.values, Settings.of(options), USUAL_STARTS)
+    found = _search(problem, first.values, Settings.of(options))
     return Model(
         "Maximum likelihood",
         problem,
