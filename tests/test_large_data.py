@@ -22,6 +22,7 @@ from jaxpanel.data.statistics import Covariance, Spread, merge
 from jaxpanel.io.on_disk import scan_of
 from jaxpanel.io.stream import FileStream
 from jaxpanel.models.linear import solving
+from jaxpanel.options import with_defaults
 from jaxpanel.results.fit import record_of
 from jaxpanel.runtime import stored, streaming
 from jaxpanel.runtime.scratch import Scratch
@@ -111,7 +112,8 @@ def read(data, formula="y ~ x + w", cluster=None):
         if not isinstance(data, jp.Panel):
             stream = FileStream(scan_of(data), [formula, str(cluster)], only_named=True)
             data = stack.enter_context(closing(stream))
-        design, found = reading.read_variables(data, partial(evaluate_formula, formula), cluster)
+        options = with_defaults({"cluster": cluster})
+        design, found = reading.read_variables(data, partial(evaluate_formula, formula), options)
         values = np.vstack([cells.values for cells in found.blocks])
     ids, codes, labels, _ = found.roster
     return design.names, found.periods, values, list(ids), cluster and list(labels[codes])

@@ -22,6 +22,7 @@ from jaxpanel.data.sampling import UnitWeights
 from jaxpanel.data.stream import Stream, gathered
 from jaxpanel.data.visible import visible
 from jaxpanel.errors import DataError, JaxpanelWarning, ModelError
+from jaxpanel.options import Options
 from jaxpanel.runtime.streaming import mapped
 from jaxpanel.runtime.trees import PyTree, take
 
@@ -178,11 +179,9 @@ def _with_lagged_periods(
 def read_variables(
     data: Any,
     evaluate: Callable[[Grid], tuple[Facts, Mapping[Any, np.ndarray]]],
-    options: Any,
+    options: Options,
     cross_section: bool = False,
     *,
-    unit_weights: Hashable = None,
-    subset: str | None = None,
     keep_outside: bool = False,
     reach: tuple[float, float] = (np.inf, np.inf),
 ) -> tuple[Facts, Reading]:
@@ -197,13 +196,9 @@ def read_variables(
     periods before and after the subset it can use. Periods that a model cannot use are left out.
     """
     facts: list[Facts] = []
-    cluster = options
-    if isinstance(options, dict):
-        cluster = options["cluster"]
-        unit_weights = options["unit_weights"]
-        subset = options["subset"]
-    cluster = one_name(cluster)
-    unit_weights = one_name(unit_weights)
+    cluster = one_name(options["cluster"])
+    unit_weights = one_name(options["unit_weights"])
+    subset = options["subset"]
     marks = None
     if subset is not None and isinstance(data, Stream):
         marks = _periods_on_disk(subset, data)

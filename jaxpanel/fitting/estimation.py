@@ -1,8 +1,8 @@
 """From a `Model` that has read its data to a `Record`: the search, inference, and every caveat."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache, partial
 from itertools import chain, compress
 from operator import call
@@ -12,12 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpanel.core.criterion import Distance
-from jaxpanel.core.infer import Inference, infer
-from jaxpanel.core.layout import Layout
+from jaxpanel.core.infer import infer
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search
 from jaxpanel.core.solvers.run import Status
-from jaxpanel.data.usage import Usage
 from jaxpanel.errors import (
     ConvergenceWarning,
     IdentificationWarning,
@@ -33,8 +31,7 @@ from jaxpanel.fitting.diagnostics import (
 )
 from jaxpanel.fitting.fit_tests import fit_tests
 from jaxpanel.fitting.model import Model, Tests
-from jaxpanel.fitting.parameters import Parameters, reporting
-from jaxpanel.fitting.prediction.coefficients import Equation
+from jaxpanel.fitting.parameters import reporting
 from jaxpanel.fitting.prediction.predictor import FormulaPredictor
 from jaxpanel.fitting.references import (
     effective_units,
@@ -50,13 +47,12 @@ from jaxpanel.fitting.searching import (
     search_around,
     search_warnings,
 )
-from jaxpanel.fitting.sensitivity import MomentUnits, sensitivity_table
+from jaxpanel.fitting.sensitivity import sensitivity_table
 from jaxpanel.results.estimates import Estimates, push_forward
 from jaxpanel.results.fit import fit_of
 from jaxpanel.results.hypothesis import TestResult
 from jaxpanel.results.identification import describe_rank
 from jaxpanel.results.influences import influences_of
-from jaxpanel.results.long_run import Dynamics
 from jaxpanel.results.record import UNIT_WEIGHTS, Account, Record, Roles, Testing
 from jaxpanel.results.reference import Reference
 from jaxpanel.results.solved import Solved
@@ -71,77 +67,11 @@ Result = TypeVar("Result")
 UNWEIGHTED_TESTS = ("overidentification_normal", "sargan")
 
 
-@dataclass(frozen=True)
-class Description:
-    """How a model presents itself.
-
-    Attributes
-    ----------
-    names, primary
-        The reported parameters, and the positions of `params` among them; by default all.
-    details
-        Lines for the head of the summary.
-    assumes_normality
-        Whether the criterion is efficient only for normal data. `plain` is false if it is not
-        even then, because of a first stage.
-    wald_tests
-        The model's tests of its parameters. The bootstrap repeats them with its own variance.
-    own_tests, later_tests
-        Its other tests, which may replace the test of fit; and those that need further fits, which
-        the bootstrap leaves alone. All tests wait until the user reads them.
-    dynamics
-        What `long_run` needs, in a model that may have the outcome's lags as regressors.
-    checks
-        Further warnings. They are computed beside the standard errors.
-    delicate
-        The positions of the parameters to check for weak identification.
-    floors
-        Gives the reported values below which a variance is negative, for the bootstrap to count.
-    moments
-        The labels and units of a distance's moments.
-    weighted_surplus
-        The surplus conditions behind each estimate, if they have an estimated efficient weight
-        although the criterion as a whole is not efficient.
-    small
-        Whether the variance has Stata's factor for small samples, and the statistics Student's t.
-    has_conditions
-        False if the model can never have surplus conditions, and so shows no test of them.
-    interval
-        The basis of the fit's intervals, p-values and tests: "wald" or "criterion".
-    equation
-        What residuals need to know, beyond the formula and the labels.
-    """
-
-    model: str
-    names: tuple[str, ...]
-    usage: Usage
-    details: dict[str, str] = field(default_factory=dict)
-    layout: Layout | None = None
-    primary: tuple[int, ...] | None = None
-    assumes_normality: bool = False
-    plain: bool = True
-    wald_tests: Callable[[Estimates], dict[str, TestResult]] = lambda _: {}
-    tables: dict[str, Table] = field(default_factory=dict)
-    own_tests: Callable[[Solved], dict[str, TestResult]] = lambda _: {}
-    later_tests: Callable[[], dict[str, TestResult]] = dict
-    dynamics: Dynamics | None = None
-    delicate: Sequence[int] = ()
-    floors: Callable[[], np.ndarray | float] = lambda: -np.inf
-    moments: MomentUnits | None = None
-    weighted_surplus: int = 0
-    small: bool = False
-    has_conditions: bool = True
-    interval: str = "wald"
-    alerts: Sequence[JaxpanelWarning] = ()
-    checks: Callable[[], Sequence[JaxpanelWarning]] | None = None
-    equation: Equation = field(default_factory=Equation)
-
-
 def _search(model: Model, problem: Problem, settings: Settings) -> Search:
     if isinstance(model.starts, Search):
         return model.starts
     if model.starts is not None:
-        return search(problem, model.starts, settings, model.further)
+        return search(problem, model.starts, settings)
     start = model.parameters.start[: len(problem.region.lower)]
     if problem.criterion.quadratic:
         return search(problem, start[None], settings)
@@ -331,30 +261,3 @@ def estimate(model: Model, settings: Settings) -> Record:
     if model.finish is not None:
         record = model.finish(record)
     return _with_extras(model, record)
-
-
-def conclude(
-    problem: Problem,
-    found: Search,
-    description: Description,
-    settings: Settings,
-    failure: str | None = None,
-    known: Inference | None = None,
-) -> Record:
-    """`estimate`, for an estimator that does not yet describe a `Model`."""
-    names = description.names
-    table = Parameters(names, shown=[names[at] for at in description.primary or ()])
-    table.layout = description.layout
-    own = {each.name for each in fields(Description)} & {each.name for each in fields(Model)}
-    model = Model(
-        description.model,
-        problem,
-        table,
-        starts=found,
-        failure=failure,
-        tests=lambda _: description.later_tests(),
-        tables={name: lambda _, f=f: f() for name, f in description.tables.items()},  # type: ignore[misc]
-        delicate=[names[at] for at in description.delicate],
-        **{name: getattr(description, name) for name in own - {"delicate", "tables"}},
-    )
-    return estimate(model, settings)

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxpanel.data.usage import Usage
 from jaxpanel.errors import JaxpanelWarning
 from jaxpanel.fitting.prediction.coefficients import Equation
-from jaxpanel.fitting.searching import Further
 from jaxpanel.fitting.sensitivity import MomentUnits
 from jaxpanel.results.estimates import Estimates
 from jaxpanel.results.fit import Fit
@@ -104,11 +103,9 @@ class Model:
 
     # The units and rows that it uses.
     usage: Usage = None  # type: ignore[assignment]
-    # Rows of starting values, and more of them for a search that is not yet settled. A staged
-    # estimator gives the `Search` of its last stage, and any `failure` of an earlier one. By
-    # default the search begins at the table's start.
+    # Rows of starting values. By default the search begins at the table's start. An estimator that
+    # has stages or a search of its own gives its last `Search`, and any `failure` of a stage.
     starts: Any = None
-    further: Further | None = None
     failure: str | None = None
     # The kind of standard errors, if the data allow only one.
     cov_type: str | None = None

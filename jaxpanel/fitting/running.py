@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial, wraps
-from inspect import signature
-from typing import Any, ParamSpec
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from jaxpanel.errors import DataError, ModelError
 from jaxpanel.fitting.prediction.predictor import FormulaPredictor
 from jaxpanel.fitting.prediction.source import Source
 from jaxpanel.io.on_disk import ParquetData, scan_of
-from jaxpanel.results.fit import Fit, fit_of, record_of
+from jaxpanel.results.fit import Fit, fit_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime import devices
 from jaxpanel.runtime.blas import single_threaded_blas
@@ -28,7 +27,6 @@ from jaxpanel.runtime.programs import inside_trace
 from jaxpanel.runtime.scratch import Scratch
 from jaxpanel.runtime.trees import PyTree, any_traced
 
-Options = ParamSpec("Options")
 TRANSFORMED = (
     "An estimator checks its data and labels its results in Python, so it cannot run under jit, "
     "vmap or grad. Use jaxpanel.core.estimate, or the pure function fit.problem.estimate(weights)."
@@ -96,21 +94,6 @@ def run(fit_to: Callable[[Any], Record], data: Any, call: Mapping[str, Any]) -> 
         predictor = replace(record.predictor, source=source, time_effects=timed)
         record = replace(record, predictor=predictor)
     return fit_of(record)
-
-
-def public_estimator(function: Callable[Options, Fit]) -> Callable[Options, Fit]:
-    """Apply the `device` option, and open the data for the function if they are on disk."""
-    parameters = signature(function)
-    slot = "panel" if "panel" in parameters.parameters else "data"
-
-    @wraps(function)
-    def public(*arguments: Options.args, **options: Options.kwargs) -> Fit:
-        given = parameters.bind(*arguments, **options).arguments
-        data = given.pop(slot)
-        call: Callable[..., Fit] = partial(function, **given)
-        return run(lambda readable: record_of(call(**{slot: readable})), data, given)
-
-    return public
 
 
 def check_memory(floats: float, what: str, remedy: str) -> None:

@@ -18,7 +18,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpanel.core.criterion import Distance
-from jaxpanel.core.infer import COV_TYPES
 from jaxpanel.core.inputs import check_solver
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.descent import Solver
@@ -32,7 +31,7 @@ from jaxpanel.core.solvers.multistart import (
 from jaxpanel.core.solvers.run import SAME_VALUE, Run, Status
 from jaxpanel.errors import ConvergenceWarning, JaxpanelWarning, ModelError, Use
 from jaxpanel.fitting.convergence import ENDINGS
-from jaxpanel.options import Options, check_choice, check_count
+from jaxpanel.options import SHARED, Options
 from jaxpanel.runtime.trees import join, take
 
 # The starts of one more round, as rows, from the search so far and that round's random numbers.
@@ -49,26 +48,19 @@ CONFIRMATIONS, QUIET_ROUNDS = 3, 2
 
 @dataclass(frozen=True)
 class Settings:
-    """The options that every estimator takes."""
+    """The part of the shared options that concerns the search and the standard errors."""
 
     cov_type: str
-    starts: int | None = 1
-    seed: int = 0
-    max_steps: int = 1000
-    solver: Solver = "lm"
+    starts: int | None = SHARED["starts"].default
+    seed: int = SHARED["seed"].default
+    max_steps: int = SHARED["max_steps"].default
+    solver: Solver = SHARED["solver"].default
     damping: float = COLD
-
-    def __post_init__(self) -> None:
-        check_choice("cov_type", self.cov_type, COV_TYPES)
-        check_solver(self.solver)
-        if self.starts is not None:
-            check_count("starts", self.starts)
-        check_count("seed", self.seed, 0)
-        check_count("max_steps", self.max_steps)
 
     @classmethod
     def of(cls, options: Options) -> "Settings":
-        """The part of the shared options that concerns the search and the standard errors."""
+        """Only the solver is yet to be checked, since that needs JAX."""
+        check_solver(options["solver"])
         cov_type = options["cov_type"]
         if cov_type == "doubly-corrected":
             cov_type = "robust"  # It is the same sandwich, of a criterion with more terms.

@@ -180,6 +180,18 @@ def test_a_constrained_leaf_stands_beside_a_table(panel):
     assert doubled.std_errors.iloc[0] == pytest.approx(2 * expected.std_errors["x"])
 
 
+def test_a_characteristic_objective_reads_a_table_of_independent_rows():
+    def cauchy(p, log_cf):
+        s = jnp.array([0.1, 0.3, 0.5])
+        return log_cf(s[:, None]).real + p * s
+
+    table = pd.DataFrame({"r": np.random.default_rng(0).standard_cauchy(2000)})
+    model = jp.Model("Cauchy", jp.core.characteristic(cauchy), jp.Parameters("scale", 2.0))
+    fit = jp.fit(replace(model, formula="I(2 * r) ~ 1"), table, starts=1)
+    expected = jp.fit_characteristic(cauchy, 2 * table, 2.0, starts=1)
+    assert_allclose(fit.tidy(), expected.tidy(), rtol=1e-6)
+
+
 def test_the_manuals_probit_has_the_reference_values(shared, shared_data):
     page = (Path(__file__).parents[2] / "docs" / "own-models.md").read_text("utf-8")
     scope = {"jp": jp, "np": np}
