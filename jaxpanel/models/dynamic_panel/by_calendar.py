@@ -213,7 +213,8 @@ class ByCalendar:
         ]
         table = self.regression.table(structure, names, np.append(scales[1] / scales[column], rest))
 
-        equations = {names[at]: design[at, :, 0].argmax() for at in np.flatnonzero(column == 0)}
+        constants = np.flatnonzero(column == 0)
+        equations = {names[at]: int(design[at, :, 0].argmax()) for at in constants}
         if structure.time_effects and not structure.fixed:
             equations["Intercept"] = 1
         origins = structure.design @ self.columns.origins

@@ -17,6 +17,7 @@ from jaxpanel.core.criterion import Distance, Hold, Standard
 from jaxpanel.core.edge import standard_size
 from jaxpanel.core.linalg import diagonal, half_norm_vech, log_determinant, whitener
 from jaxpanel.core.objectives.covariance import recolouring
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.structure import Structure
 from jaxpanel.models.dynamic_panel.variants import serial_mean
@@ -25,12 +26,12 @@ from jaxpanel.models.dynamic_panel.variants import serial_mean
 class _Padded(NamedTuple):
     """The moments, and a structure's arrays. `variances` picks its last parameters."""
 
-    mean: Array
-    covariance: Array
-    design: Array
-    levels: Array
-    basis: Array
-    variances: Array
+    mean: Leaf
+    covariance: Leaf
+    design: Leaf
+    levels: Leaf
+    basis: Leaf
+    variances: Leaf
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +67,7 @@ def _padded(values: Any, *shape: int) -> Any:
     return result
 
 
-def unrestricted_spread(structure: Structure, second: Array) -> Array:
+def unrestricted_spread(structure: Structure, second: Leaf) -> Leaf:
     """The log determinant of the outcomes' covariance, given all exogenous columns."""
     free = structure.unexplained(structure.design[0], second)
     return log_determinant(free @ second @ free.T)

@@ -17,6 +17,7 @@ from jaxpanel.core.objectives.summary_gmm import (
     normal_variance,
 )
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.data.collinearity import independent_columns
@@ -122,7 +123,7 @@ class GmmConditions:
         """Where the parameters stand among the structure's."""
         return self._entering[: self.structure.slopes] if self.sequential else self._entering
 
-    def initial(self, moments: Moments) -> Array:
+    def initial(self, moments: Moments) -> Leaf:
         """The initial estimate of the parameters."""
         return initial_estimate(self.structure, moments)[self.positions]
 
@@ -139,7 +140,7 @@ class GmmConditions:
 
         return _projection(jax.jacfwd(at)(np.zeros(len(nuisance))), own) @ values
 
-    def __call__(self, theta: Array, moments: Moments, source: Moments) -> Array:
+    def __call__(self, theta: Array, moments: Moments, source: Moments) -> Leaf:
         """Evaluate them, with the initial estimate from `source`."""
         structure = self.structure
         initial = _initial(structure, source)
@@ -168,8 +169,9 @@ def efficient_gmm(
     structure = conditions.structure
     moments = jax.device_get(stage.moments)
     start = conditions.initial(moments)
-    slopes = np.asarray(condition_slopes(conditions, start, moments))
-    kept = np.flatnonzero(independent_columns(normal_variance(slopes, moments.covariance)))
+    slopes = jax.device_get(condition_slopes(conditions, start, moments))
+    variance = np.asarray(normal_variance(slopes, moments.covariance))
+    kept = np.flatnonzero(independent_columns(variance))
     conditions = replace(conditions, kept=tuple(kept.tolist()))
     summary = ConditionWeight(stage.summary, conditions, normal=weight == "normal")
     summaries = summary.weighted(slopes[kept], stage.sample, stage.moments)
@@ -195,7 +197,7 @@ def root(structure: Structure, moments: Moments) -> tuple[Array, Array]:
         step = least_squares(structure.rows(theta), regressors, precision, second)
         return theta + step @ axes[1 : structure.coefficients]
 
-    def scores(move: Array) -> Array:
+    def scores(move: Leaf) -> Array:
         theta = initial + move
         rows, precision = structure.rows(refitted(theta)), _precision(structure, theta)
         lag = (structure.design[1] * (precision @ rows @ second)).sum()
@@ -229,7 +231,7 @@ def scoring(structure: Structure, moments: Moments) -> tuple[Array, Array]:
         spread = (_precision(structure, theta) @ rows @ second * rows).sum()
         return len(rows) * jnp.log(spread) + log_determinant(structure.omega(theta))
 
-    hessian, gradient = jacobian_and_value(jax.grad(deviance), np.zeros(len(axes)))
+    hessian, gradient = jacobian_and_value(jax.grad(deviance), jnp.zeros(len(axes)))
     estimate = initial - jnp.linalg.solve(hessian, gradient) @ axes
     return estimate[: structure.coefficients], jnp.isfinite(log_determinant(hessian))
 

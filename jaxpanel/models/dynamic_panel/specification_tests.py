@@ -12,6 +12,7 @@ from jaxpanel.core.infer import Inference, infer
 from jaxpanel.core.inference.profile import Held, solve_held
 from jaxpanel.core.linalg import jacobian_and_value
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.solvers.levenberg import TOLERANCE
 from jaxpanel.fitting.convergence import failure_to_converge
 from jaxpanel.fitting.fit_tests import MODEL_HOLDS, robust_fit_test
@@ -68,7 +69,7 @@ class Likelihoods:
         return self.fits[structure]
 
 
-def _restrictions(structure: Variant, theta: Array) -> Array:
+def _restrictions(structure: Variant, theta: Leaf) -> Leaf:
     """What stationarity sets to zero when the initial value is free."""
     gamma, shapes = theta[0], structure.shapes(theta)
     if structure.fixed:

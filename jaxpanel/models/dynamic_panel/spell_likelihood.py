@@ -189,8 +189,8 @@ class SpellLikelihood(Unreduced):
             _, _, values, slopes, _ = point_at(SpellLikelihood(structure), theta, summaries)
             if self.serial:
                 moment, moves = fetched(_serial_slopes(structure, theta, sample))
-                values = np.append(values, moment)
-                slopes = np.vstack([slopes, moves])
+                values = xp.append(values, moment)
+                slopes = xp.vstack([slopes, moves])
 
         def influences(index: Array) -> Array:
             terms = [_scores, _serial_terms] if self.serial else [_scores]
@@ -287,7 +287,7 @@ def spell_starts(structure: SpellStructure, gammas: np.ndarray, sums: Sums) -> n
     for theta, slope, bend in zip(thetas, points.gradient, points.curvature, strict=True):
         theta[1:count] = -solve(bend[1:count, 1:count], slope[1:count])
 
-    squares = batched(_total_squares, structure, Each(thetas), sums._replace(sample=None))
+    squares = batched(_total_squares, structure, Each(thetas), sums)
     for theta, within, between in zip(thetas, *squares, strict=True):
         noise = within / (sums.shares @ lengths - 1)
         # One period's residual has the shock's whole variance, and their mean only a part.

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.models.dynamic_panel.spells import SpellLayout
 from jaxpanel.models.dynamic_panel.variants import Variant
 
@@ -174,7 +175,7 @@ class SpellStructure(Variant):
             row -= theta[1 : 1 + len(steady)] @ steady / (1 - theta[0])
         return row
 
-    def residuals(self, theta: Array, pattern: Array) -> Residuals:
+    def residuals(self, theta: Array, pattern: Leaf) -> Residuals:
         """Those of the spells that have this `pattern`."""
         layout, own = self.layout, len(self.columns) - 1
         length, start = jnp.array(layout.patterns)[pattern]

@@ -6,13 +6,14 @@ a vector b, for each pattern.
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import weighted_mean
 from jaxpanel.data.reading import CHOSEN
@@ -186,7 +187,7 @@ class SpellLayout:
         changes[:, -1] = self.one
         return changes
 
-    def means(self, length: Array) -> Array:
+    def means(self, length: Leaf) -> Array:
         """From b: the columns' means over the explained periods."""
         weights = (length > np.arange(self.longest)) / length
         return (weights @ self.columns.reshape(self.longest, -1)).reshape(-1, self.size)
@@ -196,7 +197,7 @@ class SpellLayout:
         """The number of values that a projection may draw on. See `combine`."""
         return 1 + (self.longest + 2) * (self.variables - 1)
 
-    def combine(self, weights: Any, length: Array) -> Array:
+    def combine(self, weights: Leaf, length: Leaf) -> Leaf:
         """From b: a sum of a one, each regressor in each period, and their means less x₀."""
         leading = self.values[:, 1:].swapaxes(0, 1).reshape(-1, self.size)
         shared = np.vstack([self.one, leading])
@@ -229,7 +230,7 @@ class Sums(NamedTuple):
     sample: Sample
 
     @property
-    def shares(self) -> Any:
+    def shares(self) -> Leaf:
         """The patterns' shares of the units."""
         if inside_trace():
             return self.products[:, 0, 0]

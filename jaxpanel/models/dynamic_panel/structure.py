@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jax import Array
 
 from jaxpanel.core.linalg import diagonal, solve, whitener
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.summaries.moments import Moments
 from jaxpanel.models.dynamic_panel.variants import Variant
 from jaxpanel.runtime.arrays import namespace
@@ -54,18 +54,18 @@ class Structure(Variant):
         """The number of time effects that are reported, with the level of random effects."""
         return (self.periods - 1 - self.fixed) * self.time_effects
 
-    def second_moments(self, moments: Moments) -> Array:
+    def second_moments(self, moments: Moments) -> Leaf:
         """E[aa']. Time effects absorb every mean."""
         one, columns = np.split(np.eye(self.size), [1])
         mean = one[0] if self.time_effects else one[0] + moments.mean @ columns
         return columns.T @ moments.covariance @ columns + mean[:, None] * mean
 
-    def basis(self, second: Array) -> Array:
+    def basis(self, second: Leaf) -> Leaf:
         """From a: orthonormal combinations of the exogenous columns."""
         exogenous = np.eye(self.size)[self.exogenous]
         return whitener(exogenous @ second @ exogenous.T) @ exogenous
 
-    def unexplained(self, rows: Array, second: Array) -> Array:
+    def unexplained(self, rows: Leaf, second: Leaf) -> Leaf:
         """`rows` less their projection on those."""
         basis = self.basis(second)
         return rows - rows @ second @ basis.T @ basis
@@ -105,7 +105,7 @@ class Structure(Variant):
         """The number of slopes and of coefficients in the first equation's projection."""
         return len(self.design) - 1
 
-    def regressors(self, gamma: Array) -> Array:
+    def regressors(self, gamma: Leaf) -> Leaf:
         """The `design` of the coefficients after γ, in which u is linear."""
         regressors = self.design[2:]
         if self.fixed or not self.tied:
@@ -114,13 +114,13 @@ class Structure(Variant):
         in_first = np.eye(regressors.shape[1], 1) * regressors[:, 1:2]
         return regressors + in_first / (1 - gamma)
 
-    def rows(self, theta: Array) -> Array:
+    def rows(self, theta: Leaf) -> Leaf:
         """The matrix R with u = Ra. Only the coefficients of `theta` are read."""
         gamma, others = theta[0], theta[1 : self.coefficients]
         explained = namespace(theta).tensordot(others, self.regressors(gamma), 1)
         return self.design[0] - gamma * self.design[1] - explained
 
-    def _errors(self, theta: Array, variances: Array) -> Array:
+    def _errors(self, theta: Leaf, variances: Leaf) -> Leaf:
         later = self.periods - 1
         eye = np.eye(self.design.shape[1])
         if self.fixed:
@@ -133,15 +133,15 @@ class Structure(Variant):
         ratios = self.lasting(theta[0], self.shapes(theta)[0])
         return (variances * shocks) @ shocks.T + variances.mean() * (lasting @ ratios @ lasting.T)
 
-    def covariance(self, theta: Array) -> Array:
+    def covariance(self, theta: Leaf) -> Leaf:
         """That of u."""
         return self._errors(theta, self.noise(theta))
 
-    def omega(self, theta: Array) -> Array:
+    def omega(self, theta: Leaf) -> Leaf:
         """The same over σ², with one variance: H_T(ω) for fixed effects, and A.1 or A.3."""
         return self._errors(theta, np.ones(1))
 
-    def mean_restrictions(self, theta: Array) -> Array:
+    def mean_restrictions(self, theta: Leaf) -> Leaf:
         """The mean of Δy₁ is zero, and that of y₀ is b'z / (1 - γ)."""
         projection = theta[self.slopes : self.coefficients]
         if self.fixed:
@@ -149,7 +149,7 @@ class Structure(Variant):
         levels = theta[1 : self.slopes] @ self.levels[2:, 0][:, self.exogenous]
         return (1 - theta[0]) * projection - levels
 
-    def period_effects(self, theta: Array, moments: Moments) -> Array:
+    def period_effects(self, theta: Leaf, moments: Moments) -> Leaf:
         """Each later period's mean residual less that of period 1; if random, then that one."""
         if not self.time_effects:
             return theta[:0]
@@ -160,7 +160,7 @@ class Structure(Variant):
         )
 
 
-def instrumental(structure: Structure, second: Array) -> Array:
+def instrumental(structure: Structure, second: Leaf) -> Leaf:
     """γ and β by one-step GMM on differences (E.2), with two lags of y and x in all periods.
 
     Where the outcome is persistent, the earlier x are what predict its lag. All equations share
@@ -189,7 +189,7 @@ def instrumental(structure: Structure, second: Array) -> Array:
     return solve(products[1:, 1:] + ridge, products[1:, 0])[:1]
 
 
-def least_squares(rows: Array, regressors: Array, precision: Array, second: Array) -> Array:
+def least_squares(rows: Leaf, regressors: Leaf, precision: Leaf, second: Leaf) -> Leaf:
     """The coefficients of GLS, where `rows` and each of the `regressors` select from a."""
     xp = namespace(second)
     weighted = precision @ regressors @ second
@@ -197,7 +197,7 @@ def least_squares(rows: Array, regressors: Array, precision: Array, second: Arra
     return solve(normal, xp.tensordot(weighted, rows))
 
 
-def completed(structure: Structure, slopes: Array, second: Array) -> Array:
+def completed(structure: Structure, slopes: Leaf, second: Leaf) -> Leaf:
     """All parameters from the first few `slopes`: by least squares, and from its residuals."""
     xp = namespace(second)
     gamma = structure.start(slopes[0])
@@ -218,7 +218,7 @@ def completed(structure: Structure, slopes: Array, second: Array) -> Array:
     return xp.append(coefficients, variances)
 
 
-def initial_estimate(structure: Structure, moments: Moments) -> Array:
+def initial_estimate(structure: Structure, moments: Moments) -> Leaf:
     """A consistent estimate of all parameters."""
     second = structure.second_moments(moments)
     return completed(structure, instrumental(structure, second), second)

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
 
+from jaxpanel.core.shapes import Leaf
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.runtime.arrays import namespace
 
@@ -55,7 +55,7 @@ class Variant(ABC):
         """The number of slopes and of coefficients in the first equation's projection."""
 
     @abstractmethod
-    def mean_restrictions(self, theta: Array) -> Array:
+    def mean_restrictions(self, theta: Leaf) -> Leaf:
         """Without a time-varying regressor: what stationarity sets to zero in the projection."""
 
     @property
@@ -97,25 +97,25 @@ class Variant(ABC):
                 lower[at] = float(self.fixed)
         return Region(lower, upper, np.full(len(lower), HORIZON))
 
-    def start(self, gamma: Array) -> Array:
+    def start(self, gamma: Leaf) -> Leaf:
         """A value of γ at which Ω is regular."""
         if self.stationary:
             return namespace(gamma).clip(gamma, -LARGEST_GAMMA, LARGEST_GAMMA)
         return gamma
 
-    def noise(self, theta: Array) -> Array:
+    def noise(self, theta: Leaf) -> Leaf:
         """The error's variances."""
         return theta[self.coefficients : self.coefficients + self.noises]
 
-    def shapes(self, theta: Array) -> Array:
+    def shapes(self, theta: Leaf) -> Leaf:
         """A row for each cohort."""
         return theta[self.coefficients + self.noises :].reshape(self.cohorts, len(self.shape_names))
 
-    def _past(self, gamma: Array) -> Array | float:
+    def _past(self, gamma: Leaf) -> Leaf | float:
         """The part of the variance of y₀, over σ², that is known to come from earlier shocks."""
         return 1 / (1 - gamma**2) if self.known_past else 0.0
 
-    def lasting(self, gamma: Array, shape: Array) -> Array:
+    def lasting(self, gamma: Leaf, shape: Leaf) -> Leaf:
         """The covariance, over σ², of the parts of a unit's errors that are not a period's shock.
 
         With fixed effects that is the part that all the cumulated u share. With random effects
@@ -134,9 +134,7 @@ class Variant(ABC):
             effect = shape[1] * cross + shape[2]
         return initial * np.diag([1, 0]) + cross * (1 - np.eye(2)) + effect * np.diag([0, 1])
 
-    def variances(
-        self, gamma: Array, noise: Array, first: Array, cross: Array, later: Array
-    ) -> Array:
+    def variances(self, gamma: Leaf, noise: Leaf, first: Leaf, cross: Leaf, later: Leaf) -> Leaf:
         """The variances and the shapes to start from: all alike, and with admissible ratios.
 
         The arguments estimate σ², the variance of the first residual, its covariance with a later
@@ -158,7 +156,7 @@ class Variant(ABC):
         return xp.append(xp.full(self.noises, noise), shapes)
 
 
-def serial_mean(variances: Array, length: Array | int) -> Array:
+def serial_mean(variances: Leaf, length: Leaf | int) -> Leaf:
     """The mean of Σ dₜdₜ₋₁ + Σ dₜ²/T, where d is T = `length` uncorrelated errors less their mean.
 
     It is zero if their `variances` are equal. Those after the first T are not read.
