@@ -6,7 +6,7 @@ group with free means, which is all that `Moments` know, is the simplest case.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +111,7 @@ class CovarianceFit(Distance):
     units of its own, and their variance has a row for every moment.
     """
 
-    structure: Structure
+    structure: Any  # A `Structure`, or None where the criterion is cut at the edge.
     method: str = field(metadata={"static": True})
     pairwise: bool = field(default=False, metadata={"static": True})
 
