@@ -10,6 +10,8 @@ its group's share. All three have closed forms, so this file is portable.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -19,7 +21,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxpanel.core.linalg import whitener
 from jaxpanel.core.shapes import Leaf, Theta
-from jaxpanel.core.summaries.characteristic import to_complex, waves
+from jaxpanel.core.summaries.characteristic import cos_sin, to_complex, waves
 from jaxpanel.core.summaries.cumulants import (
     cumulant_slopes,
     derivatives_of_monomials,
@@ -175,8 +177,20 @@ class Net(NamedTuple):
         return scores
 
 
+def _paired(products: Columns, factors: Columns) -> Columns:
+    """The sum of each factor times its block of the `products`. XLA is slow to reduce an axis."""
+    blocks = namespace(products).split(products, factors.shape[1], axis=1)
+    return reduce(add, (block * factors[:, at : at + 1] for at, block in enumerate(blocks)))
+
+
+def _joined(sums: Float[Array, "*shape waves"]) -> Complex[Array, "*shape points"]:
+    """`to_complex`, where the last point has no sine."""
+    return to_complex(namespace(sums).concatenate([sums, 0 * sums[..., :1]], axis=-1))
+
+
 class Tilted:
-    """The tilted cumulants up to `order`, with their influences up to `degree`.
+    """The tilted cumulants up to `order`, with their influences up to `degree`. The last point is
+    zero, where they are the plain cumulants.
 
     An entry's `expansion` is a vector: its value, its derivatives in the tilted moments, and its
     coefficients on each net column times each control. Any linear combination of expansions is the
@@ -193,19 +207,24 @@ class Tilted:
         def sums(columns: Columns, weights: Columns) -> tuple[Array, Array]:
             own, controls = net.split(columns)
             powers = monomials(own, order)
-            weighted = waves(points @ own) * weights
+            weighted = self._waves(own) * weights
             crossed = (controls[:, :, None] * weighted[:, None]).reshape(groups, -1, own.shape[-1])
             return powers @ weighted.mT, powers[:, : self.count] @ crossed.mT
 
         totals, crossed = group_sums(sums, net.sample, net.periods)
-        totals = to_complex(totals).transpose(1, 2, 0)
+        totals = _joined(totals).transpose(1, 2, 0)
         moments = totals / totals[0]
         self.cumulants = to_cumulants(moments, net.size, order).T
         # The series of 1 / M, where M is not divided by its first entry.
         self.reciprocal = reciprocal_of(moments[: self.count], net.size, degree)
         self.reciprocal *= net.stage.sizes / totals[0]
-        crossed = to_complex(crossed.reshape(groups, self.count, -1, 2 * points.shape[1]))
+        crossed = _joined(crossed.reshape(groups, self.count, -1, 2 * points.shape[1] - 1))
         self.through_slopes = self._through_slopes(crossed.transpose(1, 2, 3, 0) / net.stage.sizes)
+
+    def _waves(self, own: Columns) -> Columns:
+        xp = namespace(own)
+        cosines, sines = cos_sin(self.points[:, :-1] @ own)
+        return xp.concatenate([cosines, xp.ones_like(own[:, :1]), sines], axis=1)
 
     def _through_slopes(
         self, crossed: Complex[Array, "indices controls points groups"]
@@ -228,23 +247,22 @@ class Tilted:
         parts = [self.cumulants[..., cells, None], slopes, slopes @ self.through_slopes]
         return namespace(slopes).concatenate(parts, axis=3)
 
-    def scores(self, expansion: Complex[Array, "groups points outputs _"]) -> Scores:
-        """The influences on the real part of its sum over the points."""
-        xp = namespace(expansion)
+    def scores(self, expansion: Complex[Array, "groups points outputs _"], degree: int) -> Scores:
+        """The influences on the real part of its sum over the points, if it has that degree."""
         groups, _, outputs, _ = expansion.shape
+        size = self.net.size
+        count = len(positions(size, degree))
         total = expansion.real.sum(axis=1)
-        on_moments = expansion[..., 1 : 1 + self.count]
-        on_waves = xp.concatenate([on_moments.real, -on_moments.imag], axis=1)
-        on_waves = on_waves.reshape(groups, -1, self.count)
-        on_pairs = total[..., 1 + self.count :].reshape(groups, outputs * self.net.size, -1)
+        on_moments = expansion[..., 1 : 1 + count]
+        on_waves = namespace(total).concatenate([on_moments.real, -on_moments.imag[:, :-1]], axis=1)
+        on_waves = on_waves.reshape(groups, -1, count)
+        on_pairs = total[..., 1 + self.count :].reshape(groups, outputs, size, -1)
+        on_pairs = on_pairs.transpose(0, 2, 1, 3).reshape(groups, size * outputs, -1)
 
         def terms(columns: Columns) -> Columns:
             own, controls = self.net.split(columns)
-            rows = own.shape[-1]
-            direct = (on_waves @ monomials(own, self.degree)).reshape(groups, -1, outputs, rows)
-            direct = (direct * waves(self.points @ own)[:, :, None]).sum(axis=1)
-            through = (on_pairs @ controls).reshape(groups, outputs, -1, rows)
-            return direct + (through * own[:, None]).sum(axis=2)
+            direct = _paired(on_waves @ monomials(own, degree), self._waves(own))
+            return direct + _paired(on_pairs @ controls, own)
 
         return self.net.scores(total[..., 0], terms)
 

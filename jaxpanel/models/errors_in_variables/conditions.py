@@ -31,7 +31,7 @@ from jaxpanel.core.summaries.partialled import (
     regression_of,
 )
 from jaxpanel.core.summaries.sums import Scores
-from jaxpanel.runtime.arrays import namespace
+from jaxpanel.runtime.arrays import map_over, namespace
 
 # At the default bandwidth, this is the typical phase of an OLS residual, in radians.
 PHASE = 0.75
@@ -215,8 +215,8 @@ class LogCf:
     def _default_bandwidth(self, summaries: Staged) -> Float[Array, " groups"]:
         covariance = summaries.stage.net_covariance
         count = self.variables.mismeasured
-        ols = solve(covariance[:, :count, :count], covariance[:, :count, count : count + 1])
-        direction = self.variables.direction(ols.mT)
+        ols = map_over(lambda own: solve(own[:count, :count], own[:count, count]), covariance)
+        direction = self.variables.direction(ols)[:, None]
         variances = covariance.diagonal(0, 1, 2)[..., None]
 
         # Outlying units dominate the derivatives, and make the criterion ripple if their phases
@@ -338,7 +338,7 @@ class Partialled(Conditions):
         """Through the slopes on the exact regressors too."""
         tilted = self._tilted(theta, summaries, 0, 0)
         terms = self.statistic.terms(tilted.expansion, theta, summaries, 0)
-        return tilted.scores(self.statistic.reading @ terms[:, :, 0])
+        return tilted.scores(self.statistic.reading @ terms[:, :, 0], tilted.degree)
 
     def near(self, theta: Theta, summaries: Staged) -> Local:
         """All from one pass."""
@@ -351,7 +351,8 @@ class Partialled(Conditions):
 
         def slopes(index: Int[Array, ""]) -> Array:
             each = reading[:, None] @ jacobian
-            rows = tilted.scores(each.reshape(*each.shape[:2], -1, each.shape[-1]))(index)
+            flat = each.reshape(*each.shape[:2], -1, each.shape[-1])
+            rows = tilted.scores(flat, tilted.degree)(index)
             return rows.reshape(len(rows), count, -1).transpose(1, 0, 2)
 
         def bends() -> Array:
@@ -361,11 +362,10 @@ class Partialled(Conditions):
 
         def on_gradient(matrix: Array, tilt: Array) -> Scores:
             tilted_slopes = ((tilt @ reading)[:, None, None] @ jacobian)[..., 0, :]
-            return tilted.scores(matrix @ reading @ errors + tilted_slopes)
+            return tilted.scores(matrix @ reading @ errors + tilted_slopes, tilted.degree)
 
-        return Local(
-            at(0)[:, 0], at(1), tilted.scores(reading @ errors), slopes, bends, on_gradient
-        )
+        rows = tilted.scores(reading @ errors, self.statistic.degree(0))
+        return Local(at(0)[:, 0], at(1), rows, slopes, bends, on_gradient)
 
     def _reported(self, origins: Array, theta: Array, regression: Regression) -> Array:
         """The exact regressors' coefficients, the intercept, ρ², and τ² where it is identified."""
