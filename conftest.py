@@ -1,17 +1,23 @@
 """Fixtures and settings for the tests and the docstrings' examples."""
 
+import gc
 import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from hypothesis import settings
-
-from tests.quick import FULL_EFFORT, hurry
+from threadpoolctl import threadpool_limits
 
 SHARED = Path(__file__).resolve().parents[1] / "shared"
 
-hurry()
+# JAX would take three quarters of a GPU for the first worker, and leave the next too little.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# After each product an idle BLAS thread spins, on the core of another worker.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")
+# Tracing makes many short-lived objects.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -41,14 +47,3 @@ def shared():
 @pytest.fixture(scope="session")
 def shared_data(shared):
     return lambda name: pd.read_csv(shared(f"data/{name}.csv"))
-
-
-@pytest.fixture
-def _optimised(monkeypatch):
-    """For a simulation that is long enough to repay the compiler's full effort."""
-    from jaxpanel.runtime import cache, programs
-
-    options, usual = programs._options, cache.settings
-    monkeypatch.setattr(programs, "_options", lambda *given: FULL_EFFORT | options(*given))
-    # The settings are part of a program's key, so both kinds stay loaded and never mix.
-    monkeypatch.setattr(cache, "settings", lambda: (*usual(), "optimised"))

@@ -29,7 +29,6 @@ def test_measurement_error_intervals_cover_and_the_tests_have_their_size():
 
 @pytest.mark.filterwarnings("ignore::jaxpanel.JaxpanelWarning")
 @pytest.mark.parametrize("downweight", [0.0, 0.15])
-@pytest.mark.usefixtures("_optimised")
 def test_first_stage_errors_agree_with_the_bootstrap(downweight):
     panel = jp.simulate.MeasurementErrorDesign(
         n_units=8000, n_periods=5, missing=0.2, distribution="normal"
@@ -90,7 +89,6 @@ def test_population_moments_in_every_cell(effects, initial, slope, method):
     assert_truth_or_refusal(effects, initial, slope, method)
 
 
-@pytest.mark.usefixtures("_optimised")
 def test_dependent_factors_intervals_cover():
     # With 2,000 units the heavy tails still cost two points of coverage: see the replication.
     design = jp.simulate.DependentFactorsDesign(n_units=8000)

@@ -11,7 +11,6 @@ import jax
 
 import jaxpanel as jp
 from jaxpanel.results.fit import record_of
-from tests.quick import hurry
 
 HEARTBEAT_SECONDS = 10
 
@@ -90,5 +89,4 @@ def main(folder, port="", number="0", role=""):
 
 
 if __name__ == "__main__":
-    hurry()
     main(*sys.argv[1:])

@@ -16,11 +16,12 @@ from jaxtyping import TypeCheckError, install_import_hook, jaxtyped
 import jaxpanel as jp
 from jaxpanel import core
 from tests.estimators import CASES, example, fit_frame
-from tests.quick import hurry
 
 ROWS = np.random.default_rng(0).normal(size=(90, 3)) + np.random.default_rng(1).normal(size=(90, 1))
 GAMMAS = np.random.default_rng(0).gamma(3.0, 2.0, 90)
 VARIANCES, GAMMA = {"effect": 0.5, "noise": [1.0, 1.0, 1.0]}, {"scale": 1.5, "shape": 2.5}
+# The runtime is left out, since it holds batches of any record, packed as floats.
+CHECKED = ("jaxpanel.core.", "jaxpanel.fitting.", "jaxpanel.models.", "jaxpanel.results.")
 MODEL_RECORDS = ["arellano_bond.moments", "errors_in_variables.conditions", "factor_gmm.moments"]
 
 
@@ -30,7 +31,7 @@ def check_fields(build):
     @wraps(build)
     def checked(*arguments, **named):
         record = build(*arguments, **named)
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("jaxpanel."):
+        if sys._getframe(1).f_globals.get("__name__", "").startswith(CHECKED):
             with jaxtyped("context"):
                 for name, hint in type(record).__annotations__.items():
                     value = getattr(record, name)
@@ -176,7 +177,6 @@ def other_methods():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jp.JaxpanelWarning)
-    hurry()
     instrument()
     for task in sys.argv[1:]:
         globals()[task]()

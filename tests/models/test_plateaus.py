@@ -143,9 +143,7 @@ def nist(shared):
         ("Lanczos2", "start2", False),
     ],
 )
-def test_hard_regressions_reach_nists_certified_values(nist, name, start, normal, request):
-    if normal:
-        request.getfixturevalue("_optimised")
+def test_hard_regressions_reach_nists_certified_values(nist, name, start, normal):
     with quietly():
         fit, _, reached = fit_problem(name, nist[name], start, normal)
     assert fit.converged
