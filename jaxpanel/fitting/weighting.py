@@ -1,22 +1,17 @@
 """GMM as a fit takes it: a search from many starts in each step, and a check of the weight."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from jaxpanel.core.objectives.conditions import Staged
-from jaxpanel.core.objectives.gmm import Gmm
+from jaxpanel.core.objectives.gmm import Found, Gmm
 from jaxpanel.core.problem import Problem
 from jaxpanel.core.solvers.multistart import Search, scatter
 from jaxpanel.data.collinearity import first_dependent
 from jaxpanel.errors import JaxpanelWarning, ModelError, listing
-from jaxpanel.fitting import searching
-from jaxpanel.fitting.searching import USUAL_STARTS, Settings
-
-# Searches a step's problem, from the rows of starting values and any further ones.
-Searcher = Callable[[Problem, np.ndarray], Search]
+from jaxpanel.fitting.searching import USUAL_STARTS, Settings, around, search
 
 
 @dataclass(frozen=True)
@@ -40,8 +35,8 @@ def _is_regular(variance: np.ndarray) -> bool:
     return bool(np.isfinite(variance).all()) and not first_dependent(variance)
 
 
-def check_variance(
-    variance: np.ndarray, groups: int, regular_elsewhere: bool = False, labels: Sequence[str] = ()
+def _check_variance(
+    variance: np.ndarray, groups: int, regular_elsewhere: bool, labels: Sequence[str]
 ) -> None:
     """Refuse moments whose variance, at the first step's estimate, has no inverse."""
     if groups <= len(variance):
@@ -71,15 +66,14 @@ def check_variance(
     )
 
 
-def _check_weight(first: Outcome, labels: Sequence[str]) -> None:
-    gmm: Any = first.problem.criterion
+def _check_weight(gmm: Gmm, first: Outcome, labels: Sequence[str]) -> None:
     summaries = first.problem.summaries
     variance = gmm.variance(first.found.best.theta, summaries)
     elsewhere = not _is_regular(variance) and any(
         _is_regular(gmm.variance(theta, summaries))
         for theta in [*first.points, *first.found.runs.theta]
     )
-    check_variance(variance, first.problem.sample.groups, elsewhere, labels)
+    _check_variance(variance, first.problem.sample.groups, elsewhere, labels)
 
 
 def posed(gmm: Gmm, summaries: Staged) -> Problem:
@@ -87,53 +81,37 @@ def posed(gmm: Gmm, summaries: Staged) -> Problem:
     return Problem(gmm, gmm, summaries.sample, summaries, summaries.region)
 
 
-def _usual_search(start: np.ndarray, settings: Settings) -> Searcher:
-    def search(problem: Problem, points: np.ndarray) -> Search:
-        further = searching.around(problem, start, USUAL_STARTS)
-        return searching.search(problem, points, settings, further)
-
-    return search
+def _search(problem: Problem, points: np.ndarray, start: np.ndarray, settings: Settings) -> Search:
+    return search(problem, points, settings, around(problem, start, USUAL_STARTS))
 
 
-def first_step(
-    problem: Problem,
-    settings: Settings,
-    points: np.ndarray | None = None,
-    search: Searcher | None = None,
-) -> Outcome:
-    """Search under the summaries' `first_weight`; by default from around their anchor."""
-    gmm: Any = problem.criterion
-    summaries = gmm.with_weight(problem.summaries, problem.summaries.first_weight)
+def first_step(gmm: Gmm, summaries: Staged, settings: Settings) -> Outcome:
+    """Search under the summaries' first weight, from around their anchor."""
     problem = posed(gmm.first_step, summaries)
-    if points is None:
-        count = settings.first_round(USUAL_STARTS)
-        start = summaries.anchor
-        points = scatter(problem.criterion, summaries, start, problem.region, count, settings.seed)
+    start = summaries.anchor
+    count = settings.first_round(USUAL_STARTS)
+    points = scatter(problem.criterion, summaries, start, problem.region, count, settings.seed)
     if gmm.efficient:
         # Whether the kind of standard errors is valid depends on the last step.
         settings = replace(settings, cov_type="robust")
-    search = search or _usual_search(summaries.anchor, settings)
-    return Outcome(problem, search(problem, points), points)
+    return Outcome(problem, _search(problem, points, start, settings), points)
 
 
 def later_steps(
-    gmm: Gmm,
-    first: Outcome,
-    settings: Settings,
-    search: Searcher | None = None,
-    labels: Sequence[str] = (),
+    gmm: Gmm, first: Outcome, settings: Settings, labels: Sequence[str] = ()
 ) -> Outcome:
     """Go on from the first step with the optimal weight. Messages use the moments' `labels`."""
     if not gmm.efficient:
         return first
-    _check_weight(first, labels)
-    searcher = search or _usual_search(first.problem.summaries.anchor, settings)
+    _check_weight(gmm, first, labels)
+    start = first.problem.summaries.anchor
     searches = [first.found]
 
     def from_anchor(step: Gmm, summaries: Staged) -> Search:
-        return searcher(posed(step, summaries), np.vstack([summaries.anchor, first.points[1:]]))
+        points = np.vstack([summaries.anchor, first.points[1:]])
+        return _search(posed(step, summaries), points, start, settings)
 
-    def find(step: Gmm, summaries: Staged) -> tuple[np.ndarray, bool]:
+    def find(step: Gmm, summaries: Staged) -> Found:
         if step.efficient:
             searches.append(from_anchor(step, summaries))
         best = searches[-1].best.theta
@@ -148,7 +126,7 @@ def later_steps(
     if gmm.iterated:
         # The iterated weight is near the two-step one, whose optima are known by then.
         others = searches[-1].runs.theta[searches[-1].optima[1:]]
-        found = searching.search(problem, np.vstack([summaries.anchor, others]), settings)
+        found = search(problem, np.vstack([summaries.anchor, others]), settings)
         if found.optima[:1].any():
             failure = (
                 "The iterated weight favours another optimum than its own. Try another method."
@@ -160,12 +138,6 @@ def later_steps(
     return Outcome(problem, found, first.points, failure)
 
 
-def estimate(
-    problem: Problem,
-    settings: Settings,
-    points: np.ndarray | None = None,
-    search: Searcher | None = None,
-) -> Outcome:
-    """All steps of a `Gmm`, from its summaries' anchor and first weight."""
-    gmm: Any = problem.criterion
-    return later_steps(gmm, first_step(problem, settings, points, search), settings, search)
+def estimate(gmm: Gmm, summaries: Staged, settings: Settings) -> Outcome:
+    """All steps, from summaries `with_weight` whose anchor is the start."""
+    return later_steps(gmm, first_step(gmm, summaries, settings), settings)

@@ -52,7 +52,12 @@ class Staged(NamedTuple):
 
     @classmethod
     def of(
-        cls, sample: Any, start: Theta, region: Region, count: int, design: PyTree = None
+        cls,
+        sample: Any,
+        start: Float[Leaf, " params"],
+        region: Region,
+        count: int,
+        design: PyTree = None,
     ) -> "Staged":
         """Before any step, for so many conditions."""
         return cls(sample, design, start, region, np.zeros(count))

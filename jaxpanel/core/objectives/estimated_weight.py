@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxpanel.core.linalg import pseudo_inverse, restrict
 from jaxpanel.core.objectives.conditions import Local
-from jaxpanel.core.shapes import Theta
+from jaxpanel.core.shapes import Leaf, Theta
 from jaxpanel.core.solvers.run import Region
 from jaxpanel.core.summaries.sample import Sample
 from jaxpanel.core.summaries.sums import (
@@ -26,7 +26,7 @@ from jaxpanel.core.summaries.sums import (
 from jaxpanel.core.summaries.unit_rows import mean_of
 from jaxpanel.runtime.arrays import namespace
 
-Root = Float[Array, "conditions conditions"]
+Root = Float[Leaf, "conditions conditions"]
 
 
 class Gradient(NamedTuple):

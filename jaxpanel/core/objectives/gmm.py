@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxpanel.core.criterion import Distance, Hold
 from jaxpanel.core.linalg import pseudo_inverse, whitener
@@ -27,7 +27,7 @@ from jaxpanel.core.objectives.estimated_weight import (
     with_optimal_weight,
 )
 from jaxpanel.core.objectives.unreduced import Unreduced
-from jaxpanel.core.shapes import Flag, Scalar, Theta
+from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
 from jaxpanel.core.solvers.damping import settle
 from jaxpanel.core.solvers.expansion import point_at
 from jaxpanel.core.solvers.implicit import stationary_point
@@ -46,8 +46,9 @@ MAX_UPDATES = 500
 MAX_STEPS = 500
 # A singular value of the Jacobian below this share of the largest is rounding error.
 FLAT = 1e-14
-# Finds a step's minimum, from its summaries' anchor. It also says whether it converged.
-Finder = Callable[["Gmm", Staged], tuple[Theta, Flag]]
+# A step's minimum and whether it was reached; and a way to find it from the summaries' anchor.
+Found = tuple[Float[Leaf, " params"], Bool[Leaf, ""]]
+Finder = Callable[["Gmm", Staged], Found]
 
 
 def check_weight_is_used(method: str) -> None:
@@ -125,7 +126,9 @@ class Gmm(Distance, Unreduced):
         """The conditions less their offset."""
         return self.conditions.errors(theta, summaries) - summaries.offset
 
-    def variance(self, theta: Theta, summaries: Staged) -> Float[Array, "conditions conditions"]:
+    def variance(
+        self, theta: Float[Leaf, " params"], summaries: Staged
+    ) -> Float[Leaf, "conditions conditions"]:
         """The inverse of the optimal weight at `theta`."""
         return fetched(_variance(self.conditions, theta, summaries))
 
@@ -186,12 +189,12 @@ class Gmm(Distance, Unreduced):
 
     # The steps.
 
-    def needs_first_weight(self, summaries: Staged) -> Flag:
+    def needs_first_weight(self, summaries: Staged) -> Bool[Leaf, ""]:
         """Whether the estimate depends on the first step's weight."""
         free = (summaries.region.lower < summaries.region.upper).sum()
         return (len(summaries.offset) > free) & (self.weighting in ("one-step", "two-step"))
 
-    def sizes(self, theta: Theta, summaries: Staged) -> Float[Array, " conditions"]:
+    def sizes(self, theta: Float[Leaf, " params"], summaries: Staged) -> Float[Leaf, " conditions"]:
         """Each condition's spread. One that has none, or no finite one, counts as the largest."""
         variances = self.variance(theta, summaries).diagonal()
         xp = namespace(variances)
@@ -203,7 +206,7 @@ class Gmm(Distance, Unreduced):
         """The summaries of a first step under this weight."""
         return summaries._replace(weight=root, first_weight=root, optimal=False)
 
-    def reweighted(self, anchor: Theta, summaries: Staged) -> Staged:
+    def reweighted(self, anchor: Float[Leaf, " params"], summaries: Staged) -> Staged:
         """The summaries with the weight that is optimal at `anchor`."""
         if self.weighting == "cross-fitted":
             weight, offset = fetched(_cross_fitted(self.conditions, anchor, summaries))
@@ -211,12 +214,12 @@ class Gmm(Distance, Unreduced):
             weight, offset = whitener(self.variance(anchor, summaries)), summaries.offset
         return summaries._replace(anchor=anchor, weight=weight, offset=offset, optimal=True)
 
-    def solve(self, summaries: Staged) -> tuple[Theta, Flag]:
+    def solve(self, summaries: Staged) -> Found:
         """The minimum nearest to the anchor, and whether it was reached."""
         run = run_from(self, summaries, summaries.anchor, summaries.region, MAX_STEPS)
         return run.theta, run.status == Status.CONVERGED
 
-    def _iterate(self, start: Theta, summaries: Staged) -> tuple[Theta, Flag]:
+    def _iterate(self, start: Theta, summaries: Staged) -> Found:
         """The estimate that its own weight gives again, and whether it was reached."""
         xp = namespace(start)
         metric = point_at(self, start, self.second_step.reweighted(start, summaries)).curvature

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -40,7 +41,7 @@ def _tangent(
     def push(direction: Theta) -> tuple[Array, Array]:
         return jax.jvp(lambda at: _rows(function, at, units, design), (theta,), (direction,))
 
-    return jax.vmap(push, out_axes=(None, 0))(np.eye(len(theta)))
+    return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(theta)))
 
 
 @program()
@@ -104,7 +105,7 @@ def unit_rows(
     compiled = _tangent.bound(function, theta, sample.chunk(0), design)
 
     @lru_cache(1 + KEPT_BYTES // _chunk_bytes(sample, outputs, len(theta)))
-    def kept(index: int) -> list[np.ndarray]:
+    def kept(index: int) -> PyTree:
         return list(map(np.asarray, compiled(theta, sample.chunk(index), design)))
 
     return UnitRows(lambda index: kept(int(index))[0], lambda index: kept(int(index))[1], bends)

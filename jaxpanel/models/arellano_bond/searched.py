@@ -123,10 +123,10 @@ def estimate(
         variances = np.diag(variance)[count:][kept]
     root = _first_weight(linear, variances, xtdpdgmm_units)
     staged = gmm.with_weight(_staged(linear, start, sums), root)
-    problem = weighting.posed(gmm, staged)
     if steps == "cue" and not sums:
         # The linear estimate is the first step.
+        problem = weighting.posed(gmm, staged)
         found = search_around(problem, start, settings, USUAL_STARTS)
         return weighting.Outcome(problem, found, start[None]), []
-    outcome = weighting.estimate(problem, settings)
+    outcome = weighting.estimate(gmm, staged, settings)
     return outcome, [Moment(GROUP, GROUP, [], label) for label in sums]

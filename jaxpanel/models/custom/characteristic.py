@@ -136,7 +136,7 @@ def fit_characteristic(
     unweighted = weighting.posed(gmm.first_step, summaries)
     functions.check_gradient("conditions", unweighted, first)
     summaries = summaries._replace(region=usable_region(unweighted, first))
-    outcome = weighting.estimate(weighting.posed(gmm, summaries), Settings.of(options))
+    outcome = weighting.estimate(gmm, summaries, Settings.of(options))
     jump = jump_failure("function", traced.function, outcome.problem, outcome.found, first.names)
     return Model(
         f"Characteristic-function conditions ({method})",

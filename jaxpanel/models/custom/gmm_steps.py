@@ -89,11 +89,11 @@ class Plan:
         """Search from the start, under one weight."""
         summaries = self.gmm.with_weight(self.summaries, root)
         functions.check_gradient(ROLE, posed(self.gmm.first_step, summaries), self.start)
-        return first_step(posed(self.gmm, summaries), self.settings)
+        return first_step(self.gmm, summaries, self.settings)
 
     def later_steps(self, first: Outcome) -> Outcome:
         """Go on from there."""
-        return later_steps(self.gmm, first, self.settings, labels=self.labels)
+        return later_steps(self.gmm, first, self.settings, self.labels)
 
     def _across_jumps(self, plain: Outcome, at: list[int]) -> Outcome:
         """Estimate again, with differences for the derivatives that miss the jumps `at`."""
