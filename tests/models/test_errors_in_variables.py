@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxpanel as jp
 from benchmarks.numpy_logcf import Criterion
 from tests.estimators import skewed_example
-from tests.helpers import assert_coverage, quietly
+from tests.helpers import assert_coverage, compilations, quietly
 
 Design = jp.simulate.ErrorsInVariablesDesign
 BOTH = ["x1", "x2"]
@@ -95,6 +95,15 @@ def test_normal_regressors_are_warned_of():
 def test_a_wide_bandwidth_is_warned_of():
     with quietly():
         assert "characteristic function falls" in " ".join(estimate(Design()(0), bandwidth=3).notes)
+
+
+def test_a_small_fit_by_cumulants_compiles_nothing():
+    frame = Design()(0).assign(w=np.sin(np.arange(1000)))
+    with compilations() as compiled, quietly():
+        jp.errors_in_variables(
+            "y ~ x1 + x2 + w", frame, mismeasured=BOTH, method="cumulant", order=4
+        ).summary()
+    assert not compiled
 
 
 def test_the_tables_agree_with_fits_and_the_plots_draw_them():

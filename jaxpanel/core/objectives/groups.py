@@ -79,12 +79,13 @@ class ByGroup(Reduction):
         return lambda index: scores(index) @ response.T
 
     def _on_estimates(self, sample: Sample, summaries: Grouped) -> Scores:
-        if namespace(sample, summaries) is np:
+        xp = namespace(sample, summaries)
+        if xp is np:
             every = [
                 self._in_group(theta, take(summaries.inner, group)._replace(sample=sample))
                 for group, theta in enumerate(summaries.thetas)
             ]
-            return lambda index: np.hstack([scores(index) for scores in every])
+            return lambda index: xp.hstack([scores(index) for scores in every])
 
         # A compiled loop over the groups cannot return a function for each.
         def rows(index: Array, theta: Theta, staged: Staged) -> Array:
@@ -138,7 +139,7 @@ def collected(summary: ByGroup, sample: Sample, summaries: Grouped) -> Grouped:
     xp = namespace(estimates)
     if summary.inner.extended:
         estimates = xp.hstack([estimates, _each(summary.inner.by_products, sample, summaries)])
-    scores = summary.influence(np.eye(estimates.size), sample, summaries)
+    scores = summary.influence(xp.eye(estimates.size), sample, summaries)
     variance = second_moment(scores, sample).reshape(estimates.shape * 2)
     return summaries._replace(estimates=estimates, variance=variance)
 

@@ -37,8 +37,9 @@ def cos_sin(angle: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Floa
     XLA calls the C library for each float64 sine on a CPU, but vectorises a polynomial. So it gets
     their series, within a quarter turn of a multiple of π.
     """
-    if namespace(angle) is np:
-        return np.cos(angle), np.sin(angle)
+    xp = namespace(angle)
+    if xp is np:
+        return xp.cos(angle), xp.sin(angle)
     halves = jnp.floor(angle / np.pi + 0.5)
     rest = angle - np.pi * halves
     sign = 1 - 2 * (halves - 2 * jnp.floor(halves / 2))
@@ -120,7 +121,8 @@ def _wave_sums_jvp(order: int, primals: PyTree, tangents: PyTree) -> PyTree:
     moved = {at: change for at, change in changes if not isinstance(change, SymbolicZero)}
 
     def in_sample(new: dict[int, Array]) -> tuple[Array, Array]:
-        return weighted_sum(term, tree.unflatten(new.get(*each) for each in enumerate(leaves)))
+        changed = [new.get(at, leaf) for at, leaf in enumerate(leaves)]
+        return weighted_sum(term, jax.tree.unflatten(tree, changed))
 
     d_sums = jnp.zeros_like(sums)
     d_total = jnp.zeros_like(total)

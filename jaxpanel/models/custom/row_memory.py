@@ -34,7 +34,7 @@ def bytes_of_function(function: ForEachUnit, start: Labelled, unit: PyTree) -> i
 
 def bytes_of_conditions(conditions: Callable[..., PyTree], start: Labelled, columns: int) -> int:
     """For conditions on the log characteristic function, with each unit's influence on them."""
-    weights = np.ones((1, CHUNK_ROWS))
+    weights: PyTree = np.ones((1, CHUNK_ROWS))
     sample = Sample(np.zeros((1, CHUNK_ROWS, columns)), weights, weights)
     traced = trace_conditions(conditions, start, sample, columns)
     summaries = Staged.of(sample, start.values, Region.unbounded(len(start.names)), 0)

@@ -74,7 +74,7 @@ class Variables(NamedTuple):
         """The mismeasured regressors whose error is independent of all others."""
         return [j for j in range(self.mismeasured) if self.blocks.count(self.blocks[j]) == 1]
 
-    def direction(self, slopes: Inexact[Array, "*groups params"]) -> Inexact[Array, "*groups _"]:
+    def direction(self, slopes: Inexact[Leaf, "*groups params"]) -> Inexact[Leaf, "*groups _"]:
         """The null vector (β, -1), with zeros for any further indicators."""
         identity = np.eye(len(self.blocks))
         return slopes @ identity[: self.mismeasured] - identity[self.mismeasured]
@@ -138,7 +138,7 @@ class Cumulants:
         """The highest cumulant in the derivatives of this depth."""
         return self.order
 
-    def frequencies(self, summaries: Staged) -> Float[Array, "groups points"]:
+    def frequencies(self, summaries: Staged) -> Float[np.ndarray, "groups points"]:
         """Zero alone."""
         return np.zeros((len(summaries.stage.sizes), 1))
 
@@ -357,7 +357,7 @@ class Partialled(Conditions):
 
         def bends() -> Array:
             if self.linear:
-                return np.zeros((self.statistic.count, count, count))
+                return namespace(theta).zeros((self.statistic.count, count, count))
             return at(2).reshape(-1, count, count)
 
         def on_gradient(matrix: Array, tilt: Array) -> Scores:

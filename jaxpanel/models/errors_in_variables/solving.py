@@ -10,6 +10,7 @@ import numpy as np
 from jaxpanel.core.objectives.conditions import Staged
 from jaxpanel.core.objectives.gmm import Gmm
 from jaxpanel.core.problem import Problem
+from jaxpanel.core.shapes import Theta
 from jaxpanel.core.solvers.levenberg import WARM
 from jaxpanel.core.solvers.minimise import run_starts
 from jaxpanel.core.solvers.multistart import Search, distinct_optima
@@ -146,11 +147,12 @@ class Method:
             own = np.vstack([staged.anchor, points[1:]])
             return self._search(posed(step, staged), own, partial(further_points, covariance))
 
+        def find(step: Gmm, staged: Staged) -> tuple[Theta, bool]:
+            # The weight is valid at any first estimate, so that search need not have converged.
+            return from_anchor(step, staged).best.theta, True
+
         gmm = Gmm(conditions, "two-step" if self.weight == "efficient" else "one-step")
-        summaries = summaries._replace(sample=sample, anchor=points[0])
-        summaries, regular = gmm.steps(
-            summaries, lambda *step: (from_anchor(*step).best.theta, True)
-        )
+        summaries, regular = gmm.steps(summaries._replace(sample=sample, anchor=points[0]), find)
         if gmm.efficient and (sample.groups <= count or not regular):
             raise DataError(
                 f"The variance of the {count} conditions is singular{where}, with {sample.groups} "
