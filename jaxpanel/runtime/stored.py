@@ -9,7 +9,7 @@ import time
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 from math import prod
@@ -91,7 +91,7 @@ def _mapped(scratch: Scratch, shape: tuple[int, ...]) -> PyTree | None:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stored(OnDisk):
-    """Stands for a `Sample`'s units. With a `group`, for that entry of each unit's first axis.
+    """Stands for a `Sample`'s units.
 
     The units are `mapped`, or else there is a `key`. It has a row for each device: the number of
     its process's reader, and where the device's own `rows` begin in that process's part of a chunk.
@@ -99,7 +99,6 @@ class Stored(OnDisk):
 
     mapped: PyTree | None
     key: Array | None
-    group: Array | int | None
     tree: PyTreeDef = field(metadata={"static": True})
     types: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
     rows: int = field(metadata={"static": True})
@@ -111,16 +110,12 @@ class Stored(OnDisk):
         own, rows = shape[1] // devices.processes(), shape[1] // len(devices.chosen())
         layout = scratch.tree, scratch.types, rows, devices.mesh()
         if (mapped := _mapped(scratch, shape)) is not None:
-            return cls(mapped, None, None, *layout)
+            return cls(mapped, None, *layout)
         number = next(_keys)
         key = devices.share_out(np.array([(number, at) for at in range(0, own, rows)]), 0)
         _readers[number] = _Reader(scratch, rows, own)
         weakref.finalize(key, _readers.pop, number)
-        return cls(None, key, None, *layout)
-
-    def select(self, group: Array | int) -> "Stored":
-        """Keep one group."""
-        return replace(self, group=group)
+        return cls(None, key, *layout)
 
     def _fetch(self, index: Array | int) -> PyTree:
         def read(key: Array, index: Array) -> PyTree:
@@ -141,9 +136,5 @@ class Stored(OnDisk):
     def chunk(self, index: Array | int) -> PyTree:
         """Read one chunk, from inside a trace. Each device reads its own rows."""
         if self.mapped is None:
-            units = self._fetch(index)
-        else:
-            units = jax.tree.map(lambda leaf: leaf[index], self.mapped)
-        if self.group is None:
-            return units
-        return jax.tree.map(lambda leaf: leaf[:, self.group, None], units)
+            return self._fetch(index)
+        return jax.tree.map(lambda leaf: leaf[index], self.mapped)

@@ -318,7 +318,7 @@ def thinned(sample: Sample, chunks: int) -> Sample | None:
 def parts(sample: Sample) -> list[Sample]:
     """A large sample that a CPU reads in place, cut into views of one shape; or else none."""
     if isinstance(units := sample.units, Stored):
-        units = units.mapped if units.group is None else None
+        units = units.mapped
     if isinstance(sample.weights, Poisson):
         return []
     if sum(leaf.nbytes for leaf in jax.tree.leaves(units)) < SPLIT_BYTES:
