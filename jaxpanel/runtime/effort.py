@@ -5,6 +5,9 @@ each number that it computes. So only programs that compute many numbers repay t
 choice depends on the program alone, so that a fit gives the same digits each time.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from math import prod
 from typing import Any
 
@@ -17,6 +20,22 @@ from jaxpanel.runtime.jaxprs import inner_jaxprs, opened
 LEVELS = (5e6, 2e8)
 # A loop whose length is not known, such as a solver's, is taken to run so many times.
 TURNS = 100
+_repeating: ContextVar[bool] = ContextVar("repeating", default=False)
+
+
+@contextmanager
+def repeating() -> Iterator[None]:
+    """Mark work that will be done hundreds of times. It reaches through a user's own estimator."""
+    token = _repeating.set(True)
+    try:
+        yield
+    finally:
+        _repeating.reset(token)
+
+
+def is_repeating() -> bool:
+    """Whether a larger program would repay its compiling."""
+    return _repeating.get()
 
 
 def work(jaxpr: Jaxpr | ClosedJaxpr) -> int:

@@ -22,7 +22,7 @@ from jaxpanel.runtime.programs import Program
 from jaxpanel.runtime.trees import PyTree, join, take
 
 # On a CPU, a call has room for at most so many members, and for so many bytes of them.
-MOST_MEMBERS, MOST_BYTES = 8, 1 << 20
+MOST_MEMBERS, MOST_BYTES = 8, 1 << 19
 # A thread pays only if it gets work for at least so many seconds.
 THREAD_SECONDS = 5e-4
 

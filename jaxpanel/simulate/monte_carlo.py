@@ -28,6 +28,7 @@ from jaxpanel.results.fit import Fit, record_of
 from jaxpanel.results.record import Record
 from jaxpanel.runtime.batching import cores, in_threads
 from jaxpanel.runtime.blas import single_threaded_blas
+from jaxpanel.runtime.effort import repeating
 from jaxpanel.runtime.trees import PyTree, stack
 from jaxpanel.simulate.study import MonteCarlo
 from jaxpanel.simulate.vectorised import Replicator
@@ -127,7 +128,8 @@ def _loop(
     tests = list(first.tests)
 
     def replicate(data: Any) -> Results:
-        record = _row(_attempt(estimator, data), names, tests, level)
+        with repeating():
+            record = _row(_attempt(estimator, data), names, tests, level)
         if not first.estimates.reference.clustered:
             del record["critical"]  # It is the normal's in every replication.
         return record

@@ -15,7 +15,7 @@ from jaxpanel.core.solvers.levenberg import COLD
 from jaxpanel.core.solvers.minimise import run_from, run_starts
 from jaxpanel.core.solvers.multistart import distinct_optima, scatter
 from jaxpanel.core.solvers.run import Region, Status
-from jaxpanel.runtime import batching
+from jaxpanel.runtime import batching, effort
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,17 @@ def solve(criterion, start, data=None, region=None, steps=500):
         (Scalar(lambda t: 1e8 * (t[1] - t[0] ** 2) ** 2 + (1 - t[0]) ** 2), None),
     ],
 )
-def test_both_drivers_take_the_same_steps(criterion, data):
+def test_all_drivers_take_the_same_steps(criterion, data):
     start, region = np.array([-1.2, 1.0]), Region.unbounded(2)
     stepwise = run_from(criterion, data, start, region, 12)
     fused = jax.jit(lambda at: run_from(criterion, data, at, region, 12))(start)
     assert stepwise.steps == fused.steps
     assert stepwise.status == fused.status
     assert_allclose(stepwise.theta, fused.theta, rtol=1e-6)
+    with effort.repeating():
+        in_stretches = run_from(criterion, data, start, region, 12)
+    assert in_stretches.steps == fused.steps
+    assert_allclose(in_stretches.theta, fused.theta, rtol=1e-6)
 
 
 @given(seed=st.integers(0, 10**6))

@@ -42,9 +42,10 @@ def point_packing(size: int) -> Packing:
 
 
 @program()
-def _whole(
+def packed_point(
     static: tuple[Criterion, int], theta: Float[Array, " _padded"], summaries: PyTree
 ) -> Float[Array, " _row"]:
+    """The point at padded parameters, of which so many are the criterion's."""
     criterion, size = static
     point, spare = expand(criterion, summaries, theta[:size]), (0, len(theta) - size, 0)
     gradient = jax.lax.pad(point.gradient, 0.0, [spare])
@@ -72,7 +73,7 @@ def expander(criterion: Criterion, summaries: PyTree, size: int) -> Pipeline:
         lambda x: np.asarray(x) if isinstance(x, int | float) else x, summaries
     )
     if not criterion.separable:
-        return edge.pipeline([(_whole, (criterion, size), (summaries,))], size)
+        return edge.pipeline([(packed_point, (criterion, size), (summaries,))], size)
     inner = edge.tangent_call(criterion.structure, size)  # type: ignore[attr-defined]
     outer = _on_tangent, edge.with_structure(criterion, None), (summaries,)
     return edge.pipeline([inner, outer], size)

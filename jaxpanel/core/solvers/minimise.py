@@ -2,7 +2,8 @@
 
 Under `jit`, `vmap` or `grad`, the loop is part of the caller's program. Otherwise Python drives it,
 between the criterion's program and the solver's. That one serves all models of a standard size, so
-a new model does not compile it again, and a run that has ended costs nothing more.
+a new model does not compile it again, and a run that has ended costs nothing more. A study repeats
+one model so often that it pays to compile the two together, and Python then waits for many steps.
 """
 
 from functools import cache, partial
@@ -15,14 +16,14 @@ from jaxtyping import Bool, Float
 
 from jaxpanel.core import edge
 from jaxpanel.core.criterion import Criterion, Distance
-from jaxpanel.core.shapes import AnyArray, Count, Theta
+from jaxpanel.core.shapes import AnyArray, Count
 from jaxpanel.core.solvers import levenberg
 from jaxpanel.core.solvers.descent import Solver, descend
-from jaxpanel.core.solvers.expansion import expand, expander, point_packing
+from jaxpanel.core.solvers.expansion import expand, expander, packed_point, point_packing
 from jaxpanel.core.solvers.implicit import minimum_of
 from jaxpanel.core.solvers.levenberg import COLD, TOLERANCE, WARM, Limits, State
 from jaxpanel.core.solvers.run import Region, Run, Status, lowest
-from jaxpanel.runtime import devices
+from jaxpanel.runtime import devices, effort
 from jaxpanel.runtime.arrays import namespace
 from jaxpanel.runtime.batching import Each, batched
 from jaxpanel.runtime.programs import inside_trace, program
@@ -71,6 +72,25 @@ def _packed_step(static: tuple[int, bool], rows: tuple[Array, Array]) -> Array:
     return states.pack(levenberg.step(states.unpack(rows[0]), points.unpack(rows[1])))
 
 
+@program()
+def _packed_steps(
+    static: tuple[Criterion, int, bool], row: Array, summaries: PyTree, most: Count
+) -> Array:
+    criterion, size, newton = static
+    width = edge.standard_size(size)
+    states, points = _state_packing(width, newton), point_packing(width)
+
+    def going_on(walk: tuple[State, Array]) -> Array:
+        return (walk[0].status == Status.RUNNING) & (walk[1] < most)
+
+    def advance(walk: tuple[State, Array]) -> tuple[State, Array]:
+        point = packed_point((criterion, size), walk[0].asked, summaries)
+        return levenberg.step(walk[0], points.unpack(point)), walk[1] + 1
+
+    first = states.unpack(row), jnp.zeros((), int)
+    return states.pack(jax.lax.while_loop(going_on, advance, first)[0])
+
+
 class _Race:
     """Finds the runs that, at their present pace, would not reach the best converged run."""
 
@@ -95,17 +115,24 @@ class _Race:
 
 def _stepwise(criterion: Criterion, summaries: PyTree, size: int, first: State, race: bool) -> Run:
     """For padded states, of which so many parameters are the criterion's."""
-    static = first.asked.shape[1], first.valley is not None
+    newton = first.valley is not None
+    static = first.asked.shape[1], newton
     packing, points = _state_packing(*static), expander(criterion, summaries, size)
     with devices.on_host():
         steps = edge.pipeline([(_packed_step, static, ())], size)
     table = packing.pack(first)
     states, judge, spent = packing.views(table), _Race(), 0
     while len(running := np.flatnonzero(states.status == Status.RUNNING)):
-        table[running] = points.then(steps, states.asked[running], table[running])
-        spent += 1
+        if effort.is_repeating():
+            together = (criterion.for_solver, size, newton)
+            call = _packed_steps, together, (summaries, judge.next - spent)
+            table[running] = edge.pipeline([call], size)(table[running])
+            spent = judge.next
+        else:
+            table[running] = points.then(steps, states.asked[running], table[running])
+            spent += 1
+        lost = judge.lost(states, spent) & (states.status == Status.RUNNING)
         if race:
-            lost = judge.lost(states, spent) & (states.status == Status.RUNNING)
             states.status[lost] = Status.OUT_OF_STEPS
 
     ends = packing.unpack(table)
@@ -178,7 +205,7 @@ def run_starts(
 def run_from(
     criterion: Criterion,
     summaries: PyTree,
-    start: Theta,
+    start: Float[AnyArray, " params"],
     region: Region,
     max_steps: Count,
     damping: float = WARM,
