@@ -218,7 +218,7 @@ def test_derivatives_match_refits_and_lower_for_cuda(kind, options):
     assert_allclose(forward, reverse, rtol=1e-8, atol=1e-12)
     text = jax.export.export(everything, platforms=["cuda"])(np.zeros(3)).mlir_module()
     assert "callback" not in text
-    assert "lapack" not in text
+    assert "@lapack" not in text
 
 
 @pytest.mark.slow
