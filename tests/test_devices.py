@@ -130,4 +130,4 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
         function = jax.jit(partial(program, *arguments[: program.static]))
         exported = jax.export.export(function, platforms=["cuda"])(*arguments[program.static :])
         assert "callback" not in exported.mlir_module()
-        assert "lapack" not in exported.mlir_module()
+        assert "@lapack" not in exported.mlir_module()

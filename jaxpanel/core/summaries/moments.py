@@ -58,11 +58,11 @@ def fold(sensitivity: Float[Array, "outputs _ columns"]) -> Float[Array, "output
 class MomentSummary(Reduction):
     """A summary that yields `Moments`."""
 
-    def coordinates(self, summaries: Moments) -> Float[Array, "_ columns"]:
-        """The mean above the covariance, (1 + p, p)."""
+    def coordinates(self, summaries: PyTree) -> Float[Array, "_ columns"]:
+        """The mean above the covariance, (1 + p, p), of any record that has those fields."""
         return namespace(summaries).vstack([summaries.mean, summaries.covariance])
 
-    def moved(self, summaries: Moments, coordinates: Float[Array, "_ columns"]) -> Moments:
+    def moved(self, summaries: PyTree, coordinates: Float[Array, "_ columns"]) -> PyTree:
         """Replace the mean and the covariance."""
         return summaries._replace(mean=coordinates[0], covariance=coordinates[1:])
 
