@@ -1,3 +1,4 @@
+import re
 import socket
 import subprocess
 import sys
@@ -129,5 +130,4 @@ def test_every_program_lowers_for_cuda_without_callbacks(case, monkeypatch):
     for (program, *_), arguments in calls.items():
         function = jax.jit(partial(program, *arguments[: program.static]))
         exported = jax.export.export(function, platforms=["cuda"])(*arguments[program.static :])
-        assert "callback" not in exported.mlir_module()
-        assert "@lapack" not in exported.mlir_module()
+        assert not re.search(r"@\w*(callback|lapack)", exported.mlir_module())

@@ -131,6 +131,11 @@ def dynamic_panel(edited: bool) -> jp.Fit:
     return estimators.dynamic_panel(panel(), _slopes(edited))
 
 
+def larger_dynamic_panel(edited: bool) -> jp.Fit:
+    """The edit adds a regressor that takes the model to the next standard size."""
+    return estimators.dynamic_panel(panel(), ["x", "w", "I(w**2)"] if edited else ["x", "w"])
+
+
 def measurement_error(edited: bool) -> jp.Fit:
     """The edit changes the orders of the noise."""
     return estimators.measurement_error(
@@ -168,6 +173,7 @@ FITS = {
     "fit_likelihood": fit_likelihood,
     "fit_characteristic": fit_characteristic,
     "dynamic_panel": dynamic_panel,
+    "dynamic_panel, a larger size": larger_dynamic_panel,
     "measurement_error": measurement_error,
     "errors_in_variables": errors_in_variables,
     "predetermined_panel": predetermined_panel,

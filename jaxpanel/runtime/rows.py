@@ -31,6 +31,7 @@ class Packing:
     """Lays the leaves of a pytree side by side, as floats. Both directions keep leading axes."""
 
     def __init__(self, like: PyTree) -> None:
+        self.like = like
         self.leaves, self.tree = jax.tree.flatten(like)
         self.edges = np.cumsum([0, *(prod(leaf.shape) for leaf in self.leaves)]).tolist()
 
@@ -44,14 +45,14 @@ class Packing:
         """The pytree, all in floats. NumPy's leaves follow later changes of `rows`."""
         batch = rows.shape[:-1]
         places = zip(self.leaves, self.edges, self.edges[1:], strict=False)
-        return self.tree.unflatten(
-            rows[..., first:last].reshape(*batch, *like.shape) for like, first, last in places
+        return jax.tree.unflatten(
+            self.tree,
+            [rows[..., first:last].reshape(*batch, *like.shape) for like, first, last in places],
         )
 
     def unpack(self, rows: PyTree) -> PyTree:
         """The pytree, with its own types."""
-        like = self.tree.unflatten(self.leaves)
-        return jax.tree.map(lambda leaf, own: leaf.astype(own.dtype), self.views(rows), like)
+        return jax.tree.map(lambda leaf, own: leaf.astype(own.dtype), self.views(rows), self.like)
 
 
 def _first_members(

@@ -50,7 +50,8 @@ def _in_one_loop(criterion: Criterion, summaries: PyTree, state: State) -> Run:
         lambda state: levenberg.step(state, expand(criterion, summaries, state.asked)),
         state,
     )
-    return levenberg.finish(state, criterion.value(levenberg.beyond(state), summaries))
+    beyond = jnp.asarray(levenberg.beyond(state))
+    return levenberg.finish(state, criterion.value(beyond, summaries))
 
 
 def _fused(criterion: Criterion, summaries: PyTree, states: State) -> Run:
