@@ -7,10 +7,12 @@ from jaxtyping import UInt8, UInt64
 
 from jaxpanel.core.summaries.poisson import Poisson
 from jaxpanel.core.summaries.sample import COUNT, Sample
+from jaxpanel.runtime.batching import in_threads
 from jaxpanel.runtime.devices import processes, to_host
 
 RESAMPLES = ("multinomial", "poisson")
 PIECE = 1 << 20
+THREADED_UNITS = 1 << 16
 
 
 def _counts(groups: int, seed: int, draw: int) -> UInt8[np.ndarray, " clusters"]:
@@ -33,12 +35,21 @@ def draw_weights(
         # Each process holds a slice of every chunk, and units are numbered process by process.
         return values.reshape(len(values), processes(), -1).swapaxes(0, 1)
 
-    for own, draw in zip(weights, draws, strict=True):
-        counts = _counts(sample.groups, seed, draw)
+    places = by_process(present > 0)
+
+    def fill(row: int) -> None:
+        counts = _counts(sample.groups, seed, draws[row])
         if clusters is None:
-            by_process(own)[by_process(present > 0)] = counts
+            by_process(weights[row])[places] = counts
         else:
-            np.multiply(counts[clusters], present, out=own)
+            np.multiply(counts[clusters], present, out=weights[row])
+
+    # An accelerator would wait as long for one thread's weights as it takes for their draws.
+    if present.size >= THREADED_UNITS:
+        in_threads(fill, range(len(draws)))
+    else:
+        for row in range(len(draws)):
+            fill(row)
     return weights
 
 
