@@ -37,10 +37,10 @@ def standard_size(size: int) -> int:
     return max(-(-size // step), 1) * step
 
 
-def padded(values: Float[Leaf, "*batch params"], fill: float = 0.0) -> np.ndarray:
-    """The last axis at its standard size."""
+def padded(values: Float[Leaf, "*batch params"]) -> np.ndarray:
+    """The last axis at its standard size, filled with zeros."""
     size = values.shape[-1]
-    result = np.full((*values.shape[:-1], standard_size(size)), fill)
+    result = np.zeros((*values.shape[:-1], standard_size(size)))
     result[..., :size] = values
     return result
 

@@ -31,10 +31,6 @@ class Labelled(NamedTuple):
     constrained: tuple[tuple[int, Constrained], ...]
     keys: tuple[str, ...]
 
-    def as_pytree(self) -> PyTree:
-        """The values in the pytree's shape."""
-        return self.layout.unflatten(self.values)
-
     def entries_of(self, key: str, option: str = "bounds") -> Bool[np.ndarray, " params"]:
         """Which parameters a name in an `option` covers: itself, or all entries below it."""
         chosen = np.array([n == key or n.startswith((f"{key}[", f"{key}.")) for n in self.names])

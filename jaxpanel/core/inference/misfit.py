@@ -8,7 +8,7 @@ over distinct pairs and triples. The p-value comes from the chi-square with thos
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,7 @@ from jaxpanel.core.inference.derivatives import of_residuals
 from jaxpanel.core.inference.rank import Rank, column_lengths
 from jaxpanel.core.linalg import svd
 from jaxpanel.core.problem import Problem
-from jaxpanel.core.shapes import Flag, Leaf, Scalar, Theta
+from jaxpanel.core.shapes import Flag, Leaf, Scalar
 from jaxpanel.core.solvers.minimise import run_from
 from jaxpanel.core.summaries.incomplete import IncompleteMoments
 from jaxpanel.core.summaries.sample import Sample
@@ -32,17 +32,6 @@ from jaxpanel.runtime.programs import fetched, program
 from jaxpanel.runtime.trees import PyTree
 
 REFIT_STEPS = 200
-
-
-@runtime_checkable
-class Imposable(Protocol):
-    """What the test needs of a distance whose moments come from EM or downweighting."""
-
-    def null_shift(self, theta: Theta, summaries: PyTree) -> PyTree:
-        """The map of the data that makes the model hold exactly, at `theta`."""
-
-    def impose(self, shift: PyTree, summaries: PyTree) -> tuple[PyTree, Flag]:
-        """The summaries after that map."""
 
 
 class Misfit(NamedTuple):
@@ -110,6 +99,7 @@ class _AboutModel(Source):
 def _imposed(outer: Criterion, at: edge.Place, summaries: PyTree) -> tuple[PyTree, Flag]:
     """The summaries in which the model holds, if there are such, and whether there are."""
     criterion, theta = edge.joined(outer, at)
+    # `null_shift` is the map of the data that makes the model hold, and `impose` applies it.
     fitted = criterion.impose(criterion.null_shift(theta, summaries), summaries)[0]
     # Only an unweighted fit can have a covariance that is not positive definite.
     regular = jnp.isfinite(fitted.covariance).all()

@@ -163,4 +163,4 @@ class Conditions(ABC):
         self, theta: Theta, summaries: Staged
     ) -> tuple[Float[Array, " extras"], Float[Array, "extras params"], Scores]:
         """Their values, their derivatives, and the units' influences on them."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} is not extended, so it has no by-products.")
