@@ -153,7 +153,7 @@ class Parameters:
 
 
 def labelled_parameters(start: Labelled, shown: bool | Iterable[str] = True) -> Parameters:
-    """The table of a user's pytree, which `Fit.as_pytree` can then restore."""
+    """The table of a user's pytree, with the layout that restores it."""
     table = Parameters(start.names, start.values, shown=shown)
     table.layout = start.layout
     return table
